@@ -1,0 +1,148 @@
+"""The basis that every curve of a model is expanded in."""
+
+import math
+from abc import ABCMeta, abstractmethod
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import jvp
+
+from jointpp.domain import as_domain
+from jointpp.errors import InputError
+from jointpp.limits import check_basis_size
+
+NEGLIGIBLE = 1e-6  # a combination of functions with less than this relative L² norm is not in the domain
+_SPACES = {1: "an interval (one point column)", 2: "a planar region (two point columns)"}
+
+
+class _WhitenedOnceBuilt(ABCMeta):
+    """Whitening evaluates the functions, so it has to wait until a subclass's `__init__` has finished."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        basis = super().__call__(*args, **kwargs)
+        basis._whiten()
+        return basis
+
+
+class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
+    """Functions on a domain. A subclass gives `evaluate`; the rest is derived from it.
+
+    Calling the basis gives γ(x): `size` combinations of those functions that are orthonormal in L² and diagonalise
+    the roughness penalty, smoothest first, so that P(cᵀγ) = Σ roughness · c². The first is the constant, which is
+    added if the functions do not span it. Combinations that all but vanish on the domain are left out.
+    """
+
+    dimension: ClassVar[int | None] = None  # 1 or 2 in a subclass that suits one kind of domain only
+    centre: Tensor
+    whitening: Tensor
+    roughness: Tensor
+
+    def __init__(self, domain: Any) -> None:
+        super().__init__()
+        self.domain = as_domain(domain)
+        if self.dimension is not None and self.dimension != self.domain.dimension:
+            raise InputError(
+                f"{type(self).__name__} is a basis for {_SPACES[self.dimension]}, but the domain is "
+                f"{_SPACES[self.domain.dimension]}. Use BSpline (basis=bspline) in time, and Radial (basis=radial) "
+                "or TensorBSpline (basis=tensor) in the plane."
+            )
+
+    @abstractmethod
+    def evaluate(self, points: Tensor) -> Tensor:
+        """The functions at points of shape (points,) or (points, 2): (points, functions)."""
+
+    def second_derivative(self, points: Tensor, first: int, second: int) -> Tensor:
+        """∂²/∂x_first ∂x_second of `evaluate`, by `torch.func` unless a subclass knows it."""
+        axes = torch.eye(self.domain.dimension, dtype=points.dtype, device=points.device)
+        along = [axes[axis].expand(len(points), -1).reshape(points.shape) for axis in (first, second)]
+        return jvp(lambda x: jvp(self.evaluate, (x,), (along[0],))[1], (points,), (along[1],))[1]
+
+    def breaks(self) -> list[np.ndarray]:
+        """For each axis, the edges of cells within which the functions are smooth."""
+        return [np.linspace(low, high, 9) for low, high in self.domain.bounds]
+
+    @property
+    def gram_order(self) -> int:
+        """Gauss nodes a cell and axis for the Gram and penalty matrices."""
+        return 2 * self.domain.order - 1
+
+    @property
+    def size(self) -> int:
+        return len(self.roughness)
+
+    def forward(self, points: Tensor) -> Tensor:
+        """γ(x): (points, size)."""
+        varying = (self.evaluate(points) - self.centre) @ self.whitening
+        return nn.functional.pad(varying, (1, 0), value=self.domain.measure**-0.5)
+
+    def at(self, points: np.ndarray) -> Tensor:
+        """γ(x) for a NumPy array of points, on this module's device."""
+        return self(self.tensor(points))
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self.roughness.device)
+
+    def cells(self, refinement: int = 0) -> list[np.ndarray]:
+        """`breaks`, with every cell halved `refinement` times."""
+        parts = 2**refinement
+        return [np.interp(np.arange((len(e) - 1) * parts + 1) / parts, np.arange(len(e)), e) for e in self.breaks()]
+
+    def quadrature(self, refinement: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights for integrals over the domain."""
+        return self.domain.quadrature(self.cells(refinement), self.domain.order)
+
+    def gram(self) -> Tensor:
+        """∫ f fᵀ for the functions f of `evaluate`."""
+        nodes, root_weights = self._gram_rule()
+        weighted = root_weights * self.evaluate(nodes)
+        return weighted.T @ weighted
+
+    def penalty(self) -> Tensor:
+        """The matrix of P(f) = ∫ f″², or ∫∫ f_xx² + 2 f_xy² + f_yy², for the functions of `evaluate`."""
+        weighted = self._curvatures(*self._gram_rule())
+        return weighted.T @ weighted
+
+    def _gram_rule(self) -> tuple[Tensor, Tensor]:
+        nodes, weights = self.domain.quadrature(self.breaks(), self.gram_order)
+        return torch.as_tensor(nodes), torch.as_tensor(weights).sqrt()[:, None]
+
+    def _curvatures(self, nodes: Tensor, root_weights: Tensor) -> Tensor:
+        pairs = [(i, j) for i, j in product(range(self.domain.dimension), repeat=2) if i <= j]
+        return torch.cat(
+            [math.sqrt(1 + (i < j)) * root_weights * self.second_derivative(nodes, i, j) for i, j in pairs]
+        )
+
+    @torch.no_grad()
+    def _whiten(self) -> None:
+        """Solve the penalty's eigenproblem against the Gram matrix, by SVDs of their square roots."""
+        nodes, root_weights = self._gram_rule()
+        sample = self.evaluate(nodes[:2])
+        if sample.ndim != 2 or len(sample) != 2 or sample.dtype != torch.float64:
+            raise InputError(
+                f"{type(self).__name__}.evaluate must return a float64 tensor of shape (points, functions); "
+                f"for 2 points it gave {sample.dtype} of shape {tuple(sample.shape)}."
+            )
+        check_basis_size(sample.shape[1])
+        values = self.evaluate(nodes)
+        centre = (root_weights**2 * values).sum(0) / (root_weights**2).sum()
+        norms, axes = _right_singular(root_weights * (values - centre))
+        kept = norms > NEGLIGIBLE * (root_weights * values).norm(dim=0).max()
+        orthonormal = axes[:, kept] / norms[kept]
+        root_roughness, rotation = _right_singular(self._curvatures(nodes, root_weights) @ orthonormal)
+        whitening, roughness = orthonormal @ rotation.flip(1), root_roughness.flip(0) ** 2
+        diameter = float(np.linalg.norm(np.diff(self.domain.bounds)))
+        roughness[roughness * diameter**4 < 1e-3] = 0  # the lines and planes, up to rounding
+        # Fix the arbitrary signs, so that seeded starts are the same curves in any units.
+        whitening *= torch.where(torch.linspace(1, 2, len(whitening)).to(whitening).exp() @ whitening < 0, -1, 1)
+        self.register_buffer("centre", centre)
+        self.register_buffer("whitening", whitening)
+        self.register_buffer("roughness", nn.functional.pad(roughness, (1, 0)))
+
+
+def _right_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Singular values, decreasing, and right singular vectors as columns."""
+    _, values, vectors = torch.linalg.svd(torch.linalg.qr(matrix, mode="r").R, full_matrices=False)
+    return values, vectors.T

@@ -1,0 +1,74 @@
+"""Normalised Gaussian kernels on a region."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from jointpp.basis.base import Basis
+from jointpp.domain import Domain
+from jointpp.errors import InputError, check_count
+from jointpp.limits import check_basis_size
+
+
+class Radial(Basis):
+    """f_j(x) = k_j(x) / Σ k_l(x), where k_j(x) = exp(-|x - centre_j|² / (2 bandwidth²)).
+
+    `centres` is their number, spread evenly over the region, or their positions, (centres, 2).
+    `bandwidth` defaults to the side of a square that holds one centre's share of the area.
+    """
+
+    dimension = 2
+
+    def __init__(self, domain: Any, centres: Any = 40, bandwidth: float | None = None) -> None:
+        super().__init__(domain)
+        if np.ndim(centres) == 0:
+            check_basis_size(check_count("centres", centres, 1))
+            centres = _spread(self.domain, centres)
+        self.centres = np.array(centres, dtype=float)
+        if self.centres.shape[1:] != (2,) or not np.isfinite(self.centres).all():
+            raise InputError(f"centres must be a count or finite (x, y) pairs; got shape {self.centres.shape}.")
+        check_basis_size(len(self.centres))
+        if bandwidth is None:
+            bandwidth = math.sqrt(self.domain.measure / len(self.centres))
+        if not isinstance(bandwidth, Real) or not 0 < float(bandwidth) < math.inf:
+            raise InputError(f"bandwidth must be a positive distance; got {bandwidth!r}.")
+        self.bandwidth = float(bandwidth)
+
+    def evaluate(self, points: Tensor) -> Tensor:
+        # The term in |x|² cancels in the ratio. Measuring from the centres' mean keeps large offsets out of the rest.
+        origin, centres = self._standard_centres(points)
+        return torch.softmax((points - origin) / self.bandwidth @ centres.T - (centres**2).sum(1) / 2, dim=1)
+
+    def second_derivative(self, points: Tensor, first: int, second: int) -> Tensor:
+        values, (_, centres) = self.evaluate(points), self._standard_centres(points)
+        a, b = (centres[:, axis] - values @ centres[:, axis, None] for axis in (first, second))
+        return values * (a * b - (values * a * b).sum(1, keepdim=True)) / self.bandwidth**2
+
+    def breaks(self) -> list[np.ndarray]:
+        # Cells one and a half bandwidths wide. The offset keeps rounding from adding a cell in other units.
+        counts = np.ceil(np.diff(self.domain.bounds)[:, 0] / (1.5 * self.bandwidth) - 1e-6).clip(2, 1000).astype(int)
+        return [np.linspace(low, high, n + 1) for (low, high), n in zip(self.domain.bounds, counts, strict=True)]
+
+    def extra_repr(self) -> str:
+        return f"{len(self.centres)} centres, bandwidth {self.bandwidth:.4g}"
+
+    def _standard_centres(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        centres = like.new_tensor(self.centres)
+        return centres.mean(0), (centres - centres.mean(0)) / self.bandwidth
+
+
+def _spread(region: Domain, count: int) -> np.ndarray:
+    """Centres of `count` compact cells of about equal area, by Lloyd's algorithm on a fixed uniform sample."""
+    points = region.sample(200 * count, np.random.default_rng(0))
+    centres = points[:count].copy()
+    for _ in range(30):
+        nearest = KDTree(centres).query(points)[1]
+        sizes = np.bincount(nearest, minlength=count)
+        sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
+        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+    return centres

@@ -1,0 +1,1 @@
+"""Ragged data: reading, checking and holding it."""

@@ -1,0 +1,105 @@
+"""The ways people spell numbers, dates, flags and missing values. Functions take a Series of stripped text."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jointpp.errors import InputError
+
+MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "<na>"]
+FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"], True) | dict.fromkeys(
+    ["false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"], False
+)
+_GROUPING = " '’\u00a0\u202f\u2009"
+_DAY_OR_MONTH_FIRST = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)$"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DATE = rf"(?i)^\d{{1,4}}[./-] ?\d{{1,2}}[./-] ?\d{{1,4}}(?:\D|$)|\d.*{_MONTH}.*\d\d|{_MONTH}.*\d\D+\d\d"
+_COMPACT_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:T\d+Z?)?"
+
+
+def as_text(value: Any) -> str:
+    """A cell as a person would type it: 7.0 is '7'."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+
+
+def strip(column: pd.Series) -> pd.Series:
+    return column.astype("str").fillna("").str.strip()
+
+
+def missing(text: pd.Series) -> pd.Series:
+    return text.str.lower().isin(MISSING)
+
+
+def natural_order(ids: pd.Index) -> np.ndarray:
+    """Sorts ids so that whole numbers come in the same order whether they are held as numbers or as text."""
+    if ids.dtype == "str" and len(ids) and ids.str.isdecimal().all():
+        ids = ids.str.pad(int(ids.str.len().max()))
+    return ids.argsort()
+
+
+def fits(text: pd.Series, decimal: str) -> pd.Series:
+    """Which cells are numbers written with this decimal mark."""
+    grouping = f"[{_GROUPING}{',' if decimal == '.' else '.'}]"
+    whole = rf"(?:[0-9]+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|[1-9]\d?(?:{grouping}\d\d)+{grouping}\d{{3}})"
+    mark = re.escape(decimal)
+    return text.str.fullmatch(rf"(?i)[-+−]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)")
+
+
+def decimal_mark(text: pd.Series) -> str | None:
+    """The mark that more cells can only be read with, or None if no cell tells."""
+    dot, comma = int(fits(text, ".").sum()), int(fits(text, ",").sum())
+    if dot == comma:
+        return "." if (fits(text, ".") != fits(text, ",")).any() else None
+    return "." if dot > comma else ","
+
+
+def parse_numbers(text: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, NaN where missing, and which cells are neither numbers nor missing."""
+    if decimal == ".":
+        try:
+            return _floats(text), np.zeros(len(text), dtype=bool)
+        except pa.ArrowInvalid:
+            pass
+    good = fits(text, decimal)
+    plain = text.where(good).str.replace(f"[{_GROUPING}{',' if decimal == '.' else '.'}]", "", regex=True)
+    return _floats(plain.str.replace(",", ".").str.replace("−", "-")), (~good & ~missing(text)).to_numpy()
+
+
+def _floats(text: pd.Series) -> np.ndarray:
+    return np.array(pa.array(text).cast(pa.float64()), dtype=float)
+
+
+def look_like_dates(text: pd.Series) -> bool:
+    seen = text[~missing(text)]
+    return len(seen) > 0 and (seen.str.contains(_DATE).mean() > 0.5 or seen.str.fullmatch(_COMPACT_DATE).all())
+
+
+def parse_dates(text: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, np.ndarray]:
+    """The instants (in UTC if they have a time zone), and which cells are neither dates nor missing."""
+    zoned = text[text.str.contains(":")].str.contains(r"(?i):\d\d(?:\.\d+)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$")
+    if zoned.any() and not zoned.all():
+        raise InputError("some times have a time zone and some have none. Give all of them one, or none.")
+    absent = missing(text)
+    iso = text.where(text.str.contains(_DATE) | text.str.fullmatch(_COMPACT_DATE))
+    parts = text[text.str.match(_DAY_OR_MONTH_FIRST)].str.extract(_DAY_OR_MONTH_FIRST)
+    if len(parts):
+        first, second, year = (parts[column].astype(int) for column in range(3))
+        if dayfirst is None and (first > 12).any() == (second > 12).any() and (first != second).any():
+            raise InputError(
+                f"the column does not settle whether {text[(first != second).idxmax()]!r} is day-month or month-day. "
+                "Give dayfirst=true or dayfirst=false."
+            )
+        day, month = (first, second) if ((first > 12).any() if dayfirst is None else dayfirst) else (second, first)
+        year = year.where(year > 99, year + np.where(year < 69, 2000, 1900))
+        rewritten = year.astype(str) + "-" + month.astype(str).str.zfill(2) + "-" + day.astype(str).str.zfill(2)
+        iso[parts.index] = (rewritten + parts[3]).where(month <= 12)
+    dates = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    # The lenient parser knows month names and AM/PM, but would also read month 13 as a day.
+    rest = dates.isna() & iso.notna() & ~iso.str.match(r"\d{4}[./-](?:1[3-9]|[2-9]\d)")
+    with warnings.catch_warnings(action="ignore"):
+        dates[rest] = pd.to_datetime(iso[rest], format="mixed", utc=True, errors="coerce").dt.as_unit("us")
+    return dates.dt.tz_localize(None).to_numpy(), (dates.isna() & ~absent).to_numpy()

@@ -1,0 +1,71 @@
+"""How subject-level covariates become columns of numbers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.cells import as_text
+from jointpp.errors import InputError, some
+
+
+class Covariate(NamedTuple):
+    """A numeric covariate, or a categorical one with its levels. The first level is the reference."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+def coding_of(table: pd.DataFrame) -> tuple[Covariate, ...]:
+    return tuple(
+        Covariate(name, tuple(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else None)
+        for name, column in table.items()
+    )
+
+
+def column_names(coding: Sequence[Covariate]) -> list[str]:
+    return [column for covariate in coding for column in covariate.columns]
+
+
+def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
+    """The design matrix, (subjects, columns), with an indicator for every level but the reference."""
+    blocks = [np.empty((len(table), 0))]
+    for name, levels in coding:
+        if name not in table:
+            raise InputError(f"The model has the covariate {name!r}, but these events do not. Add it to covariates.")
+        column = table[name]
+        if levels is None:
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                raise InputError(f"Covariate {name!r} is numeric in the model, but holds labels in these events.")
+            blocks.append(column.to_numpy(dtype=float)[:, None])
+            continue
+        labels = column.map(as_text).astype("str")
+        codes = pd.Index(levels).get_indexer(labels)
+        if (codes < 0).any():
+            raise InputError(
+                f"Covariate {name!r} has categories the model has not seen: {some(labels[codes < 0].unique())}, for "
+                f"subjects {some(table.index[codes < 0])}. It knows {some(levels, 20)}."
+            )
+        blocks.append(codes[:, None] == np.arange(1, len(levels)))
+    return np.hstack(blocks)
+
+
+def check_estimable(table: pd.DataFrame) -> None:
+    """Refuse covariates whose effects the data cannot tell from the mean or from each other."""
+    if constant := [name for name, column in table.items() if column.nunique() < 2]:
+        raise InputError(f"Covariate {some(map(repr, constant))} is the same for every subject. Leave it out.")
+    coding = coding_of(table)
+    names = np.array(column_names(coding))
+    if len(names) >= len(table):
+        raise InputError(f"Covariates {some(table)} have {len(names):,} effects, too many for {len(table):,} subjects.")
+    design = encode(table, coding)
+    design = (design - design.mean(axis=0)) / design.std(axis=0)
+    spread, directions = np.linalg.eigh(design.T @ design / len(design))
+    if len(names) and spread[0] < 1e-10:
+        involved = names[np.abs(directions[:, 0]) > 1e-4].tolist()
+        raise InputError(f"Covariates {some(map(repr, involved), 10)} are collinear. Leave one of them out.")

@@ -1,0 +1,167 @@
+"""The container for ragged data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.assemble import assemble
+from jointpp.data.checks import check_inside, check_windows
+from jointpp.data.covariates import Covariate, coding_of, encode
+from jointpp.data.files import Source
+from jointpp.data.labels import Labels, as_instants
+from jointpp.domain import Domain, Interval
+from jointpp.errors import InputError, some
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """Points and the responses at them, for many subjects. Make one with `from_frame` or `read_events`.
+
+    Subjects are sorted by id and events by subject and point, so the order of the rows does not matter.
+    """
+
+    subjects: pd.Index
+    owner: np.ndarray  # (events,) position of each event's subject
+    points: np.ndarray  # (events,) or (events, 2)
+    responses: np.ndarray  # (events,) after any transform; NaN where missing
+    scheduled: np.ndarray  # (events,) true where a visit was fixed by design
+    domain: Domain
+    covariates: pd.DataFrame  # a row per subject
+    windows: np.ndarray | None = None  # (subjects, 2); None when everyone is watched over the whole domain
+    labels: Labels = field(default_factory=Labels)
+    domain_inferred: bool = False
+    open_ends: tuple[bool, bool] = (False, False)  # whether the windows' starts, and ends, were left to the domain
+    notes: tuple[str, ...] = ()  # what was assumed in reading
+    true_scores: pd.DataFrame | None = None  # for simulated data
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Events":
+        """From a table with a row per event. The options are those of `read_events`."""
+        return cls(**assemble(frame, **options))
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    def __repr__(self) -> str:
+        return f"Events({len(self):,} subjects, {len(self.points):,} events, on {self.domain})"
+
+    def __eq__(self, other: object) -> bool:
+        """The same subjects, events, windows, covariates and domain, whatever the columns were called."""
+        return (
+            isinstance(other, Events)
+            and self.subjects.astype("str").equals(other.subjects.astype("str"))
+            and self.domain == other.domain
+            and self.coding == other.coding
+            and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
+        )
+
+    @property
+    def coding(self) -> tuple[Covariate, ...]:
+        """The covariates with their levels, as `Intensity` and `Response` take them."""
+        return coding_of(self.covariates)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {
+            "subjects": len(self),
+            "events": len(self.points),
+            "subjects_without_events": int((np.bincount(self.owner, minlength=len(self)) == 0).sum()),
+            "scheduled_visits": int(self.scheduled.sum()),
+            "missing_responses": int(np.isnan(self.responses).sum()),
+        }
+
+    def design(self, coding: Sequence[Covariate]) -> np.ndarray:
+        """The covariates as numbers: (subjects, columns)."""
+        return encode(self.covariates, coding)
+
+    def spans(self) -> np.ndarray:
+        """Each subject's window, the domain by default: (subjects, 2)."""
+        if not isinstance(self.domain, Interval):
+            raise InputError("Windows and histories need points in time; these events are spatial.")
+        return np.tile(self.domain.bounds, (len(self), 1)) if self.windows is None else self.windows
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per event, with points and responses as the model sees them."""
+        points = self.points.reshape(len(self.owner), self.domain.dimension).T
+        return pd.DataFrame(
+            {
+                self.labels.subject: self.subjects[self.owner],
+                **dict(zip(self.labels.point, points, strict=True)),
+                self.labels.response_axis: self.responses,
+                **({"scheduled": self.scheduled} if self.scheduled.any() else {}),
+            }
+        )
+
+    def select(self, subjects: Any) -> "Events":
+        """Only the subjects with these ids."""
+        wanted = pd.Index(np.atleast_1d(subjects)).astype("str")
+        if len(unknown := wanted.difference(self.subjects.astype("str"))):
+            raise InputError(f"There are no subjects {some(unknown)} in these events.")
+        kept = self.subjects.astype("str").isin(wanted)
+        rest = self._with_events(kept[self.owner])
+        return replace(
+            rest,
+            subjects=self.subjects[kept],
+            owner=(np.cumsum(kept) - 1)[rest.owner],
+            covariates=self.covariates[kept].apply(_drop_unused_levels),
+            windows=None if self.windows is None else self.windows[kept],
+            true_scores=None if self.true_scores is None else self.true_scores[kept],
+        )
+
+    def until(self, time: Any) -> "Events":
+        """What was known at `time`: later events are cut, and so is the exposure."""
+        start, end = self.spans().T
+        cut = self.labels.elapsed(as_instants(time, "history_until"))
+        if cut.ndim or np.isnan(cut):
+            raise InputError(f"history_until must be one number or date; got {time!r}.")
+        windows = np.stack([start, np.clip(cut, start, end)], axis=1)
+        return replace(self._with_events(self.points <= cut), windows=windows, open_ends=(self.open_ends[0], False))
+
+    def on(self, domain: Domain) -> "Events":
+        """These events on a model's domain. A stated interval inside it becomes every subject's window."""
+        if self.domain == domain:
+            return self
+        same_kind = self.domain.dimension == domain.dimension
+        if not same_kind or not (self.domain_inferred or isinstance(domain, Interval)):
+            raise InputError(f"The events' domain is {self.domain}, but the model's is {domain}. Use the same one.")
+        check_inside(self.points, domain, self.labels, lambda bad: f"subjects {some(self.subjects[self.owner[bad]])}")
+        windows = self.windows if self.domain_inferred else self.spans()
+        if windows is not None:
+            # An edge that was only taken from the data's range is no statement about when watching began or ended.
+            windows = np.where(self.domain_inferred & np.array(self.open_ends), domain.bounds, windows)
+            check_windows(windows, domain, self.subjects)
+        return replace(self, domain=domain, windows=windows, domain_inferred=False)
+
+    def _with_events(self, kept: np.ndarray) -> "Events":
+        arrays = {name: getattr(self, name)[kept] for name in ("owner", "points", "responses", "scheduled")}
+        return replace(self, **arrays)
+
+    def _arrays(self) -> list[np.ndarray]:
+        windows = np.empty(0) if self.windows is None else self.windows
+        return [self.owner, self.points, self.responses, self.scheduled, windows, self.design(self.coding)]
+
+
+def _drop_unused_levels(column: pd.Series) -> pd.Series:
+    return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
+def read_events(path: Source, **options: Any) -> Events:
+    """Read a CSV, TSV, xlsx or Parquet file with a row per event.
+
+    Args:
+        subject, point, response: column names. Two `point` columns make the data spatial.
+        domain: (low, high), planar bounds, a shapely geometry or a GeoJSON path. By default the data's range or
+            convex hull, with a warning.
+        subjects: a table or file with a row per subject, those without events included.
+        start, end: columns with each subject's window, in `subjects` or constant within a subject in the events.
+        covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
+        scheduled: a true/false column, or "first": visits that count as responses but not as random points.
+        transform: "log" or "log1p", applied to the response.
+        time_unit: for dates: "seconds", "minutes", "hours", "days", "weeks" or "years".
+        origin: the date that is time 0, or "start" for each subject's own. By default the earliest date.
+        decimal, dayfirst, encoding, sheet: only for a file that is ambiguous; the error then asks for one.
+    """
+    return Events(**assemble(path, **options))

@@ -1,0 +1,64 @@
+"""What the numbers in `Events` stand for: column names, the response's transform and the clock."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data import cells
+from jointpp.errors import InputError, check_choice
+
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800, "years": 365.25 * 86400}
+TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}  # each with the bound that responses must exceed
+
+
+@dataclass(frozen=True)
+class Labels:
+    subject: str = "subject"
+    point: tuple[str, ...] = ("point",)
+    response: str = "response"
+    transform: str | None = None
+    time_unit: str | None = None
+    origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
+
+    def __post_init__(self) -> None:
+        if self.transform is not None:
+            check_choice("transform", self.transform, TRANSFORMS)
+        if self.time_unit is not None:
+            check_choice("time_unit", self.time_unit, SECONDS)
+
+    @property
+    def response_axis(self) -> str:
+        return f"{self.transform}({self.response})" if self.transform else self.response
+
+    @property
+    def point_axis(self) -> str:
+        since = f"since {self.origin.removesuffix('T00:00:00')}" if self.origin else None
+        scale = " ".join(filter(None, [self.time_unit, since]))
+        return ", ".join(self.point) + (f" ({scale})" if scale else "")
+
+    def elapsed(self, values: np.ndarray) -> np.ndarray:
+        """Dates or durations as numbers on this clock. Numbers stay as they are."""
+        if values.dtype.kind not in "mM":
+            return values
+        if self.time_unit is None:
+            raise InputError(f"The points are dates or durations, so give time_unit: one of {', '.join(SECONDS)}.")
+        if values.dtype.kind == "M":
+            if self.origin in (None, "start"):
+                raise InputError("Got dates where the points have no common calendar origin. Give numbers.")
+            values = values - np.datetime64(str(self.origin))
+        return values / np.timedelta64(1, "s") / SECONDS[self.time_unit]
+
+
+def as_instants(values: Any, name: str) -> np.ndarray:
+    """An argument that holds numbers or dates, as floats or datetime64."""
+    try:
+        if np.asarray(values).dtype.kind in "iuf" or not np.size(values):
+            return np.asarray(values, dtype=float)
+    except ValueError:
+        raise InputError(f"{name} must hold numbers or dates; got {values!r}.") from None
+    dates, bad = cells.parse_dates(cells.strip(pd.Series(np.ravel(values))), None)
+    if bad.any() or np.isnat(dates).any():
+        raise InputError(f"{name} must hold numbers, or dates like 2024-03-31; got {values!r}.")
+    return dates.reshape(np.shape(values))

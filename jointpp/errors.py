@@ -1,0 +1,50 @@
+"""What jointpp raises and warns, and the checks that many arguments share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a file or a setting cannot be used. The message says why, and what to do."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit, or some of the refits of a bootstrap or cross-validation, did not reach a maximum."""
+
+
+def some(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    listed = list(items)
+    rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(map(str, listed[:most])) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, known: Sequence[str]) -> str:
+    """A sentence offering the known word nearest to a mistyped one, if any is near."""
+    folded = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if value not in known:
+        raise InputError(f"{name} must be one of {', '.join(known)}; got {value!r}.{suggestion(str(value), known)}")
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_fraction(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
+    return float(value)

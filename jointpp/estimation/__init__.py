@@ -1,0 +1,1 @@
+"""Maximising the penalised likelihood, and choosing its tuning values."""

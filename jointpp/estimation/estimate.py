@@ -1,0 +1,160 @@
+"""One complete estimation: checks, starts, smoothing, and the quadrature check."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jointpp.basis import Basis, default_basis
+from jointpp.data.covariates import check_estimable, column_names
+from jointpp.data.events import Events
+from jointpp.errors import InputError, check_count, counted
+from jointpp.estimation.canonical import to_paper_form
+from jointpp.estimation.objective import Objective
+from jointpp.estimation.optimise import Maximum, maximise
+from jointpp.estimation.smoothing import FellnerSchall
+from jointpp.estimation.starts import constant_start, principal_start, random_start
+from jointpp.limits import check_memory
+from jointpp.model.batch import regressors
+from jointpp.model.family import Family
+from jointpp.model.joint import JointModel, joined
+from jointpp.model.laplace import Posterior
+from jointpp.model.latent import Latent
+from jointpp.model.parts import Intensity, Response
+from jointpp.parallel import log, progress
+
+QUADRATURE_TOLERANCE = 1e-5  # relative error of the subjects' expected counts, against a rule twice as fine
+_REFINEMENTS = {1: 6, 2: 3}  # by dimension
+_SAME_MAXIMUM = 0.1  # in summed log-likelihood
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What `jointpp.fit` was asked for."""
+
+    components: tuple[int, int] = (2, 2)
+    basis: Basis | None = None
+    smoothing: Sequence[float] | None = None  # None is automatic
+    latent: Latent | None = None
+    family: Family | None = None
+    independent: bool = False
+    starts: int = 1
+    seed: int = 0
+
+
+class Estimate(NamedTuple):
+    objective: Objective  # its model is the estimate, in the paper's form
+    posterior: Posterior
+    converged: bool
+    quadrature_error: float
+    starts_at_best: int
+
+
+def estimate(events: Events, settings: Settings) -> Estimate:
+    model = _new_model(events, settings)
+    events = events.on(model.basis.domain)
+    _check_data(events, model)
+    objective = constant_start(model, events)
+    objective.smoothing = principal_start(objective)
+    automatic = settings.smoothing is None
+    if not automatic:
+        objective.smoothing = model.basis.tensor(checked_smoothing(settings.smoothing)).view(2, 2)
+
+    best, agreeing = maximise(objective, FellnerSchall() if automatic else None), 1
+    rng = np.random.default_rng(check_count("seed", settings.seed, 0))
+    for _ in progress(range(1, check_count("starts", settings.starts, 1)), "Starts"):
+        rival = with_model_copy(objective)
+        random_start(rival.model, rng)
+        reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10)
+        ahead = (reached.value - best.value) * len(events)
+        if reached.converged and (ahead > _SAME_MAXIMUM or not best.converged):
+            objective, agreeing = rival, 0
+            best, ahead = maximise(objective, FellnerSchall() if automatic else None, start=reached.likelihood), 0.0
+        agreeing += abs(ahead) <= _SAME_MAXIMUM
+
+    model = objective.model
+    while (error := _quadrature_error(objective, best, events)) > QUADRATURE_TOLERANCE:
+        if model.intensity.refinement >= _REFINEMENTS[model.basis.domain.dimension]:
+            break
+        log.debug("Refining the quadrature, whose relative error is %.1e", error)
+        model.intensity.refinement += 1
+        objective.batches = model.batches(events)
+        best = maximise(objective)
+    to_paper_form(model)
+    converged = best.converged and error <= 100 * QUADRATURE_TOLERANCE
+    return Estimate(objective, model.posterior(objective.batches), converged, error, agreeing)
+
+
+def with_model_copy(objective: Objective, **changes: Any) -> Objective:
+    """An objective on the same data whose model can be moved freely."""
+    basis = objective.model.basis
+    return replace(objective, model=copy.deepcopy(objective.model, {id(basis): basis}), **changes)
+
+
+def subject_coefficients(model: JointModel, events: Events, e: Tensor) -> Tensor:
+    """The coefficients of each subject's log intensity and response, (n, ..., 2, q), given e, (n, ..., p)."""
+    fixed, theta = regressors(model.intensity, events), model.theta()
+    means = torch.tensordot(fixed, theta[: fixed.shape[1]], 1)
+    return means.view(len(e), *[1] * (e.ndim - 2), *theta.shape[1:]) + torch.tensordot(e, theta[fixed.shape[1] :], 1)
+
+
+def checked_smoothing(smoothing: Any) -> np.ndarray:
+    try:
+        values = np.asarray(smoothing, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (4,) or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(
+            f"smoothing must be 'auto', 'cv' or four non-negative numbers, for μ, φ, ν and ψ; got {smoothing!r}."
+        )
+    return values
+
+
+def _new_model(events: Events, settings: Settings) -> JointModel:
+    if not isinstance(events, Events):
+        raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
+    basis = default_basis(events.domain) if settings.basis is None else settings.basis
+    family, latent = copy.deepcopy((settings.family, settings.latent))
+    p1, p2 = settings.components
+    intensity, response = Intensity(basis, p1, events.coding), Response(basis, p2, events.coding, family)
+    return JointModel(intensity, response, latent, settings.independent).requires_grad_()
+
+
+def _check_data(events: Events, model: JointModel) -> None:
+    columns = len(column_names(events.coding))
+    if len(events) < (least := sum(model.components) + 2):
+        raise InputError(
+            f"Too few subjects: column {events.labels.subject!r} gives {counted(len(events), 'subject')}, and "
+            f"components={model.components} needs at least {least}. Check that it identifies subjects, or use fewer."
+        )
+    observed = events.responses[~np.isnan(events.responses)]
+    if len(observed) < 2 or observed.min() == observed.max():
+        what = f"constant ({observed[0]:g})" if len(observed) else "missing in every row"
+        raise InputError(f"The response {events.labels.response!r} is {what}, so there is nothing to model.")
+    random = events.points[~events.scheduled]
+    if not len(random) or (random == random[0]).all():
+        raise InputError(
+            f"{events.labels.point_axis!r} has under two distinct unscheduled points, so no intensity can be fitted."
+        )
+    if events.windows is not None and not np.diff(events.windows).any():
+        raise InputError("Every window has zero length, so no intensity can be fitted. Check start and end.")
+    check_estimable(events.covariates)
+    size = 2 * model.basis.size * (1 + columns + sum(model.components))
+    check_memory(
+        f"The curvature of {size:,} coefficients", 8.0 * size**2, "Use fewer basis functions, components or categories."
+    )
+
+
+@torch.no_grad()
+def _quadrature_error(objective: Objective, maximum: Maximum, events: Events) -> float:
+    if not math.isfinite(maximum.value):
+        raise InputError("The likelihood is not finite at the starting values. Check the family and the responses.")
+    model, e = objective.model, joined(objective.batches, maximum.likelihood.posteriors).mean
+    coefficients = subject_coefficients(model, events, e)[:, :1]
+    used, finer = (model.intensity.integral(coefficients, events.windows, more) for more in (0, 1))
+    return float(((used - finer).abs().sum() / finer.sum()).nan_to_num(math.inf))

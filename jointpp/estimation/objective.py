@@ -1,0 +1,58 @@
+"""The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointpp.model.batch import Batch
+from jointpp.model.joint import JointModel
+from jointpp.model.laplace import Posterior
+from jointpp.model.parameters import Parameters
+
+
+class Likelihood(NamedTuple):
+    """The mean log marginal density, and its gradient in Θ and the other parameters."""
+
+    value: float
+    gradient: Tensor
+    posteriors: list[Posterior]
+
+
+@dataclass
+class Objective:
+    """A model with its data. Weights, which average one, let folds and bootstrap draws share the batches."""
+
+    model: JointModel
+    batches: list[Batch]
+    smoothing: Tensor  # (2, 2): ((ξ₁, ξ₂), (ξ₃, ξ₄))
+    weights: Tensor  # (subjects,)
+    spreads: Tensor  # (2,): the typical variation of the log intensity and of the response's predictor
+
+    @property
+    def subjects(self) -> int:
+        return len(self.weights)
+
+    def shares(self, batch: Batch) -> Tensor:
+        return self.weights[batch.subjects] / self.subjects
+
+    @torch.no_grad()
+    def likelihood(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Likelihood:
+        values, gradients, posteriors = [], [], []
+        for at, batch in enumerate(self.batches):
+            laplace = self.model.laplace(batch, theta)
+            posterior, scores = laplace.solve_with_scores(start and start.posteriors[at], place or start is None)
+            shares = self.shares(batch)
+            values.append(float(shares @ posterior.log_prob))
+            gradients.append(shares @ scores)
+            posteriors.append(posterior)
+        return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
+
+    def roughness(self, parameters: Parameters) -> Tensor:
+        """The four penalties, shaped like `smoothing`."""
+        squares = torch.stack([parameters.means.square(), parameters.frames.square().sum(-1)], dim=1)
+        return squares @ self.model.basis.roughness
+
+    def penalty(self, parameters: Parameters) -> Tensor:
+        return (self.smoothing * self.roughness(parameters)).sum()

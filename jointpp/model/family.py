@@ -1,0 +1,137 @@
+"""The distribution of a response given its predictor ν(x) + Σ v ψ(x)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad
+
+from jointpp.errors import InputError
+
+
+class Derivatives(NamedTuple):
+    """A log density and its derivatives in the predictor, entry by entry. `third` is None where it is zero."""
+
+    value: Tensor
+    first: Tensor
+    second: Tensor
+    third: Tensor | None
+
+
+class Family(nn.Module, ABC):
+    """A response distribution. A subclass gives `log_density`, and `torch.func` derives what the Laplace step needs.
+
+    Its own parameters, if any, are estimated with the rest. Keep them unconstrained and of order one, such as logs.
+    """
+
+    @abstractmethod
+    def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
+        """log p(response | predictor), entry by entry, with all constants. It must be concave in the predictor."""
+
+    def mean(self, predictor: Tensor) -> Tensor:
+        """The expected response, increasing in the predictor."""
+        return predictor
+
+    def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
+        """One response for each predictor."""
+        raise InputError(f"Simulation needs {type(self).__name__}.sample(predictor, rng). Define it.")
+
+    def estimates(self) -> dict[str, Tensor]:
+        """The scalars to report."""
+        return scalar_parameters(self)
+
+    def initialise(self, responses: Tensor) -> tuple[float, float]:
+        """Set starting values, and return a typical level and spread of the predictor."""
+        return 0.0, 1.0
+
+    def condense(self, design: Tensor, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+        """Rows that give the same likelihood, and the level that was taken off the predictor to make them.
+
+        The design is (n, rows, q) and the others (n, rows). Rows that only pad have zero design and weight.
+        """
+        return design, response, weight, 0.0
+
+    def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
+        def value(at: Tensor) -> Tensor:
+            return weight * self.log_density(response, at)
+
+        first = _entrywise_derivative(value)
+        second = _entrywise_derivative(first)
+        return Derivatives(*(f(predictor) for f in (value, first, second, _entrywise_derivative(second))))
+
+    def parameter_gradient(self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: list[Tensor]) -> Tensor:
+        """The gradient, in this module's parameters, of Σ multipliers · (value, first, second)."""
+
+        def total(outputs: Derivatives) -> Tensor:
+            return (multipliers[0] * outputs.value + multipliers[1] * outputs.first + multipliers[2] * outputs.second).sum()
+
+        return own_gradient(self, (predictor, *data), total)
+
+
+@final
+class Normal(Family):
+    """Gaussian noise with standard deviation σ, with every derivative in closed form."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_sd = nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
+        return -0.5 * ((response - predictor) / self.log_sd.exp()) ** 2 - self.log_sd - 0.5 * math.log(2 * math.pi)
+
+    def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
+        return predictor + self.log_sd.exp() * predictor.new_tensor(rng.standard_normal(predictor.shape))
+
+    def estimates(self) -> dict[str, Tensor]:
+        return {"noise_sd": self.log_sd.exp()}
+
+    def initialise(self, responses: Tensor) -> tuple[float, float]:
+        self.log_sd.data.copy_((responses.std() / 3).log())
+        return float(responses.mean()), float(responses.std())
+
+    def condense(self, design: Tensor, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+        """The likelihood sees [Γ y] only through [Γ y]ᵀ[Γ y], so the q + 1 rows of its QR factor can stand in."""
+        level = float((weight * response).sum() / weight.sum().clamp(min=1))
+        rows = torch.cat([design, (weight * (response - level))[..., None]], dim=-1)
+        if rows.shape[1] > rows.shape[2]:
+            rows = torch.linalg.qr(rows, mode="r").R
+        share = weight.sum(1, keepdim=True).expand(rows.shape[:2]) / rows.shape[1]
+        return rows[..., :-1].contiguous(), rows[..., -1].contiguous(), share, level
+
+    def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
+        # A condensed row stands for `weight` observations, which only the normalising constant needs to know.
+        precision, residual = (-2 * self.log_sd).exp(), response - predictor
+        first = precision * residual
+        value = -0.5 * first * residual - weight * (self.log_sd + 0.5 * math.log(2 * math.pi))
+        return Derivatives(value, first, (-precision).expand(1, predictor.shape[-1]), None)
+
+    def parameter_gradient(self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: list[Tensor]) -> Tensor:
+        (response, weight), (of_value, of_first, of_second) = data, multipliers
+        precision, residual = (-2 * self.log_sd).exp(), response - predictor
+        scaled = (of_value * residual - 2 * of_first) * residual + 2 * of_second
+        return (precision * scaled - of_value * weight).sum()[None]
+
+
+def _entrywise_derivative(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return grad(lambda at: function(at).sum())
+
+
+def own_gradient(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:
+    """The flat gradient of total(module(*inputs)) in the module's parameters."""
+    parameters = {name: parameter.detach() for name, parameter in module.named_parameters()}
+    if not parameters:
+        return inputs[0].new_zeros(0)
+    gradients = grad(lambda values: total(functional_call(module, values, inputs)))(parameters)
+    return torch.cat([gradient.flatten() for gradient in gradients.values()])
+
+
+def scalar_parameters(module: nn.Module) -> dict[str, Tensor]:
+    return {
+        f"{name}[{at}]" if parameter.ndim else name: entry
+        for name, parameter in module.named_parameters()
+        for at, entry in enumerate(parameter.flatten())
+    }

@@ -1,0 +1,45 @@
+"""Orthonormal columns on geotorch's Stiefel manifold."""
+
+from typing import Any
+
+import geotorch
+import torch
+from torch import Tensor, nn
+
+
+class Frame(nn.Module):
+    """A (q, k) matrix with orthonormal columns: the first k of base · cayley(X), where X is the trained parameter."""
+
+    matrix: Tensor
+    parametrizations: Any
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        self.size, self.columns = value.shape
+        if not self.columns:
+            self.register_buffer("matrix", value.clone())
+            return
+        self.matrix = nn.Parameter(value.clone())
+        with torch.random.fork_rng(devices=[]):  # geotorch draws a random point, which is replaced at once
+            geotorch.orthogonal(self, "matrix", triv="cayley")
+        self.move_to(value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Parametrized modules cannot be pickled, so a frame travels as its value."""
+        return Frame, (self.matrix.detach(),)
+
+    def forward(self) -> Tensor:
+        return self.matrix
+
+    @torch.no_grad()
+    def move_to(self, value: Tensor) -> Tensor:
+        """Make `value` the base point, with X = 0, and return its orthogonal complement, (q, q - k).
+
+        Near there the matrix is value + complement · X[k:]. Plain assignment would draw the complement at random.
+        """
+        base = torch.linalg.qr(value, mode="complete").Q
+        if self.columns:
+            base[:, : self.columns] *= (base[:, : self.columns] * value).sum(0).sign()
+            self.parametrizations.matrix[0].base.copy_(base)
+            self.parametrizations.matrix.original.zero_()
+        return base[:, self.columns :]

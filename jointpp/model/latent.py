@@ -1,0 +1,107 @@
+"""The distribution of the scores: (u, v) = L e, with e given w normal with covariance I / w."""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jointpp.errors import InputError
+from jointpp.model.family import scalar_parameters
+
+
+class Latent(nn.Module, ABC):
+    """A scale mixture of Gaussians. A subclass gives `mixture`, the law of the precision w."""
+
+    heavy_tailed: ClassVar[bool] = False  # true if exp(score) has no mean
+
+    @abstractmethod
+    def mixture(self, rank: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """Values of log w and their log weights, each (J,), such that E f(w) = Σ exp(log weight) f(w).
+
+        A continuous law can place its nodes for one subject, whose likelihood f is roughly
+        w^(rank / 2) exp(-w distance / 2). A discrete one ignores both scalars.
+        """
+
+    def variance(self) -> Tensor:
+        """E[1 / w], so that the covariance of the scores is this times L Lᵀ."""
+        log_precision, log_weight = self._prior()
+        return (log_weight - log_precision).exp().sum()
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of w."""
+        precision, weight = (part.detach().exp().cpu().numpy() for part in self._prior())
+        return rng.choice(precision, count, p=weight / weight.sum())
+
+    def estimates(self) -> dict[str, Tensor]:
+        """The scalars to report."""
+        return scalar_parameters(self)
+
+    def forward(self, hint: Tensor) -> tuple[Tensor, Tensor]:
+        log_precision, log_weight = self.mixture(hint[0], hint[1])
+        return log_precision.to(hint), log_weight.to(hint)
+
+    def _prior(self) -> tuple[Tensor, Tensor]:
+        return self(next(self.parameters(), torch.empty(0)).new_zeros(2, dtype=torch.float64))
+
+
+class Gaussian(Latent):
+    """Jointly Gaussian scores, as in the paper: w = 1."""
+
+    def mixture(self, rank: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+        zero = torch.zeros(1, dtype=rank.dtype, device=rank.device)
+        return zero, zero
+
+
+class StudentT(Latent):
+    """Multivariate t scores: w is Gamma(df / 2, rate df / 2). Without `df` it is estimated, within `DF_RANGE`."""
+
+    DF_RANGE = (2.1, 1e4)
+    heavy_tailed = True
+    nodes: Tensor
+    log_weights: Tensor
+
+    def __init__(self, df: float | None = None) -> None:
+        super().__init__()
+        if df is not None and not (isinstance(df, Real) and 2 < float(df) <= 1e8):
+            raise InputError(f"df must be above 2, for covariances to exist, and at most 1e8; got {df!r}.")
+        self.df = df
+        if df is None:
+            self.tail = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+        self.register_buffer("nodes", torch.tensor(nodes), persistent=False)
+        self.register_buffer("log_weights", torch.tensor(np.log(weights) + nodes**2 / 2), persistent=False)
+
+    def degrees_of_freedom(self) -> Tensor:
+        if self.df is not None:
+            return torch.full_like(self.nodes[0], self.df)
+        # The sine makes both ends of the range ordinary stationary points, which an optimiser can settle on.
+        least, most = self.DF_RANGE
+        return 1 / (1 / most + (1 / least - 1 / most) * self.tail.sin() ** 2)
+
+    def mixture(self, rank: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """Gauss-Hermite nodes for the subject's approximate posterior Gamma(shape, rate), weighted back to the prior."""
+        half = self.degrees_of_freedom() / 2
+        shape, rate = half + rank / 2, half + distance / 2
+        # This series for log(w / mean) makes the Gamma density nearly standard normal in the node.
+        y = self.nodes / shape.sqrt()
+        offset, slope = y - y**2 / 6 + y**3 / 36, 1 - y / 3 + y**2 / 12
+        posterior = torch.log_softmax(self.log_weights + shape * (offset - offset.expm1()) + slope.log(), dim=0)
+        log_precision = (shape / rate).log() + offset
+        constant = half * half.log() - half.lgamma() - shape * rate.log() + shape.lgamma()
+        return log_precision, posterior + constant + (distance * log_precision.exp() - rank * log_precision) / 2
+
+    def variance(self) -> Tensor:
+        return 1 / (1 - 2 / self.degrees_of_freedom())
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        half = self.degrees_of_freedom().item() / 2
+        return rng.gamma(half, 1 / half, count)
+
+    def estimates(self) -> dict[str, Tensor]:
+        return {"df": self.degrees_of_freedom()} if self.df is None else {}
+
+    def extra_repr(self) -> str:
+        return "" if self.df is None else f"df={self.df:g}"

@@ -1,0 +1,118 @@
+"""The two halves of the model: the intensity of the points and the curve of the responses."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jointpp.basis import Basis
+from jointpp.data.covariates import Covariate, column_names
+from jointpp.domain.interval import cut_windows, gauss_legendre
+from jointpp.errors import InputError, check_count
+from jointpp.model.family import Derivatives, Family, Normal
+from jointpp.model.frame import Frame
+
+
+class Rows(NamedTuple):
+    """Places where a likelihood looks at the subjects' curves: quadrature nodes, or observations.
+
+    The predictor there is design · coefficients + offset. A design without a subject axis is shared by all.
+    """
+
+    design: Tensor  # (rows, q) or (n, rows, q)
+    offset: Tensor  # broadcasts to (n, rows)
+    data: tuple[Tensor, ...] = ()  # each (n, rows)
+
+    def predictor(self, coefficients: Tensor) -> Tensor:
+        """For coefficients (n, curves, q): (n, curves, rows)."""
+        return coefficients @ self.design.mT + self.offset[..., None, :]
+
+
+class RandomCurve(nn.Module):
+    """mean(x) + Σ score · component(x) + effects · (covariates - covariate_centre), with orthonormal components."""
+
+    covariate_centre: Tensor
+
+    def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
+        super().__init__()
+        if not isinstance(basis, Basis):
+            raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
+        if check_count("components", components, 0) > basis.size:
+            raise InputError(
+                f"components asks for {components} of the {type(self).__name__.lower()}, but the basis has only "
+                f"{basis.size} functions. Use fewer components, or more knots or centres."
+            )
+        self.basis, self.components, self.covariates = basis, int(components), tuple(covariates)
+        self.mean = nn.Parameter(basis.tensor(np.zeros(basis.size)))
+        self.effects = nn.Parameter(basis.tensor(np.zeros(len(column_names(covariates)))))
+        self.frame = Frame(basis.tensor(np.eye(basis.size, components)))
+        self.register_buffer("covariate_centre", torch.zeros_like(self.effects.data))
+
+    def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean where all covariates are zero, (points,), and the components, (points, components)."""
+        design = self.basis(points)
+        return design @ self.mean - self.covariate_centre @ self.effects, design @ self.frame()
+
+
+class Intensity(RandomCurve):
+    """A Poisson process with log intensity μ(x) + Σ u φ(x).
+
+    Its log density is Σ log λ(x) - ∫ λ - log m! for a subject's m points. `refinement` is how many times the
+    basis's cells are halved for the integral.
+    """
+
+    refinement: Tensor
+
+    def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
+        super().__init__(basis, components, covariates)
+        self.register_buffer("refinement", torch.tensor(0, device=self.mean.device))
+        self.mean.data[0] = -math.log(basis.domain.measure) * math.sqrt(basis.domain.measure)  # one point a subject
+
+    @staticmethod
+    def derivatives(predictor: Tensor) -> Derivatives:
+        """Of -∫ λ, node by node. The log quadrature weights are in the predictor's offset."""
+        value = -predictor.exp()
+        return Derivatives(value, value, value, value)
+
+    def nodes(self, finer: int = 0) -> Rows:
+        """The quadrature rule for the whole domain."""
+        nodes, weights = self.basis.quadrature(int(self.refinement) + finer)
+        return Rows(self.basis.at(nodes), self.basis.tensor(weights).log())
+
+    def exposure(self, nodes: Rows, windows: np.ndarray | None) -> list[Rows]:
+        """Rules for exactly these windows: the cells of `nodes` they cover, and nodes of their own at both ends."""
+        if windows is None:
+            return [nodes]
+        order, (breaks,) = self.basis.domain.order, self.basis.breaks()
+        (edges,) = self.basis.cells(round(math.log2(len(nodes.design) / order / (len(breaks) - 1))))
+        covered, low, high = cut_windows(edges, windows)
+        points, weights = (array.reshape(len(windows), -1) for array in gauss_legendre(low, high, order))
+        return [
+            nodes._replace(offset=nodes.offset + self.basis.tensor(covered.repeat(order, axis=1)).log()),
+            Rows(self.basis.at(points.ravel()).unflatten(0, points.shape), self.basis.tensor(weights).log()),
+        ]
+
+    def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
+        """∫ λ over each subject's window, for log intensities with coefficients (n, curves, q): (n, curves)."""
+        nodes = self.nodes(finer)
+        step = 2**19 // (len(nodes.design) * coefficients.shape[1]) + 1
+        totals = []
+        for at in range(0, len(coefficients), step):
+            rules = self.exposure(nodes, None if windows is None else windows[at : at + step])
+            totals.append(torch.stack([r.predictor(coefficients[at : at + step]).exp().sum(-1) for r in rules]).sum(0))
+        return torch.cat(totals)
+
+
+class Response(RandomCurve):
+    """Responses drawn from `family`, Gaussian noise by default, around the predictor ν(x) + Σ v ψ(x)."""
+
+    def __init__(
+        self, basis: Basis, components: int, covariates: Sequence[Covariate] = (), family: Family | None = None
+    ) -> None:
+        super().__init__(basis, components, covariates)
+        if not isinstance(family, Family | None):
+            raise InputError(f"family must be an instance of a jointpp Family, such as Normal(); got {family!r}.")
+        self.family = (Normal() if family is None else family).to(self.mean)

@@ -1,0 +1,177 @@
+"""Building a model from known curves, and drawing data from any model."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from jointpp.basis import Basis
+from jointpp.data.covariates import Covariate, column_names
+from jointpp.data.events import Events
+from jointpp.data.labels import Labels
+from jointpp.errors import InputError, check_count, counted
+from jointpp.limits import check_memory
+from jointpp.model.batch import regressors
+from jointpp.model.family import Family, Normal
+from jointpp.model.joint import JointModel
+from jointpp.model.latent import Latent
+from jointpp.model.parts import Intensity, Response
+
+Curve = Callable[[np.ndarray], Any]
+MOST_EVENTS = 100_000  # expected of one subject
+_BLOCK = 2**21  # numbers held at once
+
+
+@torch.no_grad()
+def model_from_curves(
+    basis: Basis,
+    *,
+    mu: Curve,
+    nu: Curve,
+    phi: Sequence[Curve] = (),
+    psi: Sequence[Curve] = (),
+    covariance: Any,
+    noise_sd: float = 1.0,
+    effects: dict[str, tuple[float, float]] | None = None,
+    latent: Latent | None = None,
+    family: Family | None = None,
+) -> JointModel:
+    """A model with these curves, projected on the basis. Each side's components are made orthonormal in turn.
+
+    `covariance` is that of (u, v). `effects` gives, for each numeric covariate, its effects on the log intensity
+    and on the response. `noise_sd` applies when no `family` is given.
+    """
+    coding = [Covariate(name) for name in effects or {}]
+    model = JointModel(Intensity(basis, len(phi), coding), Response(basis, len(psi), coding, family), latent)
+    nodes, weights = basis.domain.quadrature(basis.cells(1), basis.gram_order + 2)
+    for side, (part, curves) in enumerate(zip(model.parts, ([mu, *phi], [nu, *psi]), strict=True)):
+        values = np.stack([weights * curve(nodes) for curve in curves], axis=1)
+        coefficients = basis.at(nodes).T @ basis.tensor(values)
+        part.mean.copy_(coefficients[:, 0])
+        part.frame.move_to(coefficients[:, 1:])
+        part.effects.copy_(basis.tensor([pair[side] for pair in (effects or {}).values()]))
+    matrix = basis.tensor(covariance)
+    if matrix.shape != model.cholesky.shape or not torch.allclose(matrix, matrix.T):
+        raise InputError(f"covariance must be symmetric, with a row for each of {model.score_names}; got {covariance}.")
+    variances, axes = torch.linalg.eigh(matrix / model.latent.variance())
+    if (variances < -1e-10 * variances.abs().sum()).any():
+        raise InputError(f"covariance must be positive semi-definite; its eigenvalues are {variances.tolist()}.")
+    model.set_factor(axes * variances.clamp(min=0).sqrt())
+    if isinstance(model.response.family, Normal) and family is None:
+        model.response.family.log_sd.fill_(math.log(noise_sd))
+    return model
+
+
+@torch.no_grad()
+def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
+    """Draw data from a model. The drawn scores are in the result's `true_scores`.
+
+    `subjects` is their number, or events whose subjects, windows, covariates and scheduled visits are kept.
+    Responses go missing at random, at those events' rate. Scores under which one subject would expect more than
+    100,000 events are drawn again, with a warning.
+    """
+    rng, basis = np.random.default_rng(seed), model.basis
+    design = subjects.on(basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
+    e, coefficients, redrawn = _draw_subjects(model, design, rng)
+    owner, points = _draw_points(basis, coefficients[:, 0], design.windows, rng)
+
+    fixed = design.scheduled
+    scheduled = np.append(np.zeros(len(owner), dtype=bool), fixed[fixed])
+    owner, points = np.append(owner, design.owner[fixed]), np.concatenate([points, design.points[fixed]])
+    order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
+    owner, points, scheduled = owner[order], points[order], scheduled[order]
+    predictor = curves_at(basis, coefficients[:, 1], owner, points)
+    responses = np.array(model.response.family.sample(predictor, rng).cpu(), dtype=float)
+    for kind in (False, True):
+        if (absent := np.isnan(design.responses[fixed == kind])).any():
+            responses[(scheduled == kind) & (rng.random(len(owner)) < absent.mean())] = np.nan
+
+    notes = (f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events.",) if redrawn else ()
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
+    return replace(
+        design, owner=owner, points=points, responses=responses, scheduled=scheduled, notes=notes, true_scores=scores
+    )
+
+
+def curves_at(basis: Basis, coefficients: Tensor, owner: np.ndarray, points: np.ndarray) -> Tensor:
+    """Each point's value on its owner's curve, for coefficients (n, q)."""
+    step = _BLOCK // basis.size
+    values = [
+        (basis.at(points[at : at + step]) * coefficients[owner[at : at + step]]).sum(1)
+        for at in range(0, len(points), step)
+    ]
+    return torch.cat([coefficients.new_zeros(0), *values])
+
+
+def _blank(model: JointModel, subjects: int) -> Events:
+    if names := column_names(model.intensity.covariates):
+        raise InputError(f"The model has effects of {', '.join(names)}: give events with those covariates as subjects.")
+    check_memory(f"Simulating {check_count('subjects', subjects, 1):,} subjects", 6.0 * subjects * model.basis.size, "")
+    domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
+    labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
+    points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)
+    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)
+
+
+def _draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) -> tuple[Tensor, Tensor, int]:
+    """Each subject's e and coefficients, (n, 2, q), and how many had to be drawn again."""
+    theta, fixed = model.theta(), regressors(model.intensity, design)
+    e = theta.new_zeros(len(design), sum(model.components))
+    pending, redrawn = np.arange(len(design)), 0
+    for _ in range(50):
+        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
+        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
+        coefficients = torch.tensordot(torch.cat([fixed, e], dim=1), theta, dims=1)
+        expected = model.intensity.integral(coefficients[:, :1], design.windows)[:, 0].cpu().numpy()
+        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
+        if not len(pending):
+            check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
+            return e, coefficients, redrawn
+        redrawn += len(pending)
+    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
+
+
+def _draw_points(
+    basis: Basis, log_intensity: Tensor, windows: np.ndarray | None, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thinning: uniform candidates at a rate above the intensity, each kept with probability intensity / rate."""
+    domain = basis.domain
+    grid = np.concatenate([basis.quadrature()[0], domain.grid(200 * domain.dimension**3)])
+    on_grid, step = basis.at(grid).T, _BLOCK // len(grid)
+    peaks = []
+    for at in range(0, len(log_intensity), step):
+        values = (log_intensity[at : at + step] @ on_grid).cpu().numpy()
+        if windows is not None:  # outside its window a subject's intensity may be far higher
+            start, end = windows[at : at + step].T[:, :, None]
+            values[(grid < start - domain.measure / 150) | (grid > end + domain.measure / 150)] = -np.inf
+        peaks.append(values.max(axis=1))
+    log_rate = np.concatenate(peaks) + 0.1
+    exposure = domain.measure if windows is None else windows[:, 1] - windows[:, 0]
+
+    owners, points = [np.empty(0, dtype=int)], [grid[:0]]
+    pending = np.ones(len(log_rate), dtype=bool)
+    while pending.any():
+        ends = np.cumsum(rng.poisson(np.exp(log_rate) * exposure * pending))
+        excess = np.zeros(len(log_rate))
+        for at in range(0, ends[-1], _BLOCK):
+            owner = np.searchsorted(ends, np.arange(at, min(at + _BLOCK, ends[-1])), side="right")
+            tried = domain.sample(len(owner), rng) if windows is None else rng.uniform(*windows[owner].T)
+            log_ratio = curves_at(basis, log_intensity, owner, tried).cpu().numpy() - log_rate[owner]
+            np.maximum.at(excess, owner, log_ratio)
+            kept = np.log(rng.random(len(owner))) < log_ratio
+            owners.append(owner[kept])
+            points.append(tried[kept])
+        # Where the grid missed a peak, the rate was too low: raise it and draw that subject afresh.
+        pending = excess > 0
+        log_rate += pending * (excess + 0.5)
+        points = [found[~pending[owner]] for found, owner in zip(points, owners, strict=True)]
+        owners = [owner[~pending[owner]] for owner in owners]
+    return np.concatenate(owners), np.concatenate(points)
