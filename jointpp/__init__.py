@@ -1,0 +1,73 @@
+"""Joint models for informative observation times or places and the responses measured at them.
+
+The names in `__all__` are the public interface; the modules they come from are private. They load on first use,
+so that the command can answer `--help` without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jointpp import datasets, plot
+    from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
+    from jointpp.data.events import Events, read_events
+    from jointpp.errors import ConvergenceWarning, InputError
+    from jointpp.model.family import Family, Normal
+    from jointpp.model.joint import JointModel
+    from jointpp.model.latent import Gaussian, Latent, StudentT
+    from jointpp.model.parts import Intensity, Response
+    from jointpp.model.simulate import model_from_curves, simulate
+    from jointpp.results.fit import Fit, load
+    from jointpp.results.fitting import fit, select_components
+
+__all__ = [
+    "BSpline",
+    "Basis",
+    "ConvergenceWarning",
+    "Events",
+    "Family",
+    "Fit",
+    "Gaussian",
+    "InputError",
+    "Intensity",
+    "JointModel",
+    "Latent",
+    "Normal",
+    "Radial",
+    "Response",
+    "StudentT",
+    "TensorBSpline",
+    "datasets",
+    "fit",
+    "load",
+    "model_from_curves",
+    "plot",
+    "read_events",
+    "select_components",
+    "simulate",
+]
+_HOMES = {
+    "basis": "Basis BSpline Radial TensorBSpline",
+    "data.events": "Events read_events",
+    "errors": "ConvergenceWarning InputError",
+    "model.family": "Family Normal",
+    "model.joint": "JointModel",
+    "model.latent": "Gaussian Latent StudentT",
+    "model.parts": "Intensity Response",
+    "model.simulate": "model_from_curves simulate",
+    "results.fit": "Fit load",
+    "results.fitting": "fit select_components",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "plot"):
+        return import_module(f"jointpp.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"jointpp.{home}"), name)
+    raise AttributeError(f"module 'jointpp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

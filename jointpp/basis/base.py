@@ -66,7 +66,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     @property
     def gram_order(self) -> int:
-        """Gauss nodes a cell and axis for the Gram and penalty matrices."""
+        """The rule for the Gram and penalty matrices is exact to degree 2 gram_order - 1 in each cell."""
         return 2 * self.domain.order - 1
 
     @property

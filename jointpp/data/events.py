@@ -144,6 +144,11 @@ class Events:
         return [self.owner, self.points, self.responses, self.scheduled, windows, self.design(self.coding)]
 
 
+def check_events(events: Any) -> None:
+    if not isinstance(events, Events):
+        raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
+
+
 def _drop_unused_levels(column: pd.Series) -> pd.Series:
     return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
 

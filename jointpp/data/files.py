@@ -21,7 +21,7 @@ import pyarrow.csv
 from jointpp.data.table import Spelling, Table, fold
 from jointpp.errors import InputError
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source = str | os.PathLike[str] | pd.DataFrame | Table
 _HEADER_ROWS = 100  # the header is looked for among this many rows
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,6 +34,8 @@ _BYTE_ORDER_MARKS = {
 
 def open_table(source: Source, wanted: Sequence[str], spelling: Spelling, role: str) -> Table:
     """Read a file by its content, whatever its name. The `wanted` column names tell the header from a title."""
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
         return Table(source, role, spelling)
     if not isinstance(source, str | os.PathLike):

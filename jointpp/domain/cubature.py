@@ -10,8 +10,8 @@ from itertools import pairwise, product
 import numpy as np
 import shapely
 from scipy.optimize import nnls
+from scipy.special import roots_sh_legendre
 
-from jointpp.domain.interval import gauss_legendre
 from jointpp.limits import check_nodes
 
 Rule = tuple[np.ndarray, np.ndarray]
@@ -21,7 +21,7 @@ Rule = tuple[np.ndarray, np.ndarray]
 def region_rule(geometry: shapely.Geometry, xs: tuple[float, ...], ys: tuple[float, ...], order: int) -> Rule:
     """Nodes (nodes, 2) and positive weights, exact to total degree 2 order - 1 on the region's part of each cell."""
     check_nodes((len(xs) - 1) * (len(ys) - 1) * order**2)
-    line, line_weights = gauss_legendre(np.array(0.0), np.array(1.0), order)
+    line, line_weights = roots_sh_legendre(order)
     square = np.array(list(product(line, line))), np.outer(line_weights, line_weights).ravel()
     nodes, weights = [], []
     for (left, right), (bottom, top) in product(pairwise(xs), pairwise(ys)):
@@ -44,7 +44,7 @@ def region_rule(geometry: shapely.Geometry, xs: tuple[float, ...], ys: tuple[flo
 
 def _triangle_rule(corners: np.ndarray, order: int) -> Rule:
     """A product Gauss rule on the square, collapsed onto each triangle (a, b, c)."""
-    line, line_weights = gauss_legendre(np.array(0.0), np.array(1.0), order)
+    line, line_weights = roots_sh_legendre(order)
     s, t = np.repeat(line, order), np.tile(line, order)
     a, b, c = corners.transpose(1, 0, 2)
     nodes = a[:, None] + s[:, None] * (b - a)[:, None] + (s * t)[:, None] * (c - b)[:, None]

@@ -5,17 +5,29 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import roots_jacobi
 
 from jointpp.limits import check_nodes
 
-_legendre = cache(np.polynomial.legendre.leggauss)
+
+@cache
+def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    legendre = np.polynomial.Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1], roots_jacobi(count - 2, 1, 1)[0] if count > 2 else [], [1]])
+    return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
 
 
-def gauss_legendre(low: np.ndarray, high: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on each [low, high], along a new last axis. Exact to degree 2 order - 1."""
-    nodes, weights = _legendre(order)
-    half = (high - low)[..., None] / 2
-    return low[..., None] + half * (nodes + 1), half * weights
+def gauss_lobatto(low: np.ndarray, high: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """order + 1 nodes and weights on each [low, high], along a new last axis. Exact to degree 2 order - 1.
+
+    The rule includes both ends, as limits from inside. Without them, an intensity could rise for free between the
+    last node and events just before the close, and heavy-tailed scores would make that likelihood unbounded.
+    """
+    unit_nodes, unit_weights = _unit_rule(order + 1)
+    length = (high - low)[..., None]
+    nodes = low[..., None] + length * unit_nodes
+    nodes[..., 0], nodes[..., -1] = np.nextafter(low, high), np.nextafter(high, low)
+    return nodes, length * unit_weights
 
 
 class Interval(NamedTuple):
@@ -42,17 +54,17 @@ class Interval(NamedTuple):
 
     @property
     def order(self) -> int:
-        """Gauss nodes a cell in the likelihood's rule."""
+        """The likelihood's rule is exact to degree 2 order - 1 in each cell."""
         return 8
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return (self.low <= points) & (points <= self.high)
 
     def quadrature(self, breaks: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and positive weights, `order` of them in each cell between the breaks of the one axis."""
+        """Nodes and positive weights, exact to degree 2 order - 1 in each cell between the breaks of the one axis."""
         (edges,) = breaks
-        check_nodes((len(edges) - 1) * order)
-        nodes, weights = gauss_legendre(edges[:-1], edges[1:], order)
+        check_nodes((len(edges) - 1) * (order + 1))
+        nodes, weights = gauss_lobatto(edges[:-1], edges[1:], order)
         return nodes.ravel(), weights.ravel()
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -49,12 +49,17 @@ class Chart:
         self.origin = torch.cat([parameter.detach().flatten() for parameter in self.parameters])
         self.free = torch.cat([(torch.ones_like(p) * free).flatten() for p, free, _ in entries]).nonzero()[:, 0]
         self.scale = torch.cat([(torch.ones_like(p) * scale).flatten() for p, _, scale in entries])[self.free]
+        self.ridge = 1e-3 / objective.subjects / self.scale**2  # a prior thirty times wider than that range
 
         q, first = model.basis.size, 2 * model.basis.size + 2 * len(covariates)
         sizes = [(q - count) * count for count in model.components]
         self.means = slice(0, q), slice(q, 2 * q)
         self.tangents = slice(first, first + sizes[0]), slice(first + sizes[0], first + sum(sizes))
         self.others = range(len(self.free) - len(self.centre.others), len(self.free))
+
+    def reach(self, direction: Tensor) -> float:
+        """The largest move that a direction makes in any coordinate, relative to its typical range."""
+        return float((direction / self.scale).abs().max())
 
     @torch.no_grad()
     def move(self, x: Tensor) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointpp.basis import Basis, default_basis
+from jointpp.basis import Basis
 from jointpp.data.covariates import check_estimable, column_names
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_count, counted
@@ -20,7 +20,6 @@ from jointpp.estimation.optimise import Maximum, maximise
 from jointpp.estimation.smoothing import FellnerSchall
 from jointpp.estimation.starts import constant_start, principal_start, random_start
 from jointpp.limits import check_memory
-from jointpp.model.batch import regressors
 from jointpp.model.family import Family
 from jointpp.model.joint import JointModel, joined
 from jointpp.model.laplace import Posterior
@@ -37,14 +36,14 @@ _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 class Settings:
     """What `jointpp.fit` was asked for."""
 
-    components: tuple[int, int] = (2, 2)
-    basis: Basis | None = None
-    smoothing: Sequence[float] | None = None  # None is automatic
-    latent: Latent | None = None
-    family: Family | None = None
-    independent: bool = False
-    starts: int = 1
-    seed: int = 0
+    components: tuple[int, int]
+    basis: Basis
+    smoothing: Sequence[float] | None  # None is automatic
+    latent: Latent | None
+    family: Family | None
+    independent: bool
+    starts: int
+    seed: int
 
 
 class Estimate(NamedTuple):
@@ -63,12 +62,12 @@ def estimate(events: Events, settings: Settings) -> Estimate:
     objective.smoothing = principal_start(objective)
     automatic = settings.smoothing is None
     if not automatic:
-        objective.smoothing = model.basis.tensor(checked_smoothing(settings.smoothing)).view(2, 2)
+        objective.smoothing = model.basis.tensor(settings.smoothing).view(2, 2)
 
     best, agreeing = maximise(objective, FellnerSchall() if automatic else None), 1
     rng = np.random.default_rng(check_count("seed", settings.seed, 0))
     for _ in progress(range(1, check_count("starts", settings.starts, 1)), "Starts"):
-        rival = with_model_copy(objective)
+        rival = objective.copy()
         random_start(rival.model, rng)
         reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10)
         ahead = (reached.value - best.value) * len(events)
@@ -90,19 +89,6 @@ def estimate(events: Events, settings: Settings) -> Estimate:
     return Estimate(objective, model.posterior(objective.batches), converged, error, agreeing)
 
 
-def with_model_copy(objective: Objective, **changes: Any) -> Objective:
-    """An objective on the same data whose model can be moved freely."""
-    basis = objective.model.basis
-    return replace(objective, model=copy.deepcopy(objective.model, {id(basis): basis}), **changes)
-
-
-def subject_coefficients(model: JointModel, events: Events, e: Tensor) -> Tensor:
-    """The coefficients of each subject's log intensity and response, (n, ..., 2, q), given e, (n, ..., p)."""
-    fixed, theta = regressors(model.intensity, events), model.theta()
-    means = torch.tensordot(fixed, theta[: fixed.shape[1]], 1)
-    return means.view(len(e), *[1] * (e.ndim - 2), *theta.shape[1:]) + torch.tensordot(e, theta[fixed.shape[1] :], 1)
-
-
 def checked_smoothing(smoothing: Any) -> np.ndarray:
     try:
         values = np.asarray(smoothing, dtype=float)
@@ -116,9 +102,7 @@ def checked_smoothing(smoothing: Any) -> np.ndarray:
 
 
 def _new_model(events: Events, settings: Settings) -> JointModel:
-    if not isinstance(events, Events):
-        raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
-    basis = default_basis(events.domain) if settings.basis is None else settings.basis
+    basis = settings.basis
     family, latent = copy.deepcopy((settings.family, settings.latent))
     p1, p2 = settings.components
     intensity, response = Intensity(basis, p1, events.coding), Response(basis, p2, events.coding, family)
@@ -154,7 +138,8 @@ def _check_data(events: Events, model: JointModel) -> None:
 def _quadrature_error(objective: Objective, maximum: Maximum, events: Events) -> float:
     if not math.isfinite(maximum.value):
         raise InputError("The likelihood is not finite at the starting values. Check the family and the responses.")
-    model, e = objective.model, joined(objective.batches, maximum.likelihood.posteriors).mean
-    coefficients = subject_coefficients(model, events, e)[:, :1]
+    model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
+    coefficients = model.coefficients(events, posterior.mode)[:, :, 0]
     used, finer = (model.intensity.integral(coefficients, events.windows, more) for more in (0, 1))
-    return float(((used - finer).abs().sum() / finer.sum()).nan_to_num(math.inf))
+    error = posterior.average((used - finer).abs().minimum(used)).sum() / posterior.average(used).sum()
+    return float(error.nan_to_num(math.inf))

@@ -28,11 +28,10 @@ class Linearised(NamedTuple):
 
 def linearise(laplace: Laplace, e: Tensor) -> Linearised:
     pieces, weights, p = [], [], e.shape[-1]
-    for term, density in zip(laplace.terms, laplace.densities, strict=True):
-        k = term.slope.shape[-2]
-        d = density(term.base + (e[:, None, :k] @ term.slope)[:, 0], *term.data)
-        weights.append(-d.second.expand_as(d.first))
-        rows = torch.cat([d.first[:, None], weights[-1][:, None] * term.slope], dim=1)
+    for term in laplace.terms:
+        k, d = term.slope.shape[-2], term.derivatives(e[:, None])
+        weights.append(-d.second.expand_as(d.first)[:, 0])
+        rows = torch.cat([d.first, -d.second * term.slope], dim=1)
         pieces.append(pad(rows @ term.design, (0, 0, 0, p - k)))
     both = torch.cat([sum(pieces[:-1], pad(laplace.batch.point_sum[:, None], (0, 0, 0, p))), pieces[-1]], dim=-1)
     regressors = torch.cat([laplace.batch.regressors, e], dim=1)

@@ -1,7 +1,8 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ)."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,10 @@ class Objective:
     def subjects(self) -> int:
         return len(self.weights)
 
+    def copy(self, **changes: Any) -> "Objective":
+        """An objective on the same data, but for `changes`, whose model can be moved freely."""
+        return replace(self, model=deepcopy(self.model, {id(self.model.basis): self.model.basis}), **changes)
+
     def shares(self, batch: Batch) -> Tensor:
         return self.weights[batch.subjects] / self.subjects
 
@@ -42,7 +47,7 @@ class Objective:
         values, gradients, posteriors = [], [], []
         for at, batch in enumerate(self.batches):
             laplace = self.model.laplace(batch, theta)
-            posterior, scores = laplace.solve_with_scores(start and start.posteriors[at], place or start is None)
+            posterior, scores = laplace.solve(start and start.posteriors[at], place or start is None)
             shares = self.shares(batch)
             values.append(float(shares @ posterior.log_prob))
             gradients.append(shares @ scores)

@@ -25,7 +25,7 @@ class Metric(NamedTuple):
     @classmethod
     def of(cls, curvature: Tensor, chart: Chart) -> "Metric":
         """Negative curvature is reflected, so steps leave saddles. A weak ridge gives flat directions a length."""
-        matrix = curvature + (1e-3 / chart.objective.subjects / chart.scale**2).diag()
+        matrix = curvature + chart.ridge.diag()
         scale = matrix.diagonal().abs().rsqrt()
         values, vectors = torch.linalg.eigh(scale[:, None] * matrix * scale)
         return cls(scale[:, None] * vectors * values.abs().clamp(min=1e-12).rsqrt(), values)
@@ -100,7 +100,7 @@ def ascend(chart: Chart, point: Point, root: Tensor, steps: int, enough: float) 
 def _line_search(chart: Chart, point: Point, direction: Tensor) -> Point | None:
     """Backtrack from the full step, cut to the coordinates' typical range, until the objective rises enough."""
     slope, rounding = float(direction @ point.gradient), 1e-13 * (1 + abs(point.value))
-    length = 1 / max(float((direction / chart.scale).abs().max()), 1.0)
+    length = 1 / max(chart.reach(direction), 1.0)
     for _ in range(15):
         reached = chart.evaluate(point.x + length * direction, point.likelihood)
         rise = reached.value - point.value
@@ -118,7 +118,7 @@ def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> 
     """
     if metric.eigenvalues[0] < 0:
         direction = metric.root[:, 0] / math.sqrt(chart.objective.subjects)
-        direction /= max(float((direction / chart.scale).abs().max()), 1.0)
+        direction /= max(chart.reach(direction), 1.0)
         for length in (0.5, -0.5, 0.05):
             reached = chart.evaluate(length * direction, point.likelihood)
             if reached.value > point.value + 10 * enough:

@@ -1,0 +1,1 @@
+"""How sure the estimates are: standard errors, intervals, the independence test and the bootstrap."""

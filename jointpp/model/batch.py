@@ -34,18 +34,18 @@ def regressors(intensity: Intensity, events: Events) -> Tensor:
 @torch.no_grad()
 def make_batches(intensity: Intensity, response: Response, events: Events, mixed: int) -> list[Batch]:
     """Batches for a score distribution that mixes this many Gaussians."""
-    basis, nodes = intensity.basis, intensity.nodes()
+    basis, rule = intensity.basis, intensity.exposure()
     events = events.on(basis.domain)
     counts = np.bincount(events.owner, minlength=len(events))
     kept = np.minimum(counts, basis.size + 1) if isinstance(response.family, Normal) else counts
-    held = kept.sum() + 4 * counts.max() + len(events) * (1 if events.windows is None else 20 + len(nodes.design) / basis.size)
+    held = kept.sum() + 4 * counts.max() + len(events) * (1 if events.windows is None else 20 + rule.size / basis.size)
     check_memory(f"{len(events):,} subjects with {basis.size} basis functions", held * basis.size, "Use fewer of either.")
 
     firsts, covariates = np.cumsum(counts) - counts, regressors(intensity, events)
     observed = ~np.isnan(events.responses)
     filled = np.where(observed, events.responses, events.responses[observed][0] if observed.any() else 0.0)
     batches = []
-    for group in _groups(counts, _WORKING // (mixed * len(nodes.design)) + 1, _PADDED // basis.size):
+    for group in _groups(counts, _WORKING // (mixed * rule.size) + 1, _PADDED // basis.size):
         present = np.arange(max(counts[group].max(), 1)) < counts[group, None]
         rows = (firsts[group, None] + np.arange(present.shape[1]))[present]
         table = np.zeros((3, *present.shape))
@@ -58,7 +58,7 @@ def make_batches(intensity: Intensity, response: Response, events: Events, mixed
         point_sum = (random[:, None] @ design)[:, 0]
         design, values, weight, level = response.family.condense(design.mul_(weight[..., None]), values, weight)
         subjects = torch.as_tensor(group, device=design.device)
-        exposure = intensity.exposure(nodes, None if events.windows is None else events.windows[group])
+        exposure = rule.over(None if events.windows is None else events.windows[group])
         responses = Rows(design, design.new_zeros(1), (values, weight))
         constant = -torch.lgamma(random.sum(1) + 1)
         batches.append(Batch(subjects, covariates[subjects], point_sum, constant, exposure, responses, level))

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ class Family(nn.Module, ABC):
     Its own parameters, if any, are estimated with the rest. Keep them unconstrained and of order one, such as logs.
     """
 
+    quadratic: ClassVar[bool] = False  # in the predictor, so that one expansion serves every Newton step
+
     @abstractmethod
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         """log p(response | predictor), entry by entry, with all constants. It must be concave in the predictor."""
@@ -39,6 +41,10 @@ class Family(nn.Module, ABC):
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
         """One response for each predictor."""
         raise InputError(f"Simulation needs {type(self).__name__}.sample(predictor, rng). Define it.")
+
+    def noise_sd(self) -> Tensor | None:
+        """σ, if the response is its predictor plus Gaussian noise."""
+        return None
 
     def estimates(self) -> dict[str, Tensor]:
         """The scalars to report."""
@@ -76,6 +82,8 @@ class Family(nn.Module, ABC):
 class Normal(Family):
     """Gaussian noise with standard deviation σ, with every derivative in closed form."""
 
+    quadratic = True
+
     def __init__(self) -> None:
         super().__init__()
         self.log_sd = nn.Parameter(torch.zeros((), dtype=torch.float64))
@@ -86,8 +94,11 @@ class Normal(Family):
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
         return predictor + self.log_sd.exp() * predictor.new_tensor(rng.standard_normal(predictor.shape))
 
+    def noise_sd(self) -> Tensor:
+        return self.log_sd.exp()
+
     def estimates(self) -> dict[str, Tensor]:
-        return {"noise_sd": self.log_sd.exp()}
+        return {"noise_sd": self.noise_sd()}
 
     def initialise(self, responses: Tensor) -> tuple[float, float]:
         self.log_sd.data.copy_((responses.std() / 3).log())
@@ -107,7 +118,7 @@ class Normal(Family):
         precision, residual = (-2 * self.log_sd).exp(), response - predictor
         first = precision * residual
         value = -0.5 * first * residual - weight * (self.log_sd + 0.5 * math.log(2 * math.pi))
-        return Derivatives(value, first, (-precision).expand(1, predictor.shape[-1]), None)
+        return Derivatives(value, first, -precision.reshape(1, 1), None)
 
     def parameter_gradient(self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: list[Tensor]) -> Tensor:
         (response, weight), (of_value, of_first, of_second) = data, multipliers

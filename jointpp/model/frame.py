@@ -35,11 +35,13 @@ class Frame(nn.Module):
     def move_to(self, value: Tensor) -> Tensor:
         """Make `value` the base point, with X = 0, and return its orthogonal complement, (q, q - k).
 
-        Near there the matrix is value + complement · X[k:]. Plain assignment would draw the complement at random.
+        Columns that are not orthonormal are made so, in turn. Near there the matrix is value + complement · X[k:]. Plain assignment would draw the complement at random.
         """
         base = torch.linalg.qr(value, mode="complete").Q
         if self.columns:
             base[:, : self.columns] *= (base[:, : self.columns] * value).sum(0).sign()
+            if torch.allclose(base[:, : self.columns], value, rtol=0, atol=1e-14):
+                base[:, : self.columns] = value  # so that copies agree to the last bit
             self.parametrizations.matrix[0].base.copy_(base)
             self.parametrizations.matrix.original.zero_()
         return base[:, self.columns :]

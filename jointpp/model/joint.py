@@ -9,9 +9,9 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from jointpp.basis import Basis
-from jointpp.data.events import Events
+from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError
-from jointpp.model.batch import Batch, gather, make_batches
+from jointpp.model.batch import Batch, gather, make_batches, regressors
 from jointpp.model.laplace import Laplace, Posterior
 from jointpp.model.latent import Gaussian, Latent
 from jointpp.model.parameters import Parameters
@@ -81,7 +81,7 @@ class JointModel(nn.Module):
         theta = parameters.theta(self.measure)
         with torch.no_grad():
             batches = self.batches(events)
-            solved = [self.laplace(batch, theta.detach()).solve_with_scores() for batch in batches]
+            solved = [self.laplace(batch, theta.detach()).solve() for batch in batches]
         log_prob = gather(batches, [posterior.log_prob for posterior, _ in solved])
         scores = gather(batches, [scores for _, scores in solved])
         return _KnownGradient.apply(torch.cat([theta.flatten(), parameters.others]), log_prob.detach(), scores.detach())
@@ -129,9 +129,13 @@ class JointModel(nn.Module):
     def theta(self) -> Tensor:
         return self.unpack().theta(self.measure)
 
+    def coefficients(self, events: Events, e: Tensor) -> Tensor:
+        """Those of each subject's log intensity and response, (n, J, 2, q), for values of its e, (n, J, p)."""
+        fixed = regressors(self.intensity, events)[:, None].expand(-1, e.shape[1], -1)
+        return torch.tensordot(torch.cat([fixed, e], dim=-1), self.theta(), dims=1)
+
     def batches(self, events: Events) -> list[Batch]:
-        if not isinstance(events, Events):
-            raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
+        check_events(events)
         return make_batches(self.intensity, self.response, events, len(self.latent(self.free.new_zeros(2))[0]))
 
     def laplace(self, batch: Batch, theta: Tensor) -> Laplace:
@@ -141,7 +145,7 @@ class JointModel(nn.Module):
     def posterior(self, batches: list[Batch]) -> Posterior:
         """The posterior of e for all subjects, in their order."""
         theta = self.theta()
-        return joined(batches, [self.laplace(batch, theta).solve() for batch in batches])
+        return joined(batches, [self.laplace(batch, theta).solve()[0] for batch in batches])
 
 
 def joined(batches: list[Batch], posteriors: list[Posterior]) -> Posterior:

@@ -11,7 +11,6 @@ posterior mean, corrected for skewness.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,13 +19,13 @@ from torch.func import vmap
 from torch.nn.functional import pad
 
 from jointpp.model.batch import Batch
-from jointpp.model.family import Derivatives, Family, own_gradient
+from jointpp.model.family import Family, own_gradient
 from jointpp.model.latent import Latent
-from jointpp.model.parts import Intensity, Rows
+from jointpp.model.modes import Expansion, Term, find_modes, widen
+from jointpp.model.parts import Intensity
 
-_NEWTON_STEPS = 200
-_DECREMENT = 1e-9  # one more step from here leaves an error of this order in the mode
 _HINT_GRID = 0.25
+_FARTHEST = 1e6  # squared distance past which the nodes stop following a subject
 
 
 class Posterior(NamedTuple):
@@ -35,7 +34,8 @@ class Posterior(NamedTuple):
     log_prob: Tensor  # (n,); NaN where no mode was found
     hint: Tensor  # (n, 2): where the score distribution put its nodes
     precision: Tensor  # (n, J): w
-    weight: Tensor  # (n, J), summing to one
+    log_weight: Tensor  # (n, J): the quadrature weights of w
+    weight: Tensor  # (n, J): its posterior probabilities
     mode: Tensor  # (n, J, p): ê
     shift: Tensor  # (n, J, p): a
     covariance: Tensor  # (n, J, p, p): M
@@ -49,122 +49,59 @@ class Posterior(NamedTuple):
         return self.average(self.mode + self.shift)
 
 
-class Term(NamedTuple):
-    """`Rows` under given parameters. Their predictor is base + e[:k] · slope: the intensity sees only p₁ of e."""
-
-    design: Tensor  # (rows, q)
-    base: Tensor  # (rows,)
-    slope: Tensor  # (k, rows)
-    data: tuple[Tensor, ...]
-
-    def predictor(self, e: Tensor) -> Tensor:
-        k = self.slope.shape[-2]
-        return self.base + (e if k == e.shape[-1] else e[:, :k]) @ self.slope
-
-
 class Laplace:
     """One batch under one value of Θ, (1 + c + p, 2, q), whose middle axis is intensity, then response."""
 
     def __init__(self, batch: Batch, theta: Tensor, p1: int, family: Family, latent: Latent, measure: float) -> None:
         self.batch, self.family, self.latent = batch, family, latent
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
-        self.identity = torch.eye(len(loadings), dtype=theta.dtype, device=theta.device)
         response_fixed = fixed[:, 1].clone()
         response_fixed[0, 0] -= batch.level * math.sqrt(measure)
         means = batch.regressors @ fixed[:, 0], batch.regressors @ response_fixed
-        self.terms = [_term(rows, means[0], loadings[:p1, 0]) for rows in batch.exposure]
-        self.terms.append(_term(batch.responses, means[1], loadings[:, 1]))
-        self.densities: list[Callable[..., Derivatives]] = [Intensity.derivatives] * len(batch.exposure)
-        self.densities.append(family.forward)
+        self.terms = [Term.of(rows, means[0], loadings[:p1, 0], Intensity.derivatives) for rows in batch.exposure]
+        self.terms.append(Term.of(batch.responses, means[1], loadings[:, 1], family.forward))
         # Σ log λ(x) is linear in e.
         self.constant = batch.constant + (batch.point_sum * means[0]).sum(1)
-        self.linear = batch.point_sum @ loadings[:, 0].T
+        self.linear = (batch.point_sum @ loadings[:, 0].T)[:, None]
 
-    def solve(self, start: Posterior | None = None, place: bool = True) -> Posterior:
-        """Find the posterior, from an earlier one if given. With `place`, move the mixture's nodes to suit it."""
-        return self._solve(start, place, scores=False)[0]
+    def solve(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
+        """The posterior, and each subject's gradient in Θ, the family's parameters and the score distribution's.
 
-    def solve_with_scores(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
-        """Also each subject's gradient in Θ, the family's parameters and the score distribution's: (n, all)."""
-        return self._solve(start, place, scores=True)
+        The search begins from an earlier posterior if given. With `place`, the mixture's nodes move to suit it.
+        """
+        hint = self.linear.new_zeros(len(self.linear), 2) if start is None else start.hint
+        if start is None or next(self.latent.parameters(), None) is not None:
+            precision, log_weight = self._nodes(hint)
+        else:
+            precision, log_weight = start.precision, start.log_weight
+        mode = hint.new_zeros(*precision.shape, self.linear.shape[-1]) if start is None else start.mode
+        for _ in range(12 if place and precision.shape[1] > 1 else 0):
+            posterior, _ = self._integrate(hint, precision, log_weight, mode, exact=False, scores=False)
+            mode, hint = posterior.mode, _placed(posterior)
+            precision, log_weight = self._nodes(hint)
+            if torch.equal(precision, posterior.precision):
+                break
+        return self._integrate(hint, precision, log_weight, mode, exact=start is None, scores=True)
 
-    def over_subjects(self, function: Callable[..., tuple[Tensor, ...]], *batched: Tensor) -> tuple[Tensor, ...]:
-        """Map function(terms, *batched), written for one subject, over the batch."""
-        # vmap is slow to take nested arguments apart, so it gets a flat list and shared tensors stay out of it.
-        shared = [term.design.ndim == 2 for term in self.terms]
-        own = [[t.base] if same else [t.design, t.base, t.slope, *t.data] for t, same in zip(self.terms, shared, strict=True)]
+    def _nodes(self, hint: Tensor) -> tuple[Tensor, Tensor]:
+        log_precision, log_weight = vmap(self.latent.forward)(hint)
+        return log_precision.exp(), log_weight
+
+    def _integrate(
+        self, hint: Tensor, precision: Tensor, log_weight: Tensor, start: Tensor, exact: bool, scores: bool
+    ) -> tuple[Posterior, Tensor]:
+        mode = find_modes(self.terms, self.linear, precision, start, self.family.quadratic, exact)
+        # vmap is slow to take nested arguments apart, so it gets a flat list, which `one` deals out again.
+        own = [tensor for term in self.terms for tensor in term.own()]
 
         def one(*tensors: Tensor) -> tuple[Tensor, ...]:
             rest = iter(tensors)
-            terms = [
-                term._replace(base=next(rest)) if same else Term(next(rest), next(rest), next(rest), tuple(next(rest) for _ in term.data))
-                for term, same in zip(self.terms, shared, strict=True)
-            ]
-            return function(terms, *rest)
+            return self._marginal([term.for_subject(rest) for term in self.terms], *rest, scores=scores)
 
-        return vmap(one)(*(tensor for tensors in own for tensor in tensors), *batched)
-
-    def _solve(self, start: Posterior | None, place: bool, scores: bool) -> tuple[Posterior, Tensor]:
-        hint = self.linear.new_zeros(len(self.linear), 2) if start is None else start.hint
-        nodes = vmap(self.latent.forward)(hint)
-        mode = hint.new_zeros(*nodes[0].shape, len(self.identity)) if start is None else start.mode
-        for _ in range(12 if place and nodes[0].shape[1] > 1 else 0):
-            posterior, _ = self._finish(hint, nodes, mode, scores=False)
-            mode, hint = posterior.mode, _placed(posterior)
-            previous, nodes = nodes, vmap(self.latent.forward)(hint)
-            if torch.equal(previous[0], nodes[0]):
-                break
-        return self._finish(hint, nodes, mode, scores)
-
-    def _finish(self, hint: Tensor, nodes: tuple[Tensor, Tensor], start: Tensor, scores: bool) -> tuple[Posterior, Tensor]:
-        precision = nodes[0].exp()
-        mode = self._modes(start, precision)
-        inputs = mode, precision, self.linear, nodes[1], hint, self.batch.regressors, self.batch.point_sum
-        log_prob, weight, shift, covariance, score = self.over_subjects(
-            lambda terms, *own: self._marginal(terms, *own, scores=scores), *inputs
+        log_prob, weight, shift, covariance, score = vmap(one)(
+            *own, mode, precision, self.linear, log_weight, hint, self.batch.regressors, self.batch.point_sum
         )
-        return Posterior(log_prob + self.constant, hint, precision, weight, mode, shift, covariance), score
-
-    def _modes(self, e: Tensor, precision: Tensor) -> Tensor:
-        """Newton's method on the concave f. A subject whose f falls goes back and takes a quarter of the step."""
-        best = None
-        for _ in range(_NEWTON_STEPS):
-            value, step, decrement = self.over_subjects(self._newton_step, e, precision, self.linear)
-            if best is None:
-                rose = decrement.isfinite()
-                best = _Trial(e * rose[..., None], torch.full_like(value, -math.inf), torch.zeros_like(e))
-            else:
-                rose = (value >= best.value - 1e-12 * (1 + best.value.abs())) & decrement.isfinite()
-            done = rose & (decrement < _DECREMENT + 1e-20 * value.abs())
-            if rose.all():
-                best = _Trial(e, value, step)
-            else:
-                kept = rose[..., None]
-                best = _Trial(e.where(kept, best.e), value.where(rose, best.value), step.where(kept, best.step / 4))
-            e, tried = best.e + best.step, e
-            if done.all() or torch.equal(e, tried):
-                break
-        return e.where(done[..., None], math.nan)
-
-    def _expand(
-        self, terms: list[Term], e: Tensor, precision: Tensor, linear: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, list[Derivatives]]:
-        """f, ∇f and H at e, (J, p), and each term's derivatives there."""
-        pull = precision[:, None] * e
-        value, gradient = (e * (linear - 0.5 * pull)).sum(-1), linear - pull
-        curvature = precision[:, None, None] * self.identity
-        derivatives = [f(term.predictor(e), *term.data) for term, f in zip(terms, self.densities, strict=True)]
-        for term, d in zip(terms, derivatives, strict=True):
-            unseen, across = len(self.identity) - len(term.slope), term.slope.T
-            value = value + d.value.sum(-1)
-            gradient = gradient + _widen(d.first @ across, 0, unseen)
-            curvature = curvature - _widen((d.second[:, None] * term.slope) @ across, 0, unseen, 0, unseen)
-        return value, gradient, curvature, derivatives
-
-    def _newton_step(self, terms: list[Term], e: Tensor, precision: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
-        value, gradient, curvature, _ = self._expand(terms, e, precision, linear)
-        step = torch.linalg.solve_ex(curvature, gradient[..., None]).result[..., 0]
-        return value, step, (gradient * step).sum(-1).abs()
+        return Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance), score
 
     def _marginal(
         self,
@@ -179,23 +116,24 @@ class Laplace:
         *,
         scores: bool,
     ) -> tuple[Tensor, ...]:
-        """log p less the constant, the mixture's posterior weights, a, M and the gradient."""
-        p = len(self.identity)
-        value, _, curvature, derivatives = self._expand(terms, e, precision, linear)
-        covariance = torch.linalg.inv_ex(curvature).inverse
-        log_det = 2 * torch.linalg.cholesky_ex(curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        joint = log_weight + value + 0.5 * (p * precision.log() - log_det)
-        log_prob = joint.logsumexp(0)
-        weight = (joint - log_prob).exp()
-
+        """One subject's log p less its constant, the posterior probabilities of w, a, M, and the gradient."""
+        p = e.shape[-1]
+        derivatives = [term.derivatives(e) for term in terms]
+        f = Expansion.of_prior(e, precision, linear).plus(terms, derivatives)
+        covariance = torch.linalg.inv_ex(f.curvature).inverse
         spreads, variances, skew = [], [], torch.zeros_like(e)
         for term, d in zip(terms, derivatives, strict=True):
             k = len(term.slope)
             spreads.append(covariance[:, :k, :k] @ term.slope)  # Cov(e, predictor): (J, k, rows)
             variances.append((spreads[-1] * term.slope).sum(1))
             if d.third is not None:
-                skew = skew + _widen((d.third * variances[-1]) @ term.slope.T, 0, p - k)
+                skew = skew + widen((d.third * variances[-1]) @ term.slope.T, 0, p - k)
         shift = 0.5 * (covariance * skew[:, None]).sum(-1)
+        half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        # The last term would be zero at the exact mode. It cancels the search's error to first order.
+        joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det + (shift * f.gradient).sum(-1)
+        log_prob = joint.logsumexp(0)
+        weight = (joint - log_prob).exp()
         if not scores:
             return log_prob, weight, shift, covariance, log_prob
 
@@ -208,9 +146,9 @@ class Laplace:
             slope = d.first + d.second * moved
             slope = slope if d.third is None else slope + 0.5 * d.third * variance
             of_mean = (share * slope).sum(0, keepdim=True)
-            by_node = weighted_mode[:k, :, None] * slope + weighted_shift[:k, :, None] * d.first
-            of_loadings = (by_node + share * d.second * spread.transpose(0, 1)).sum(1)
-            sides.append(_widen(torch.cat([of_mean, of_loadings]) @ term.design, 0, 0, 0, p - k))
+            of_spread = ((share * d.second)[:, None] * spread).sum(0)
+            of_loadings = weighted_mode[:k] @ slope + weighted_shift[:k] @ d.first + of_spread
+            sides.append(widen(torch.cat([of_mean, of_loadings]) @ term.design, 0, 0, 0, p - k))
         mean = pad((weighted_mode + weighted_shift).sum(1), (1, 0), value=1.0)
         of_theta = torch.stack([sum(sides[:-1], mean[:, None] * point_sum), sides[-1]], dim=1)
         of_family = self.family.parameter_gradient(
@@ -226,21 +164,6 @@ class Laplace:
         return log_prob, weight, shift, covariance, torch.cat(pieces)
 
 
-class _Trial(NamedTuple):
-    e: Tensor
-    value: Tensor
-    step: Tensor
-
-
-def _term(rows: Rows, means: Tensor, loadings: Tensor) -> Term:
-    slope = (rows.design @ loadings.T).mT.contiguous()
-    return Term(rows.design, rows.predictor(means[:, None])[:, 0], slope, rows.data)
-
-
-def _widen(tensor: Tensor, *padding: int) -> Tensor:
-    return pad(tensor, padding) if any(padding) else tensor
-
-
 def _placed(posterior: Posterior) -> Tensor:
     """The rank and distance that describe each subject's likelihood in w.
 
@@ -250,6 +173,6 @@ def _placed(posterior: Posterior) -> Tensor:
     w, p = posterior.precision, posterior.mode.shape[-1]
     rank = p - posterior.average(w * posterior.covariance.diagonal(dim1=-2, dim2=-1).sum(-1))
     distance = posterior.average(w * posterior.mode.square().sum(-1)) / posterior.average(w)
-    wanted = torch.stack([rank, distance], dim=1).log1p() / _HINT_GRID
+    wanted = torch.stack([rank, distance.clamp(max=_FARTHEST)], dim=1).log1p() / _HINT_GRID
     off = (wanted - posterior.hint.log1p() / _HINT_GRID).abs() > 0.8
     return (wanted.round() * _HINT_GRID).expm1().where(off, posterior.hint)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate, column_names
-from jointpp.domain.interval import cut_windows, gauss_legendre
+from jointpp.domain.interval import cut_windows, gauss_lobatto
 from jointpp.errors import InputError, check_count
 from jointpp.model.family import Derivatives, Family, Normal
 from jointpp.model.frame import Frame
@@ -29,6 +29,27 @@ class Rows(NamedTuple):
     def predictor(self, coefficients: Tensor) -> Tensor:
         """For coefficients (n, curves, q): (n, curves, rows)."""
         return coefficients @ self.design.mT + self.offset[..., None, :]
+
+
+class Exposure:
+    """Quadrature for the intensity's integral. The log weights are the rows' offsets."""
+
+    def __init__(self, basis: Basis, refinement: int) -> None:
+        self.basis, self.cells = basis, basis.cells(refinement)
+        nodes, weights = basis.quadrature(refinement)
+        self.size, self.whole = len(nodes), Rows(basis.at(nodes), basis.tensor(weights).log())
+
+    def over(self, windows: np.ndarray | None) -> list[Rows]:
+        """Rules for exactly these windows: the shared nodes of the cells they cover, and their own at both ends."""
+        if windows is None:
+            return [self.whole]
+        covered, low, high = cut_windows(self.cells[0], windows)
+        covered = covered.repeat(self.size // covered.shape[1], axis=1)
+        points, weights = (x.reshape(len(windows), -1) for x in gauss_lobatto(low, high, self.basis.domain.order))
+        return [
+            self.whole._replace(offset=self.whole.offset + self.basis.tensor(covered).log()),
+            Rows(self.basis.at(points.ravel()).unflatten(0, points.shape), self.basis.tensor(weights).log()),
+        ]
 
 
 class RandomCurve(nn.Module):
@@ -77,31 +98,16 @@ class Intensity(RandomCurve):
         value = -predictor.exp()
         return Derivatives(value, value, value, value)
 
-    def nodes(self, finer: int = 0) -> Rows:
-        """The quadrature rule for the whole domain."""
-        nodes, weights = self.basis.quadrature(int(self.refinement) + finer)
-        return Rows(self.basis.at(nodes), self.basis.tensor(weights).log())
-
-    def exposure(self, nodes: Rows, windows: np.ndarray | None) -> list[Rows]:
-        """Rules for exactly these windows: the cells of `nodes` they cover, and nodes of their own at both ends."""
-        if windows is None:
-            return [nodes]
-        order, (breaks,) = self.basis.domain.order, self.basis.breaks()
-        (edges,) = self.basis.cells(round(math.log2(len(nodes.design) / order / (len(breaks) - 1))))
-        covered, low, high = cut_windows(edges, windows)
-        points, weights = (array.reshape(len(windows), -1) for array in gauss_legendre(low, high, order))
-        return [
-            nodes._replace(offset=nodes.offset + self.basis.tensor(covered.repeat(order, axis=1)).log()),
-            Rows(self.basis.at(points.ravel()).unflatten(0, points.shape), self.basis.tensor(weights).log()),
-        ]
+    def exposure(self, finer: int = 0) -> Exposure:
+        return Exposure(self.basis, int(self.refinement) + finer)
 
     def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
         """∫ λ over each subject's window, for log intensities with coefficients (n, curves, q): (n, curves)."""
-        nodes = self.nodes(finer)
-        step = 2**19 // (len(nodes.design) * coefficients.shape[1]) + 1
+        exposure = self.exposure(finer)
+        step = 2**19 // (exposure.size * coefficients.shape[1]) + 1
         totals = []
         for at in range(0, len(coefficients), step):
-            rules = self.exposure(nodes, None if windows is None else windows[at : at + step])
+            rules = exposure.over(None if windows is None else windows[at : at + step])
             totals.append(torch.stack([r.predictor(coefficients[at : at + step]).exp().sum(-1) for r in rules]).sum(0))
         return torch.cat(totals)
 

@@ -17,7 +17,6 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, check_count, counted
 from jointpp.limits import check_memory
-from jointpp.model.batch import regressors
 from jointpp.model.family import Family, Normal
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
@@ -123,13 +122,12 @@ def _blank(model: JointModel, subjects: int) -> Events:
 
 def _draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) -> tuple[Tensor, Tensor, int]:
     """Each subject's e and coefficients, (n, 2, q), and how many had to be drawn again."""
-    theta, fixed = model.theta(), regressors(model.intensity, design)
-    e = theta.new_zeros(len(design), sum(model.components))
+    e = model.free.new_zeros(len(design), sum(model.components))
     pending, redrawn = np.arange(len(design)), 0
     for _ in range(50):
         scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
         e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
-        coefficients = torch.tensordot(torch.cat([fixed, e], dim=1), theta, dims=1)
+        coefficients = model.coefficients(design, e[:, None])[:, 0]
         expected = model.intensity.integral(coefficients[:, :1], design.windows)[:, 0].cpu().numpy()
         pending = np.flatnonzero(~(expected <= MOST_EVENTS))
         if not len(pending):

@@ -1,0 +1,1 @@
+"""What a fitted model says of single subjects: curves, forecasts and residuals."""

@@ -1,0 +1,1 @@
+"""The fitted model as users meet it: `Fit`, its summary and its file."""

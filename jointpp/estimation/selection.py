@@ -1,0 +1,132 @@
+"""The paper's ways of tuning: cross-validated likelihood, a sequential grid search, and shares of variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from jointpp.data.events import Events
+from jointpp.errors import InputError, check_count, check_fraction
+from jointpp.estimation.estimate import Settings, checked_smoothing, estimate
+from jointpp.estimation.objective import Objective
+from jointpp.estimation.refit import blocks, refit, report_failures
+from jointpp.model.batch import gather
+from jointpp.model.joint import JointModel
+from jointpp.parallel import Workers, run_all
+
+CURVES = ("mu", "phi", "nu", "psi")
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Each subject's log density under the fit without its fold, and how many folds did not converge."""
+
+    log_prob: pd.Series
+    folds: int
+    failed: int
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.log_prob.sum(skipna=False))
+
+
+def cross_validate(objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers) -> CrossValidation:
+    parts = _split(len(ids), folds, seed)
+    results = list(run_all(partial(_held_out, objective), blocks(parts), workers, "Folds"))
+    failed = sum(failures for _, failures in results)
+    report_failures(failed, len(parts), "folds")
+    return CrossValidation(pd.Series(sum(values for values, _ in results), ids, name="log_prob"), len(parts), failed)
+
+
+def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: int, workers: Workers) -> pd.DataFrame:
+    """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
+    current, parts = objective.smoothing.flatten().cpu().numpy().copy(), _split(objective.subjects, folds, seed)
+    if grid is None:
+        grid = [value * np.logspace(-2, 2, 5) for value in current]
+    elif all(np.ndim(values) == 0 for values in grid):
+        grid = [grid] * 4
+    if len(grid) != 4 or not all(np.ndim(values) == 1 and len(values) for values in grid):
+        raise InputError(f"grid must be a list of values for every ξ, or four such lists; got {grid!r}.")
+    tables = []
+    for at, (curve, values) in enumerate(zip(CURVES, grid, strict=True)):
+        tried = [checked_smoothing([*current[:at], value, *current[at + 1 :]]) for value in values]
+        candidates = [replace(objective, smoothing=objective.smoothing.new_tensor(xi).view(2, 2)) for xi in tried]
+        results = list(run_all(partial(_held_out, parts=parts), candidates, workers, f"Smoothing of {curve}"))
+        table = pd.DataFrame({"curve": curve, "smoothing": [xi[at] for xi in tried], **_score_columns(results)})
+        table["chosen"] = table.index == table.cv_log_likelihood.idxmax()
+        current[at] = table.smoothing[table.chosen].item()
+        tables.append(table)
+    table = pd.concat(tables, ignore_index=True)
+    report_failures(table.failed_folds.sum(), len(table) * len(parts), "folds")
+    return table
+
+
+def component_table(
+    events: Events, settings: Settings, maximum: tuple[int, int], folds: int | str, workers: Workers
+) -> pd.DataFrame:
+    """Cross-validated likelihood for every pair of counts from (1, 1) to `maximum`.
+
+    The chosen pair is the smallest whose shortfall from the best is within one standard error of that shortfall.
+    """
+    pairs = list(product(*(range(min(1, most), most + 1) for most in maximum)))
+    task = partial(_fit_and_validate, events, _split(len(events), folds, settings.seed))
+    fits = list(run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts"))
+    table = pd.DataFrame(pairs, columns=["intensity", "response"])
+    table = table.assign(**_score_columns([held_out for _, _, held_out in fits]), converged=[ok for ok, _, _ in fits])
+    best = fits[table.cv_log_likelihood.idxmax()][2][0]
+    table["shortfall"] = table.cv_log_likelihood.max() - table.cv_log_likelihood
+    table["shortfall_se"] = [np.std(best - values, ddof=1) * np.sqrt(len(best)) for _, _, (values, _) in fits]
+    for side, shares in zip(("intensity", "response"), fits[-1][1], strict=True):
+        table[f"{side}_share"] = np.cumsum([0, *shares])[table[side]]
+    adequate = table[table.shortfall <= table.shortfall_se].assign(total=table.intensity + table.response)
+    table["chosen"] = table.index == adequate.sort_values(["total", "shortfall"]).index[0]
+    report_failures(table.failed_folds.sum(), len(table) * len(task.args[1]), "folds")
+    return table
+
+
+def counts_for_share(model: JointModel, share: float) -> tuple[int, int]:
+    """The fewest of the model's components on each side that hold this share of its variance."""
+    check_fraction("components, as a share of variance,", share)
+    p1, p2 = (min(int((np.cumsum(shares) < share).sum()) + 1, len(shares)) for shares in variance_shares(model))
+    return p1, p2
+
+
+@torch.no_grad()
+def variance_shares(model: JointModel) -> list[np.ndarray]:
+    variances = model.covariance().diagonal()
+    return [(variances[block] / variances[block].sum()).nan_to_num(0).cpu().numpy() for block in model.blocks]
+
+
+def _split(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
+    count = subjects if folds == "loo" else check_count("folds, unless it is 'loo',", folds, 2)
+    if count > subjects:
+        raise InputError(f"folds is {count}, but there are only {subjects} subjects.")
+    return np.array_split(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
+
+
+def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+    """The held-out log densities of the subjects in these folds, zero for the others, and the failures."""
+    values, failed, start = np.zeros(objective.subjects), 0, objective.likelihood(objective.model.theta())
+    for part in parts:
+        weights = np.ones(objective.subjects)
+        weights[part] = 0
+        _, maximum = refit(objective, weights, start)
+        log_prob = gather(objective.batches, [posterior.log_prob for posterior in maximum.likelihood.posteriors])
+        values[part], failed = log_prob[part].cpu().numpy(), failed + (not maximum.converged)
+    return values, failed
+
+
+def _fit_and_validate(
+    events: Events, parts: list[np.ndarray], settings: Settings
+) -> tuple[bool, list[np.ndarray], tuple[np.ndarray, int]]:
+    result = estimate(events, settings)
+    return result.converged, variance_shares(result.objective.model), _held_out(result.objective, parts)
+
+
+def _score_columns(results: list[tuple[np.ndarray, int]]) -> dict[str, list[Any]]:
+    return {"cv_log_likelihood": [values.sum() for values, _ in results], "failed_folds": [n for _, n in results]}

@@ -1,0 +1,68 @@
+"""Three bootstraps. Each refits from the estimate, with its smoothing held fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.events import Events
+from jointpp.errors import check_choice, check_count, check_fraction
+from jointpp.estimation.canonical import align
+from jointpp.estimation.objective import Objective
+from jointpp.estimation.refit import blocks, refit, report_failures
+from jointpp.inference.quantities import cross_table, quantities, quantity_index
+from jointpp.model.joint import JointModel
+from jointpp.model.simulate import simulate
+from jointpp.parallel import Workers, run_all
+
+SCHEMES = ("subjects", "wild", "parametric")
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """`draws` has a row for every replicate. Those that did not converge are all NaN, and `failed` counts them."""
+
+    method: str
+    draws: pd.DataFrame = field(repr=False)
+    failed: int
+    _model: JointModel = field(repr=False)
+
+    def standard_errors(self) -> pd.DataFrame:
+        """Shaped like `Fit.cross_covariance`."""
+        return cross_table(self._model, self.draws.std(), "cross_covariance")
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, with the rows of `Fit.intervals`."""
+        tail = (1 - check_fraction("level", level)) / 2
+        columns = quantities(self._model), self.draws.std(), self.draws.quantile(tail), self.draws.quantile(1 - tail)
+        return pd.concat(columns, axis=1, keys=["estimate", "se", "lower", "upper"])
+
+
+def bootstrap(objective: Objective, events: Events, replicates: int, method: str, seed: int, workers: Workers) -> Bootstrap:
+    check_choice("method", method, SCHEMES)
+    task = partial(_replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0))
+    numbers = range(check_count("replicates", replicates, 2))
+    rows = np.concatenate(list(run_all(task, blocks(numbers), workers, "Bootstrap")))
+    failed = int(np.isnan(rows).any(axis=1).sum())
+    report_failures(failed, replicates, "bootstrap replicates")
+    return Bootstrap(method, pd.DataFrame(rows, columns=quantity_index(objective.model)), failed, objective.model)
+
+
+def _replicates(objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]) -> np.ndarray:
+    """Each replicate has its own random stream, so it is the same on any worker."""
+    model, n = objective.model, objective.subjects
+    start = objective.likelihood(model.theta())
+    rows = np.full((len(numbers), len(quantity_index(model))), np.nan)
+    for row, number in zip(rows, numbers, strict=True):
+        rng = np.random.default_rng([seed, number])
+        if design is not None:
+            refitted, maximum = refit(objective, np.ones(n), None, batches=model.batches(simulate(model, design, rng)))
+        else:
+            weights = rng.exponential(size=n) if method == "wild" else np.bincount(rng.integers(n, size=n), minlength=n)
+            refitted, maximum = refit(objective, weights, start)
+        if maximum.converged:
+            align(refitted.model, model)
+            row[:] = quantities(refitted.model)
+    return rows

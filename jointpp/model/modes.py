@@ -1,0 +1,124 @@
+"""Each subject's posterior mode: the maximum of the concave f(e) = ℓ(e) - w |e|² / 2, for every w at once.
+
+Shapes are given for one subject. `Term` and `Expansion` also take a leading subject axis.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jointpp.model.family import Derivatives
+from jointpp.model.parts import Rows
+
+_NEWTON_STEPS = 200
+
+
+class Term(NamedTuple):
+    """`Rows` under given parameters. Their predictor is base + e[:k] · slope: the intensity sees only p₁ of e."""
+
+    base: Tensor  # (1, rows)
+    slope: Tensor  # (k, rows)
+    design: Tensor  # (rows, q)
+    data: tuple[Tensor, ...]  # each (1, rows)
+    density: Callable[..., Derivatives]
+
+    @classmethod
+    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Callable[..., Derivatives]) -> "Term":
+        slope, data = (rows.design @ loadings.T).mT.contiguous(), tuple(x[:, None] for x in rows.data)
+        return cls(rows.predictor(means[:, None]), slope, rows.design, data, density)
+
+    def own(self) -> tuple[Tensor, ...]:
+        """The tensors that have a subject axis."""
+        return (self.base,) if self.design.ndim == 2 else (self.base, self.slope, self.design, *self.data)
+
+    def for_subject(self, own: Iterator[Tensor]) -> "Term":
+        if self.design.ndim == 2:
+            return self._replace(base=next(own))
+        return Term(next(own), next(own), next(own), tuple(next(own) for _ in self.data), self.density)
+
+    def predictor(self, e: Tensor) -> Tensor:
+        """For e of shape (J, p): (J, rows)."""
+        k = self.slope.shape[-2]
+        return self.base + (e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope
+
+    def derivatives(self, e: Tensor) -> Derivatives:
+        return self.density(self.predictor(e), *self.data)
+
+
+class Expansion(NamedTuple):
+    """A function of e, its gradient and minus its Hessian: (J,), (J, p) and (J, p, p)."""
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Tensor
+
+    @classmethod
+    def of_prior(cls, e: Tensor, precision: Tensor, linear: Tensor) -> "Expansion":
+        """linear · e - w |e|² / 2."""
+        pull, identity = precision[..., None] * e, torch.eye(e.shape[-1], dtype=e.dtype, device=e.device)
+        return cls((e * (linear - 0.5 * pull)).sum(-1), linear - pull, precision[..., None, None] * identity)
+
+    def plus(self, terms: list[Term], derivatives: list[Derivatives]) -> "Expansion":
+        value, gradient, curvature = self
+        for term, d in zip(terms, derivatives, strict=True):
+            slope, k = term.slope, term.slope.shape[-2]
+            if d.third is None:  # the second derivative is one number
+                bend = (d.second * (slope @ slope.mT)).unsqueeze(-3)
+            else:
+                bend = (d.second @ (slope.unsqueeze(-2) * slope.unsqueeze(-3)).flatten(-3, -2).mT).unflatten(-1, (k, k))
+            unseen = gradient.shape[-1] - k
+            value = value + d.value.sum(-1)
+            gradient = gradient + widen(d.first @ slope.mT, 0, unseen)
+            curvature = curvature - widen(bend, 0, unseen, 0, unseen)
+        return Expansion(value, gradient, curvature)
+
+    def moved(self, step: Tensor) -> "Expansion":
+        """The expansion of a quadratic, one step away."""
+        change = (self.curvature @ step[..., None])[..., 0]
+        return Expansion(self.value + (step * (self.gradient - 0.5 * change)).sum(-1), self.gradient - change, self.curvature)
+
+
+def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, quadratic: bool, exact: bool) -> Tensor:
+    """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
+
+    `quadratic` says that the last term is. The error left is of the order of the last Newton decrement.
+    """
+    tolerance = 1e-10 if exact else 1e-5
+    folded, terms = (terms[-1:], terms[:-1]) if quadratic else ([], terms)
+    at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
+    e, best = start, None
+    for _ in range(_NEWTON_STEPS):
+        f = (at_start if best is None else at_start.moved(e - start)).plus(terms, [t.derivatives(e) for t in terms])
+        step = torch.linalg.solve_ex(f.curvature, f.gradient[..., None]).result[..., 0]
+        decrement = (f.gradient * step).sum(-1).abs()
+        rose = decrement < math.inf
+        if best is not None:
+            rose &= f.value >= best.value - 1e-12 * (1 + best.value.abs())
+        if rose.all():
+            best = _Trial(e, f.value, step)
+        else:
+            if best is None:  # a start where f overflows falls back to zero
+                best = _Trial(torch.zeros_like(e), torch.full_like(f.value, -math.inf), torch.zeros_like(e))
+            kept = rose[..., None]
+            best = _Trial(e.where(kept, best.e), f.value.where(rose, best.value), step.where(kept, best.step / 4))
+        done = rose & (decrement < tolerance + 1e-20 * f.value.abs())
+        e, tried = best.e + best.step, e
+        if done.all():
+            return e
+        if not ((e != tried).any(-1) & ~done).any():
+            break
+    return e.where(done[..., None], math.nan)
+
+
+class _Trial(NamedTuple):
+    e: Tensor
+    value: Tensor
+    step: Tensor
+
+
+def widen(tensor: Tensor, *padding: int) -> Tensor:
+    return pad(tensor, padding) if any(padding) else tensor

@@ -1,0 +1,45 @@
+"""Fitted values at the observed events, for checking the model."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.model.joint import JointModel
+from jointpp.model.simulate import curves_at
+
+
+@torch.no_grad()
+def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
+    """A row per event, for subjects with posterior means e.
+
+    `rescaled` is the share of its subject's fitted intensity that falls before an unscheduled event: time-rescaling
+    makes it uniform on (0, 1) if the model is right. In the plane, "before" is "left of".
+    """
+    basis, coefficients = model.basis, model.coefficients(events, e[:, None])[:, 0]
+    fitted = model.response.family.mean(curves_at(basis, coefficients[:, 1], events.owner, events.points)).cpu().numpy()
+    rescaled = _shares_before(model, events, coefficients[:, 0])
+    return events.to_frame().assign(
+        fitted=fitted, residual=events.responses - fitted, rescaled=np.where(events.scheduled, np.nan, rescaled)
+    )
+
+
+def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> np.ndarray:
+    """From the cumulative intensity over thin strips of the first coordinate."""
+    basis = model.basis
+    first, *rest = basis.cells()
+    edges = np.union1d(first, np.linspace(first[0], first[-1], 1000 if not rest else 60))
+    nodes, weights = basis.domain.quadrature([edges, *rest], 2)
+    across = nodes.reshape(len(nodes), -1)[:, 0]
+    strip = torch.as_tensor((np.searchsorted(edges, across) - 1).clip(0, len(edges) - 2), device=log_intensity.device)
+    design, weights, shares = basis.at(nodes), basis.tensor(weights), np.empty(len(events.owner))
+    position = events.points.reshape(len(events.owner), basis.domain.dimension)[:, 0]
+    firsts = np.searchsorted(events.owner, np.arange(len(events) + 1))
+    for subject, coefficients in enumerate(log_intensity):
+        masses = torch.bincount(strip, weights * (design @ coefficients).exp(), len(edges) - 1).cpu().numpy()
+        own = slice(firsts[subject], firsts[subject + 1])
+        window = edges[[0, -1]] if events.windows is None else events.windows[subject]
+        start, end, *reached = np.interp([*window, *position[own]], edges, np.cumsum([0, *masses]))
+        shares[own] = (np.array(reached) - start) / max(end - start, 1e-300)
+    return shares

@@ -1,0 +1,114 @@
+"""The entry points: `fit`, and the table behind its choice of components."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from jointpp.basis import Basis, default_basis
+from jointpp.data.events import Events, check_events
+from jointpp.errors import ConvergenceWarning, InputError, check_count
+from jointpp.estimation.estimate import Settings, checked_smoothing, estimate
+from jointpp.estimation.selection import component_table, counts_for_share, search_smoothing
+from jointpp.model.family import Family
+from jointpp.model.latent import Latent
+from jointpp.parallel import Workers, one_thread
+from jointpp.results.fit import Fit
+
+
+@one_thread()
+def fit(
+    events: Events,
+    components: tuple[int, int] | str | float = (2, 2),
+    *,
+    basis: Basis | None = None,
+    smoothing: str | Sequence[float] = "auto",
+    latent: Latent | None = None,
+    family: Family | None = None,
+    independent: bool = False,
+    starts: int = 4,
+    seed: int = 0,
+    workers: Workers = 1,
+) -> Fit:
+    """Fit the joint model by penalised maximum likelihood.
+
+    Args:
+        components: how many for the intensity and for the response; either may be 0. "auto" chooses by
+            cross-validation, and a fraction such as 0.9 by that share of the variance of a fit with five each.
+        basis: by default `BSpline` in time and `Radial` in the plane.
+        smoothing: "auto", "cv" for the paper's grid search around that, or ξ for (μ, φ, ν, ψ) in the data's units.
+        latent: the scores' distribution, `Gaussian()` by default. It is copied, not changed.
+        family: the responses' distribution, `Normal()` by default. It is copied too.
+        independent: fix the cross-covariance at zero.
+        starts: the first is from the data and the others are random. The highest maximum is kept.
+        seed: for the random starts and the folds.
+        workers: processes for cross-validation, or a Dask scheduler's address.
+    """
+    settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
+    notes = []
+    if isinstance(components, str) and components == "auto":
+        table = component_table(events, settings, _room(events, settings, 4), 5, workers)
+        components = tuple(table.loc[table.chosen, ["intensity", "response"]].iloc[0].tolist())
+        notes.append("The numbers of components were chosen by 5-fold cross-validation.")
+    elif isinstance(components, Real) and 0 < float(components) < 1:
+        largest = estimate(events, replace(settings, components=_room(events, settings, 5))).objective.model
+        notes.append(f"The components hold {components:.0%} of the variance of a fit with {largest.components}.")
+        components = counts_for_share(largest, float(components))
+    settings = replace(settings, components=_pair("components", components))
+    result = estimate(events, settings)
+    chosen_by = smoothing if isinstance(smoothing, str) else "user"
+    if chosen_by == "cv":
+        table = search_smoothing(result.objective, None, 5, seed, workers)
+        result = estimate(events, replace(settings, smoothing=table.smoothing[table.chosen].tolist()))
+    if not result.converged:
+        warnings.warn("The fit did not converge. See its summary().", ConvergenceWarning, stacklevel=3)
+    return Fit._of(result, events, settings, chosen_by, notes)
+
+
+@one_thread()
+def select_components(
+    events: Events,
+    maximum: tuple[int, int] = (4, 4),
+    *,
+    folds: int | str = 5,
+    basis: Basis | None = None,
+    smoothing: str | Sequence[float] = "auto",
+    latent: Latent | None = None,
+    family: Family | None = None,
+    starts: int = 4,
+    seed: int = 0,
+    workers: Workers = 1,
+) -> pd.DataFrame:
+    """Cross-validated likelihood and shares of variance for every pair of component counts up to `maximum`.
+
+    `chosen` marks the smallest pair within one standard error of the best. The other arguments are those of `fit`.
+    """
+    if isinstance(smoothing, str) and smoothing == "cv":
+        raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
+    settings = _settings(events, basis, smoothing, latent, family, False, starts, seed)
+    return component_table(events, settings, _pair("maximum", maximum), folds, workers)
+
+
+def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
+    check_events(events)
+    automatic = isinstance(smoothing, str) and smoothing in ("auto", "cv")
+    basis = default_basis(events.domain) if basis is None else basis
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
+    return Settings((0, 0), basis, None if automatic else checked_smoothing(smoothing).tolist(), *rest)
+
+
+def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:
+    """As many components as the basis and the subjects have room for."""
+    count = max(min(most, settings.basis.size, len(events) // 5), 1)
+    return count, count
+
+
+def _pair(name: str, value: Any) -> tuple[int, int]:
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        other = ", 'auto', or a share of variance such as 0.9" if name == "components" else ""
+        raise InputError(f"{name} must be two counts, for the intensity and the response{other}; got {value!r}.")
+    return check_count(name, value[0], 0), check_count(name, value[1], 0)

@@ -1,0 +1,33 @@
+"""The plain facts of a fit, which are saved as JSON."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jointpp.data.labels import Labels
+
+
+class Smoothing(NamedTuple):
+    """ξ₁ to ξ₄, in the data's units."""
+
+    mu: float
+    phi: float
+    nu: float
+    psi: float
+
+
+@dataclass(frozen=True)
+class Record:
+    converged: bool
+    objective: float
+    log_likelihood: float
+    smoothing: Smoothing
+    smoothing_chosen_by: str  # "auto", "cv" or "user"
+    starts: int
+    starts_at_best: int
+    seed: int
+    quadrature_error: float
+    spreads: list[float]  # `Objective.spreads`
+    counts: dict[str, int]
+    has_windows: bool
+    labels: Labels
+    notes: list[str]
