@@ -115,25 +115,31 @@ class Chart:
         theta = self.centre.theta_change(self.changes, self.objective.model.measure)
         return torch.cat([theta.flatten(1), self.changes.others], dim=1)
 
-    def likelihood_curvature(self, centre: Point) -> Tensor:
+    @torch.no_grad()
+    def curvature_of_others(self, likelihood: Likelihood) -> Tensor:
+        """Minus the derivatives of the likelihood's gradient in the other parameters, which have no closed form."""
+        theta, rows = self.centre.theta(self.objective.model.measure), [likelihood.gradient[None][:0]]
+        for at in self.others:
+            self.move(1e-5 * (torch.arange(len(self.scale)) == at).to(self.scale))
+            rows.append((likelihood.gradient - self.objective.likelihood(theta, likelihood).gradient)[None] / 1e-5)
+        self.move(torch.zeros_like(self.scale))
+        return torch.cat(rows)
+
+    def likelihood_curvature(self, likelihood: Likelihood, of_others: Tensor) -> Tensor:
         """Approximately minus the Hessian of the mean log-likelihood at the centre."""
         model = self.objective.model
         theta = self.centre.theta(model.measure)
         jacobian = self.jacobian[:, : theta.numel()]
-        curvature = jacobian @ information(self.objective, theta, centre.likelihood) @ jacobian.T
+        curvature = jacobian @ information(self.objective, theta, likelihood) @ jacobian.T
         # The loadings are (C + C⊥X - C XᵀX / 2)(L + dL), whose second-order terms meet the gradient.
-        slope = centre.likelihood.gradient[: theta.numel()].view_as(theta)[len(theta) - len(model.free) :]
+        slope = likelihood.gradient[: theta.numel()].view_as(theta)[len(theta) - len(model.free) :]
         mixed = torch.einsum("jsa,xsam->xmj", slope, self.changes.frames).flatten(1) @ self.changes.cholesky.flatten(1).T
         curvature -= mixed + mixed.T
         bend = self.centre.cholesky @ slope.flatten(1) @ self.centre.frames.flatten(0, 1)
         for rows, block, complement in zip(self.tangents, model.blocks, self.complements, strict=True):
             curvature[rows, rows] += _kron(torch.eye(complement.shape[1]).to(bend), (bend + bend.T)[block, block] / 2)
-        # The few other parameters have no closed form in general: difference the gradient.
-        for at in self.others:
-            step = torch.zeros_like(centre.x)
-            step[at] = 1e-5
-            curvature[at] = curvature[:, at] = (centre.gradient - self.evaluate(step, centre.likelihood).gradient) / 1e-5
-        self.move(centre.x)
+        curvature[self.others.start :] = of_others @ self.jacobian.T
+        curvature[:, self.others.start :] = self.jacobian @ of_others.T
         return curvature
 
     def penalty_curvatures(self) -> list[tuple[slice, Tensor]]:

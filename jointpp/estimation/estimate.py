@@ -19,6 +19,7 @@ from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Maximum, maximise
 from jointpp.estimation.smoothing import FellnerSchall
 from jointpp.estimation.starts import constant_start, principal_start, random_start
+from jointpp.estimation.support import hidden_sides, signals
 from jointpp.limits import check_memory
 from jointpp.model.family import Family
 from jointpp.model.joint import JointModel, joined
@@ -52,6 +53,8 @@ class Estimate(NamedTuple):
     converged: bool
     quadrature_error: float
     starts_at_best: int
+    signals: list[float]
+    hidden: list[bool]
 
 
 def estimate(events: Events, settings: Settings) -> Estimate:
@@ -71,6 +74,8 @@ def estimate(events: Events, settings: Settings) -> Estimate:
         random_start(rival.model, rng)
         reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10)
         ahead = (reached.value - best.value) * len(events)
+        if automatic and sum(hidden_sides(rival)) > sum(hidden_sides(objective)):
+            continue
         if reached.converged and (ahead > _SAME_MAXIMUM or not best.converged):
             objective, agreeing = rival, 0
             best, ahead = maximise(objective, FellnerSchall() if automatic else None, start=reached.likelihood), 0.0
@@ -86,7 +91,9 @@ def estimate(events: Events, settings: Settings) -> Estimate:
         best = maximise(objective)
     to_paper_form(model)
     converged = best.converged and error <= 100 * QUADRATURE_TOLERANCE
-    return Estimate(objective, model.posterior(objective.batches), converged, error, agreeing)
+    likelihood = objective.likelihood(model.theta())
+    posterior = joined(objective.batches, likelihood.posteriors)
+    return Estimate(objective, posterior, converged, error, agreeing, signals(objective, likelihood).tolist(), hidden_sides(objective))
 
 
 def checked_smoothing(smoothing: Any) -> np.ndarray:

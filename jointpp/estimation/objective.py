@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -34,6 +35,12 @@ class Objective:
     @property
     def subjects(self) -> int:
         return len(self.weights)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """Σ γ(x) γ(x)ᵀ over the observed responses."""
+        designs = (batch.responses.design.flatten(0, 1) for batch in self.batches)
+        return torch.stack([design.T @ design for design in designs]).sum(0)
 
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""

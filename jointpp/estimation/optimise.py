@@ -1,8 +1,7 @@
 """Rounds of BFGS, each in a fresh chart and preconditioned by the curvature at its centre."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,16 +10,20 @@ from jointpp.estimation.chart import Chart, Point
 from jointpp.estimation.objective import Likelihood, Objective
 
 TOLERANCE = 1e-6  # converged when a Newton step would add less than this to the summed log-likelihood
-_ROUNDS = 150
-_STEPS = 5
+_ROUNDS = 200
+_STEPS = 5  # of BFGS in a round
+_DAMPING = 0.3
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
+_ROUGH = 0.1  # and while that goes on, a round can stop this short of it
+_STALE = 0.1  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
 
 
 class Metric(NamedTuple):
-    """A curvature matrix made positive definite: its inverse is root · rootᵀ."""
+    """A curvature matrix, scaled to a unit diagonal and made positive definite. Its inverse is root · rootᵀ."""
 
+    scale: Tensor
+    eigenvalues: Tensor  # increasing, and negative at a saddle
     root: Tensor
-    eigenvalues: Tensor  # before that, with the diagonal scaled to one; increasing
 
     @classmethod
     def of(cls, curvature: Tensor, chart: Chart) -> "Metric":
@@ -28,11 +31,17 @@ class Metric(NamedTuple):
         matrix = curvature + chart.ridge.diag()
         scale = matrix.diagonal().abs().rsqrt()
         values, vectors = torch.linalg.eigh(scale[:, None] * matrix * scale)
-        return cls(scale[:, None] * vectors * values.abs().clamp(min=1e-12).rsqrt(), values)
+        return cls(scale, values, scale[:, None] * vectors * values.abs().clamp(min=1e-12).rsqrt())
 
     def gain(self, point: Point) -> float:
         """What a Newton step would add to the objective."""
         return float((point.gradient @ self.root).square().sum()) / 2
+
+    def damped_inverse(self, point: Point) -> Tensor:
+        """Far from the maximum small eigenvalues mislead, so they are raised by an amount that fades with the gradient."""
+        sizes = self.eigenvalues.abs().clamp(min=1e-12)
+        damping = (_DAMPING * (self.scale * point.gradient).norm()).clamp(max=1)
+        return self.root * (sizes / (sizes + damping)) @ self.root.T
 
 
 class Maximum(NamedTuple):
@@ -41,49 +50,52 @@ class Maximum(NamedTuple):
     likelihood: Likelihood
 
 
-Tuner = Callable[[Chart, Metric], bool]
+class Tuner(Protocol):
+    def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
+        """Perhaps change the smoothing, and say if it did. `near` is whether the centre is close to a maximum."""
 
 
 def maximise(
     objective: Objective, tuner: Tuner | None = None, tolerance: float = TOLERANCE, start: Likelihood | None = None
 ) -> Maximum:
-    """Climb from the model's value and leave it at the maximum. `tuner` may change the smoothing, and says if it did."""
-    n, mixed = objective.subjects, False
-    enough = max(tolerance / n, 1e-11)
+    """Climb from the model's value and leave it at the maximum. `start` is a likelihood to seek the modes from."""
+    n = objective.subjects
+    enough, measured_at = max(tolerance / n, 1e-11), -math.inf
     likelihood = objective.likelihood(objective.model.theta(), start)
-    for _ in range(_ROUNDS):
-        if mixed:
+    for round_ in range(_ROUNDS):
+        if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
-        mixed = likelihood.posteriors[0].weight.shape[1] > 1
+        if not math.isfinite(likelihood.value):
+            break
         chart = Chart(objective)
-        point = chart.at_centre(likelihood)
-        curvature = chart.likelihood_curvature(point) if math.isfinite(point.value) else point.gradient
+        if abs(likelihood.value - measured_at) > _STALE:
+            of_others, measured_at = chart.curvature_of_others(likelihood), likelihood.value
+        point, curvature = chart.at_centre(likelihood), chart.likelihood_curvature(likelihood, of_others)
         if not curvature.isfinite().all():
             break
         metric = Metric.of(chart.penalised(curvature), chart)
-        tuning = tuner is not None and n * metric.gain(point) > _NEAR
-        if tuner is not None and not tuning and tuner(chart, metric):
-            tuning, point, metric = True, chart.at_centre(likelihood), Metric.of(chart.penalised(curvature), chart)
-        if not tuning and metric.gain(point) < enough:
-            reached = _leave_saddle(chart, point, metric, enough)
-            if reached is None:
-                return Maximum(point.value, True, likelihood)
-        else:
-            reached, _ = ascend(chart, point, metric.root, _STEPS, 0.01 / n if tuning else enough / 3)
-            if reached is point and not tuning:
+        near = n * metric.gain(point) < _NEAR
+        if tuned := tuner is not None and tuner(chart, metric, near):
+            point, metric = chart.at_centre(likelihood), Metric.of(chart.penalised(curvature), chart)
+        if tuned or metric.gain(point) >= enough:
+            rough = tuned or (tuner is not None and not near)
+            reached = _ascend(chart, point, metric.damped_inverse(point), _ROUGH / n if rough else enough / 3)
+            if reached is point and not tuned:
                 break
+        elif (reached := _leave_saddle(chart, point, metric, enough)) is point:
+            return Maximum(point.value, True, likelihood)
         likelihood = reached.likelihood
     with torch.no_grad():
         return Maximum(likelihood.value - float(objective.penalty(objective.model.unpack())), False, likelihood)
 
 
-def ascend(chart: Chart, point: Point, root: Tensor, steps: int, enough: float) -> tuple[Point, bool]:
-    """BFGS from the inverse curvature root · rootᵀ. Returns the model's new point, and whether little is left to gain."""
-    inverse, done = root @ root.T, False
+def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> Point:
+    """A few BFGS steps from this inverse curvature, or fewer if less than `enough` is left to gain."""
     direction = inverse @ point.gradient
-    for _ in range(steps):
+    for _ in range(_STEPS):
         reached = _line_search(chart, point, direction)
         if reached is None:
+            chart.move(point.x)
             break
         step, change, point = reached.x - point.x, point.gradient - reached.gradient, reached
         if (bend := float(step @ change)) > 0:
@@ -91,10 +103,9 @@ def ascend(chart: Chart, point: Point, root: Tensor, steps: int, enough: float) 
             update = torch.outer(step, (bend + float(change @ image)) / (2 * bend**2) * step - image / bend)
             inverse += update + update.T
         direction = inverse @ point.gradient
-        if done := float(direction @ point.gradient) / 2 < enough:
+        if float(direction @ point.gradient) / 2 < enough:
             break
-    chart.move(point.x)
-    return point, done
+    return point
 
 
 def _line_search(chart: Chart, point: Point, direction: Tensor) -> Point | None:
@@ -111,8 +122,8 @@ def _line_search(chart: Chart, point: Point, direction: Tensor) -> Point | None:
     return None
 
 
-def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> Point | None:
-    """A higher point along the direction of most negative curvature, if there is one.
+def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> Point:
+    """A higher point along the direction of most negative curvature, or else the same point.
 
     A zero on L's diagonal is always stationary, so a small gradient alone does not show a maximum.
     """
@@ -124,4 +135,4 @@ def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> 
             if reached.value > point.value + 10 * enough:
                 return reached
         chart.move(point.x)
-    return None
+    return point

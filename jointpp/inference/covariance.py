@@ -55,7 +55,8 @@ def _inverse_hessian_root(chart: Chart, centre: Point) -> Tensor:
     They are taken along directions that the approximate curvature makes orthonormal, so their error is relative in
     every direction, however badly the parameters are scaled.
     """
-    axes = Metric.of(chart.penalised(chart.likelihood_curvature(centre)), chart).root
+    rough = chart.likelihood_curvature(centre.likelihood, chart.curvature_of_others(centre.likelihood))
+    axes = Metric.of(chart.penalised(rough), chart).root
     columns = []
     for axis in progress(axes.T, "Standard errors"):
         step = _STEP / max(chart.reach(axis), 1.0)

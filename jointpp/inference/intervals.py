@@ -92,9 +92,9 @@ class Uncertainty:
         return (design @ roots.mT).norm(dim=-1).T
 
     def variance_gaps(self) -> Tensor:
-        """The gap between each score's variance and the next one's, in standard errors."""
-        changes = self.rotated[0].diagonal(dim1=1, dim2=2)
-        return self.covariance.diagonal().diff().abs() / changes.diff(dim=1).norm(dim=0)
+        """The gap between each score's standard deviation and the next one's, in standard errors."""
+        sd = self.covariance.diagonal().sqrt()
+        return sd.diff().abs() / (self.rotated[0].diagonal(dim1=1, dim2=2) / (2 * sd)).diff(dim=1).norm(dim=0)
 
     def _through_others(self, value: Tensor) -> Tensor:
         """The changes to a function of the family's and the score distribution's parameters."""

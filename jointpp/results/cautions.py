@@ -10,9 +10,9 @@ if TYPE_CHECKING:
 
 
 def negligible_scores(fit: "Fit") -> list[str]:
-    """Scores whose correlations mean nothing: the variance is zero, or its interval reaches zero."""
-    table = fit.intervals().lower
-    return [name for name in fit.model.score_names if name in fit.collapsed or table["score_sd", name] <= 0]
+    """Scores whose correlations mean nothing, since their variance is zero or cannot be told from zero."""
+    lower, signals = fit.intervals().lower, zip(fit.model.score_names, fit._record.signals, strict=True)
+    return [name for name, signal in signals if name in fit.collapsed or signal < 1 or lower["score_sd", name] <= 0]
 
 
 def cautions(fit: "Fit") -> list[str]:
@@ -31,7 +31,12 @@ def cautions(fit: "Fit") -> list[str]:
         found.append(f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts.")
 
     negligible = negligible_scores(fit)
-    for side, block in zip(("intensity", "response"), model.blocks, strict=True):
+    for side, block, hidden in zip(("intensity", "response"), model.blocks, record.hidden, strict=True):
+        if hidden:
+            found.append(
+                f"A component of the {side} lies where there are hardly any observations, so its size is an "
+                "extrapolation. Shrink the domain to where the data are, or use fewer components or more smoothing."
+            )
         names = model.score_names[block]
         if gone := [name for name in names if name in negligible]:
             found.append(_no_variance(side, gone, len(gone) == len(names), set(gone) <= set(fit.collapsed)))

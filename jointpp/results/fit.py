@@ -58,6 +58,8 @@ class Fit:
             starts_at_best=result.starts_at_best,
             seed=int(settings.seed),
             quadrature_error=result.quadrature_error,
+            signals=result.signals,
+            hidden=result.hidden,
             spreads=objective.spreads.tolist(),
             counts=events.counts,
             has_windows=events.windows is not None,

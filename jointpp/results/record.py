@@ -26,6 +26,8 @@ class Record:
     starts_at_best: int
     seed: int
     quadrature_error: float
+    signals: list[float]  # for each score, from `support.signals`
+    hidden: list[bool]  # for each side, from `support.hidden_sides`
     spreads: list[float]  # `Objective.spreads`
     counts: dict[str, int]
     has_windows: bool
