@@ -39,8 +39,14 @@ def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterabl
     return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown)
 
 
-def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> Iterator[T]:
-    """Yield function(task) for each task, in order, as results arrive."""
+def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> list[T]:
+    """function(task) for each task, in order."""
+    results = dict(as_finished(function, tasks, workers, what))
+    return [results[at] for at in range(len(tasks))]
+
+
+def as_finished(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> Iterator[tuple[int, T]]:
+    """Each task's position and function(task), as soon as it is done."""
     with ExitStack() as stack:
         if isinstance(workers, str):
             stack.enter_context(_cluster(workers))
@@ -48,13 +54,13 @@ def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers
         else:
             jobs = check_count("workers", workers, 1)
             stack.enter_context(joblib.parallel_config("loky", inner_max_num_threads=1))
-        pool = joblib.Parallel(jobs, return_as="generator")
-        yield from progress(pool(joblib.delayed(_alone)(function, task) for task in tasks), what, len(tasks))
+        calls = (joblib.delayed(_alone)(function, at, task) for at, task in enumerate(tasks))
+        yield from progress(joblib.Parallel(jobs, return_as="generator_unordered")(calls), what, len(tasks))
 
 
-def _alone(function: Callable[[Any], T], task: Any) -> T:
+def _alone(function: Callable[[Any], T], at: int, task: Any) -> tuple[int, T]:
     with one_thread():
-        return function(task)
+        return at, function(task)
 
 
 @contextmanager

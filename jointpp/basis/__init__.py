@@ -1,12 +1,20 @@
 """Families of smooth functions on a domain."""
 
+import inspect
+from typing import Any
+
 from jointpp.basis.base import Basis
 from jointpp.basis.bspline import BSpline, TensorBSpline
 from jointpp.basis.radial import Radial
 from jointpp.domain import Domain
+from jointpp.errors import InputError
 
 __all__ = ["BSpline", "Basis", "Radial", "TensorBSpline", "default_basis"]
 
 
-def default_basis(domain: Domain) -> Basis:
-    return BSpline(domain) if domain.dimension == 1 else Radial(domain)
+def default_basis(domain: Domain, **options: Any) -> Basis:
+    """B-splines in time, and radial kernels in the plane."""
+    chosen = BSpline if domain.dimension == 1 else Radial
+    if unknown := sorted(set(options) - set(inspect.signature(chosen.__init__).parameters)):
+        raise InputError(f"The default basis for these points, {chosen.__name__}, has no option {unknown[0]!r}.")
+    return chosen(domain, **options)

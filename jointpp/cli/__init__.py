@@ -1,0 +1,1 @@
+"""The `jointpp` command. Only this package knows Hydra."""

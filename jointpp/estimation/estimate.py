@@ -96,18 +96,6 @@ def estimate(events: Events, settings: Settings) -> Estimate:
     return Estimate(objective, posterior, converged, error, agreeing, signals(objective, likelihood).tolist(), hidden_sides(objective))
 
 
-def checked_smoothing(smoothing: Any) -> np.ndarray:
-    try:
-        values = np.asarray(smoothing, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (4,) or not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(
-            f"smoothing must be 'auto', 'cv' or four non-negative numbers, for μ, φ, ν and ψ; got {smoothing!r}."
-        )
-    return values
-
-
 def _new_model(events: Events, settings: Settings) -> JointModel:
     basis = settings.basis
     family, latent = copy.deepcopy((settings.family, settings.latent))

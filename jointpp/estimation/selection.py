@@ -11,12 +11,13 @@ import pandas as pd
 import torch
 
 from jointpp.data.events import Events
-from jointpp.errors import InputError, check_count, check_fraction
-from jointpp.estimation.estimate import Settings, checked_smoothing, estimate
+from jointpp.errors import InputError, check_count
+from jointpp.estimation.estimate import Settings, estimate
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.refit import blocks, refit, report_failures
 from jointpp.model.batch import gather
 from jointpp.model.joint import JointModel
+from jointpp.options import check_smoothing
 from jointpp.parallel import Workers, run_all
 
 CURVES = ("mu", "phi", "nu", "psi")
@@ -37,7 +38,7 @@ class CrossValidation:
 
 def cross_validate(objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers) -> CrossValidation:
     parts = _split(len(ids), folds, seed)
-    results = list(run_all(partial(_held_out, objective), blocks(parts), workers, "Folds"))
+    results = run_all(partial(_held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)
     report_failures(failed, len(parts), "folds")
     return CrossValidation(pd.Series(sum(values for values, _ in results), ids, name="log_prob"), len(parts), failed)
@@ -54,9 +55,9 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
         raise InputError(f"grid must be a list of values for every ξ, or four such lists; got {grid!r}.")
     tables = []
     for at, (curve, values) in enumerate(zip(CURVES, grid, strict=True)):
-        tried = [checked_smoothing([*current[:at], value, *current[at + 1 :]]) for value in values]
+        tried = [np.array(check_smoothing([*current[:at], value, *current[at + 1 :]])) for value in values]
         candidates = [replace(objective, smoothing=objective.smoothing.new_tensor(xi).view(2, 2)) for xi in tried]
-        results = list(run_all(partial(_held_out, parts=parts), candidates, workers, f"Smoothing of {curve}"))
+        results = run_all(partial(_held_out, parts=parts), candidates, workers, f"Smoothing of {curve}")
         table = pd.DataFrame({"curve": curve, "smoothing": [xi[at] for xi in tried], **_score_columns(results)})
         table["chosen"] = table.index == table.cv_log_likelihood.idxmax()
         current[at] = table.smoothing[table.chosen].item()
@@ -75,7 +76,7 @@ def component_table(
     """
     pairs = list(product(*(range(min(1, most), most + 1) for most in maximum)))
     task = partial(_fit_and_validate, events, _split(len(events), folds, settings.seed))
-    fits = list(run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts"))
+    fits = run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts")
     table = pd.DataFrame(pairs, columns=["intensity", "response"])
     table = table.assign(**_score_columns([held_out for _, _, held_out in fits]), converged=[ok for ok, _, _ in fits])
     best = fits[table.cv_log_likelihood.idxmax()][2][0]
@@ -89,9 +90,12 @@ def component_table(
     return table
 
 
+def chosen_counts(table: pd.DataFrame) -> tuple[int, int]:
+    return table.intensity[table.chosen].item(), table.response[table.chosen].item()
+
+
 def counts_for_share(model: JointModel, share: float) -> tuple[int, int]:
     """The fewest of the model's components on each side that hold this share of its variance."""
-    check_fraction("components, as a share of variance,", share)
     p1, p2 = (min(int((np.cumsum(shares) < share).sum()) + 1, len(shares)) for shares in variance_shares(model))
     return p1, p2
 

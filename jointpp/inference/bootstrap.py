@@ -44,7 +44,7 @@ def bootstrap(objective: Objective, events: Events, replicates: int, method: str
     check_choice("method", method, SCHEMES)
     task = partial(_replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0))
     numbers = range(check_count("replicates", replicates, 2))
-    rows = np.concatenate(list(run_all(task, blocks(numbers), workers, "Bootstrap")))
+    rows = np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap"))
     failed = int(np.isnan(rows).any(axis=1).sum())
     report_failures(failed, replicates, "bootstrap replicates")
     return Bootstrap(method, pd.DataFrame(rows, columns=quantity_index(objective.model)), failed, objective.model)

@@ -3,18 +3,18 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 
 from jointpp.basis import Basis, default_basis
 from jointpp.data.events import Events, check_events
-from jointpp.errors import ConvergenceWarning, InputError, check_count
-from jointpp.estimation.estimate import Settings, checked_smoothing, estimate
-from jointpp.estimation.selection import component_table, counts_for_share, search_smoothing
+from jointpp.errors import ConvergenceWarning, InputError
+from jointpp.estimation.estimate import Settings, estimate
+from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
+from jointpp.options import check_components, check_pair, check_smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fit import Fit
 
@@ -48,16 +48,16 @@ def fit(
         workers: processes for cross-validation, or a Dask scheduler's address.
     """
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
-    notes = []
-    if isinstance(components, str) and components == "auto":
+    counts, notes = check_components(components), []
+    if isinstance(counts, str):
         table = component_table(events, settings, _room(events, settings, 4), 5, workers)
-        components = tuple(table.loc[table.chosen, ["intensity", "response"]].iloc[0].tolist())
+        counts = chosen_counts(table)
         notes.append("The numbers of components were chosen by 5-fold cross-validation.")
-    elif isinstance(components, Real) and 0 < float(components) < 1:
+    elif isinstance(counts, float):
         largest = estimate(events, replace(settings, components=_room(events, settings, 5))).objective.model
-        notes.append(f"The components hold {components:.0%} of the variance of a fit with {largest.components}.")
-        components = counts_for_share(largest, float(components))
-    settings = replace(settings, components=_pair("components", components))
+        notes.append(f"The components hold {counts:.0%} of the variance of a fit with {largest.components}.")
+        counts = counts_for_share(largest, counts)
+    settings = replace(settings, components=counts)
     result = estimate(events, settings)
     chosen_by = smoothing if isinstance(smoothing, str) else "user"
     if chosen_by == "cv":
@@ -89,26 +89,18 @@ def select_components(
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
     settings = _settings(events, basis, smoothing, latent, family, False, starts, seed)
-    return component_table(events, settings, _pair("maximum", maximum), folds, workers)
+    return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
 
 
 def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
     check_events(events)
-    automatic = isinstance(smoothing, str) and smoothing in ("auto", "cv")
     basis = default_basis(events.domain) if basis is None else basis
     if not isinstance(basis, Basis):
         raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
-    return Settings((0, 0), basis, None if automatic else checked_smoothing(smoothing).tolist(), *rest)
+    return Settings((0, 0), basis, check_smoothing(smoothing), *rest)
 
 
 def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:
     """As many components as the basis and the subjects have room for."""
     count = max(min(most, settings.basis.size, len(events) // 5), 1)
     return count, count
-
-
-def _pair(name: str, value: Any) -> tuple[int, int]:
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
-        other = ", 'auto', or a share of variance such as 0.9" if name == "components" else ""
-        raise InputError(f"{name} must be two counts, for the intensity and the response{other}; got {value!r}.")
-    return check_count(name, value[0], 0), check_count(name, value[1], 0)

@@ -1,0 +1,3 @@
+_target_: jointpp.BSpline
+knots: 5  # interior knots: a count, or their positions
+degree: 3

@@ -1,0 +1,3 @@
+_target_: jointpp.Radial
+centres: 40  # a count, or [x, y] pairs
+bandwidth: null

@@ -1,0 +1,3 @@
+_target_: jointpp.TensorBSpline
+knots: 3  # interior knots on both axes, or a pair
+degree: 3

@@ -1,0 +1,60 @@
+defaults:
+  - _self_
+  - task: fit
+  - basis: auto
+  - latent: gaussian
+  - family: normal
+  - data: simulated
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+components: [2, 2]
+smoothing: auto
+independent: false
+starts: 4
+seed: 0
+workers: 1
+output: results
+
+hydra:
+  # The command writes to `output` itself, so that nothing there is ever overwritten.
+  output_subdir: null
+  run:
+    dir: .
+  job:
+    chdir: false
+  help:
+    app_name: jointpp
+    template: |
+      jointpp: is when or where something was measured related to what was measured?
+
+      Usage: jointpp [OPTION=VALUE ...] [--multirun] [--cfg job]
+
+      Examples
+        jointpp                                    fit the built-in simulated example
+        jointpp data=file data.path=bids.csv data.subject=auctionid data.point=bidtime \
+                data.response=bid data.domain=[0,7] components=[2,3]
+        jointpp data=palm data.path=auction.csv    the paper's analysis
+        jointpp task=select                        compare numbers of components
+        jointpp task=predict task.fit=results/fit.safetensors task.history_until=0.4
+        jointpp experiment=table1 workers=2        a simulation study
+        jointpp --multirun latent=gaussian,student_t
+
+      Options
+        components=[2,2]     for the intensity and the response; or auto, or a share of variance such as 0.9
+        smoothing=auto       or cv, or four numbers for [mu,phi,nu,psi]
+        independent=false    true fixes the cross-covariance at zero
+        starts=4 seed=0      starting points to try, and the seed of everything random
+        workers=1            processes, or a Dask scheduler's address, for folds, bootstraps and studies
+        output=results       folder for the summary, tables, report and saved fit
+        task.bootstrap=0     bootstrap replicates
+
+      Your own file (data=file; CSV, TSV, xlsx or Parquet)
+        data.path data.subject data.point data.response     required; data.point=[x,y] for places
+        data.domain          [low,high], or a GeoJSON file
+        data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
+        data.transform data.time_unit data.origin           log responses, and dates as points
+
+      Groups (choose with GROUP=NAME; add --cfg job to see a choice's options)
+      $APP_CONFIG_GROUPS

@@ -1,0 +1,20 @@
+# The arguments of jointpp.read_events.
+_target_: jointpp.read_events
+path: ???
+subject: ???
+point: ???
+response: ???
+domain: null
+subjects: null
+start: null
+end: null
+covariates: null
+categorical: null
+scheduled: null
+transform: null
+time_unit: null
+origin: null
+decimal: null
+dayfirst: null
+encoding: null
+sheet: null

@@ -1,0 +1,4 @@
+_target_: jointpp.experiments.longitudinal.effects
+replicates: 300
+rate: 15
+subjects: 300

@@ -1,0 +1,2 @@
+_target_: jointpp.StudentT
+df: null  # estimated

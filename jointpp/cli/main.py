@@ -1,0 +1,79 @@
+"""The entry point: arguments in, one clear message out if anything is wrong."""
+
+import logging
+import os
+import re
+import signal
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from jointpp.cli.output import staged
+from jointpp.cli.overrides import quote
+from jointpp.cli.validation import unknown_option, validated
+from jointpp.errors import InputError, suggestion
+
+MISTAKE, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_converged: list[bool] = []
+
+
+@hydra.main(config_path="pkg://jointpp.conf", config_name="config", version_base="1.3")
+def _job(config: DictConfig) -> None:
+    job = HydraConfig.get()
+    try:
+        settings = validated(config, list(job.overrides.task))
+        folder = Path(settings["output"]).expanduser()
+        if job.mode == RunMode.MULTIRUN:
+            folder /= str(job.job.num)
+            print(f"\n== Run {job.job.num}: {' '.join(job.overrides.task)}")
+        with staged(folder) as stage:
+            from jointpp.cli.tasks import run  # this imports torch, which takes seconds
+
+            (stage / "config.yaml").write_text(OmegaConf.to_yaml(config, resolve=True), encoding="utf-8")
+            _converged.append(run(settings, stage, folder))
+    except InputError as error:
+        _stop(str(error))  # here, because Hydra would go on with the rest of a sweep first
+
+
+def main() -> None:
+    sweeping = bool({"-m", "--multirun"} & set(sys.argv))
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach the handlers below
+    logging.getLogger("jointpp").setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _converged.clear()
+    with tempfile.TemporaryDirectory() as scratch:
+        # Hydra needs the overrides together, and writes a sweep's own records, which are not wanted, to scratch.
+        overrides = [quote(word, sweeping) for word in sys.argv[1:] if "=" in word and not word.startswith("-")]
+        flags = [word for word in sys.argv[1:] if "=" not in word or word.startswith("-")]
+        sys.argv[1:] = [*flags, *overrides, f"hydra.sweep.dir='{scratch}'"]
+        try:
+            _job()
+        except (HydraException, OmegaConfBaseException) as error:
+            _stop(_explain(error))
+        except KeyboardInterrupt:
+            _stop("Interrupted. Earlier results are untouched, and a study resumes when run again.", INTERRUPTED)
+    sys.exit(0 if all(_converged) else NOT_CONVERGED)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.partition("/")
+        return f"{group} must be one of {', '.join(error.options)}; got {name!r}.{suggestion(name, error.options)}"
+    if unknown := re.match(r"Could not override '([^']+)'", str(error)):
+        return unknown_option(unknown[1])
+    override = getattr(error, "override", None)
+    return (f"Cannot read {override!r} as OPTION=VALUE: " if override else "") + str(error).split("\nSee https")[0]
+
+
+def _stop(message: str, code: int = MISTAKE) -> None:
+    print(f"jointpp: {message}", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,39 @@
+"""Recovery of a known truth in the plane."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.basis import Basis, Radial, TensorBSpline
+from jointpp.datasets import spatial_model
+from jointpp.errors import check_choice
+from jointpp.experiments.study import Fitter, Study
+from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
+from jointpp.model.simulate import simulate
+
+_BASES = {"radial": Radial, "tensor": TensorBSpline}
+
+
+def recovery(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
+    """Errors of the curves and correlations, and the coverage of the cross-covariances' 95% intervals."""
+    rows = study.run(_recovered, replicates, **levels).drop(columns="converged").set_index(list(levels))
+    coverage = rows.filter(regex="^cov_")
+    errors = rows.drop(columns=coverage.columns).groupby(list(levels)).agg(root_mean_square)
+    return {"spatial_rmse": errors, "spatial_coverage": coverage.groupby(list(levels)).mean()}
+
+
+@cache
+def _basis(name: str) -> Basis:
+    check_choice("experiment.basis", name, _BASES)
+    return _BASES[name](spatial_model().basis.domain)
+
+
+def _recovered(fitter: Fitter, rng: np.random.Generator, basis: str, subjects: int) -> dict[str, float]:
+    truth = spatial_model()
+    comparison = Comparison(fitter(simulate(truth, subjects, rng), basis=_basis(basis)), truth)
+    errors = comparison.curve_errors.copy()
+    errors[["mu", "nu"]] /= truth.measure**0.5  # as a root mean square over the region; the components have norm one
+    errors["correlations"] = root_mean_square(comparison.errors()["cross_correlation"])
+    return errors.to_dict() | cross_covariances(comparison.covered(comparison.fit.intervals())).to_dict()

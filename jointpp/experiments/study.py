@@ -1,0 +1,78 @@
+"""Replicated simulations that can be interrupted and resumed."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.events import Events
+from jointpp.parallel import Workers, as_finished
+from jointpp.results.fit import Fit
+from jointpp.results.fitting import fit
+
+Fitter = Callable[..., Fit]
+Replicate = Callable[..., dict[str, float]]
+
+
+@dataclass
+class Study:
+    """Each finished replicate is appended to a file in `folder` that is named after everything it depends on."""
+
+    folder: Path
+    seed: int
+    workers: Workers
+    starts: int
+    smoothing: Any
+    finished: int = 0
+    failed: int = 0
+
+    def run(self, replicate: Replicate, replicates: int, **levels: Any) -> pd.DataFrame:
+        """Call replicate(fitter, rng, **scenario) for each combination of the levels: a row for each call."""
+        choices = [values if isinstance(values, list | tuple) else [values] for values in levels.values()]
+        scenarios = [dict(zip(levels, values, strict=True)) for values in product(*choices)]
+        fitting = {"starts": self.starts, "smoothing": self.smoothing}
+        identity = [version("jointpp"), replicate.__module__, replicate.__name__, self.seed, fitting]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        files = [self.folder / f"{_digest([*identity, scenario]):016x}.jsonl" for scenario in scenarios]
+        done = [_read(file) for file in files]
+        pending = [(at, number) for at, rows in enumerate(done) for number in range(replicates) if number not in rows]
+        tasks = [(scenarios[at], [self.seed, _digest(scenarios[at]), number]) for at, number in pending]
+        for task, row in as_finished(partial(_one, replicate, fitting), tasks, self.workers, "Replicates"):
+            at, number = pending[task]
+            done[at][number] = row
+            with files[at].open("a") as file:
+                file.write("\n" + json.dumps([number, row]))  # a line cut short by a crash stays on its own
+        table = pd.DataFrame([s | rows[number] for s, rows in zip(scenarios, done, strict=True) for number in range(replicates)])
+        self.finished, self.failed = self.finished + len(table), self.failed + int((table.converged == 0).sum())
+        return table
+
+
+def _one(replicate: Replicate, fitting: dict[str, Any], task: tuple[dict[str, Any], list[int]]) -> dict[str, float]:
+    scenario, seeds = task
+    fits = []
+
+    def fitter(events: Events, **options: Any) -> Fit:
+        fits.append(fit(events, **fitting, **options))
+        return fits[-1]
+
+    with warnings.catch_warnings(action="ignore"):  # failures are counted instead
+        row = replicate(fitter, np.random.default_rng(seeds), **scenario)
+    return {name: float(value) for name, value in row.items()} | {"converged": float(all(f.converged for f in fits))}
+
+
+def _digest(value: Any) -> int:
+    return int(hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16], 16)
+
+
+def _read(file: Path) -> dict[int, dict[str, float]]:
+    lines = file.read_text().splitlines() if file.exists() else []
+    return dict(json.loads(line) for line in lines if line.endswith("}]"))
