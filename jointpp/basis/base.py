@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import jvp
+from torch.autograd.functional import jvp
 
 from jointpp.domain import as_domain
 from jointpp.errors import InputError
@@ -55,10 +55,13 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         """The functions at points of shape (points,) or (points, 2): (points, functions)."""
 
     def second_derivative(self, points: Tensor, first: int, second: int) -> Tensor:
-        """∂²/∂x_first ∂x_second of `evaluate`, by `torch.func` unless a subclass knows it."""
+        """∂²/∂x_first ∂x_second of `evaluate`, by automatic differentiation unless a subclass knows it."""
+        with torch.enable_grad():
+            if not self.evaluate(points[:2].clone().requires_grad_()).requires_grad:
+                raise InputError(f"Write {type(self).__name__}.evaluate with torch, or define second_derivative.")
         axes = torch.eye(self.domain.dimension, dtype=points.dtype, device=points.device)
         along = [axes[axis].expand(len(points), -1).reshape(points.shape) for axis in (first, second)]
-        return jvp(lambda x: jvp(self.evaluate, (x,), (along[0],))[1], (points,), (along[1],))[1]
+        return jvp(lambda x: jvp(self.evaluate, x, along[0], create_graph=True)[1], points, along[1])[1]
 
     def breaks(self) -> list[np.ndarray]:
         """For each axis, the edges of cells within which the functions are smooth."""

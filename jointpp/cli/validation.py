@@ -21,7 +21,7 @@ _UNUSED = {
 def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     """The resolved config as plain data."""
     if missing := sorted(OmegaConf.missing_keys(config)):
-        raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)}. See jointpp --help.")
+        raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
     action = f"task={settings['task']['name']}"
     if "experiment" in settings:

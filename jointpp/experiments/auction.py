@@ -12,8 +12,8 @@ from jointpp.experiments.study import Study
 from jointpp.inference.bootstrap import SCHEMES
 from jointpp.inference.covariance import METHODS
 from jointpp.parallel import progress
-from jointpp.results import fitting
 from jointpp.results.fit import Fit
+from jointpp.results.fitting import refitted
 
 
 def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.DataFrame]:
@@ -43,10 +43,9 @@ def forecasts(study: Study, fit: Fit, folds: int, history_until: float) -> dict[
     """Later bids, and their number, in held-out auctions: with the cross-covariance, and with it fixed at zero."""
     events, basis, errors = fit._data(), fit.model.basis, []
     fold_of = np.random.default_rng(study.seed).permutation(len(events)) % check_count("folds", folds, 2)
-    options = {"basis": basis, "smoothing": study.smoothing, "starts": study.starts, "seed": study.seed}
     for fold, model in progress(list(product(range(folds), ("joint", "independent"))), "Folds"):
         training, held = (events.select(events.subjects[rows]) for rows in (fold_of != fold, fold_of == fold))
-        trained = fitting.fit(training, fit.components, independent=model == "independent", **options)
+        trained = refitted(fit, training, independent=model == "independent")
         later = held.points > history_until
         owner, counts = held.owner[later], np.bincount(held.owner[later], minlength=len(held))
         curves = trained.predict(held, held.points[later], history_until).response.to_numpy().reshape(len(held), -1)

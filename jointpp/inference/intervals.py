@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from jointpp.errors import check_fraction
-from jointpp.inference.quantities import collapsed, correlation, other_estimates, quantities
+from jointpp.inference.quantities import collapsed, correlation, curve_table, other_estimates, quantities
 from jointpp.model.joint import JointModel
 from jointpp.model.parameters import Parameters
 
@@ -25,6 +25,7 @@ class Uncertainty:
             self.centre = Parameters(*(field.detach() for field in model.unpack()))
             self.covariance = model.covariance()
         self.changes = self.centre.unflatten(root)
+        self._tables: dict[float, pd.DataFrame] = {}
 
     def critical(self, level: float) -> float:
         return float(self.reference.ppf((1 + check_fraction("level", level)) / 2))
@@ -49,6 +50,11 @@ class Uncertainty:
         return change + turn.mT @ sigma + sigma @ turn, self.changes.frames + self.centre.frames @ turn[:, None]
 
     def table(self, level: float) -> pd.DataFrame:
+        if level not in self._tables:
+            self._tables[level] = self._table(level)
+        return self._tables[level].copy()
+
+    def _table(self, level: float) -> pd.DataFrame:
         """Estimate, standard error, interval and p-value (against zero) of every reported scalar.
 
         Correlations get their intervals on Fisher's scale, and standard deviations on the log scale.
@@ -80,7 +86,15 @@ class Uncertainty:
         se[is_correlation] = np.where(undefined, np.nan, se[is_correlation])
         return table.assign(se=se, lower=limits[0], upper=limits[1], p_value=p_value)
 
-    def curve_errors(self, design: Tensor, covariates: Tensor) -> Tensor:
+    def bands(self, points: np.ndarray, level: float, average: bool = False) -> pd.DataFrame:
+        """`curve_table`, with pointwise limits."""
+        curves = curve_table(self.model, points, average)
+        covariates = self.model.intensity.covariate_centre * (0 if average else -1)
+        margin = self.critical(level) * self._curve_errors(self.model.basis.at(points), covariates).cpu().numpy()
+        table = pd.concat([curves, (curves - margin).add_suffix("_lower"), (curves + margin).add_suffix("_upper")], axis=1)
+        return table[[name + suffix for name in curves for suffix in ("", "_lower", "_upper")]]
+
+    def _curve_errors(self, design: Tensor, covariates: Tensor) -> Tensor:
         """Standard errors of μ, the φ, ν and the ψ where the basis is `design`, at these centred covariates."""
         means = self.changes.means.clone()
         means[..., 0] += self.changes.effects @ covariates * self.model.measure**0.5

@@ -1,4 +1,4 @@
-"""The scalars that a fit reports, and which of its components have no variance."""
+"""The scalars and curves that a fit reports, and which of its components have no variance."""
 
 from itertools import product
 
@@ -41,6 +41,27 @@ def cross_table(model: JointModel, values: pd.Series, quantity: str) -> pd.DataF
     """One of the two cross quantities, with rows u1… and columns v1…."""
     entries = values[values.index.get_level_values(0) == quantity].to_numpy()
     return pd.DataFrame(entries.reshape(model.components), *(model.score_names[block] for block in model.blocks))
+
+
+@torch.no_grad()
+def curve_table(model: JointModel, points: np.ndarray, average: bool = False) -> pd.DataFrame:
+    """μ, the φ, ν and the ψ. The means are for covariates at zero, or at their `average`."""
+    columns = {}
+    for part, mean_name, name in zip(model.parts, ("mu", "nu"), ("phi", "psi"), strict=True):
+        mean, components = part(model.basis.tensor(points))
+        columns[mean_name] = mean + average * (part.covariate_centre @ part.effects)
+        columns |= {f"{name}{k + 1}": column for k, column in enumerate(components.T)}
+    planar = points.ndim == 2
+    index = pd.MultiIndex.from_arrays(points.T, names=["point_x", "point_y"]) if planar else pd.Index(points, name="point")
+    return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()}, index)
+
+
+@torch.no_grad()
+def pointwise_correlation(model: JointModel, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unit rows a and b, one for each point, such that a(s) · b(t) = Corr(log intensity at s, response at t)."""
+    loadings = model.unpack().frames @ (model.factor() * ~collapsed(model)[:, None])
+    a, b = torch.nn.functional.normalize(model.basis.at(points) @ loadings, dim=-1, eps=1e-300).cpu().numpy()
+    return a, b
 
 
 def other_estimates(model: JointModel) -> dict[str, Tensor]:

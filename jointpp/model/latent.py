@@ -70,7 +70,7 @@ class StudentT(Latent):
         self.df = df
         if df is None:
             self.tail = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(5)
         self.register_buffer("nodes", torch.tensor(nodes), persistent=False)
         self.register_buffer("log_weights", torch.tensor(np.log(weights) + nodes**2 / 2), persistent=False)
 

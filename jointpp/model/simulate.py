@@ -77,7 +77,8 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     """
     rng, basis = np.random.default_rng(seed), model.basis
     design = subjects.on(basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
-    e, coefficients, redrawn = _draw_subjects(model, design, rng)
+    e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
+    check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
     owner, points = _draw_points(basis, coefficients[:, 0], design.windows, rng)
 
     fixed = design.scheduled
@@ -86,7 +87,7 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
     owner, points, scheduled = owner[order], points[order], scheduled[order]
     predictor = curves_at(basis, coefficients[:, 1], owner, points)
-    responses = np.array(model.response.family.sample(predictor, rng).cpu(), dtype=float)
+    responses = model.response.family.sample(predictor, rng).cpu().numpy().astype(float)
     for kind in (False, True):
         if (absent := np.isnan(design.responses[fixed == kind])).any():
             responses[(scheduled == kind) & (rng.random(len(owner)) < absent.mean())] = np.nan
@@ -120,8 +121,8 @@ def _blank(model: JointModel, subjects: int) -> Events:
     return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)
 
 
-def _draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) -> tuple[Tensor, Tensor, int]:
-    """Each subject's e and coefficients, (n, 2, q), and how many had to be drawn again."""
+def draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) -> tuple[Tensor, Tensor, np.ndarray, int]:
+    """Each subject's e, coefficients, (n, 2, q), and expected count, and how many had to be drawn again."""
     e = model.free.new_zeros(len(design), sum(model.components))
     pending, redrawn = np.arange(len(design)), 0
     for _ in range(50):
@@ -131,8 +132,7 @@ def _draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) 
         expected = model.intensity.integral(coefficients[:, :1], design.windows)[:, 0].cpu().numpy()
         pending = np.flatnonzero(~(expected <= MOST_EVENTS))
         if not len(pending):
-            check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
-            return e, coefficients, redrawn
+            return e, coefficients, expected, redrawn
         redrawn += len(pending)
     raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
 

@@ -1,0 +1,30 @@
+"""Pictures of the data and of a fit, one panel each.
+
+Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
+"""
+
+from jointpp.plot.association import correlation_surface, correlations, scores
+from jointpp.plot.curves import component, effect, intensity, response, smoothing
+from jointpp.plot.data import raster, trajectories
+from jointpp.plot.diagnostics import counts, normal_residuals, normal_scores, rescaling, residuals
+from jointpp.plot.subjects import extremes, subject
+
+__all__ = [
+    "component",
+    "correlation_surface",
+    "correlations",
+    "counts",
+    "effect",
+    "extremes",
+    "intensity",
+    "normal_residuals",
+    "normal_scores",
+    "raster",
+    "rescaling",
+    "residuals",
+    "response",
+    "scores",
+    "smoothing",
+    "subject",
+    "trajectories",
+]

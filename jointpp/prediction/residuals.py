@@ -7,7 +7,7 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.model.joint import JointModel
-from jointpp.model.simulate import curves_at
+from jointpp.model.simulate import curves_at, draw_subjects
 
 
 @torch.no_grad()
@@ -23,6 +23,13 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
     return events.to_frame().assign(
         fitted=fitted, residual=events.responses - fitted, rescaled=np.where(events.scheduled, np.nan, rescaled)
     )
+
+
+@torch.no_grad()
+def simulated_counts(model: JointModel, events: Events, replicates: int, seed: int) -> np.ndarray:
+    """Numbers of unscheduled events for these subjects' windows and covariates: (replicates, subjects)."""
+    rng = np.random.default_rng(seed)
+    return np.stack([rng.poisson(draw_subjects(model, events, rng)[2]) for _ in range(replicates)])
 
 
 def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> np.ndarray:

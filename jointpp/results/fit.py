@@ -42,6 +42,8 @@ class Fit:
         self.model, self.events = model, events
         self._record, self._subjects = record, subjects
         self.converged, self.smoothing, self.counts = record.converged, record.smoothing, record.counts
+        self.labels = record.labels
+        self._uncertainties: dict[str, Uncertainty] = {}
         self.objective, self.log_likelihood = record.objective, record.log_likelihood
 
     @classmethod
@@ -117,16 +119,9 @@ class Fit:
         sides, names = (table.index.get_level_values(level) for level in (0, 1))
         return table.set_axis(pd.MultiIndex.from_arrays([sides.str.removesuffix("_effect"), names], names=["side", "covariate"]))
 
-    @torch.no_grad()
     def curves(self, points: Any) -> pd.DataFrame:
         """μ, the φ, ν and the ψ. The means are for numeric covariates at zero and categories at their reference."""
-        at = forecast.checked_points(points, self.model.basis.domain, self._record.labels)
-        columns = {}
-        for part, mean_name, name in zip(self.model.parts, ("mu", "nu"), ("phi", "psi"), strict=True):
-            mean, components = part(self.model.basis.tensor(at))
-            columns |= {mean_name: mean} | {f"{name}{k + 1}": column for k, column in enumerate(components.T)}
-        index = pd.Index(at, name="point") if at.ndim == 1 else pd.MultiIndex.from_arrays(at.T, names=["point_x", "point_y"])
-        return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()}, index)
+        return quantities.curve_table(self.model, self._points(points))
 
     def scores(self, events: Events | None = None) -> pd.DataFrame:
         """Posterior means of the scores, for the fitted subjects or for those of `events`."""
@@ -146,15 +141,9 @@ class Fit:
         """`estimate`, `se`, `lower`, `upper` and `p_value` for every reported scalar, by quantity and term."""
         return self._uncertainty(method).table(level)
 
-    @torch.no_grad()
     def bands(self, points: Any, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
         """`curves`, each with pointwise limits in the columns `mu_lower`, `mu_upper` and so on."""
-        curves, uncertainty = self.curves(points), self._uncertainty(method)
-        design = self.model.basis.at(forecast.checked_points(points, self.model.basis.domain, self._record.labels))
-        errors = uncertainty.curve_errors(design, -self.model.intensity.covariate_centre)
-        margin = uncertainty.critical(level) * errors.cpu().numpy()
-        table = pd.concat([curves, (curves - margin).add_suffix("_lower"), (curves + margin).add_suffix("_upper")], axis=1)
-        return table[[name + suffix for name in curves for suffix in ("", "_lower", "_upper")]]
+        return self._uncertainty(method).bands(self._points(points), level)
 
     def independence_test(self) -> IndependenceTest:
         """Test Σ_uv = 0. Student-t scores share their scale even then, so for them it tests correlation only."""
@@ -185,8 +174,8 @@ class Fit:
 
         With `history_until`, only the events and the exposure up to then are used. The intensity is a median.
         """
-        at = forecast.checked_points(points, self.model.basis.domain, self._record.labels)
-        return forecast.predict(self._uncertainty("sandwich"), self._comparable(events, history_until), at, level)
+        history = self._comparable(events, history_until)
+        return forecast.predict(self._uncertainty("sandwich"), history, self._points(points), level)
 
     @one_thread()
     def expected_events(self, events: Events, interval: Any = None, history_until: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -197,11 +186,9 @@ class Fit:
         history = self._comparable(events, history_until)
         return forecast.expected_events(self._uncertainty("sandwich"), history, interval, level)
 
-    @one_thread()
-    def residuals(self, events: Events | None = None) -> pd.DataFrame:
+    def residuals(self) -> pd.DataFrame:
         """The events with their `fitted` response, `residual`, and time-`rescaled` position."""
-        events = self._data() if events is None else self._comparable(events)
-        return residuals.residuals(self.model, events, self._posterior(events).mean)
+        return self._residuals.copy()
 
     def simulate(self, subjects: int | Events | None = None, seed: int = 0) -> Events:
         """Data from the fitted model: by default for the fitted subjects' windows, covariates and scheduled visits."""
@@ -250,6 +237,11 @@ class Fit:
         with one_thread():
             return independence_test(self._objective) if all(self.components) else None
 
+    @cached_property
+    def _residuals(self) -> pd.DataFrame:
+        with one_thread():
+            return residuals.residuals(self.model, self._data(), self.model.posterior(self._objective.batches).mean)
+
     def _uncertainty(self, method: str) -> Uncertainty:
         check_choice("method", method, METHODS)
         subjects = self.counts["subjects"]
@@ -259,7 +251,12 @@ class Fit:
                 f"{len(self._roots['observed'])} subjects, one for each parameter, and a fit off the boundary; this "
                 f"one has {subjects}. Use method='sandwich'."
             )
-        return Uncertainty(self.model, self._roots[method], subjects)
+        if method not in self._uncertainties:
+            self._uncertainties[method] = Uncertainty(self.model, self._roots[method], subjects)
+        return self._uncertainties[method]
+
+    def _points(self, points: Any) -> np.ndarray:
+        return forecast.checked_points(points, self.model.basis.domain, self.labels)
 
     def _data(self) -> Events:
         if self.events is None:
@@ -270,7 +267,7 @@ class Fit:
         """The events on this fit's domain, if they are on its scales."""
         check_events(events)
         for name in ("transform", "time_unit", "origin"):
-            own, theirs = getattr(self._record.labels, name), getattr(events.labels, name)
+            own, theirs = getattr(self.labels, name), getattr(events.labels, name)
             if own != theirs and (theirs is not None or name == "transform"):
                 raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={own!r}, as for the fit.")
         events = events.on(self.model.basis.domain)

@@ -92,6 +92,21 @@ def select_components(
     return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
 
 
+def refitted(like: Fit, events: Events, **changes: Any) -> Fit:
+    """A new fit with the settings of an earlier one, but for `changes`."""
+    model, record = like.model, like._record
+    settings = {
+        "basis": model.basis,
+        "smoothing": like.smoothing if record.smoothing_chosen_by == "user" else record.smoothing_chosen_by,
+        "latent": model.latent,
+        "family": model.response.family,
+        "independent": model.independent,
+        "starts": record.starts,
+        "seed": record.seed,
+    }
+    return fit(events, like.components, **settings | changes)
+
+
 def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
     check_events(events)
     basis = default_basis(events.domain) if basis is None else basis

@@ -57,7 +57,7 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
     if "score_sd" in groups:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
         shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares)
-    for side, name in (("intensity", "the log intensity"), ("response", fit._record.labels.response_axis)):
+    for side, name in (("intensity", "the log intensity"), ("response", fit.labels.response_axis)):
         if f"{side}_effect" in groups:
             shown[f"Effects on {name}"] = _formatted(groups[f"{side}_effect"])
     if "parameter" in groups:

@@ -1,0 +1,97 @@
+"""Axes, colours and maps that all the plots share."""
+
+import textwrap
+from typing import Any, cast
+
+import numpy as np
+import shapely
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
+
+from jointpp.data.labels import Labels
+from jointpp.domain import Domain, Region
+from jointpp.errors import InputError
+
+# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
+COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
+SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
+SIZE = (4.8, 3.6)
+MOST_MARKS = 5000
+
+
+def panel(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    """Labelled axes. The labels hold users' text, so `$` is never read as mathematics."""
+    ax = pyplot.figure(figsize=SIZE, layout="constrained").subplots() if ax is None else ax
+    ax.set_title(textwrap.fill(title, 46), fontsize="medium", parse_math=False)
+    ax.set_xlabel(textwrap.fill(x, 50), parse_math=False)
+    ax.set_ylabel(textwrap.fill(y, 36), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def figure(ax: Axes) -> Figure:
+    return cast(Figure, ax.get_figure(root=True))
+
+
+def legend(ax: Axes) -> None:
+    for text in ax.legend(fontsize="small", framealpha=0.7, edgecolor="none").get_texts():
+        text.set_parse_math(False)
+
+
+def colour_bar(ax: Axes, image: Any, label: str) -> None:
+    ax.figure.colorbar(image, ax=ax, shrink=0.85).set_label(textwrap.fill(label, 32), parse_math=False)
+
+
+def spread_out(count: int, most: int = MOST_MARKS) -> np.ndarray:
+    """Evenly spaced positions, the first and last included, so that large data draw fast and stay legible."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def shown(drawn: int, total: int, noun: str) -> str:
+    return "" if drawn == total else f" ({drawn:,} of {total:,} {noun})"
+
+
+def needs_time(domain: Domain, what: str) -> None:
+    if isinstance(domain, Region):
+        raise InputError(f"The {what} plot needs points in time; these are spatial.")
+
+
+def map_panel(ax: Axes | None, title: str, labels: Labels, region: Region) -> tuple[Axes, PathPatch]:
+    """Axes with equal aspect, and the region's outline drawn on them."""
+    ax = panel(ax, title, *labels.point)
+    polygons = shapely.get_parts(shapely.orient_polygons(region.geometry))
+    rings = [Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(polygons)]
+    outline = PathPatch(Path.make_compound_path(*rings), facecolor="none", edgecolor=GREY, linewidth=0.7, zorder=3)
+    ax.add_patch(outline)
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    return ax, outline
+
+
+def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str, diverging: bool = False) -> None:
+    """Colour the region by the value at the nearest of these points."""
+    (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
+    pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
+    image = ax.imshow(
+        np.asarray(values)[KDTree(points).query(pixels, eps=1)[1]],
+        DIVERGING if diverging else SEQUENTIAL,
+        CenteredNorm() if diverging else None,
+        extent=(left, right, bottom, top),
+        origin="lower",
+        interpolation="bilinear",
+    )
+    image.set_clip_path(outline)
+    colour_bar(ax, image, label)
+
+
+def drawing_grid(domain: Domain) -> np.ndarray:
+    return domain.grid(8000 if isinstance(domain, Region) else 201)

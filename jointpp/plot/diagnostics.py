@@ -1,0 +1,96 @@
+"""Checks of the model against the data it was fitted to."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from jointpp.domain import Region
+from jointpp.plot import canvas
+from jointpp.prediction.residuals import simulated_counts
+from jointpp.results.fit import Fit
+
+
+def normal_scores(fit: Fit, ax: Axes | None = None) -> Figure:
+    """A normal plot of each predicted score that has any variance."""
+    ax = _against_diagonal(ax, "Normal plot of the scores", "normal quantile", "standardised score")
+    for at, (name, values) in enumerate(fit.scores().drop(columns=fit.collapsed).items()):
+        ax.plot(*_normal_quantiles(values), "o^sDv"[at % 5], ms=2.5, color=canvas.COLOURS[at % 5], label=name)
+    if ax.get_legend_handles_labels()[0]:
+        canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def normal_residuals(fit: Fit, ax: Axes | None = None) -> Figure:
+    """A normal plot of the responses' residuals."""
+    ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", "standardised residual")
+    ax.plot(*_normal_quantiles(fit.residuals().residual.dropna()), "o", ms=2.5, color=canvas.BLUE)
+    return canvas.figure(ax)
+
+
+def residuals(fit: Fit, ax: Axes | None = None) -> Figure:
+    """The residuals against the point, with their mean in twenty bins. In the plane, on a map."""
+    domain, values = fit.model.basis.domain, fit.residuals().residual.to_numpy()
+    points, values = fit._data().points[~np.isnan(values)], values[~np.isnan(values)]
+    rows, name = canvas.spread_out(len(values)), f"residual of {fit.labels.response_axis}"
+    title = "Residuals" + canvas.shown(len(rows), len(values), "events")
+    if isinstance(domain, Region):
+        ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
+        limit = np.quantile(np.abs(values), 0.98)
+        marks = ax.scatter(*points[rows].T, c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit, linewidths=0)
+        canvas.colour_bar(ax, marks, name)
+        return canvas.figure(ax)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, name)
+    ax.scatter(points[rows], values[rows], s=4, color=canvas.BLUE, alpha=0.35, linewidths=0)
+    means, edges, _ = stats.binned_statistic(points, values, bins=20)
+    ax.axhline(0, color=canvas.GREY, linewidth=0.6)
+    ax.plot((edges[1:] + edges[:-1]) / 2, means, color=canvas.ORANGE, label="local mean")
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def rescaling(fit: Fit, ax: Axes | None = None) -> Figure:
+    """Time-rescaling. Under the model the events' rescaled positions are uniform, and so are their gaps' probabilities.
+
+    Gaps above the diagonal at the left mean events that are more regular than a Poisson process; below it, clustered.
+    """
+    events, shares = fit._data(), fit.residuals().rescaled.to_numpy()
+    owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
+    title = "Events rescaled from left to right" if isinstance(events.domain, Region) else "Time-rescaled events"
+    ax = _against_diagonal(ax, title, "uniform quantile", "observed quantile")
+    # Among m uniform points, a gap exceeds g with probability (1 - g)^m.
+    gaps = np.where(np.diff(owner, prepend=-1) > 0, shares, np.diff(shares, prepend=0))
+    probabilities = 1 - (1 - gaps.clip(0, 1)) ** np.bincount(owner)[owner]
+    levels = np.linspace(0, 1, 201)
+    ax.plot(levels, np.quantile(shares, levels), color=canvas.BLUE, label="positions")
+    ax.plot(levels, np.quantile(probabilities, levels), "--", color=canvas.ORANGE, label="gaps between events")
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
+    """The subjects' numbers of events, sorted, against the range of those in 19 simulations from the fit."""
+    events = fit._data()
+    rows = canvas.spread_out(len(events), 400)
+    observed = np.sort(np.bincount(events.owner[~events.scheduled], minlength=len(events)))[rows]
+    simulated = np.sort(simulated_counts(fit.model, events, 19, seed), axis=1)[:, rows]
+    ax = canvas.panel(ax, "Events per subject, observed and simulated", "share of subjects with fewer", "unscheduled events")
+    shares = (rows + 0.5) / len(events)
+    ax.fill_between(shares, simulated.min(0), simulated.max(0), color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations")
+    ax.plot(shares, observed, color="black", label="observed")
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * observed.max() + 1))
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def _against_diagonal(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    ax = canvas.panel(ax, title, x, y)
+    ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.6)
+    return ax
+
+
+def _normal_quantiles(values: Any) -> tuple[np.ndarray, np.ndarray]:
+    ordered, rows = np.sort(values), canvas.spread_out(len(values), 1000)
+    return stats.norm.ppf((rows + 0.5) / len(ordered)), (ordered[rows] - ordered.mean()) / ordered.std()

@@ -1,0 +1,81 @@
+"""The result in plain sentences, computed from the fit."""
+
+import numpy as np
+
+from jointpp.plot.curves import curve_name
+from jointpp.results.cautions import negligible_scores
+from jointpp.results.fit import Fit
+from jointpp.results.summary import p_phrase
+
+_MOST = 4  # relations told in words
+
+
+def headline(fit: Fit) -> tuple[str, str]:
+    """The verdict, and the evidence for it."""
+    name, timing = fit.labels.response_axis, "timing" if len(fit.labels.point) == 1 else "location"
+    if not fit.converged:
+        return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
+    if not all(fit.components):
+        side = "response" if fit.components[0] else "intensity"
+        return f"This fit cannot say whether the {timing} of events is informative.", f"It has no {side} components."
+    test = fit.independence_test()
+    evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
+    if test.p_value >= 0.05:
+        return (
+            f"There is no clear evidence that the {timing} of events is informative about {name}.",
+            f"Subjects' patterns of events and their values of {name} may be unrelated: {evidence}. "
+            "That does not rule out a relation too weak for these data to show.",
+        )
+    return (
+        f"The {timing} of events is informative about {name}.",
+        f"Subjects with different patterns of events also differ in {name}: {evidence}. "
+        f"An analysis of {name} that ignores this can be biased. It is an association, and says nothing of cause.",
+    )
+
+
+def relations(fit: Fit) -> list[str]:
+    """The strongest correlations whose intervals exclude zero, if the overall test finds any relation."""
+    if not (fit.converged and all(fit.components)) or fit.model.independent or fit.independence_test().p_value >= 0.05:
+        return []
+    table, negligible = fit.intervals().loc["cross_correlation"], set(negligible_scores(fit))
+    clear = table[[p < 0.05 and not set(pair.split(", ")) & negligible for pair, p in table.p_value.items()]]
+    sentences = []
+    for pair, row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).iterrows():
+        u, v = pair.split(", ")
+        sentences.append(
+            f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate))} "
+            f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
+        )
+    return sentences or ["No single pair of components stands out, so the data do not show what form the relation takes."]
+
+
+def describe(fit: Fit, score: str, sign: float) -> str:
+    """What a high (or, with a negative sign, low) score does, from the shape of its component."""
+    domain = fit.model.basis.domain
+    points = domain.grid(400)
+    values = sign * fit.curves(points)[curve_name(fit, score)].to_numpy()
+    name = fit.labels.response_axis
+    up, down = ("more events", "fewer events") if score[0] == "u" else (f"higher {name}", f"lower {name}")
+
+    def where(direction: int) -> str:
+        """Around the stretch, or the place, where the component is furthest in this direction."""
+        strength = direction * values
+        if domain.dimension == 2:
+            x, y = (float(f"{c:.{_digits(c, high - low)}g}") for c, (low, high) in zip(points[strength.argmax()], domain.bounds, strict=True))
+            return f"around {fit.labels.point[0]} = {x:.12g}, {fit.labels.point[1]} = {y:.12g}"
+        weak = np.flatnonzero(strength < strength.max() / 2)
+        first, last = weak[weak < strength.argmax()].max(initial=-1) + 1, weak[weak > strength.argmax()].min(initial=len(points)) - 1
+        start, end = (float(f"{c:.{_digits(c, domain.measure)}g}") for c in points[[first, last]])
+        return f"at {fit.labels.point_axis} {start:.12g} to {end:.12g}"
+
+    main = 1 if values.max() >= -values.min() else -1
+    first, second = (up, down)[::main]
+    opposite = (-main * values).max() / np.abs(values).max()
+    if opposite > 0.3:
+        return f"{first} {where(main)} and {second} {where(-main)}"
+    return f"{first} throughout" if opposite < -0.4 else f"{first}, mostly {where(main)},"
+
+
+def _digits(value: float, extent: float) -> int:
+    """Significant digits that place a value to about a hundredth of the domain."""
+    return max(int(np.floor(np.log10(max(abs(value), 1e-300))) - np.floor(np.log10(extent / 2))) + 2, 1)

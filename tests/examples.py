@@ -1,0 +1,51 @@
+"""Small data sets and user-written parts that several test files share."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+
+import jointpp as jp
+
+COLUMNS = {"subject": "id", "point": "t", "response": "y"}
+
+
+def from_rows(rows, **options):
+    return jp.Events.from_frame(pd.DataFrame(rows, columns=["id", "t", "y"]), **COLUMNS, **{"domain": (0, 1)} | options)
+
+
+def follow_up(subjects=150, seed=0, **model_options):
+    """A model with a group effect, and a sample with windows, empty subjects, scheduled visits and missing values."""
+    rng = np.random.default_rng(seed)
+    start = rng.uniform(0, 0.2, subjects)
+    roster = pd.DataFrame(
+        {"id": range(subjects), "start": start, "end": np.minimum(start + rng.uniform(0, 1.5, subjects), 1)}
+    ).assign(group=np.arange(subjects) % 2)
+    visits = [(at, start[at], 0.0 if at % 7 else np.nan) for at in range(0, subjects, 2)]
+    design = from_rows(visits, subjects=roster, start="start", end="end", covariates=["group"], scheduled="first")
+    model = jp.datasets.paper_model(20, effects={"group": (0.4, -0.5)}, **model_options)
+    return model, jp.simulate(model, design, seed)
+
+
+class PlainNormal(jp.Family):
+    """`Normal` with nothing but its log density, so that it takes the generic route."""
+
+    def __init__(self, sd=1.0):
+        super().__init__()
+        self.sd = sd
+        self.log_sd = torch.nn.Parameter(torch.tensor(math.log(sd), dtype=torch.float64))
+
+    def log_density(self, response, predictor):
+        return -0.5 * ((response - predictor) / self.log_sd.exp()) ** 2 - self.log_sd - 0.5 * math.log(2 * math.pi)
+
+
+class Binary(jp.Family):
+    def log_density(self, response, predictor):
+        return response * predictor - torch.nn.functional.softplus(predictor)
+
+    def mean(self, predictor):
+        return predictor.sigmoid()
+
+    def sample(self, predictor, rng):
+        return predictor.new_tensor(rng.binomial(1, self.mean(predictor).numpy()))
