@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from jointpp.errors import InputError, check_count
 T = TypeVar("T")
 Workers = int | str  # a number of local processes, or the address of a Dask scheduler
 log = logging.getLogger("jointpp")
+_in_task = ContextVar("in_task", default=False)  # a task's own loops get no bar
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -36,7 +38,7 @@ def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterabl
     """A bar once the work has taken two seconds: in a terminal, or when the "jointpp" logger is at INFO."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     shown = terminal or log.isEnabledFor(logging.INFO)
-    return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown)
+    return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown or _in_task.get())
 
 
 def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> list[T]:
@@ -59,8 +61,12 @@ def as_finished(function: Callable[[Any], T], tasks: Sequence[Any], workers: Wor
 
 
 def _alone(function: Callable[[Any], T], at: int, task: Any) -> tuple[int, T]:
-    with one_thread():
-        return at, function(task)
+    outer = _in_task.set(True)
+    try:
+        with one_thread():
+            return at, function(task)
+    finally:
+        _in_task.reset(outer)
 
 
 @contextmanager

@@ -19,7 +19,8 @@ from torch.func import vmap
 from torch.nn.functional import pad
 
 from jointpp.model.batch import Batch
-from jointpp.model.family import Family, own_gradient
+from jointpp.model.correction import second_order
+from jointpp.model.family import Derivatives, Family, own_gradient
 from jointpp.model.latent import Latent
 from jointpp.model.modes import Expansion, Term, find_modes, widen
 from jointpp.model.parts import Intensity
@@ -121,17 +122,16 @@ class Laplace:
         derivatives = [term.derivatives(e) for term in terms]
         f = Expansion.of_prior(e, precision, linear).plus(terms, derivatives)
         covariance = torch.linalg.inv_ex(f.curvature).inverse
-        spreads, variances, skew = [], [], torch.zeros_like(e)
-        for term, d in zip(terms, derivatives, strict=True):
-            k = len(term.slope)
-            spreads.append(covariance[:, :k, :k] @ term.slope)  # Cov(e, predictor): (J, k, rows)
-            variances.append((spreads[-1] * term.slope).sum(1))
-            if d.third is not None:
-                skew = skew + widen((d.third * variances[-1]) @ term.slope.T, 0, p - k)
-        shift = 0.5 * (covariance * skew[:, None]).sum(-1)
         half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        # The last term would be zero at the exact mode. It cancels the search's error to first order.
-        joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det + (shift * f.gradient).sum(-1)
+        joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
+        held, corrections, extra = covariance, [None] * len(terms), None
+        if len(precision) > 1:
+            extra = second_order([d.value for d in derivatives[:-1]], [t.slope for t in terms[:-1]], covariance, precision)
+            joint, held, corrections = joint + extra.value, covariance + 2 * extra.of_covariance, [*extra.of_rows, None]
+        rows = [_Sensitivity.of(*each, held) for each in zip(terms, derivatives, corrections, strict=True)]
+        skew = sum(widen(r.of_predictor @ t.slope.T, 0, p - len(t.slope)) for t, r in zip(terms, rows, strict=True) if r.of_predictor is not None)
+        shift = (covariance * skew[:, None]).sum(-1)
+        joint = joint + (shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
         log_prob = joint.logsumexp(0)
         weight = (joint - log_prob).exp()
         if not scores:
@@ -140,28 +140,49 @@ class Laplace:
         # Each term's gradient in Θ is (a few combinations of its rows' derivatives) · design.
         share = weight[:, None]
         sides, weighted_mode, weighted_shift = [], (share * e).T, (share * shift).T
-        for term, d, spread, variance in zip(terms, derivatives, spreads, variances, strict=True):
+        for term, d, r in zip(terms, derivatives, rows, strict=True):
             k = len(term.slope)
             moved = shift[:, :k] @ term.slope
-            slope = d.first + d.second * moved
-            slope = slope if d.third is None else slope + 0.5 * d.third * variance
-            of_mean = (share * slope).sum(0, keepdim=True)
-            of_spread = ((share * d.second)[:, None] * spread).sum(0)
-            of_loadings = weighted_mode[:k] @ slope + weighted_shift[:k] @ d.first + of_spread
-            sides.append(widen(torch.cat([of_mean, of_loadings]) @ term.design, 0, 0, 0, p - k))
+            total = d.first + d.second * moved if r.of_predictor is None else d.first + d.second * moved + r.of_predictor
+            of_loadings = _mix(weighted_mode[:k], total) + _mix(weighted_shift[:k], d.first) + _mix(share.T, r.of_slope.flatten(1)).view(term.slope.shape)
+            sides.append(widen(torch.cat([_mix(share.T, total), of_loadings]) @ term.design, 0, 0, 0, p - k))
         mean = pad((weighted_mode + weighted_shift).sum(1), (1, 0), value=1.0)
         of_theta = torch.stack([sum(sides[:-1], mean[:, None] * point_sum), sides[-1]], dim=1)
         of_family = self.family.parameter_gradient(
-            terms[-1].predictor(e), terms[-1].data, [share, share * moved, 0.5 * share * variances[-1]]
+            terms[-1].predictor(e), terms[-1].data, [share, share * moved, 0.5 * share * rows[-1].variance]
         )
 
         def through_nodes(nodes: tuple[Tensor, Tensor]) -> Tensor:
-            squares = (e * (e + 2 * shift)).sum(-1) + covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
-            return (weight * (nodes[1] + 0.5 * (p - precision * squares) * nodes[0])).sum()
+            squares = (e * (e + 2 * shift)).sum(-1) + held.diagonal(dim1=-2, dim2=-1).sum(-1)
+            slope = 0.5 * (p - precision * squares) + (0 if extra is None else extra.of_log_precision)
+            return (weight * (nodes[1] + slope * nodes[0])).sum()
 
         of_latent = own_gradient(self.latent, (hint,), through_nodes)
         pieces = (regressors[:, None, None] * of_theta[0]).flatten(), of_theta[1:].flatten(), of_family, of_latent
         return log_prob, weight, shift, covariance, torch.cat(pieces)
+
+
+class _Sensitivity(NamedTuple):
+    """How log p, apart from f itself, depends on one term's rows."""
+
+    variance: Tensor  # (J, rows): of the predictor
+    of_predictor: Tensor | None  # (J, rows), or None for a quadratic term
+    of_slope: Tensor  # (J, k, rows)
+
+    @classmethod
+    def of(cls, term: Term, d: Derivatives, correction: tuple[Tensor, Tensor] | None, covariance: Tensor) -> "_Sensitivity":
+        k = len(term.slope)
+        spread = covariance[:, :k, :k].contiguous() @ term.slope
+        variance, of_slope = (spread * term.slope).sum(1), d.second[:, None] * spread
+        of_predictor = None if d.third is None else 0.5 * d.third * variance
+        if correction is not None:
+            of_predictor, of_slope = of_predictor + correction[0], of_slope + correction[1]
+        return cls(variance, of_predictor, of_slope)
+
+
+def _mix(weights: Tensor, values: Tensor) -> Tensor:
+    """weights @ values over the J Gaussians. For a single one, a product is much faster than a batch of matmuls."""
+    return weights * values if len(values) == 1 else weights @ values
 
 
 def _placed(posterior: Posterior) -> Tensor:

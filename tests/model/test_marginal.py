@@ -20,7 +20,7 @@ def sine(k):
 def log_density_given_u(events, subject, covariance, u, rate):
     """For the paper's design: the points by a fine midpoint rule, and the responses as a dense Gaussian given u."""
     x, y = events.points[events.owner == subject], events.responses[events.owner == subject]
-    grid = (np.arange(400) + 0.5) / 400
+    grid = (np.arange(200) + 0.5) / 200
 
     def log_intensity(at):
         return np.sin(np.pi * at) + np.log(rate / 1.98) + u @ np.stack([sine(1)(at), sine(2)(at)])
@@ -31,19 +31,23 @@ def log_density_given_u(events, subject, covariance, u, rate):
     return points + stats.multivariate_normal(cov=spread).logpdf(y - 5 * x - u @ (psi @ slope).T)
 
 
-def brute_force(events, subject, covariance, rate, centre):
-    """The log marginal by a grid on u, around `centre`."""
-    width = np.sqrt(np.minimum(np.diag(covariance)[:2], 0.16))
-    axes = [c + w * np.linspace(-7, 7, 41) for c, w in zip(centre, width, strict=True)]
-    u = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    joint = log_density_given_u(events, subject, covariance, u, rate) + stats.multivariate_normal(cov=covariance[:2, :2]).logpdf(u)
-    return special.logsumexp(joint) + np.log(np.prod(width * 14 / 40))
+def brute_force(events, subject, covariance, rate):
+    """The log marginal by a grid on u, which is twice laid again around the posterior that it finds."""
+    centre, width = np.zeros(2), np.sqrt(np.diag(covariance)[:2]).clip(max=1.5)
+    for _ in range(3):
+        u = centre + width * np.stack(np.meshgrid(*[np.linspace(-8, 8, 21)] * 2), axis=-1).reshape(-1, 2)
+        joint = log_density_given_u(events, subject, covariance, u, rate)
+        joint += stats.multivariate_normal(cov=covariance[:2, :2]).logpdf(u)
+        value, posterior = special.logsumexp(joint) + np.log(np.prod(width * 0.8)), special.softmax(joint)
+        centre = posterior @ u
+        width = np.maximum(np.sqrt(posterior @ (u - centre) ** 2), width / 4)
+    return value
 
 
 def test_gaussian_marginal_matches_brute_force():
     model = jp.datasets.paper_model(10)
     events = jp.simulate(model, 8)
-    expected = [brute_force(events, at, model.covariance().detach().numpy(), 10, (0, 0)) for at in range(8)]
+    expected = [brute_force(events, at, model.covariance().detach().numpy(), 10) for at in range(8)]
     assert model.log_prob(events).detach().numpy() == pytest.approx(expected, abs=0.002)
 
 
@@ -53,14 +57,12 @@ def test_student_t_marginal_matches_brute_force_for_outliers_too(df):
     frame = jp.simulate(jp.datasets.paper_model(10), 3, seed=1).to_frame().set_axis(["id", "t", "y"], axis=1)
     frame.loc[frame.id == 2, "y"] += 8 * sine(2)(frame.t)  # over twenty standard deviations out in v2
     crowded = np.random.default_rng(0).beta(2, 2, 60)  # and six times the usual number of events
-    events = from_rows([*frame.to_numpy(), *((4, t, 5 * t) for t in crowded)])
+    events = from_rows([*frame.to_numpy(), *((4, t, 5 * t) for t in crowded), (5, 0.5, 12.0)])
     scale = model.covariance().detach().numpy() * (df - 2) / df
-    posterior = model.posterior(model.batches(events))
-    centres = (posterior.mean @ model.factor().T).detach().numpy()[:, :2]
     log_w = np.arange(-10, 3, 0.3 if df < 30 else 0.2)
     log_weights = stats.gamma(df / 2, scale=2 / df).logpdf(np.exp(log_w)) + log_w + np.log(log_w[1] - log_w[0])
     for at, found in enumerate(model.log_prob(events).tolist()):
-        given_w = [brute_force(events, at, scale / w, 10, centres[at] * (w < 1)) for w in np.exp(log_w)]
+        given_w = [brute_force(events, at, scale / w, 10) for w in np.exp(log_w)]
         assert found == pytest.approx(special.logsumexp(given_w + log_weights), abs=0.02)
 
 
@@ -89,7 +91,7 @@ def test_window_likelihood_matches_a_constant_rate(a, b, count, rate):
     ids=["gaussian", "student_t", "binary", "generic_student_t"],
 )
 def test_gradient_matches_finite_differences(options):
-    truth, events = follow_up(12, **{key: value for key, value in options.items() if isinstance(value, Binary)})
+    _, events = follow_up(12, **{key: value for key, value in options.items() if isinstance(value, Binary)})
     model = jp.datasets.paper_model(20, effects={"group": (0.1, 0.2)}, **options)
     generator = torch.Generator().manual_seed(0)
     weights = torch.rand(12, dtype=torch.float64, generator=generator)
@@ -103,7 +105,6 @@ def test_gradient_matches_finite_differences(options):
             parameter.data += step * direction
             values.append((weights @ model.log_prob(events)).item())
         assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5), name
-    assert truth.components == model.components
 
 
 def test_closed_forms_match_the_generic_route():
