@@ -38,7 +38,15 @@ def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterabl
     """A bar once the work has taken two seconds: in a terminal, or when the "jointpp" logger is at INFO."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     shown = terminal or log.isEnabledFor(logging.INFO)
-    return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown or _in_task.get())
+    return tqdm(
+        items,
+        what,
+        total,
+        leave=False,
+        delay=2,
+        mininterval=0.2 if terminal else 10,
+        disable=not shown or _in_task.get(),
+    )
 
 
 def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> list[T]:
@@ -47,7 +55,9 @@ def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers
     return [results[at] for at in range(len(tasks))]
 
 
-def as_finished(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> Iterator[tuple[int, T]]:
+def as_finished(
+    function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str
+) -> Iterator[tuple[int, T]]:
     """Each task's position and function(task), as soon as it is done."""
     with ExitStack() as stack:
         if isinstance(workers, str):

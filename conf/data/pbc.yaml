@@ -1,5 +1,1 @@
-# @package _global_
-# A patient has about five unscheduled visits, which can support one intensity component at most.
-data:
-  _target_: jointpp.datasets.pbc
-components: [1, 2]
+_target_: jointpp.datasets.pbc

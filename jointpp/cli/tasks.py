@@ -52,7 +52,9 @@ def _fit(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.DataFram
         "scores": scores,
     }
     if replicates := settings["task"].get("bootstrap"):
-        draws = result.bootstrap(replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"])
+        draws = result.bootstrap(
+            replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"]
+        )
         tables["bootstrap"] = draws.intervals().assign(failed=draws.failed)
         _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
     return result, tables
@@ -73,7 +75,10 @@ def _predict(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.Data
     points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
     if interval is None and until is not None:
-        interval = [float(events.labels.elapsed(as_instants(until, "history_until")).clip(*domain.bounds[0])), domain.bounds[0, 1]]
+        interval = [
+            float(events.labels.elapsed(as_instants(until, "history_until")).clip(*domain.bounds[0])),
+            domain.bounds[0, 1],
+        ]
     tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
     where = "the domain" if interval is None else f"[{interval[0]}, {interval[1]}]"
     _show(f"Events expected in {where}, first subjects", tables["expected_events"].head())
@@ -81,7 +86,9 @@ def _predict(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.Data
 
 
 def _experiment(settings: Settings, stage: Path, folder: Path) -> bool:
-    study = Study(folder / "replicates", settings["seed"], settings["workers"], settings["starts"], settings["smoothing"])
+    study = Study(
+        folder / "replicates", settings["seed"], settings["workers"], settings["starts"], settings["smoothing"]
+    )
     if uses_data(settings["experiment"]):
         events = _build("data", settings)
         result = fit(events, settings["components"], **_model(settings, events))
@@ -110,7 +117,9 @@ def _build(group: str, settings: Settings, *arguments: Any) -> Any:
     name = options.pop("_target_")
     target = _locate(name)
     try:
-        inspect.signature(partial(target.__init__, None) if isinstance(target, type) else target).bind(*arguments, **options)
+        inspect.signature(partial(target.__init__, None) if isinstance(target, type) else target).bind(
+            *arguments, **options
+        )
     except TypeError as error:
         raise InputError(f"The options of {group} do not suit {name}: {error}.") from None
     return target(*arguments, **options)
@@ -128,7 +137,9 @@ def _locate(name: str) -> Any:
 
 def _show(title: str, table: pd.DataFrame) -> None:
     numbered = isinstance(table.index, pd.RangeIndex) and table.index.name is None
-    text = table.to_string(index=not numbered, na_rep="-", float_format=lambda x: f"{x:.1f}" if abs(x) >= 100 else f"{x:.3g}")
+    text = table.to_string(
+        index=not numbered, na_rep="-", float_format=lambda x: f"{x:.1f}" if abs(x) >= 100 else f"{x:.3g}"
+    )
     print(f"\n{title}\n{text}")
 
 

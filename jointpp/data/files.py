@@ -87,7 +87,9 @@ def _delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spell
         raise InputError(f"{name} is empty.")
     at = -headers[delimiter][2]
     header, body = samples[delimiter][at], [row for row in samples[delimiter][at + 1 :] if any(row)]
-    if len({row[0] for row in body if len(row) == len(header) + 1 and row[-1]}) == len(body) > 1:
+    # With commas, an extra cell is more likely an unquoted decimal comma, and is refused below.
+    longer = {row[0] for row in body if len(row) == len(header) + 1}
+    if delimiter != "," and len(longer) == len(body) > 1 and any(row[-1] for row in body):
         header = ["", *header]
         notes.append(f"Rows of {name} have one cell more than its header: the first was read as R's row name.")
     padded_quotes = re.search(f'{re.escape(delimiter)} +"', top)

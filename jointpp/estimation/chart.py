@@ -99,7 +99,9 @@ class Chart:
         change = centre.unflatten(directions)  # views, filled in place
         for side, (rows, block) in enumerate(zip(self.tangents, model.blocks, strict=True)):
             identity = torch.eye(model.components[side]).to(directions)
-            change.frames[rows, side, :, block] = torch.einsum("ar,jk->rjak", self.complements[side], identity).flatten(0, 1)
+            change.frames[rows, side, :, block] = torch.einsum("ar,jk->rjak", self.complements[side], identity).flatten(
+                0, 1
+            )
         i, j = model.free.nonzero().T
         change.cholesky[range(self.tangents[1].stop, self.others.start), i, j] = 1
         change.others[self.others.start :].fill_diagonal_(1)
@@ -133,7 +135,9 @@ class Chart:
         curvature = jacobian @ information(self.objective, theta, likelihood) @ jacobian.T
         # The loadings are (C + C⊥X - C XᵀX / 2)(L + dL), whose second-order terms meet the gradient.
         slope = likelihood.gradient[: theta.numel()].view_as(theta)[len(theta) - len(model.free) :]
-        mixed = torch.einsum("jsa,xsam->xmj", slope, self.changes.frames).flatten(1) @ self.changes.cholesky.flatten(1).T
+        mixed = (
+            torch.einsum("jsa,xsam->xmj", slope, self.changes.frames).flatten(1) @ self.changes.cholesky.flatten(1).T
+        )
         curvature -= mixed + mixed.T
         bend = self.centre.cholesky @ slope.flatten(1) @ self.centre.frames.flatten(0, 1)
         for rows, block, complement in zip(self.tangents, model.blocks, self.complements, strict=True):
@@ -154,7 +158,9 @@ class Chart:
 
     def penalised(self, curvature: Tensor) -> Tensor:
         total = curvature.clone()
-        for smoothing, (rows, hessian) in zip(self.objective.smoothing.flatten(), self.penalty_curvatures(), strict=True):
+        for smoothing, (rows, hessian) in zip(
+            self.objective.smoothing.flatten(), self.penalty_curvatures(), strict=True
+        ):
             total[rows, rows] += smoothing * hessian
         return total
 

@@ -28,8 +28,10 @@ from jointpp.model.latent import Latent
 from jointpp.model.parts import Intensity, Response
 from jointpp.parallel import log, progress
 
-QUADRATURE_TOLERANCE = 1e-5  # relative error of the subjects' expected counts, against a rule twice as fine
-_REFINEMENTS = {1: 6, 2: 3}  # by dimension
+# By dimension: the relative error allowed in the subjects' expected counts, against a rule twice as fine, and how often
+# the rule may be refined. In the plane each refinement triples the cost.
+QUADRATURE_TOLERANCE = {1: 1e-5, 2: 1e-4}
+_REFINEMENTS = {1: 6, 2: 3}
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 
 
@@ -81,19 +83,27 @@ def estimate(events: Events, settings: Settings) -> Estimate:
             best, ahead = maximise(objective, FellnerSchall() if automatic else None, start=reached.likelihood), 0.0
         agreeing += abs(ahead) <= _SAME_MAXIMUM
 
-    model = objective.model
-    while (error := _quadrature_error(objective, best, events)) > QUADRATURE_TOLERANCE:
-        if model.intensity.refinement >= _REFINEMENTS[model.basis.domain.dimension]:
+    model, dimension = objective.model, events.domain.dimension
+    while (error := _quadrature_error(objective, best, events)) > QUADRATURE_TOLERANCE[dimension]:
+        if model.intensity.refinement >= _REFINEMENTS[dimension]:
             break
         log.debug("Refining the quadrature, whose relative error is %.1e", error)
         model.intensity.refinement += 1
         objective.batches = model.batches(events)
         best = maximise(objective)
     to_paper_form(model)
-    converged = best.converged and error <= 100 * QUADRATURE_TOLERANCE
+    converged = best.converged and error < 1e-3
     likelihood = objective.likelihood(model.theta())
     posterior = joined(objective.batches, likelihood.posteriors)
-    return Estimate(objective, posterior, converged, error, agreeing, signals(objective, likelihood).tolist(), hidden_sides(objective))
+    return Estimate(
+        objective,
+        posterior,
+        converged,
+        error,
+        agreeing,
+        signals(objective, likelihood).tolist(),
+        hidden_sides(objective),
+    )
 
 
 def _new_model(events: Events, settings: Settings) -> JointModel:

@@ -14,7 +14,9 @@ T = TypeVar("T")
 _TOLERANCE = 0.003  # in summed log-likelihood: under a tenth of a standard error in any direction
 
 
-def refit(objective: Objective, weights: np.ndarray, start: Likelihood | None, **changes: Any) -> tuple[Objective, Maximum]:
+def refit(
+    objective: Objective, weights: np.ndarray, start: Likelihood | None, **changes: Any
+) -> tuple[Objective, Maximum]:
     """The maximum of a reweighted copy of the objective, sought from its model's value."""
     copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
     return copy, maximise(copy, tolerance=_TOLERANCE, start=start)

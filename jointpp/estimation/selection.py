@@ -36,7 +36,9 @@ class CrossValidation:
         return float(self.log_prob.sum(skipna=False))
 
 
-def cross_validate(objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers) -> CrossValidation:
+def cross_validate(
+    objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers
+) -> CrossValidation:
     parts = _split(len(ids), folds, seed)
     results = run_all(partial(_held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)

@@ -34,7 +34,11 @@ def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.Dat
         **{f"se, {scheme} bootstrap": result.standard_errors() for scheme, result in draws.items()},
         "se, paper's bootstrap": published["bootstrap_sd"],
     }
-    table = pd.DataFrame([np.ravel(row) for row in rows.values()], pd.Index(list(rows), name="row"), fit.intervals().loc["cross_covariance"].index)
+    table = pd.DataFrame(
+        [np.ravel(row) for row in rows.values()],
+        pd.Index(list(rows), name="row"),
+        fit.intervals().loc["cross_covariance"].index,
+    )
     failures = pd.DataFrame({"scheme": SCHEMES, "replicates": replicates, "failed": [d.failed for d in draws.values()]})
     return {"auction": table, "bootstrap_failures": failures}
 
@@ -55,6 +59,9 @@ def forecasts(study: Study, fit: Fit, folds: int, history_until: float) -> dict[
     joint, independent = (rows.drop(columns="model") for _, rows in pd.concat(errors).groupby("model", sort=False))
     divisor = pd.Series({"bid": joint.pop("bids").sum(), "count": len(joint)})
     change = joint - independent[divisor.index]
-    table = pd.DataFrame({"joint": joint.sum(), "independent": independent[divisor.index].sum()}).div(divisor, axis=0) ** 0.5
+    table = (
+        pd.DataFrame({"joint": joint.sum(), "independent": independent[divisor.index].sum()}).div(divisor, axis=0)
+        ** 0.5
+    )
     table["difference_se"] = change.std() * len(change) ** 0.5 / divisor / table.sum(axis=1)
     return {"forecast_rmse": table.rename_axis("later")}

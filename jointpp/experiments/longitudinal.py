@@ -19,7 +19,9 @@ def effects(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFr
     """Bias and coverage with late entry, censoring, subjects without events, and a group effect on both sides."""
     tables = {}
     for scenario, rows in study.run(_censored, replicates, **levels).groupby(list(levels)):
-        errors, covers = (rows.filter(like=kind).rename(columns=lambda name: name.split(": ")[1]) for kind in ("error: ", "covers: "))
+        errors, covers = (
+            rows.filter(like=kind).rename(columns=lambda name: name.split(": ")[1]) for kind in ("error: ", "covers: ")
+        )
         columns = {"bias": errors.mean(), "bias_se": errors.sem(), "sd": errors.std(), "coverage": covers.mean()}
         tables[scenario] = pd.DataFrame(columns).assign(share_without_events=rows.without_events.mean())
     return {"effects": pd.concat(tables, names=[*levels, "quantity"])}
@@ -31,7 +33,11 @@ def forecasts(study: Study, replicates: int, **levels: Any) -> dict[str, pd.Data
     rows.columns = pd.MultiIndex.from_tuples([name.split(": ") for name in rows], names=["model", "measure"])
     table = rows.stack("model").groupby([*levels, "model"]).mean()
     squared = table.filter(like="_mse")
-    return {"forecast": table.drop(columns=squared.columns).join(squared.pow(0.5).rename(columns=lambda name: name[:-3] + "rmse"))}
+    return {
+        "forecast": table.drop(columns=squared.columns).join(
+            squared.pow(0.5).rename(columns=lambda name: name[:-3] + "rmse")
+        )
+    }
 
 
 def _censored(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int) -> dict[str, float]:
@@ -48,7 +54,9 @@ def _censored(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: i
     return row | {"without_events": events.counts["subjects_without_events"] / subjects}
 
 
-def _forecast(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, history_until: float) -> dict[str, float]:
+def _forecast(
+    fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, history_until: float
+) -> dict[str, float]:
     truth = paper_model(rate)
     training, new = simulate(truth, subjects, rng), simulate(truth, _NEW_SUBJECTS, rng)
     later = history_until + (1 - history_until) * (np.arange(12) + 0.5) / 12
@@ -60,9 +68,14 @@ def _forecast(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: i
     counts, row = np.bincount(new.owner[new.points > history_until], minlength=len(new)), {}
     for model in ("joint", "independent"):
         fit = fitter(training, independent=model == "independent")
-        bands, expected = fit.predict(new, later, history_until), fit.expected_events(new, (history_until, 1), history_until)
+        bands, expected = (
+            fit.predict(new, later, history_until),
+            fit.expected_events(new, (history_until, 1), history_until),
+        )
         for name, values in true.items():
-            row[f"{model}: {name}_coverage"] = ((bands[f"{name}_lower"] <= values) & (values <= bands[f"{name}_upper"])).mean()
+            row[f"{model}: {name}_coverage"] = (
+                (bands[f"{name}_lower"] <= values) & (values <= bands[f"{name}_upper"])
+            ).mean()
         row[f"{model}: count_coverage"] = ((expected.lower <= counts) & (counts <= expected.upper)).mean()
         row[f"{model}: mean_curve_mse"] = Comparison(fit, truth).curve_errors["nu"] ** 2
         row[f"{model}: response_mse"] = root_mean_square(bands.response - true["response"]) ** 2

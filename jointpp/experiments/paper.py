@@ -21,12 +21,22 @@ def table1(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
     """Root mean squared errors. The paper publishes them for alpha = 0.75 and five knots."""
     rows = study.run(_errors, replicates, **levels)
     errors = rows.drop(columns=["converged", "boundary"]).melt(_SCENARIO, var_name="quantity")
-    table = errors.groupby([*_SCENARIO, "quantity"], sort=False).value.agg(root_mean_square).rename("rmse").reset_index()
+    table = (
+        errors.groupby([*_SCENARIO, "quantity"], sort=False).value.agg(root_mean_square).rename("rmse").reset_index()
+    )
     table = _beside(table, "table1_rmse.csv", {"rmse": "paper"}).assign(ratio=lambda t: t.rmse / t.paper)
     scenarios = rows.groupby(_SCENARIO)[["converged", "boundary"]].mean()
     scenarios["geometric_mean_ratio"] = table.groupby(_SCENARIO).ratio.agg(_geometric_mean)
-    overall = {"cells": table.ratio.count(), "geometric_mean_ratio": _geometric_mean(table.ratio), "largest_ratio": table.ratio.max()}
-    return {"table1": table.sort_values(_SCENARIO, kind="stable", ignore_index=True), "scenarios": scenarios, "overall": pd.DataFrame([overall])}
+    overall = {
+        "cells": table.ratio.count(),
+        "geometric_mean_ratio": _geometric_mean(table.ratio),
+        "largest_ratio": table.ratio.max(),
+    }
+    return {
+        "table1": table.sort_values(_SCENARIO, kind="stable", ignore_index=True),
+        "scenarios": scenarios,
+        "overall": pd.DataFrame([overall]),
+    }
 
 
 def table2(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
@@ -49,7 +59,9 @@ def independence(study: Study, replicates: int, **levels: Any) -> dict[str, pd.D
     return {"independence": study.run(_rejects, replicates, **levels).groupby(list(levels))[["rejected"]].mean()}
 
 
-def _compared(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, alpha: float, knots: int) -> Comparison:
+def _compared(
+    fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, alpha: float, knots: int
+) -> Comparison:
     truth = paper_model(rate, alpha)
     return Comparison(fitter(simulate(truth, subjects, rng), basis=BSpline((0, 1), knots)), truth)
 
@@ -59,7 +71,10 @@ def _errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[s
     fit, errors = comparison.fit, comparison.errors()
     scores = (fit.scores() * comparison.signs - fit._data().true_scores).apply(root_mean_square)
     row = pd.concat([cross_covariances(errors), comparison.curve_errors, errors["score_sd"].add_prefix("sd_"), scores])
-    return row.to_dict() | {"sd_noise": errors["parameter", "noise_sd"], "boundary": fit.canonical_correlations[0] > 0.9999}
+    return row.to_dict() | {
+        "sd_noise": errors["parameter", "noise_sd"],
+        "boundary": fit.canonical_correlations[0] > 0.9999,
+    }
 
 
 def _standard_errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[str, float]:
@@ -75,7 +90,9 @@ def _standard_errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) 
     return pd.concat(parts).to_dict()
 
 
-def _rejects(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, correlation: float) -> dict[str, float]:
+def _rejects(
+    fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, correlation: float
+) -> dict[str, float]:
     fit = fitter(simulate(paper_model(rate, correlation=correlation), subjects, rng))
     return {"rejected": fit.independence_test().p_value < 0.05}
 

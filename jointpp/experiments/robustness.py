@@ -26,7 +26,9 @@ def robustness(study: Study, replicates: int, **levels: Any) -> dict[str, pd.Dat
     rows = study.run(_both_fits, replicates, **levels).groupby(list(levels))
     table = rows[["gaussian_rmse", "student_t_rmse"]].agg(root_mean_square)
     table["rmse_ratio"] = table.student_t_rmse / table.gaussian_rmse
-    return {"robustness": table.assign(held_out_gain=rows.gain.mean(), gain_se=rows.gain.sem(), median_df=rows.df.median())}
+    return {
+        "robustness": table.assign(held_out_gain=rows.gain.mean(), gain_se=rows.gain.sem(), median_df=rows.df.median())
+    }
 
 
 def _both_fits(fitter: Fitter, rng: np.random.Generator, scores: str, subjects: int) -> dict[str, float]:
@@ -34,7 +36,10 @@ def _both_fits(fitter: Fitter, rng: np.random.Generator, scores: str, subjects: 
     truth = paper_model(latent=StudentT(4) if scores == "t4" else None)
     training, held_out = ((_contaminated if scores == "outliers" else simulate)(truth, subjects, rng) for _ in range(2))
     fits = {"gaussian": fitter(training, latent=Gaussian()), "student_t": fitter(training, latent=StudentT())}
-    row = {f"{name}_rmse": root_mean_square(Comparison(fit, truth).errors()["cross_correlation"]) for name, fit in fits.items()}
+    row = {
+        f"{name}_rmse": root_mean_square(Comparison(fit, truth).errors()["cross_correlation"])
+        for name, fit in fits.items()
+    }
     gaussian, student_t = (fit.model.log_prob(held_out).mean().item() for fit in fits.values())
     return row | {"gain": student_t - gaussian, "df": fits["student_t"].model.latent.estimates()["df"].item()}
 
@@ -46,4 +51,6 @@ def _contaminated(truth: JointModel, subjects: int, rng: np.random.Generator) ->
     usual, unusual = simulate(truth, subjects - outlying, rng).to_frame(), simulate(wild, outlying, rng).to_frame()
     rows = pd.concat([usual, unusual.assign(subject=unusual.subject + subjects - outlying)])
     roster = pd.DataFrame({"subject": range(1, subjects + 1)})
-    return Events.from_frame(rows, subject="subject", point="point", response="response", domain=(0, 1), subjects=roster)
+    return Events.from_frame(
+        rows, subject="subject", point="point", response="response", domain=(0, 1), subjects=roster
+    )

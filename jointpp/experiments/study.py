@@ -51,7 +51,9 @@ class Study:
             done[at][number] = row
             with files[at].open("a") as file:
                 file.write("\n" + json.dumps([number, row]))  # a line cut short by a crash stays on its own
-        table = pd.DataFrame([s | rows[number] for s, rows in zip(scenarios, done, strict=True) for number in range(replicates)])
+        table = pd.DataFrame(
+            [s | rows[number] for s, rows in zip(scenarios, done, strict=True) for number in range(replicates)]
+        )
         self.finished, self.failed = self.finished + len(table), self.failed + int((table.converged == 0).sum())
         return table
 

@@ -40,9 +40,13 @@ class Bootstrap:
         return pd.concat(columns, axis=1, keys=["estimate", "se", "lower", "upper"])
 
 
-def bootstrap(objective: Objective, events: Events, replicates: int, method: str, seed: int, workers: Workers) -> Bootstrap:
+def bootstrap(
+    objective: Objective, events: Events, replicates: int, method: str, seed: int, workers: Workers
+) -> Bootstrap:
     check_choice("method", method, SCHEMES)
-    task = partial(_replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0))
+    task = partial(
+        _replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0)
+    )
     numbers = range(check_count("replicates", replicates, 2))
     rows = np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap"))
     failed = int(np.isnan(rows).any(axis=1).sum())
@@ -50,7 +54,9 @@ def bootstrap(objective: Objective, events: Events, replicates: int, method: str
     return Bootstrap(method, pd.DataFrame(rows, columns=quantity_index(objective.model)), failed, objective.model)
 
 
-def _replicates(objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]) -> np.ndarray:
+def _replicates(
+    objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]
+) -> np.ndarray:
     """Each replicate has its own random stream, so it is the same on any worker."""
     model, n = objective.model, objective.subjects
     start = objective.likelihood(model.theta())

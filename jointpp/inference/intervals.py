@@ -91,7 +91,9 @@ class Uncertainty:
         curves = curve_table(self.model, points, average)
         covariates = self.model.intensity.covariate_centre * (0 if average else -1)
         margin = self.critical(level) * self._curve_errors(self.model.basis.at(points), covariates).cpu().numpy()
-        table = pd.concat([curves, (curves - margin).add_suffix("_lower"), (curves + margin).add_suffix("_upper")], axis=1)
+        table = pd.concat(
+            [curves, (curves - margin).add_suffix("_lower"), (curves + margin).add_suffix("_upper")], axis=1
+        )
         return table[[name + suffix for name in curves for suffix in ("", "_lower", "_upper")]]
 
     def _curve_errors(self, design: Tensor, covariates: Tensor) -> Tensor:

@@ -52,7 +52,9 @@ def curve_table(model: JointModel, points: np.ndarray, average: bool = False) ->
         columns[mean_name] = mean + average * (part.covariate_centre @ part.effects)
         columns |= {f"{name}{k + 1}": column for k, column in enumerate(components.T)}
     planar = points.ndim == 2
-    index = pd.MultiIndex.from_arrays(points.T, names=["point_x", "point_y"]) if planar else pd.Index(points, name="point")
+    index = (
+        pd.MultiIndex.from_arrays(points.T, names=["point_x", "point_y"]) if planar else pd.Index(points, name="point")
+    )
     return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()}, index)
 
 

@@ -39,7 +39,9 @@ def make_batches(intensity: Intensity, response: Response, events: Events, mixed
     counts = np.bincount(events.owner, minlength=len(events))
     kept = np.minimum(counts, basis.size + 1) if isinstance(response.family, Normal) else counts
     held = kept.sum() + 4 * counts.max() + len(events) * (1 if events.windows is None else 20 + rule.size / basis.size)
-    check_memory(f"{len(events):,} subjects with {basis.size} basis functions", held * basis.size, "Use fewer of either.")
+    check_memory(
+        f"{len(events):,} subjects with {basis.size} basis functions", held * basis.size, "Use fewer of either."
+    )
 
     firsts, covariates = np.cumsum(counts) - counts, regressors(intensity, events)
     observed = ~np.isnan(events.responses)

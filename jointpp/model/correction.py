@@ -41,7 +41,9 @@ def second_order(values: list[Tensor], slopes: list[Tensor], covariance: Tensor,
     epsilon = ((d * (v * v / 8 + cubic / 12)).sum(-1) + (t * moved).sum(-1) / 8).tanh()
     of_predictor = d * (v * (v / 8 + shift / 4) + cubic / 6)
     of_slope = d[:, None] * ((v + shift)[:, None] * s + v[:, None] * moved[..., None] / 2 + g) / 2
-    inner = ((d * (v + shift)) @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
+    inner = (
+        ((d * (v + shift)) @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
+    )
     fade = precision.log().tanh()
     slope = (fade**2 * (1 - epsilon**2))[:, None]
     return Correction(

@@ -73,7 +73,9 @@ class Family(nn.Module, ABC):
         """The gradient, in this module's parameters, of Σ multipliers · (value, first, second)."""
 
         def total(outputs: Derivatives) -> Tensor:
-            return (multipliers[0] * outputs.value + multipliers[1] * outputs.first + multipliers[2] * outputs.second).sum()
+            return (
+                multipliers[0] * outputs.value + multipliers[1] * outputs.first + multipliers[2] * outputs.second
+            ).sum()
 
         return own_gradient(self, (predictor, *data), total)
 

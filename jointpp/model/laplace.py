@@ -126,10 +126,16 @@ class Laplace:
         joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
         held, corrections, extra = covariance, [None] * len(terms), None
         if len(precision) > 1:
-            extra = second_order([d.value for d in derivatives[:-1]], [t.slope for t in terms[:-1]], covariance, precision)
+            extra = second_order(
+                [d.value for d in derivatives[:-1]], [t.slope for t in terms[:-1]], covariance, precision
+            )
             joint, held, corrections = joint + extra.value, covariance + 2 * extra.of_covariance, [*extra.of_rows, None]
         rows = [_Sensitivity.of(*each, held) for each in zip(terms, derivatives, corrections, strict=True)]
-        skew = sum(widen(r.of_predictor @ t.slope.T, 0, p - len(t.slope)) for t, r in zip(terms, rows, strict=True) if r.of_predictor is not None)
+        skew = sum(
+            widen(r.of_predictor @ t.slope.T, 0, p - len(t.slope))
+            for t, r in zip(terms, rows, strict=True)
+            if r.of_predictor is not None
+        )
         shift = (covariance * skew[:, None]).sum(-1)
         joint = joint + (shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
         log_prob = joint.logsumexp(0)
@@ -143,8 +149,14 @@ class Laplace:
         for term, d, r in zip(terms, derivatives, rows, strict=True):
             k = len(term.slope)
             moved = shift[:, :k] @ term.slope
-            total = d.first + d.second * moved if r.of_predictor is None else d.first + d.second * moved + r.of_predictor
-            of_loadings = _mix(weighted_mode[:k], total) + _mix(weighted_shift[:k], d.first) + _mix(share.T, r.of_slope.flatten(1)).view(term.slope.shape)
+            total = (
+                d.first + d.second * moved if r.of_predictor is None else d.first + d.second * moved + r.of_predictor
+            )
+            of_loadings = (
+                _mix(weighted_mode[:k], total)
+                + _mix(weighted_shift[:k], d.first)
+                + _mix(share.T, r.of_slope.flatten(1)).view(term.slope.shape)
+            )
             sides.append(widen(torch.cat([_mix(share.T, total), of_loadings]) @ term.design, 0, 0, 0, p - k))
         mean = pad((weighted_mode + weighted_shift).sum(1), (1, 0), value=1.0)
         of_theta = torch.stack([sum(sides[:-1], mean[:, None] * point_sum), sides[-1]], dim=1)
@@ -170,7 +182,9 @@ class _Sensitivity(NamedTuple):
     of_slope: Tensor  # (J, k, rows)
 
     @classmethod
-    def of(cls, term: Term, d: Derivatives, correction: tuple[Tensor, Tensor] | None, covariance: Tensor) -> "_Sensitivity":
+    def of(
+        cls, term: Term, d: Derivatives, correction: tuple[Tensor, Tensor] | None, covariance: Tensor
+    ) -> "_Sensitivity":
         k = len(term.slope)
         spread = covariance[:, :k, :k].contiguous() @ term.slope
         variance, of_slope = (spread * term.slope).sum(1), d.second[:, None] * spread

@@ -79,10 +79,14 @@ class Expansion(NamedTuple):
     def moved(self, step: Tensor) -> "Expansion":
         """The expansion of a quadratic, one step away."""
         change = (self.curvature @ step[..., None])[..., 0]
-        return Expansion(self.value + (step * (self.gradient - 0.5 * change)).sum(-1), self.gradient - change, self.curvature)
+        return Expansion(
+            self.value + (step * (self.gradient - 0.5 * change)).sum(-1), self.gradient - change, self.curvature
+        )
 
 
-def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, quadratic: bool, exact: bool) -> Tensor:
+def find_modes(
+    terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, quadratic: bool, exact: bool
+) -> Tensor:
     """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
 
     `quadratic` says that the last term is. The error left is of the order of the last Newton decrement.

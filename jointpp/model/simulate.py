@@ -121,7 +121,9 @@ def _blank(model: JointModel, subjects: int) -> Events:
     return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)
 
 
-def draw_subjects(model: JointModel, design: Events, rng: np.random.Generator) -> tuple[Tensor, Tensor, np.ndarray, int]:
+def draw_subjects(
+    model: JointModel, design: Events, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, np.ndarray, int]:
     """Each subject's e, coefficients, (n, 2, q), and expected count, and how many had to be drawn again."""
     e = model.free.new_zeros(len(design), sum(model.components))
     pending, redrawn = np.arange(len(design)), 0

@@ -53,7 +53,9 @@ def correlation_surface(fit: Fit, ax: Axes | None = None) -> Figure:
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, f"{labels.point_axis} of the intensity", f"{labels.point_axis} of the response")
     surface = of_response @ of_intensity.T
-    image = ax.imshow(surface, canvas.DIVERGING, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto")
+    image = ax.imshow(
+        surface, canvas.DIVERGING, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto"
+    )
     canvas.colour_bar(ax, image, "correlation")
     return canvas.figure(ax)
 

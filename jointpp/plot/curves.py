@@ -44,7 +44,11 @@ def effect(fit: Fit, score: str, ax: Axes | None = None) -> Figure:
         canvas.paint(ax, outline, points, move, f"change in {unit}", diverging=True)
         return canvas.figure(ax)
     ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, axis_name(fit, mean))
-    for sign, label, colour, dash in ((1, "high", canvas.ORANGE, "--"), (0, "mean", "black", "-"), (-1, "low", canvas.BLUE, ":")):
+    for sign, label, colour, dash in (
+        (1, "high", canvas.ORANGE, "--"),
+        (0, "mean", "black", "-"),
+        (-1, "low", canvas.BLUE, ":"),
+    ):
         ax.plot(points, on_data_scale(fit, mean, curves[mean] + sign * move), dash, color=colour, label=label)
     finish(ax, mean)
     canvas.legend(ax)
@@ -65,7 +69,9 @@ def smoothing(fit: Fit, curve: str, values: Sequence[float] | None = None, ax: A
         drawn = curve_table(other.model, points, average=True)[name]
         drawn = -drawn if name != penalty and drawn @ reference < 0 else drawn
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
-        ax.plot(points, on_data_scale(fit, name, drawn), canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label)
+        ax.plot(
+            points, on_data_scale(fit, name, drawn), canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label
+        )
     finish(ax, name)
     canvas.legend(ax)
     return canvas.figure(ax)
@@ -77,7 +83,9 @@ def curve_name(fit: Fit, score: str) -> str:
 
 
 def axis_name(fit: Fit, curve: str) -> str:
-    unit = "unit area" if len(fit.labels.point) == 2 else (fit.labels.time_unit or f"unit of {fit.labels.point[0]} ")[:-1]
+    unit = (
+        "unit area" if len(fit.labels.point) == 2 else (fit.labels.time_unit or f"unit of {fit.labels.point[0]} ")[:-1]
+    )
     return {"mu": f"events per {unit}", "nu": fit.labels.response_axis}.get(curve, f"{curve} (unit norm)")
 
 

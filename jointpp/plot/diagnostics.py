@@ -39,7 +39,9 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Figure:
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
         limit = np.quantile(np.abs(values), 0.98)
-        marks = ax.scatter(*points[rows].T, c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit, linewidths=0)
+        marks = ax.scatter(
+            *points[rows].T, c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit, linewidths=0
+        )
         canvas.colour_bar(ax, marks, name)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, name)
@@ -76,9 +78,13 @@ def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
     rows = canvas.spread_out(len(events), 400)
     observed = np.sort(np.bincount(events.owner[~events.scheduled], minlength=len(events)))[rows]
     simulated = np.sort(simulated_counts(fit.model, events, 19, seed), axis=1)[:, rows]
-    ax = canvas.panel(ax, "Events per subject, observed and simulated", "share of subjects with fewer", "unscheduled events")
+    ax = canvas.panel(
+        ax, "Events per subject, observed and simulated", "share of subjects with fewer", "unscheduled events"
+    )
     shares = (rows + 0.5) / len(events)
-    ax.fill_between(shares, simulated.min(0), simulated.max(0), color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations")
+    ax.fill_between(
+        shares, simulated.min(0), simulated.max(0), color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations"
+    )
     ax.plot(shares, observed, color="black", label="observed")
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * observed.max() + 1))
     canvas.legend(ax)

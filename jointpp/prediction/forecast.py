@@ -45,7 +45,11 @@ def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
 @torch.no_grad()
 def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    check_memory(f"Predicting {len(events):,} subjects at {len(points):,} points", 25.0 * len(events) * len(points), "Select fewer.")
+    check_memory(
+        f"Predicting {len(events):,} subjects at {len(points):,} points",
+        25.0 * len(events) * len(points),
+        "Select fewer.",
+    )
     family, design = model.response.family, model.basis.at(points)
     noise = family.noise_sd()
     curves = ["response", "intensity"]
@@ -77,7 +81,9 @@ def expected_events(uncertainty: Uncertainty, events: Events, interval: Any, lev
         windows = np.tile(edges, (len(events), 1))
         check_windows(windows, domain, events.subjects)
     # Every subject gets the same quasi-random draws, so its answer does not depend on who else is asked about.
-    uniform = model.basis.tensor(torch.quasirandom.SobolEngine(q + 2, True, 0).draw(_DRAWS, dtype=torch.float64).numpy())
+    uniform = model.basis.tensor(
+        torch.quasirandom.SobolEngine(q + 2, True, 0).draw(_DRAWS, dtype=torch.float64).numpy()
+    )
     normal, table = torch.special.ndtri(uniform[:, 2:].clamp(1e-9, 1 - 1e-9)), np.empty((len(events), 3))
     for belief in _beliefs(uncertainty, events, _DRAWS * q):
         variances, axes = torch.linalg.eigh(belief.covariance[:, :, 0])
@@ -109,7 +115,9 @@ def _beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Be
             push = torch.einsum("na,dpa->ndp", local.residual[rows], changes[:, fixed:]) - direct @ local.pull[rows].mT
             moved = (direct + push @ spread[rows] @ loadings.flatten(1)).unflatten(-1, (2, -1)).transpose(1, 2)
             of_scores = torch.einsum("psa,njpk,ksb->njsab", loadings, posterior.covariance[rows], loadings)
-            mean = torch.tensordot(batch.regressors[rows, None], theta[:fixed], 1) + torch.tensordot(e[rows], loadings, 1)
+            mean = torch.tensordot(batch.regressors[rows, None], theta[:fixed], 1) + torch.tensordot(
+                e[rows], loadings, 1
+            )
             yield Belief(batch.subjects[rows], posterior.weight[rows], mean, of_scores + (moved.mT @ moved)[:, None])
 
 

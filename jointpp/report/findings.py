@@ -43,10 +43,12 @@ def relations(fit: Fit) -> list[str]:
     for pair, row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).iterrows():
         u, v = pair.split(", ")
         sentences.append(
-            f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate))} "
+            f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
         )
-    return sentences or ["No single pair of components stands out, so the data do not show what form the relation takes."]
+    return sentences or [
+        "No single pair of components stands out, so the data do not show what form the relation takes."
+    ]
 
 
 def describe(fit: Fit, score: str, sign: float) -> str:
@@ -61,10 +63,16 @@ def describe(fit: Fit, score: str, sign: float) -> str:
         """Around the stretch, or the place, where the component is furthest in this direction."""
         strength = direction * values
         if domain.dimension == 2:
-            x, y = (float(f"{c:.{_digits(c, high - low)}g}") for c, (low, high) in zip(points[strength.argmax()], domain.bounds, strict=True))
+            x, y = (
+                float(f"{c:.{_digits(c, high - low)}g}")
+                for c, (low, high) in zip(points[strength.argmax()], domain.bounds, strict=True)
+            )
             return f"around {fit.labels.point[0]} = {x:.12g}, {fit.labels.point[1]} = {y:.12g}"
         weak = np.flatnonzero(strength < strength.max() / 2)
-        first, last = weak[weak < strength.argmax()].max(initial=-1) + 1, weak[weak > strength.argmax()].min(initial=len(points)) - 1
+        first, last = (
+            weak[weak < strength.argmax()].max(initial=-1) + 1,
+            weak[weak > strength.argmax()].min(initial=len(points)) - 1,
+        )
         start, end = (float(f"{c:.{_digits(c, domain.measure)}g}") for c in points[[first, last]])
         return f"at {fit.labels.point_axis} {start:.12g} to {end:.12g}"
 

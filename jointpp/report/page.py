@@ -28,9 +28,13 @@ _MOST_COMPONENTS = 4  # drawn on each side
 
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
     source = (resources.files("jointpp.report") / "page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(source)
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
+        source
+    )
     with style.context("default"):
-        sections = {title: [(_png(draw), text) for draw, text in panels] for title, panels in _sections(fit).items() if panels}
+        sections = {
+            title: [(_png(draw), text) for draw, text in panels] for title, panels in _sections(fit).items() if panels
+        }
     page = template.render(
         fit=fit,
         headline=findings.headline(fit),
@@ -55,9 +59,15 @@ def _sections(fit: Fit) -> dict[str, list[Panel]]:
     if pairs:
         u, v = max(pairs, key=lambda pair: abs(fit.cross_correlation.loc[pair]))
         related = [
-            (of(plot.correlations), "Each u is a way in which subjects' events differ, and each v one in which their responses do."),
+            (
+                of(plot.correlations),
+                "Each u is a way in which subjects' events differ, and each v one in which their responses do.",
+            ),
             (of(plot.correlation_surface), "Red: more events go with a higher response. Blue: with a lower one."),
-            (of(plot.scores, u, v), "A dot for each subject. Predictions look more tightly related than the scores are."),
+            (
+                of(plot.scores, u, v),
+                "A dot for each subject. Predictions look more tightly related than the scores are.",
+            ),
         ]
     components: list[Panel] = []
     for name in names:
@@ -78,15 +88,28 @@ def _sections(fit: Fit) -> dict[str, list[Panel]]:
     return sections | {
         "The data": [
             (partial(plot.trajectories, fit.events), "What was measured."),
-            (partial(plot.raster, fit.events), "When it was measured." if in_time else "Where; a symbol for each subject."),
+            (
+                partial(plot.raster, fit.events),
+                "When it was measured." if in_time else "Where; a symbol for each subject.",
+            ),
             *((of(plot.extremes, name), f"Fitted curves and data at the extremes of {name}.") for name in leading),
         ],
         "Does the model suit the data?": [
             (of(plot.counts), "The line should stay within the band."),
-            (of(plot.rescaling), "Both lines should follow the diagonal. Gaps below it mean clustered events; above it at the left, regular ones."),
+            (
+                of(plot.rescaling),
+                "Both lines should follow the diagonal. Gaps below it mean clustered events; above it at the left, regular ones.",
+            ),
             (of(plot.residuals), "There should be no pattern in level or in spread."),
-            *[(of(plot.normal_residuals), "Dots off the line mean that the noise is not Gaussian.")] * (fit.noise_sd > 0),
-            *[(of(plot.normal_scores), "Ends that bend away from the line mean outlying subjects, which Student-t scores allow for.")] * bool(names),
+            *[(of(plot.normal_residuals), "Dots off the line mean that the noise is not Gaussian.")]
+            * (fit.noise_sd > 0),
+            *[
+                (
+                    of(plot.normal_scores),
+                    "Ends that bend away from the line mean outlying subjects, which Student-t scores allow for.",
+                )
+            ]
+            * bool(names),
         ],
     }
 

@@ -22,13 +22,15 @@ def cautions(fit: "Fit") -> list[str]:
             "The fit did NOT converge, so none of its figures can be relied on. Try fewer components, more starts or "
             "more smoothing, and check the data for gross errors."
         )
-    if record.quadrature_error > QUADRATURE_TOLERANCE:
+    if record.quadrature_error > QUADRATURE_TOLERANCE[model.basis.domain.dimension]:
         found.append(
             f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}. "
             "The intensity has very sharp peaks: use more smoothing."
         )
     if record.starts > 1 and record.starts_at_best == 1:
-        found.append(f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts.")
+        found.append(
+            f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts."
+        )
 
     negligible = negligible_scores(fit)
     for side, block, hidden in zip(("intensity", "response"), model.blocks, record.hidden, strict=True):
@@ -40,7 +42,7 @@ def cautions(fit: "Fit") -> list[str]:
         names = model.score_names[block]
         if gone := [name for name in names if name in negligible]:
             found.append(_no_variance(side, gone, len(gone) == len(names), set(gone) <= set(fit.collapsed)))
-    if len(fit.canonical_correlations) and fit.canonical_correlations[0] > 0.9999 and not negligible:
+    if len(fit.canonical_correlations) and fit.canonical_correlations[0] > 0.9999:
         found.append(
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "
@@ -66,7 +68,9 @@ def cautions(fit: "Fit") -> list[str]:
 
 def _no_variance(side: str, names: list[str], whole_side: bool, zero: bool) -> str:
     state = "has collapsed to zero" if zero else "has all but collapsed: it cannot be told from zero"
-    start = f"The {side}'s variance in {', '.join(names)} {state}. Correlations with it mean nothing and are not shown. "
+    start = (
+        f"The {side}'s variance in {', '.join(names)} {state}. Correlations with it mean nothing and are not shown. "
+    )
     if not whole_side:
         return start + f"The data support fewer {side} components: refit with {int(names[0][1:]) - 1}."
     if side == "intensity":

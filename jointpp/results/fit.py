@@ -94,7 +94,9 @@ class Fit:
     @property
     def collapsed(self) -> list[str]:
         """The scores whose variance is estimated as zero."""
-        return [name for name, gone in zip(self.model.score_names, quantities.collapsed(self.model), strict=True) if gone]
+        return [
+            name for name, gone in zip(self.model.score_names, quantities.collapsed(self.model), strict=True) if gone
+        ]
 
     @property
     def score_sd(self) -> pd.Series:
@@ -117,7 +119,9 @@ class Fit:
         table = self.intervals()
         table = table[table.index.get_level_values(0).str.endswith("_effect")]
         sides, names = (table.index.get_level_values(level) for level in (0, 1))
-        return table.set_axis(pd.MultiIndex.from_arrays([sides.str.removesuffix("_effect"), names], names=["side", "covariate"]))
+        return table.set_axis(
+            pd.MultiIndex.from_arrays([sides.str.removesuffix("_effect"), names], names=["side", "covariate"])
+        )
 
     def curves(self, points: Any) -> pd.DataFrame:
         """μ, the φ, ν and the ψ. The means are for numeric covariates at zero and categories at their reference."""
@@ -152,7 +156,9 @@ class Fit:
         return self._test
 
     @one_thread()
-    def bootstrap(self, replicates: int = 200, method: str = "subjects", seed: int = 0, workers: Workers = 1) -> Bootstrap:
+    def bootstrap(
+        self, replicates: int = 200, method: str = "subjects", seed: int = 0, workers: Workers = 1
+    ) -> Bootstrap:
         """Refit to resampled "subjects", to "wild" exponential subject weights, or to "parametric" simulations."""
         return bootstrap(self._objective, self._data(), replicates, method, seed, workers)
 
@@ -162,7 +168,9 @@ class Fit:
         return selection.cross_validate(self._objective, self._data().subjects, folds, seed, workers)
 
     @one_thread()
-    def search_smoothing(self, grid: Any = None, folds: int | str = 5, seed: int = 0, workers: Workers = 1) -> pd.DataFrame:
+    def search_smoothing(
+        self, grid: Any = None, folds: int | str = 5, seed: int = 0, workers: Workers = 1
+    ) -> pd.DataFrame:
         """The paper's sequential search from this fit's ξ. `grid` is one list or four; by default 0.01 to 100 times ξ."""
         return selection.search_smoothing(self._objective, grid, folds, seed, workers)
 
@@ -178,7 +186,9 @@ class Fit:
         return forecast.predict(self._uncertainty("sandwich"), history, self._points(points), level)
 
     @one_thread()
-    def expected_events(self, events: Events, interval: Any = None, history_until: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def expected_events(
+        self, events: Events, interval: Any = None, history_until: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """The number of events `expected` in (start, end), or the whole domain, and limits for the actual count.
 
         Under Student-t scores the mean is infinite, and `expected` is the median of the integrated intensity.
@@ -304,5 +314,7 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Eve
         fit.events = fit._comparable(events)
         found = float(fit._posterior(fit.events).log_prob.sum())
         if not np.isclose(found, fit.log_likelihood, rtol=1e-7):
-            raise InputError(f"These are not the fitted events: their log-likelihood is {found:.3f}, not {fit.log_likelihood:.3f}.")
+            raise InputError(
+                f"These are not the fitted events: their log-likelihood is {found:.3f}, not {fit.log_likelihood:.3f}."
+            )
     return fit

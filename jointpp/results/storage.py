@@ -101,7 +101,9 @@ def _rebuild(document: dict[str, Any], tensors: dict[str, Tensor], classes: list
         description = document[role]
         known = {cls.__name__: cls for cls in (BUILT_IN if description["built_in"] else classes)}
         if (name := description["class"]) not in known:
-            raise InputError(f"This fit's {role} is a {name}, your own class. Pass it in: load(path, classes=[{name}]).")
+            raise InputError(
+                f"This fit's {role} is a {name}, your own class. Pass it in: load(path, classes=[{name}])."
+            )
         module = known[name](*arguments, **description["arguments"])
         for key, value in under(f"{role}.").items():
             if key in dict(module.named_buffers(recurse=False)):  # whitening may keep another number of functions

@@ -82,7 +82,9 @@ def test_line(fit: "Fit") -> str | None:
 
 def text(fit: "Fit") -> Text:
     def wrapped(first: str, body: str) -> str:
-        return textwrap.fill(body, 110, initial_indent=first, subsequent_indent=" " * len(first), break_long_words=False)
+        return textwrap.fill(
+            body, 110, initial_indent=first, subsequent_indent=" " * len(first), break_long_words=False
+        )
 
     parts = ["\n".join(wrapped(f"{name:<11}", line) for name, line in facts(fit).items())]
     parts += [wrapped("", line)] if (line := test_line(fit)) else []

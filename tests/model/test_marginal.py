@@ -80,7 +80,9 @@ def test_window_likelihood_matches_a_constant_rate(a, b, count, rate):
     model = jp.model_from_curves(jp.BSpline((0, 1)), **flat, covariance=np.zeros((0, 0)), noise_sd=2)
     rows = [(1, start, 1.0), *((1, end, np.nan if at == 0 else 3.0) for at in range(count))]
     frame = pd.DataFrame(rows, columns=["id", "t", "y"]).assign(start=start, end=end, fixed=[True] + [False] * count)
-    events = jp.Events.from_frame(frame, subject="id", point="t", response="y", domain=(0, 1), start="start", end="end", scheduled="fixed")
+    events = jp.Events.from_frame(
+        frame, subject="id", point="t", response="y", domain=(0, 1), start="start", end="end", scheduled="fixed"
+    )
     points = count * np.log(rate) - rate * (end - start) - special.gammaln(count + 1)
     assert model.log_prob(events).item() == pytest.approx(points + stats.norm(0, 2).logpdf(frame.y.dropna()).sum())
 
@@ -104,7 +106,9 @@ def test_gradient_matches_finite_differences(options):
         for step in (1e-5, -2e-5, 1e-5):
             parameter.data += step * direction
             values.append((weights @ model.log_prob(events)).item())
-        assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5), name
+        assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5), (
+            name
+        )
 
 
 def test_closed_forms_match_the_generic_route():

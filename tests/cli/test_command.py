@@ -1,0 +1,179 @@
+import json
+import logging
+import signal
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hypothesis import given
+from hypothesis import strategies as st
+from omegaconf import OmegaConf
+
+import jointpp as jp
+from jointpp.cli.main import main
+from jointpp.cli.overrides import quote
+
+QUICK = ["data.subjects=30", "starts=1", "components=[1,1]"]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process and an empty folder, with a stand-in for the slow report."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(jp.Fit, "report", lambda _, path: path.touch())
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["jointpp", *words])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, "".join(capsys.readouterr())
+
+    yield run
+    logging.getLogger("jointpp").setLevel(logging.NOTSET)
+
+
+def summary(folder="results"):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def test_the_bare_command_in_a_new_process(tmp_path):
+    done = subprocess.run([Path(sys.executable).with_name("jointpp")], cwd=tmp_path, capture_output=True, text=True)
+    assert (
+        done.returncode == 0 and "u1, v1" in done.stdout and [path.name for path in tmp_path.iterdir()] == ["results"]
+    )
+    found = summary(tmp_path / "results")
+    assert found["converged"] and found["subjects"] == 200 and abs(found["cross_correlation"][0][0] - 0.7) < 0.15
+    assert jp.load(tmp_path / "results" / "fit.safetensors").objective == found["objective"]
+    assert "is informative" in (tmp_path / "results" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("word", ["--help", "starts=0", "compnents=2"])
+def test_help_and_mistakes_do_not_import_torch(word, tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jointpp", word], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert " hydra" in done.stderr and " torch" not in done.stderr and "Traceback" not in done.stderr
+    assert done.returncode == (0 if word == "--help" else 2)
+
+
+def test_awkward_names_need_no_quoting_and_a_saved_fit_predicts(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    frame = jp.datasets.paper_design(30).to_frame().set_axis(["2020", "durée (j)", "Price [USD], net"], axis=1)
+    frame.assign(**{"2020": "=" + frame["2020"].astype(str), "âge [a]": frame["2020"] % 5}).to_csv("Données (1).csv")
+    data = ["data=file", "data.path=~/Données (1).csv", "data.subject=2020", "data.point=durée (j)"]
+    data += ["data.response=Price [USD], net", "data.covariates=[âge [a]]", "data.domain=[0,1]"]
+    code, printed = command(*data, *QUICK[1:], "task.bootstrap=2")
+    assert code == 0 and "âge [a]" in printed and "0 of 2 replicates failed" in printed
+    assert pd.read_csv("results/scores.csv").iloc[0, 0] == "'=1"
+    assert (
+        command(
+            *data,
+            "task=predict",
+            "task.fit=results/fit.safetensors",
+            "task.history_until=0.4",
+            "task.points=[0.5,0.9]",
+            "output=later",
+        )[0]
+        == 0
+    )
+    assert pd.read_csv("later/predictions.csv").point.tolist() == [0.5, 0.9] * 30
+
+
+@given(st.text("a é,'\"\\${}[]()=~#:*", min_size=1, max_size=12).filter(lambda text: text[0] not in "'\""))
+def test_any_text_survives_hydras_grammar(text):
+    value = OverridesParser.create().parse_override(quote(f"data.path={text}", sweeping=False)).value()
+    assert OmegaConf.create({"path": value}).path == text
+
+
+def test_reruns_keep_earlier_results_and_sweeps_get_a_folder_each(command):
+    command(*QUICK)
+    first = summary()
+    Path("results/mine.txt").touch()
+    assert "previous-1" in command(*QUICK, "seed=1")[1]
+    assert summary("results/previous-1") == first != summary() and Path("results/mine.txt").exists()
+    assert command(*QUICK[1:], "--multirun", "data.subjects=20,25", "output=sweep")[0] == 0
+    assert [summary(f"sweep/{job}")["subjects"] for job in (0, 1)] == [20, 25]
+
+
+def test_an_interrupt_leaves_earlier_results_as_they_were(command, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    command(*QUICK)
+    before = {path: path.read_bytes() for path in Path("results").iterdir()}
+    monkeypatch.setattr(jp.Fit, "report", interrupt)
+    assert command(*QUICK, "seed=1")[0] == 130
+    assert {path: path.read_bytes() for path in Path("results").iterdir()} == before
+
+
+def test_select_and_own_classes(command):
+    Path("mine.py").write_text(
+        "import jointpp, torch\n"
+        "class Powers(jointpp.Basis):\n"
+        "    def __init__(self, domain, highest):\n"
+        "        super().__init__(domain)\n"
+        "        self.highest = highest\n"
+        "    def evaluate(self, points):\n"
+        "        return torch.stack([points**k for k in range(1, self.highest + 1)], dim=1)\n"
+    )
+    code, printed = command(
+        *QUICK[:2], "task=select", "task.maximum=[1,2]", "basis._target_=mine.Powers", "+basis.highest=5"
+    )
+    assert code == 0 and "Powers(), 6 functions" in printed
+    assert pd.read_csv("results/selection.csv").chosen.tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["compnents=[1,2]"], "Did you mean 'components'"),
+        (["+colour=red"], "no option 'colour'"),
+        (["+task.folds=3"], "option of task=select"),
+        (["data=fle"], "Did you mean 'file'"),
+        (["data=file"], "need a value: data.path"),
+        (["data=palm", "data.path=absent.csv"], "no file 'absent.csv'"),
+        (["experiment=table1", "latent=student_t"], "no effect"),
+        (["components=[2"], "Cannot read"),
+        (["basis=radial"], "basis for a planar region"),
+        (["basis.centres=9"], "no option 'centres'"),
+        (["latent=student_t", "latent.df=1"], "df must be above 2"),
+        (["latent._target_=nowhere.Thing"], "Cannot import"),
+        (["components=[2,30]"], "only 9 functions"),
+        (["output=/dev/null/x"], "cannot write"),
+    ],
+)
+def test_mistakes_get_one_clear_message(command, words, message):
+    code, printed = command(*words)
+    assert code == 2 and message in printed and "Traceback" not in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "column"),
+    [
+        ("table1", ["subjects=50", "rate=10"], "paper"),
+        ("table2", ["subjects=100", "rate=30"], "paper_ratio"),
+        ("independence", ["subjects=100", "correlation=0.9"], "rejected"),
+        ("effects", ["subjects=60"], "sd"),
+        ("forecast", ["subjects=40", "rate=10"], "response_coverage"),
+        ("robustness", ["subjects=40", "scores=outliers"], "rmse_ratio"),
+    ],
+)
+def test_experiments(command, name, options, column):
+    assert command(f"experiment={name}", "starts=1", *(f"experiment.{o}" for o in ["replicates=2", *options]))[0] == 0
+    assert (pd.read_csv(f"results/{name}.csv")[column] > 0).all() and summary()["replicates"] == 2
+
+
+def test_the_auction_experiments(command, shared_data):
+    data = [f"data.path={shared_data / 'palm_7day.csv'}", "starts=1"]
+    command("experiment=auction", "experiment.replicates=2", *data)
+    table = pd.read_csv("results/auction.csv", index_col=0)
+    assert (table.loc["correlation"] - table.loc["correlation, paper"]).abs().max() < 0.07
+    command("experiment=auction_forecast", "experiment.folds=2", *data)
+    assert pd.read_csv("results/forecast_rmse.csv", index_col=0).joint["bid"] < 45

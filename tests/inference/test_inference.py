@@ -1,0 +1,120 @@
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from examples import follow_up, from_rows
+
+import jointpp as jp
+from jointpp.estimation import optimise
+from jointpp.estimation.canonical import align
+from jointpp.inference.quantities import quantities
+
+
+def test_observed_errors_of_effects_match_poisson_and_linear_regression():
+    _, events = follow_up(200)
+    fit = jp.fit(events, (0, 0), basis=jp.BSpline((0, 1), knots=0, degree=0), smoothing=(0, 0, 0, 0), starts=1)
+    group = events.covariates.group.to_numpy()[events.owner].astype(int)
+    points, responses = np.bincount(group[~events.scheduled]), np.bincount(group[~np.isnan(events.responses)])
+    exposure = np.bincount(events.covariates.group.astype(int), np.diff(events.windows)[:, 0])
+    table = fit.intervals(method="observed")
+    assert table.estimate["intensity_effect", "group"] == pytest.approx(np.diff(np.log(points / exposure))[0], abs=1e-4)
+    assert table.se["intensity_effect", "group"] == pytest.approx(np.sqrt(np.sum(1 / points)), rel=1e-3)
+    assert table.se["response_effect", "group"] == pytest.approx(
+        fit.noise_sd * np.sqrt(np.sum(1 / responses)), rel=1e-3
+    )
+    band = fit.bands([0.5], method="observed").iloc[0]
+    assert band.mu_upper - band.mu == pytest.approx(1.972 / np.sqrt(points[0]), rel=1e-3)
+
+
+def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
+    fit = jp.fit(events, (0, 0), basis=jp.BSpline((0, 1), knots=0, degree=0), smoothing=(0, 0, 0, 0), starts=1)
+    sums = np.bincount(events.owner, events.responses - events.responses.mean())
+    band = fit.bands([0.5]).iloc[0]
+    assert band.nu_upper - band.nu == pytest.approx(1.972 * np.linalg.norm(sums) / len(events.owner), rel=1e-3)
+
+
+@torch.no_grad()
+def test_the_delta_method_matches_differences_through_the_rotation():
+    fit = jp.fit(jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100), latent=jp.StudentT(), starts=1)
+    changes, columns, curves = fit._uncertainty("sandwich").changes, [], []
+    x = torch.tensor([0.3], dtype=torch.float64)
+    for at in range(len(changes.means)):
+        model = copy.deepcopy(fit.model)
+        for side, (part, block) in enumerate(zip(model.parts, model.blocks, strict=True)):
+            part.frame.move_to(part.frame() + 1e-6 * changes.frames[at, side, :, block])
+        model.cholesky += 1e-6 * changes.cholesky[at]
+        for parameter, change in zip(model.other_parameters(), changes.others[at], strict=True):
+            parameter += 1e-6 * change
+        align(model, fit.model)
+        columns.append((quantities(model) - quantities(fit.model)) / 1e-6)
+        curves.append((model.intensity(x)[1] - fit.model.intensity(x)[1])[0, 1].item() / 1e-6)
+    assert fit.intervals().se.to_numpy() == pytest.approx(np.linalg.norm(columns, axis=0), rel=1e-3)
+    band = fit.bands([0.3]).iloc[0]
+    assert band.phi2_upper - band.phi2 == pytest.approx(1.984 * np.linalg.norm(curves), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["subjects", "wild", "parametric"])
+def test_bootstraps_agree_with_the_sandwich(fit, method):
+    result = fit.bootstrap(40, method)
+    assert result.failed == 0 and len(result.draws) == 40
+    assert (result.standard_errors() / fit.standard_errors()).stack().between(0.6, 1.5).all()
+    diagonal = result.draws["cross_correlation"][["u1, v1", "u2, v2"]] * np.sign(np.diag(fit.cross_correlation))
+    assert (diagonal > 0).all(axis=None)  # aligned
+
+
+def test_failed_replicates_are_counted(fit, monkeypatch):
+    monkeypatch.setattr(optimise, "_ROUNDS", 1)
+    with pytest.warns(jp.ConvergenceWarning, match="3 of 3"):
+        result = fit.bootstrap(3)
+    assert result.failed == 3 and result.draws.isna().all(axis=None)
+
+
+def test_results_do_not_depend_on_the_workers(fit):
+    from distributed import LocalCluster
+
+    alone = fit.bootstrap(4, "wild").draws
+    pd.testing.assert_frame_equal(fit.bootstrap(4, "wild", workers=2).draws, alone, check_exact=True)
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        pd.testing.assert_frame_equal(
+            fit.bootstrap(4, "wild", workers=cluster.scheduler_address).draws, alone, check_exact=True
+        )
+        assert cluster.scheduler.n_tasks > 0
+
+
+def test_small_samples_have_intervals_but_no_outer_product():
+    fit = jp.fit(jp.datasets.paper_design(45, 10), starts=1)
+    correlations = fit.intervals().loc["cross_correlation"]
+    assert (
+        (correlations.lower >= -1).all()
+        and (correlations.upper <= 1).all()
+        and (fit.standard_errors() > 0).all(axis=None)
+    )
+    with pytest.raises(jp.InputError, match=r"singular.*sandwich"):
+        fit.standard_errors("outer_product")
+    with pytest.raises(jp.InputError, match="Did you mean 'sandwich'"):
+        fit.standard_errors("sandwhich")
+
+
+def test_nearly_equal_variances_draw_a_warning(fit):
+    assert not fit.warnings
+    assert "nearly equal" in " ".join(jp.fit(jp.datasets.paper_design(100, alpha=0.5), starts=1).warnings)
+
+
+def test_the_independence_test_has_power_and_a_chi_squared_null(fit):
+    assert fit.independence_test().p_value < 1e-6 and fit.independence_test().df == 4
+    nulls = [jp.fit(jp.datasets.paper_design(80, correlation=0, seed=seed), starts=1) for seed in range(15)]
+    assert np.mean([null.independence_test().statistic for null in nulls]) == pytest.approx(4, abs=3 * (8 / 15) ** 0.5)
+
+
+def test_the_independence_test_of_two_levels_is_that_of_their_residuals():
+    rng = np.random.default_rng(0)
+    rows = [
+        (at, t, level + 1e-3 * rng.normal())
+        for at, level in enumerate(rng.normal(size=40))
+        for t in rng.random(rng.poisson(50 * np.exp(rng.normal())) + 5)
+    ]
+    fit = jp.fit(from_rows(rows), (1, 1), basis=jp.BSpline((0, 1), knots=0, degree=0), starts=1, independent=True)
+    products = (fit.scores() - fit.scores().mean()).prod(axis=1)
+    assert fit.independence_test().statistic == pytest.approx(products.sum() ** 2 / (products**2).sum(), rel=1e-3)
