@@ -138,7 +138,11 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         whitening, roughness = orthonormal @ rotation.flip(1), root_roughness.flip(0) ** 2
         diameter = float(np.linalg.norm(np.diff(self.domain.bounds)))
         roughness[roughness * diameter**4 < 1e-3] = 0  # the lines and planes, up to rounding
-        # Fix the arbitrary signs, so that seeded starts are the same curves in any units.
+        # Fix their arbitrary rotation, and all signs, so that seeded starts are the same curves in any units.
+        unit = (nodes.reshape(len(nodes), -1) - torch.tensor(self.domain.bounds[:, 0])) / diameter
+        flat = root_weights * (values - centre) @ whitening[:, roughness == 0]
+        turn = torch.linalg.eigh(flat.T * (unit[:, 0] + 0.3 * unit[:, -1]) ** 2 @ flat).eigenvectors
+        whitening[:, roughness == 0] = whitening[:, roughness == 0] @ turn
         whitening *= torch.where(torch.linspace(1, 2, len(whitening)).to(whitening).exp() @ whitening < 0, -1, 1)
         self.register_buffer("centre", centre)
         self.register_buffer("whitening", whitening)

@@ -30,7 +30,8 @@ class Region:
             )
         if not polygons:
             raise InputError("The region is empty: domain needs at least one polygon.")
-        self.geometry = shapely.force_2d(polygons[0] if len(polygons) == 1 else shapely.union_all(polygons))
+        # In normal form, equal regions get the same triangles and so the same quadrature nodes.
+        self.geometry = shapely.normalize(shapely.force_2d(shapely.union_all(polygons)))
         self.measure: float = self.geometry.area
         self.bounds = np.reshape(self.geometry.bounds, (2, 2)).T
 

@@ -36,7 +36,8 @@ class Chart:
         norms = objective.spreads * math.sqrt(model.measure)
         covariates = torch.cat([batch.regressors[:, 1:] for batch in objective.batches]).square().mean(0).sqrt()
         entries: list[tuple[Tensor, Tensor | float, Tensor | float]] = [
-            *((part.mean, 1.0, norm) for part, norm in zip(model.parts, norms, strict=True)),
+            (model.intensity.mean, 1.0, norms[0] + self.centre.means[0, 1:].norm() / 2),
+            (model.response.mean, 1.0, norms[1]),
             *((part.effects, 1.0, s / covariates) for part, s in zip(model.parts, objective.spreads, strict=True)),
         ]
         for part in model.parts:

@@ -3,12 +3,11 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from jointpp.basis import Basis
 from jointpp.data.covariates import check_estimable, column_names
@@ -16,7 +15,7 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_count, counted
 from jointpp.estimation.canonical import to_paper_form
 from jointpp.estimation.objective import Objective
-from jointpp.estimation.optimise import Maximum, maximise
+from jointpp.estimation.optimise import Maximum, Tuner, maximise
 from jointpp.estimation.smoothing import FellnerSchall
 from jointpp.estimation.starts import constant_start, principal_start, random_start
 from jointpp.estimation.support import hidden_sides, signals
@@ -26,12 +25,13 @@ from jointpp.model.joint import JointModel, joined
 from jointpp.model.laplace import Posterior
 from jointpp.model.latent import Latent
 from jointpp.model.parts import Intensity, Response
-from jointpp.parallel import log, progress
+from jointpp.parallel import progress
 
 # By dimension: the relative error allowed in the subjects' expected counts, against a rule twice as fine, and how often
 # the rule may be refined. In the plane each refinement triples the cost.
 QUADRATURE_TOLERANCE = {1: 1e-5, 2: 1e-4}
 _REFINEMENTS = {1: 6, 2: 3}
+_LEGS, _LEG_ROUNDS = 20, 15
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 
 
@@ -69,7 +69,8 @@ def estimate(events: Events, settings: Settings) -> Estimate:
     if not automatic:
         objective.smoothing = model.basis.tensor(settings.smoothing).view(2, 2)
 
-    best, agreeing = maximise(objective, FellnerSchall() if automatic else None), 1
+    best, error = _climb(objective, events, FellnerSchall() if automatic else None)
+    agreeing = 1
     rng = np.random.default_rng(check_count("seed", settings.seed, 0))
     for _ in progress(range(1, check_count("starts", settings.starts, 1)), "Starts"):
         rival = objective.copy()
@@ -79,22 +80,15 @@ def estimate(events: Events, settings: Settings) -> Estimate:
         if automatic and sum(hidden_sides(rival)) > sum(hidden_sides(objective)):
             continue
         if reached.converged and (ahead > _SAME_MAXIMUM or not best.converged):
-            objective, agreeing = rival, 0
-            best, ahead = maximise(objective, FellnerSchall() if automatic else None, start=reached.likelihood), 0.0
+            objective, agreeing, ahead = rival, 0, 0.0
+            best, error = _climb(objective, events, FellnerSchall() if automatic else None)
         agreeing += abs(ahead) <= _SAME_MAXIMUM
 
-    model, dimension = objective.model, events.domain.dimension
-    while (error := _quadrature_error(objective, best, events)) > QUADRATURE_TOLERANCE[dimension]:
-        if model.intensity.refinement >= _REFINEMENTS[dimension]:
-            break
-        log.debug("Refining the quadrature, whose relative error is %.1e", error)
-        model.intensity.refinement += 1
-        objective.batches = model.batches(events)
-        best = maximise(objective)
+    model = objective.model
     to_paper_form(model)
-    converged = best.converged and error < 1e-3
     likelihood = objective.likelihood(model.theta())
     posterior = joined(objective.batches, likelihood.posteriors)
+    converged = best.converged and error < 1e-3 and math.isfinite(likelihood.value)
     return Estimate(
         objective,
         posterior,
@@ -104,6 +98,23 @@ def estimate(events: Events, settings: Settings) -> Estimate:
         signals(objective, likelihood).tolist(),
         hidden_sides(objective),
     )
+
+
+def _climb(objective: Objective, events: Events, tuner: Tuner | None) -> tuple[Maximum, float]:
+    """The maximum on a rule that is fine enough there, and that rule's error.
+
+    A long climb is checked on the way, since it may be a peak of the intensity growing between the nodes.
+    """
+    model, dimension = objective.model, events.domain.dimension
+    for _ in range(_LEGS):
+        best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
+        error = _quadrature_error(objective, best, events)
+        if error > QUADRATURE_TOLERANCE[dimension] and model.intensity.refinement < _REFINEMENTS[dimension]:
+            model.intensity.refinement += 1
+            objective.batches, best = model.batches(events), best._replace(converged=False)
+        elif best.converged:
+            break
+    return best, error
 
 
 def _new_model(events: Events, settings: Settings) -> JointModel:
@@ -142,7 +153,9 @@ def _check_data(events: Events, model: JointModel) -> None:
 @torch.no_grad()
 def _quadrature_error(objective: Objective, maximum: Maximum, events: Events) -> float:
     if not math.isfinite(maximum.value):
-        raise InputError("The likelihood is not finite at the starting values. Check the family and the responses.")
+        raise InputError(
+            "The likelihood is not finite. Check that the family's log density is concave in the predictor."
+        )
     model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
     coefficients = model.coefficients(events, posterior.mode)[:, :, 0]
     used, finer = (model.intensity.integral(coefficients, events.windows, more) for more in (0, 1))

@@ -10,7 +10,6 @@ from jointpp.estimation.chart import Chart, Point
 from jointpp.estimation.objective import Likelihood, Objective
 
 TOLERANCE = 1e-6  # converged when a Newton step would add less than this to the summed log-likelihood
-_ROUNDS = 200
 _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
@@ -56,13 +55,17 @@ class Tuner(Protocol):
 
 
 def maximise(
-    objective: Objective, tuner: Tuner | None = None, tolerance: float = TOLERANCE, start: Likelihood | None = None
+    objective: Objective,
+    tuner: Tuner | None = None,
+    tolerance: float = TOLERANCE,
+    start: Likelihood | None = None,
+    rounds: int = 100,
 ) -> Maximum:
     """Climb from the model's value and leave it at the maximum. `start` is a likelihood to seek the modes from."""
     n = objective.subjects
     enough, measured_at = max(tolerance / n, 1e-11), -math.inf
     likelihood = objective.likelihood(objective.model.theta(), start)
-    for round_ in range(_ROUNDS):
+    for round_ in range(rounds):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
         if not math.isfinite(likelihood.value):

@@ -94,14 +94,14 @@ def find_modes(
     tolerance = 1e-10 if exact else 1e-5
     folded, terms = (terms[-1:], terms[:-1]) if quadratic else ([], terms)
     at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
-    e, best = start, None
+    e, best, size = start, None, 1 + at_start.value.abs()  # f is rounded relative to its size at the start
     for _ in range(_NEWTON_STEPS):
         f = (at_start if best is None else at_start.moved(e - start)).plus(terms, [t.derivatives(e) for t in terms])
         step = torch.linalg.solve_ex(f.curvature, f.gradient[..., None]).result[..., 0]
         decrement = (f.gradient * step).sum(-1).abs()
         rose = decrement < math.inf
         if best is not None:
-            rose &= f.value >= best.value - 1e-12 * (1 + best.value.abs())
+            rose &= f.value >= best.value - 1e-12 * (size + best.value.abs())
         if rose.all():
             best = _Trial(e, f.value, step)
         else:

@@ -55,7 +55,8 @@ def describe(fit: Fit, score: str, sign: float) -> str:
     """What a high (or, with a negative sign, low) score does, from the shape of its component."""
     domain = fit.model.basis.domain
     points = domain.grid(400)
-    values = sign * fit.curves(points)[curve_name(fit, score)].to_numpy()
+    middle, upper = (fit.bands(points)[curve_name(fit, score) + suffix].to_numpy() for suffix in ("", "_upper"))
+    values, clear = sign * middle, np.abs(middle) > upper - middle
     name = fit.labels.response_axis
     up, down = ("more events", "fewer events") if score[0] == "u" else (f"higher {name}", f"lower {name}")
 
@@ -78,10 +79,10 @@ def describe(fit: Fit, score: str, sign: float) -> str:
 
     main = 1 if values.max() >= -values.min() else -1
     first, second = (up, down)[::main]
-    opposite = (-main * values).max() / np.abs(values).max()
-    if opposite > 0.3:
+    against = -main * values / np.abs(values).max()
+    if (against[clear] > 0.3).any():
         return f"{first} {where(main)} and {second} {where(-main)}"
-    return f"{first} throughout" if opposite < -0.4 else f"{first}, mostly {where(main)},"
+    return f"{first} throughout" if against.max() < -0.4 else f"{first}, mostly {where(main)},"
 
 
 def _digits(value: float, extent: float) -> int:

@@ -313,7 +313,7 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Eve
     if events is not None:
         fit.events = fit._comparable(events)
         found = float(fit._posterior(fit.events).log_prob.sum())
-        if not np.isclose(found, fit.log_likelihood, rtol=1e-7):
+        if abs(found - fit.log_likelihood) > 1e-4 * fit.counts["events"]:
             raise InputError(
                 f"These are not the fitted events: their log-likelihood is {found:.3f}, not {fit.log_likelihood:.3f}."
             )

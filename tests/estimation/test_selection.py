@@ -20,7 +20,7 @@ def test_leave_one_out_matches_fits_from_scratch(small):
 def test_the_grid_search_rejects_absurd_smoothing(small):
     table = small.search_smoothing([1e-4, 1e3], folds=3).set_index("curve")
     assert table.smoothing[table.chosen][["mu", "psi"]].tolist() == [1e-4, 1e-4]
-    assert table.cv_log_likelihood[table.chosen].diff().min() > -1e-6
+    assert table.cv_log_likelihood[table.chosen].equals(table.groupby("curve", sort=False).cv_log_likelihood.max())
 
 
 def test_smoothing_by_cross_validation_is_reported(small):

@@ -65,7 +65,7 @@ def test_bootstraps_agree_with_the_sandwich(fit, method):
 
 
 def test_failed_replicates_are_counted(fit, monkeypatch):
-    monkeypatch.setattr(optimise, "_ROUNDS", 1)
+    monkeypatch.setattr(optimise, "_STEPS", 0)
     with pytest.warns(jp.ConvergenceWarning, match="3 of 3"):
         result = fit.bootstrap(3)
     assert result.failed == 3 and result.draws.isna().all(axis=None)
