@@ -15,6 +15,6 @@ __all__ = ["BSpline", "Basis", "Radial", "TensorBSpline", "default_basis"]
 def default_basis(domain: Domain, **options: Any) -> Basis:
     """B-splines in time, and radial kernels in the plane."""
     chosen = BSpline if domain.dimension == 1 else Radial
-    if unknown := sorted(set(options) - set(inspect.signature(chosen.__init__).parameters)):
+    if unknown := sorted(set(options) - set(inspect.signature(chosen).parameters)):
         raise InputError(f"The default basis for these points, {chosen.__name__}, has no option {unknown[0]!r}.")
     return chosen(domain, **options)

@@ -1,7 +1,9 @@
 """The basis that every curve of a model is expanded in."""
 
+import inspect
 import math
 from abc import ABCMeta, abstractmethod
+from functools import partial
 from itertools import product
 from typing import Any, ClassVar
 
@@ -20,6 +22,11 @@ _SPACES = {1: "an interval (one point column)", 2: "a planar region (two point c
 
 class _WhitenedOnceBuilt(ABCMeta):
     """Whitening evaluates the functions, so it has to wait until a subclass's `__init__` has finished."""
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """That of the constructor, which `__call__` would hide from `help` and `inspect`."""
+        return inspect.signature(partial(inspect.getattr_static(cls, "__init__"), None))
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         basis = super().__call__(*args, **kwargs)

@@ -1,7 +1,6 @@
 """Normalised Gaussian kernels on a region."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -35,9 +34,9 @@ class Radial(Basis):
         check_basis_size(len(self.centres))
         if bandwidth is None:
             bandwidth = math.sqrt(self.domain.measure / len(self.centres))
-        if not isinstance(bandwidth, Real) or not 0 < float(bandwidth) < math.inf:
+        if not isinstance(bandwidth, int | float) or not 0 < float(bandwidth) < math.inf:
             raise InputError(f"bandwidth must be a positive distance; got {bandwidth!r}.")
-        self.bandwidth = float(bandwidth)
+        self.bandwidth: float = float(bandwidth)
 
     def evaluate(self, points: Tensor) -> Tensor:
         # The term in |x|² cancels in the ratio. Measuring from the centres' mean keeps large offsets out of the rest.

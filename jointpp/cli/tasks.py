@@ -5,7 +5,6 @@ import json
 import logging
 import os
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -117,9 +116,7 @@ def _build(group: str, settings: Settings, *arguments: Any) -> Any:
     name = options.pop("_target_")
     target = _locate(name)
     try:
-        inspect.signature(partial(target.__init__, None) if isinstance(target, type) else target).bind(
-            *arguments, **options
-        )
+        inspect.signature(target).bind(*arguments, **options)
     except TypeError as error:
         raise InputError(f"The options of {group} do not suit {name}: {error}.") from None
     return target(*arguments, **options)

@@ -152,8 +152,9 @@ class _Subjects:
         groups = values.groupby(owner)
         if len(varying := groups.nunique().loc[lambda distinct: distinct > 1]):
             raise InputError(
-                f"Column {name!r} varies within subjects {some(self.ids[varying.index])}. It must have one value a "
-                "subject: use a baseline value, or give it in the subjects table."
+                f"Column {name!r} varies within subjects {some(self.ids[varying.index])}: the first has "
+                f"{some(map(repr, values[owner == varying.index[0]].drop_duplicates().tolist()), 3)}. It must have one "
+                "value a subject: use a baseline value, or give it in the subjects table."
             )
         each = groups.first().reindex(range(len(self.ids)))
         if each.isna().any():

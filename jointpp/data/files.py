@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import openpyxl
 import pandas as pd
@@ -21,7 +21,7 @@ import pyarrow.csv
 from jointpp.data.table import Spelling, Table, fold
 from jointpp.errors import InputError
 
-Source = str | os.PathLike[str] | pd.DataFrame | Table
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 _HEADER_ROWS = 100  # the header is looked for among this many rows
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -101,16 +101,21 @@ def _delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spell
 
 def _decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if not (marked or encoding) and b"\0" in content[:200]:
+    if not (marked or encoding) and content[:200].count(0) > len(content[:200]) / 5:
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     for codec in [marked or encoding] if marked or encoding else ["utf-8", "cp1252"]:
         try:
             text = content.decode(str(codec))
         except (UnicodeError, LookupError):
             continue
+        # Western text has its accents one or two at a time. Longer runs are another script in its own code page.
+        if codec == "cp1252" and not encoding and re.search(rb"[\x80-\xff]{4}|([\x81-\x9f][\x40-\xfc]){3}", content):
+            break
         guess = f"{name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=."
         return text.rstrip("\x1a"), [guess] if codec == "cp1252" and not encoding else []
-    raise InputError(f"{name} is not text in {marked or encoding or 'UTF-8 or Windows-1252'}. Give its encoding=.")
+    raise InputError(
+        f"{name} is not text in {marked or encoding or 'UTF-8 or Windows-1252'}. Give its encoding=, such as cp1251."
+    )
 
 
 def _rows(text: str, delimiter: str) -> Iterator[list[str]]:

@@ -75,7 +75,7 @@ class Region:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         found = np.empty((0, 2))
         while len(found) < count:
-            tried = rng.uniform(*self.bounds.T, size=(count + 64, 2))
+            tried = rng.uniform(self.bounds[:, 0], self.bounds[:, 1], size=(count + 64, 2))
             found = np.concatenate([found, tried[self.contains(tried)]])
         return found[:count]
 

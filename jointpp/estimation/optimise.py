@@ -9,7 +9,7 @@ from torch import Tensor
 from jointpp.estimation.chart import Chart, Point
 from jointpp.estimation.objective import Likelihood, Objective
 
-TOLERANCE = 1e-6  # converged when a Newton step would add less than this to the summed log-likelihood
+TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the summed log-likelihood
 _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
@@ -37,7 +37,7 @@ class Metric(NamedTuple):
         return float((point.gradient @ self.root).square().sum()) / 2
 
     def damped_inverse(self, point: Point) -> Tensor:
-        """Far from the maximum small eigenvalues mislead, so they are raised by an amount that fades with the gradient."""
+        """Far from the maximum small eigenvalues mislead, so they are raised in step with the gradient."""
         sizes = self.eigenvalues.abs().clamp(min=1e-12)
         damping = (_DAMPING * (self.scale * point.gradient).norm()).clamp(max=1)
         return self.root * (sizes / (sizes + damping)) @ self.root.T

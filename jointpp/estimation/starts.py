@@ -53,7 +53,7 @@ def principal_start(objective: Objective) -> Tensor:
         step = torch.linalg.solve(curvature + ridge.diag_embed(), residuals.mean(0) - ridge * means)
         length = step.norm(dim=1) / norms
         for part, own in zip(model.parts, step / length.clamp(min=1)[:, None], strict=True):
-            part.mean += own
+            part.mean.add_(own)
         if length.max() < 0.1:
             break
 

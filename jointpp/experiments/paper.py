@@ -40,7 +40,7 @@ def table1(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
 
 
 def table2(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
-    """For each method, the median standard error over the true standard deviation, and the coverage of 95% intervals."""
+    """For each method: median standard error over true standard deviation, and coverage of 95% intervals."""
     lines = []
     for scenario, rows in study.run(_standard_errors, replicates, **levels).groupby(_SCENARIO):
         for quantity in rows.filter(regex="^cov_"):

@@ -35,7 +35,7 @@ class Uncertainty:
 
     @cached_property
     def rotated(self) -> tuple[Tensor, Tensor]:
-        """The changes to Σ and to the frames, once the components have turned to keep each side's scores uncorrelated."""
+        """The changes to Σ and to the frames, once the components have turned back to the paper's form."""
         model, sigma, factor = self.model, self.covariance, self.centre.cholesky
         with torch.enable_grad():
             variance = model.latent.variance()

@@ -69,7 +69,9 @@ class Family(nn.Module, ABC):
         second = _entrywise_derivative(first)
         return Derivatives(*(f(predictor) for f in (value, first, second, _entrywise_derivative(second))))
 
-    def parameter_gradient(self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: list[Tensor]) -> Tensor:
+    def parameter_gradient(
+        self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
+    ) -> Tensor:
         """The gradient, in this module's parameters, of Σ multipliers · (value, first, second)."""
 
         def total(outputs: Derivatives) -> Tensor:
@@ -122,7 +124,9 @@ class Normal(Family):
         value = -0.5 * first * residual - weight * (self.log_sd + 0.5 * math.log(2 * math.pi))
         return Derivatives(value, first, -precision.reshape(1, 1), None)
 
-    def parameter_gradient(self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: list[Tensor]) -> Tensor:
+    def parameter_gradient(
+        self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
+    ) -> Tensor:
         (response, weight), (of_value, of_first, of_second) = data, multipliers
         precision, residual = (-2 * self.log_sd).exp(), response - predictor
         scaled = (of_value * residual - 2 * of_first) * residual + 2 * of_second

@@ -35,7 +35,8 @@ class Frame(nn.Module):
     def move_to(self, value: Tensor) -> Tensor:
         """Make `value` the base point, with X = 0, and return its orthogonal complement, (q, q - k).
 
-        Columns that are not orthonormal are made so, in turn. Near there the matrix is value + complement · X[k:]. Plain assignment would draw the complement at random.
+        Columns that are not orthonormal are made so, in turn. Near there the matrix is
+        value + complement · X[k:]. Plain assignment would draw the complement at random.
         """
         base = torch.linalg.qr(value, mode="complete").Q
         if self.columns:

@@ -1,14 +1,4 @@
-"""The Laplace marginal likelihood and its exact gradient, written for one subject and batched by `torch.func.vmap`.
-
-A subject's two curves have coefficients (1, covariates, e) · Θ, where e given w is N(0, I / w). For each value of w
-that the score distribution mixes, with ℓ the log-likelihood given e,
-
-    f(e) = ℓ(e) - w |e|² / 2,    ê = argmax f,    H = -∇²f(ê),    log p = f(ê) + (p log w - log det H) / 2.
-
-The mode moves with the parameters, and log det H with it. Holding M = H⁻¹ and a = -M ∇ₑ log det H / 2 fixed,
-f(ê) - tr(M H) / 2 + a · ∇f(ê) has the same gradient as log p, and that one has a closed form. ê + a is also the
-posterior mean, corrected for skewness.
-"""
+"""The Laplace marginal for a batch: the modes are found together, and `torch.func.vmap` maps `Marginal` over them."""
 
 import math
 from typing import NamedTuple
@@ -16,13 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.func import vmap
-from torch.nn.functional import pad
 
 from jointpp.model.batch import Batch
-from jointpp.model.correction import second_order
-from jointpp.model.family import Derivatives, Family, own_gradient
+from jointpp.model.family import Family
 from jointpp.model.latent import Latent
-from jointpp.model.modes import Expansion, Term, find_modes, widen
+from jointpp.model.marginal import Marginal
+from jointpp.model.modes import Term, find_modes
 from jointpp.model.parts import Intensity
 
 _HINT_GRID = 0.25
@@ -92,111 +81,20 @@ class Laplace:
         self, hint: Tensor, precision: Tensor, log_weight: Tensor, start: Tensor, exact: bool, scores: bool
     ) -> tuple[Posterior, Tensor]:
         mode = find_modes(self.terms, self.linear, precision, start, self.family.quadratic, exact)
-        # vmap is slow to take nested arguments apart, so it gets a flat list, which `one` deals out again.
+
+        # vmap is slow to take nested arguments apart, so the terms' tensors come as a flat list.
+        def one(e: Tensor, w: Tensor, log_weight: Tensor, linear: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+            own = iter(tensors)
+            marginal = Marginal([term.for_subject(own) for term in self.terms], e, w, log_weight, linear)
+            gradient = marginal.gradient(next(own), next(own), next(own), self.family, self.latent) if scores else w
+            return marginal.log_prob, marginal.weight, marginal.shift, marginal.covariance, gradient
+
         own = [tensor for term in self.terms for tensor in term.own()]
-
-        def one(*tensors: Tensor) -> tuple[Tensor, ...]:
-            rest = iter(tensors)
-            return self._marginal([term.for_subject(rest) for term in self.terms], *rest, scores=scores)
-
-        log_prob, weight, shift, covariance, score = vmap(one)(
-            *own, mode, precision, self.linear, log_weight, hint, self.batch.regressors, self.batch.point_sum
+        log_prob, weight, shift, covariance, gradient = vmap(one)(
+            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.point_sum, hint
         )
-        return Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance), score
-
-    def _marginal(
-        self,
-        terms: list[Term],
-        e: Tensor,
-        precision: Tensor,
-        linear: Tensor,
-        log_weight: Tensor,
-        hint: Tensor,
-        regressors: Tensor,
-        point_sum: Tensor,
-        *,
-        scores: bool,
-    ) -> tuple[Tensor, ...]:
-        """One subject's log p less its constant, the posterior probabilities of w, a, M, and the gradient."""
-        p = e.shape[-1]
-        derivatives = [term.derivatives(e) for term in terms]
-        f = Expansion.of_prior(e, precision, linear).plus(terms, derivatives)
-        covariance = torch.linalg.inv_ex(f.curvature).inverse
-        half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
-        held, corrections, extra = covariance, [None] * len(terms), None
-        if len(precision) > 1:
-            extra = second_order(
-                [d.value for d in derivatives[:-1]], [t.slope for t in terms[:-1]], covariance, precision
-            )
-            joint, held, corrections = joint + extra.value, covariance + 2 * extra.of_covariance, [*extra.of_rows, None]
-        rows = [_Sensitivity.of(*each, held) for each in zip(terms, derivatives, corrections, strict=True)]
-        skew = sum(
-            widen(r.of_predictor @ t.slope.T, 0, p - len(t.slope))
-            for t, r in zip(terms, rows, strict=True)
-            if r.of_predictor is not None
-        )
-        shift = (covariance * skew[:, None]).sum(-1)
-        joint = joint + (shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
-        log_prob = joint.logsumexp(0)
-        weight = (joint - log_prob).exp()
-        if not scores:
-            return log_prob, weight, shift, covariance, log_prob
-
-        # Each term's gradient in Θ is (a few combinations of its rows' derivatives) · design.
-        share = weight[:, None]
-        sides, weighted_mode, weighted_shift = [], (share * e).T, (share * shift).T
-        for term, d, r in zip(terms, derivatives, rows, strict=True):
-            k = len(term.slope)
-            moved = shift[:, :k] @ term.slope
-            total = (
-                d.first + d.second * moved if r.of_predictor is None else d.first + d.second * moved + r.of_predictor
-            )
-            of_loadings = (
-                _mix(weighted_mode[:k], total)
-                + _mix(weighted_shift[:k], d.first)
-                + _mix(share.T, r.of_slope.flatten(1)).view(term.slope.shape)
-            )
-            sides.append(widen(torch.cat([_mix(share.T, total), of_loadings]) @ term.design, 0, 0, 0, p - k))
-        mean = pad((weighted_mode + weighted_shift).sum(1), (1, 0), value=1.0)
-        of_theta = torch.stack([sum(sides[:-1], mean[:, None] * point_sum), sides[-1]], dim=1)
-        of_family = self.family.parameter_gradient(
-            terms[-1].predictor(e), terms[-1].data, [share, share * moved, 0.5 * share * rows[-1].variance]
-        )
-
-        def through_nodes(nodes: tuple[Tensor, Tensor]) -> Tensor:
-            squares = (e * (e + 2 * shift)).sum(-1) + held.diagonal(dim1=-2, dim2=-1).sum(-1)
-            slope = 0.5 * (p - precision * squares) + (0 if extra is None else extra.of_log_precision)
-            return (weight * (nodes[1] + slope * nodes[0])).sum()
-
-        of_latent = own_gradient(self.latent, (hint,), through_nodes)
-        pieces = (regressors[:, None, None] * of_theta[0]).flatten(), of_theta[1:].flatten(), of_family, of_latent
-        return log_prob, weight, shift, covariance, torch.cat(pieces)
-
-
-class _Sensitivity(NamedTuple):
-    """How log p, apart from f itself, depends on one term's rows."""
-
-    variance: Tensor  # (J, rows): of the predictor
-    of_predictor: Tensor | None  # (J, rows), or None for a quadratic term
-    of_slope: Tensor  # (J, k, rows)
-
-    @classmethod
-    def of(
-        cls, term: Term, d: Derivatives, correction: tuple[Tensor, Tensor] | None, covariance: Tensor
-    ) -> "_Sensitivity":
-        k = len(term.slope)
-        spread = covariance[:, :k, :k].contiguous() @ term.slope
-        variance, of_slope = (spread * term.slope).sum(1), d.second[:, None] * spread
-        of_predictor = None if d.third is None else 0.5 * d.third * variance
-        if correction is not None:
-            of_predictor, of_slope = of_predictor + correction[0], of_slope + correction[1]
-        return cls(variance, of_predictor, of_slope)
-
-
-def _mix(weights: Tensor, values: Tensor) -> Tensor:
-    """weights @ values over the J Gaussians. For a single one, a product is much faster than a batch of matmuls."""
-    return weights * values if len(values) == 1 else weights @ values
+        posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
+        return posterior, gradient
 
 
 def _placed(posterior: Posterior) -> Tensor:

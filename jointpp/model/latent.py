@@ -82,7 +82,7 @@ class StudentT(Latent):
         return 1 / (1 / most + (1 / least - 1 / most) * self.tail.sin() ** 2)
 
     def mixture(self, rank: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
-        """Gauss-Hermite nodes for the subject's approximate posterior Gamma(shape, rate), weighted back to the prior."""
+        """Gauss-Hermite nodes for the subject's approximate posterior Gamma(shape, rate), with prior weights."""
         half = self.degrees_of_freedom() / 2
         shape, rate = half + rank / 2, half + distance / 2
         # This series for log(w / mean) makes the Gamma density nearly standard normal in the node.

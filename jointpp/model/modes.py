@@ -43,7 +43,7 @@ class Term(NamedTuple):
     def predictor(self, e: Tensor) -> Tensor:
         """For e of shape (J, p): (J, rows)."""
         k = self.slope.shape[-2]
-        return self.base + (e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope
+        return ((e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope).add_(self.base)
 
     def derivatives(self, e: Tensor) -> Derivatives:
         return self.density(self.predictor(e), *self.data)

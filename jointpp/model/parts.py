@@ -95,7 +95,7 @@ class Intensity(RandomCurve):
     @staticmethod
     def derivatives(predictor: Tensor) -> Derivatives:
         """Of -∫ λ, node by node. The log quadrature weights are in the predictor's offset."""
-        value = -predictor.exp()
+        value = predictor.exp().neg_()
         return Derivatives(value, value, value, value)
 
     def exposure(self, finer: int = 0) -> Exposure:

@@ -77,6 +77,10 @@ def map_panel(ax: Axes | None, title: str, labels: Labels, region: Region) -> tu
     return ax, outline
 
 
+def scatter(ax: Axes, places: np.ndarray, linewidths: float = 0, **style: Any) -> Any:
+    return ax.scatter(places[:, 0], places[:, 1], linewidths=linewidths, **style)
+
+
 def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str, diverging: bool = False) -> None:
     """Colour the region by the value at the nearest of these points."""
     (left, bottom), (right, top) = outline.get_path().get_extents().get_points()

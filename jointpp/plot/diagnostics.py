@@ -39,9 +39,7 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Figure:
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
         limit = np.quantile(np.abs(values), 0.98)
-        marks = ax.scatter(
-            *points[rows].T, c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit, linewidths=0
-        )
+        marks = canvas.scatter(ax, points[rows], c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit)
         canvas.colour_bar(ax, marks, name)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, name)

@@ -31,7 +31,7 @@ def subject(
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
         points = canvas.drawing_grid(domain)
         canvas.paint(ax, outline, points, fit.predict(own, points, history_until, level)[curve], name)
-        ax.scatter(*own.points.T, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
+        canvas.scatter(ax, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, name)
     _draw(ax, fit, own, curve, history_until, level, 0, f"prediction, {level:.0%} band")

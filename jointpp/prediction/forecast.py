@@ -58,7 +58,8 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
     table = design.new_empty(len(events), len(points), len(names))
     for belief in _beliefs(uncertainty, events, design.numel()):
         mean, variance = belief.mean @ design.T, ((design @ belief.covariance) * design).sum(-1)
-        weight, columns = belief.weight[..., None], []
+        weight = belief.weight[..., None]
+        columns: list[Tensor] = []
         for side, link in ((1, family.mean), (0, torch.exp)):
             limits = [_quantile(weight, mean[:, :, side], variance[:, :, side], at) for at in (tail, 1 - tail)]
             columns += map(link, [(weight * mean[:, :, side]).sum(1), *limits])

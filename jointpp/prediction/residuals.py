@@ -40,11 +40,11 @@ def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> 
     nodes, weights = basis.domain.quadrature([edges, *rest], 2)
     across = nodes.reshape(len(nodes), -1)[:, 0]
     strip = torch.as_tensor((np.searchsorted(edges, across) - 1).clip(0, len(edges) - 2), device=log_intensity.device)
-    design, weights, shares = basis.at(nodes), basis.tensor(weights), np.empty(len(events.owner))
+    design, sizes, shares = basis.at(nodes), basis.tensor(weights), np.empty(len(events.owner))
     position = events.points.reshape(len(events.owner), basis.domain.dimension)[:, 0]
     firsts = np.searchsorted(events.owner, np.arange(len(events) + 1))
     for subject, coefficients in enumerate(log_intensity):
-        masses = torch.bincount(strip, weights * (design @ coefficients).exp(), len(edges) - 1).cpu().numpy()
+        masses = torch.bincount(strip, sizes * (design @ coefficients).exp(), len(edges) - 1).cpu().numpy()
         own = slice(firsts[subject], firsts[subject + 1])
         window = edges[[0, -1]] if events.windows is None else events.windows[subject]
         start, end, *reached = np.interp([*window, *position[own]], edges, np.cumsum([0, *masses]))

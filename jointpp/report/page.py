@@ -98,7 +98,7 @@ def _sections(fit: Fit) -> dict[str, list[Panel]]:
             (of(plot.counts), "The line should stay within the band."),
             (
                 of(plot.rescaling),
-                "Both lines should follow the diagonal. Gaps below it mean clustered events; above it at the left, regular ones.",
+                "Both lines should follow the diagonal. Gaps below it mean clustered events; above it, regular ones.",
             ),
             (of(plot.residuals), "There should be no pattern in level or in spread."),
             *[(of(plot.normal_residuals), "Dots off the line mean that the noise is not Gaussian.")]

@@ -171,7 +171,7 @@ class Fit:
     def search_smoothing(
         self, grid: Any = None, folds: int | str = 5, seed: int = 0, workers: Workers = 1
     ) -> pd.DataFrame:
-        """The paper's sequential search from this fit's ξ. `grid` is one list or four; by default 0.01 to 100 times ξ."""
+        """The paper's sequential search from this fit's ξ. `grid` is one list or four: by default ξ / 100 to 100 ξ."""
         return selection.search_smoothing(self._objective, grid, folds, seed, workers)
 
     # Prediction

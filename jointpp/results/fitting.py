@@ -95,7 +95,7 @@ def select_components(
 def refitted(like: Fit, events: Events, **changes: Any) -> Fit:
     """A new fit with the settings of an earlier one, but for `changes`."""
     model, record = like.model, like._record
-    settings = {
+    settings: dict[str, Any] = {
         "basis": model.basis,
         "smoothing": like.smoothing if record.smoothing_chosen_by == "user" else record.smoothing_chosen_by,
         "latent": model.latent,

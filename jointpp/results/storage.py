@@ -136,8 +136,8 @@ def _rebuild(document: dict[str, Any], tensors: dict[str, Tensor], classes: list
 def _describe(module: nn.Module) -> dict[str, Any]:
     """A module's class and constructor arguments, which it keeps as attributes of the same names."""
     cls, arguments = type(module), {}
-    for name, parameter in inspect.signature(cls.__init__).parameters.items():
-        if name in ("self", "domain") or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+    for name, parameter in inspect.signature(cls).parameters.items():
+        if name == "domain" or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         try:
             value = getattr(module, name)

@@ -39,7 +39,7 @@ def facts(fit: "Fit") -> dict[str, str]:
         "Smoothing": ", ".join(f"{curve} {xi:.3g}" for curve, xi in zip(CURVES, fit.smoothing, strict=True))
         + f" ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
-        f"{fit.log_likelihood:.2f}; best maximum reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
+        f"{fit.log_likelihood:.2f}; reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
     }
     return lines | ({"Notes": " ".join(record.notes)} if record.notes else {})
 

@@ -59,6 +59,14 @@ def test_text_forms(tmp_path, form):
     assert jp.read_events(tmp_path / "file", **OPTIONS) == EXPECTED
 
 
+def test_another_code_page_is_asked_for(tmp_path):
+    (tmp_path / "file").write_text("id,t,y\nМосква,1,2\n", encoding="cp1251")
+    options = {"subject": "id", "point": "t", "response": "y", "domain": (0, 3)}
+    with pytest.raises(jp.InputError, match="encoding="):
+        jp.read_events(tmp_path / "file", **options)
+    assert jp.read_events(tmp_path / "file", **options, encoding="cp1251").subjects[0] == "Москва"
+
+
 def test_ids_stay_text():
     assert set(EXPECTED.subjects) == {"007", "7", "NA", "1234567890123456789"}
 

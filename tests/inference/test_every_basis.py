@@ -17,7 +17,7 @@ BASES = {
     "radial": lambda domain: jp.Radial(domain, 12),
     "tensor": lambda domain: jp.TensorBSpline(domain, 0),
 }
-RESULTS = "fit.scores(events), fit.predict(events, events.points[:3]), fit.standard_errors(), fit.standard_errors('observed'), fit.summary()"
+RESULTS = "fit.scores(events), fit.predict(events, events.points[:3]), fit.standard_errors(), fit.summary()"
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,54 @@
+"""The manual's examples run, its commands parse, and its links and names exist."""
+
+import re
+import shlex
+from pathlib import Path
+
+import hydra
+import pytest
+from matplotlib import pyplot
+
+import jointpp as jp
+from jointpp.cli.overrides import quote
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    pyplot.close("all")
+    assert isinstance(names["events"], jp.Events) and ("fit" not in names or names["fit"].converged)
+
+
+def test_commands_name_real_options():
+    text = "".join(block for page in PAGES for block in blocks(page, "bash")).replace("\\\n", " ")
+    commands = [shlex.split(line, comments=True) for line in re.findall(r"^(?:scripts/run )?jointpp (.*)", text, re.M)]
+    assert len(commands) > 15
+    with hydra.initialize_config_module("jointpp.conf", version_base="1.3"):
+        for words in commands:
+            first = [word.split(",")[0] if "--multirun" in words and "[" not in word else word for word in words]
+            assert hydra.compose("config", [quote(word, False) for word in first if "=" in word]).task.name
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+            assert (page.parent / target).exists(), (page, target)
+            if anchor:
+                headings = re.findall("^#+ (.*)", PAGES[(page.parent / target).resolve()], re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_has_every_public_name():
+    names = [*jp.__all__, *jp.datasets.__all__, *(name for name in dir(jp.Fit) if not name.startswith("_"))]
+    assert [name for name in names if f"`{name}" not in PAGES[ROOT / "docs" / "api.md"]] == []
+    assert [name for name in jp.plot.__all__ if f"`{name}(" not in PAGES[ROOT / "docs" / "results.md"]] == []
