@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
     from jointpp.model.parts import Intensity, Response
-    from jointpp.model.simulate import model_from_curves, simulate
     from jointpp.results.fit import Fit, load
     from jointpp.results.fitting import fit, select_components
+    from jointpp.simulation.draw import simulate
+    from jointpp.simulation.known import model_from_curves
 
 __all__ = [
     "BSpline",
@@ -54,7 +55,8 @@ _HOMES = {
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",
     "model.parts": "Intensity Response",
-    "model.simulate": "model_from_curves simulate",
+    "simulation.draw": "simulate",
+    "simulation.known": "model_from_curves",
     "results.fit": "Fit load",
     "results.fitting": "fit select_components",
 }

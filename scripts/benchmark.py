@@ -121,7 +121,7 @@ def fires(options: Options) -> Lines:
     events = jp.read_events(options.data / "fires.csv", domain=options.data / "fires_region.geojson", **columns)
     seconds, fit = timed(partial(jp.fit, events), 1, warm=False)
     errors, _ = timed(fit.standard_errors, 1, warm=False)
-    yield f"default fit {seconds:.1f} s, converged {fit.converged}, noise sd {fit.noise_sd:.3f}; standard errors {errors:.1f} s"
+    yield f"{fit} with defaults: {seconds:.1f} s, noise sd {fit.noise_sd:.3f}; standard errors {errors:.1f} s"
 
 
 def large_basis(options: Options) -> Lines:
@@ -148,8 +148,8 @@ def workers(options: Options) -> Lines:
         words = f"experiment=independence experiment.correlation=0 starts=1 experiment.replicates={replicates}"
         return timed(partial(command, *words.split(), f"workers={count}", f"output={count}-{replicates}"), 1, False)[0]
 
-    alone, together = (study(count, 304) - study(count, 4) for count in (1, 2))
-    yield f"300 replicates, less start-up: {alone:.1f} s on one worker, {together:.1f} s on two, {alone / together:.2f} times"
+    alone, together = (study(count, 304) - study(count, 4) for count in (1, 2))  # less the start-up
+    yield f"300 replicates: {alone:.1f} s on one worker, {together:.1f} s on two, {alone / together:.2f} times"
 
 
 def start_up(options: Options) -> Lines:

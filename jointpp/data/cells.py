@@ -37,7 +37,7 @@ def missing(text: pd.Series) -> pd.Series:
 def natural_order(ids: pd.Index) -> np.ndarray:
     """Sorts ids so that whole numbers come in the same order whether they are held as numbers or as text."""
     if ids.dtype == "str" and len(ids) and ids.str.isdecimal().all():
-        ids = ids.str.pad(int(ids.str.len().max()))
+        ids = ids.str.zfill(int(ids.str.len().max())) + ids
     return ids.argsort()
 
 

@@ -14,7 +14,8 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
-from jointpp.model.simulate import model_from_curves, simulate
+from jointpp.simulation.draw import simulate
+from jointpp.simulation.known import model_from_curves
 
 
 class _Sines(Basis):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from jointpp.estimation.chart import Chart, Point
 from jointpp.estimation.objective import Likelihood, Objective
+from jointpp.parallel import progress
 
 TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the summed log-likelihood
 _STEPS = 5  # of BFGS in a round
@@ -65,7 +66,7 @@ def maximise(
     n = objective.subjects
     enough, measured_at = max(tolerance / n, 1e-11), -math.inf
     likelihood = objective.likelihood(objective.model.theta(), start)
-    for round_ in range(rounds):
+    for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
         if not math.isfinite(likelihood.value):

@@ -22,6 +22,11 @@ def refit(
     return copy, maximise(copy, tolerance=_TOLERANCE, start=start)
 
 
+def warm_start(objective: Objective) -> Likelihood:
+    """The modes at the estimate. They are found on a copy, since a worker's threads may share the objective."""
+    return objective.copy().likelihood(objective.model.theta())
+
+
 def blocks(items: Sequence[T]) -> list[Sequence[T]]:
     """Tasks of a few refits each, so that the data are sent to a worker less often."""
     size = min(len(items) // 8 + 1, 10)

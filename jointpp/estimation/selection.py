@@ -14,7 +14,7 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_count
 from jointpp.estimation.estimate import Settings, estimate
 from jointpp.estimation.objective import Objective
-from jointpp.estimation.refit import blocks, refit, report_failures
+from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
 from jointpp.model.batch import gather
 from jointpp.model.joint import JointModel
 from jointpp.options import check_smoothing
@@ -117,7 +117,7 @@ def _split(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
 
 def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
     """The held-out log densities of the subjects in these folds, zero for the others, and the failures."""
-    values, failed, start = np.zeros(objective.subjects), 0, objective.likelihood(objective.model.theta())
+    values, failed, start = np.zeros(objective.subjects), 0, warm_start(objective)
     for part in parts:
         weights = np.ones(objective.subjects)
         weights[part] = 0

@@ -12,7 +12,7 @@ from jointpp.errors import InputError
 from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
 from jointpp.inference.covariance import METHODS
-from jointpp.model.simulate import simulate
+from jointpp.simulation.draw import simulate
 
 _SCENARIO = ["alpha", "knots", "rate", "subjects"]
 

@@ -13,7 +13,7 @@ from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, root_mean_square
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Gaussian, StudentT
-from jointpp.model.simulate import simulate
+from jointpp.simulation.draw import simulate
 
 _OUTLYING, _INFLATION = 0.05, 4.0
 

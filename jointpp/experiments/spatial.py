@@ -11,7 +11,7 @@ from jointpp.datasets import spatial_model
 from jointpp.errors import check_choice
 from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
-from jointpp.model.simulate import simulate
+from jointpp.simulation.draw import simulate
 
 _BASES = {"radial": Radial, "tensor": TensorBSpline}
 

@@ -11,11 +11,11 @@ from jointpp.data.events import Events
 from jointpp.errors import check_choice, check_count, check_fraction
 from jointpp.estimation.canonical import align
 from jointpp.estimation.objective import Objective
-from jointpp.estimation.refit import blocks, refit, report_failures
+from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
 from jointpp.inference.quantities import cross_table, quantities, quantity_index
 from jointpp.model.joint import JointModel
-from jointpp.model.simulate import simulate
 from jointpp.parallel import Workers, run_all
+from jointpp.simulation.draw import simulate
 
 SCHEMES = ("subjects", "wild", "parametric")
 
@@ -59,7 +59,7 @@ def _replicates(
 ) -> np.ndarray:
     """Each replicate has its own random stream, so it is the same on any worker."""
     model, n = objective.model, objective.subjects
-    start = objective.likelihood(model.theta())
+    start = warm_start(objective)
     rows = np.full((len(numbers), len(quantity_index(model))), np.nan)
     for row, number in zip(rows, numbers, strict=True):
         rng = np.random.default_rng([seed, number])

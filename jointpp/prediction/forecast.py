@@ -17,7 +17,7 @@ from jointpp.errors import InputError, check_fraction, some
 from jointpp.estimation.information import linearise
 from jointpp.inference.intervals import Uncertainty
 from jointpp.limits import check_memory
-from jointpp.model.simulate import MOST_EVENTS
+from jointpp.simulation.draw import MOST_EVENTS
 
 _BLOCK = 2**21
 _DRAWS = 1024

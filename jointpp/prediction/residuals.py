@@ -7,7 +7,7 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.model.joint import JointModel
-from jointpp.model.simulate import curves_at, draw_subjects
+from jointpp.simulation.draw import curves_at, draw_subjects
 
 
 @torch.no_grad()

@@ -24,11 +24,11 @@ from jointpp.inference.independence import IndependenceTest, independence_test
 from jointpp.inference.intervals import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.laplace import Posterior
-from jointpp.model.simulate import simulate
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import forecast, residuals
 from jointpp.results import cautions, storage, summary
 from jointpp.results.record import Record, Smoothing
+from jointpp.simulation.draw import simulate
 
 
 class Fit:

@@ -1,0 +1,1 @@
+"""Models with known curves, and data drawn from any model."""
