@@ -1,4 +1,4 @@
 _target_: jointpp.experiments.spatial.recovery
-replicates: 150
+replicates: 100
 basis: [radial, tensor]
 subjects: [50, 200]

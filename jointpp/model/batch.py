@@ -12,7 +12,7 @@ from jointpp.limits import check_memory
 from jointpp.model.family import Normal
 from jointpp.model.parts import Intensity, Response, Rows
 
-_WORKING = 2**17  # predictors that one Newton step on a batch may hold
+_WORKING = 2**18  # predictors that one Newton step on a batch may hold
 _PADDED = 2**22  # entries of a batch's padded design
 
 
