@@ -37,7 +37,7 @@ hydra:
                 data.response=bid data.domain=[0,7] components=[2,3]
         jointpp data=palm data.path=auction.csv    the paper's analysis
         jointpp task=select                        compare numbers of components
-        jointpp task=predict task.fit=results/fit.safetensors task.history_until=0.4
+        jointpp data=simulated task=predict task.fit=results/fit.safetensors task.history_until=0.4
         jointpp experiment=table1 workers=2        a simulation study
         jointpp --multirun latent=gaussian,student_t
 

@@ -54,6 +54,8 @@ def main() -> None:
         # Hydra needs the overrides together, and writes a sweep's own records, which are not wanted, to scratch.
         overrides = [quote(word, sweeping) for word in sys.argv[1:] if "=" in word and not word.startswith("-")]
         flags = [word for word in sys.argv[1:] if "=" not in word or word.startswith("-")]
+        if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
+            _stop(f"{empty[0]} is not a value. Leave the option out to use its default.")
         sys.argv[1:] = [*flags, *overrides, f"hydra.sweep.dir='{scratch}'"]
         try:
             _job()

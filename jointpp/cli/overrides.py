@@ -28,7 +28,7 @@ def _literal(key: str, value: str) -> str:
         return value
     if key in _MAY_BE_NUMBERS and (_NUMBER.fullmatch(value) or re.fullmatch(r"(range|choice)\([\d.,\s]+\)", value)):
         return value
-    if key in _TEXT_OR_LIST and value.startswith("[") and value.endswith("]"):
+    if key in _TEXT_OR_LIST and value[:1] + value[-1:] in ("[]", "()" if key in _MAY_BE_NUMBERS else "[]"):
         return f"[{','.join(_literal(key, item.strip()) for item in _split(value[1:-1]) if item.strip())}]"
     # Backslashes are special only before a quote, before an interpolation, and at the end.
     value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)

@@ -13,7 +13,6 @@ from hydra.utils import get_object
 
 from jointpp.cli.validation import is_users, uses_data
 from jointpp.data.events import Events
-from jointpp.data.labels import as_instants
 from jointpp.errors import InputError
 from jointpp.estimation.selection import chosen_counts
 from jointpp.experiments.study import Study
@@ -73,15 +72,9 @@ def _predict(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.Data
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
     points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
-    if interval is None and until is not None:
-        interval = [
-            float(events.labels.elapsed(as_instants(until, "history_until")).clip(*domain.bounds[0])),
-            domain.bounds[0, 1],
-        ]
     tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
-    where = "the domain" if interval is None else f"[{interval[0]}, {interval[1]}]"
-    _show(f"Events expected in {where}, first subjects", tables["expected_events"].head())
-    return result, tables | {"scores": result.scores(events if until is None else events.on(domain).until(until))}
+    _show("Expected numbers of events, first subjects", tables["expected_events"].head())
+    return result, tables | {"scores": result.scores(result._comparable(events, until))}
 
 
 def _experiment(settings: Settings, stage: Path, folder: Path) -> bool:

@@ -12,7 +12,7 @@ from jointpp.options import check_components, check_pair, check_smoothing
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _UNUSED = {
     "task=select": {"components", "independent"},
-    "task=predict": {"components", "smoothing", "independent", "starts", "basis", "latent", "family"},
+    "task=predict": {"components", "smoothing", "independent", "starts", "workers", "basis", "latent", "family"},
     "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family"},
     "an experiment": {"task", "independent", "latent", "family"},
 }
@@ -37,6 +37,13 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
             raise InputError(f"{key} has no effect on {action}. Leave it out.")
         if "." in key and group in ("task", "experiment") and prefixed != key and not own_class:
             raise InputError(unknown_option(key))
+    given = {override.partition("=")[0].lstrip("+") for override in overrides}
+    if action == "task=predict" and not any(key.partition(".")[0] == "data" for key in given):
+        raise InputError(
+            "task=predict needs the subjects to predict for: give data=file and its options, as for a fit."
+        )
+    if "task.bootstrap_method" in given and not settings["task"]["bootstrap"]:
+        raise InputError("task.bootstrap_method has no effect without replicates. Give task.bootstrap=200 too.")
     _check_values(settings)
     return settings
 
@@ -80,6 +87,8 @@ def _check_values(settings: dict[str, Any]) -> None:
         check_count("workers", settings["workers"], 1)
     elif ":" not in settings["workers"]:
         raise InputError(f"workers must be a count or an address like tcp://host:8786; got {settings['workers']!r}.")
+    if not isinstance(task.get("classes", []), list):
+        raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")
     if not settings["output"]:
         raise InputError("output must name a folder.")
     if task.get("bootstrap", 0) != 0:

@@ -41,7 +41,7 @@ def assemble(
     sheet: str | None = None,
 ) -> dict[str, Any]:
     """The fields of `Events`. `read_events` describes the arguments."""
-    labels = Labels(subject, _listed(point), response, transform, time_unit)
+    labels = Labels(subject, _listed(point), response, transform, time_unit, scheduled=scheduled)
     spatial = len(labels.point) == 2
     if len(labels.point) not in (1, 2):
         raise InputError(f"point must name one column (time) or two (x and y); got {point!r}.")
@@ -51,7 +51,13 @@ def assemble(
     spelling = Spelling(decimal, dayfirst, encoding, sheet)
     table = open_table(source, [subject, *labels.point, response], spelling, "the events")
     per_subject = [subject, *_listed(start), *_listed(end), *covariates]
-    roster = None if subjects is None else open_table(subjects, per_subject, spelling, "the subjects table")
+    roster = (
+        None
+        if subjects is None
+        else open_table(subjects, per_subject, replace(spelling, sheet=None), "the subjects table")
+    )
+    for each in filter(None, (table, roster)):
+        each.measured = [*labels.point, response, *per_subject[1:]]
     people = _Subjects(table, roster, subject)
 
     coordinates = [table.numbers(name) if spatial else table.times(name) for name in labels.point]
@@ -61,6 +67,8 @@ def assemble(
     points = np.stack(coordinates, axis=1) if spatial else coordinates[0]
     limits = [None if name is None else people.times(name) for name in (start, end)]
     notes = table.notes + (roster.notes if roster else [])
+    if len(table.zoned | (roster.zoned if roster else set())) > 1:
+        raise InputError("Some of the times in point, start and end have a time zone and some have none. Use one way.")
     if not spatial:
         labels, points, limits, domain = _on_clock(labels, points, limits, domain, origin, people.owner)
 

@@ -18,7 +18,7 @@ _GROUPING = " '’\u00a0\u202f\u2009"
 _DAY_OR_MONTH_FIRST = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?(.*)$"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = rf"(?i)^\d{{1,4}}[./-] ?\d{{1,2}}[./-] ?\d{{1,4}}(?:\D|$)|\d.*{_MONTH}.*\d\d|{_MONTH}.*\d\D+\d\d"
-_COMPACT_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:T\d+Z?)?"
+_COMPACT_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:T?(?:\d\d){2,3}Z?)?"
 
 
 def as_text(value: Any) -> str:
@@ -75,31 +75,56 @@ def _floats(text: pd.Series) -> np.ndarray:
 
 def look_like_dates(text: pd.Series) -> bool:
     seen = text[~missing(text)]
-    return len(seen) > 0 and (seen.str.contains(_DATE).mean() > 0.5 or seen.str.fullmatch(_COMPACT_DATE).all())
+    return len(seen) > 0 and (seen.str.contains(_DATE).mean() > 0.5 or compact_dates(seen))
+
+
+def compact_dates(text: pd.Series) -> bool:
+    """Whether these whole numbers are mostly dates like 20240331."""
+    return bool(text.str.fullmatch(_COMPACT_DATE).mean() > 0.5)
+
+
+def has_zone(text: pd.Series) -> pd.Series:
+    """For the cells that have a time of day."""
+    return text[text.str.contains(":")].str.contains(
+        r"(?i):\d\d(?:\.\d+)? ?(?:z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)$"
+    )
 
 
 def parse_dates(text: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, np.ndarray]:
     """The instants (in UTC if they have a time zone), and which cells are neither dates nor missing."""
-    zoned = text[text.str.contains(":")].str.contains(r"(?i):\d\d(?:\.\d+)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$")
-    if zoned.any() and not zoned.all():
-        raise InputError("some times have a time zone and some have none. Give all of them one, or none.")
     absent = missing(text)
     iso = text.where(text.str.contains(_DATE) | text.str.fullmatch(_COMPACT_DATE))
-    parts = text[text.str.match(_DAY_OR_MONTH_FIRST)].str.extract(_DAY_OR_MONTH_FIRST)
+    iso = iso.str.replace(r"^(\d{8})(\d)", r"\1T\2", regex=True).str.replace(
+        r"(?i)(?:utc|gmt)([-+])", r"\1", regex=True
+    )
+    parts = iso[iso.str.match(_DAY_OR_MONTH_FIRST)].str.extract(_DAY_OR_MONTH_FIRST)
     if len(parts):
         first, second, year = (parts[column].astype(int) for column in range(3))
+        if dayfirst is None and (short := text.str.match(r"\d\d-\d\d-\d\d\b")).any():
+            raise InputError(
+                f"{text[short].iloc[0]!r} may begin with its year. If so, write four digits; if not, give dayfirst."
+            )
         if dayfirst is None and (first > 12).any() == (second > 12).any() and (first != second).any():
             raise InputError(
                 f"the column does not settle whether {text[(first != second).idxmax()]!r} is day-month or month-day. "
                 "Give dayfirst=true or dayfirst=false."
             )
         day, month = (first, second) if ((first > 12).any() if dayfirst is None else dayfirst) else (second, first)
-        year = year.where(year > 99, year + np.where(year < 69, 2000, 1900))
+        year = year.where(year > 99, _century(year))
         rewritten = year.astype(str) + "-" + month.astype(str).str.zfill(2) + "-" + day.astype(str).str.zfill(2)
         iso[parts.index] = (rewritten + parts[3]).where(month <= 12)
     dates = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     # The lenient parser knows month names and AM/PM, but would also read month 13 as a day.
     rest = dates.isna() & iso.notna() & ~iso.str.match(r"\d{4}[./-](?:1[3-9]|[2-9]\d)")
     with warnings.catch_warnings(action="ignore"):
-        dates[rest] = pd.to_datetime(iso[rest], format="mixed", utc=True, errors="coerce").dt.as_unit("us")
+        lenient = pd.to_datetime(iso[rest], format="mixed", utc=True, errors="coerce").dt.as_unit("us")
+    lenient = lenient[lenient.dt.year > 1000]  # it makes up year 1 where there is none
+    # It also places two-digit years around today's date.
+    moved = (_century(lenient.dt.year % 100) - lenient.dt.year).where(~iso[lenient.index].str.contains(r"\d{4}"), 0)
+    for years in moved.unique():
+        dates[moved.index[moved == years]] = lenient[moved == years] + pd.DateOffset(years=int(years))
     return dates.dt.tz_localize(None).to_numpy(), (dates.isna() & ~absent).to_numpy()
+
+
+def _century(year: pd.Series) -> pd.Series:
+    return year + np.where(year < 69, 2000, 1900)

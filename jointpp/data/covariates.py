@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jointpp.data.cells import as_text
+from jointpp.data.cells import FLAGS, as_text
 from jointpp.errors import InputError, some
 
 
@@ -44,7 +44,10 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
                 raise InputError(f"Covariate {name!r} is numeric in the model, but holds labels in these events.")
             blocks.append(column.to_numpy(dtype=float)[:, None])
             continue
+        # Without the other levels beside them, "yes" and "no" were read as 1 and 0.
+        flags = {str(int(FLAGS[level.casefold()])): level for level in levels if level.casefold() in FLAGS}
         labels = column.map(as_text).astype("str")
+        labels = labels.where(labels.isin(levels) | (column.dtype != float), labels.replace(flags))
         codes = pd.Index(levels).get_indexer(labels)
         if (codes < 0).any():
             raise InputError(

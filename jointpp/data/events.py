@@ -11,7 +11,7 @@ from jointpp.data.assemble import assemble
 from jointpp.data.checks import check_inside, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.files import Source
-from jointpp.data.labels import Labels, as_instants
+from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval
 from jointpp.errors import InputError, some
 
@@ -33,7 +33,7 @@ class Events:
     windows: np.ndarray | None = None  # (subjects, 2); None when everyone is watched over the whole domain
     labels: Labels = field(default_factory=Labels)
     domain_inferred: bool = False
-    open_ends: tuple[bool, bool] = (False, False)  # whether the windows' starts, and ends, were left to the domain
+    open_ends: tuple[bool, bool] = (True, True)  # whether the windows' starts, and ends, were left to the domain
     notes: tuple[str, ...] = ()  # what was assumed in reading
     true_scores: pd.DataFrame | None = None  # for simulated data
 
@@ -100,6 +100,8 @@ class Events:
         wanted = pd.Index(np.atleast_1d(subjects)).astype("str")
         if len(unknown := wanted.difference(self.subjects.astype("str"))):
             raise InputError(f"There are no subjects {some(unknown)} in these events.")
+        if not len(wanted):
+            raise InputError("select needs at least one subject's id.")
         kept = self.subjects.astype("str").isin(wanted)
         rest = self._with_events(kept[self.owner])
         return replace(
@@ -114,7 +116,7 @@ class Events:
     def until(self, time: Any) -> "Events":
         """What was known at `time`: later events are cut, and so is the exposure."""
         start, end = self.spans().T
-        cut = self.labels.elapsed(as_instants(time, "history_until"))
+        cut = self.labels.times(time, "history_until")
         if cut.ndim or np.isnan(cut):
             raise InputError(f"history_until must be one number or date; got {time!r}.")
         windows = np.stack([start, np.clip(cut, start, end)], axis=1)

@@ -45,6 +45,8 @@ def open_table(source: Source, wanted: Sequence[str], spelling: Spelling, role: 
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
+        if spelling.sheet is not None and not content.startswith(b"PK"):
+            raise InputError(f"sheet={spelling.sheet!r} was given, but {path.name} is not a workbook.")
         if content.startswith(b"PAR1"):
             frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
             frame = frame.reset_index(drop=not any(frame.index.names))
@@ -59,22 +61,32 @@ def open_table(source: Source, wanted: Sequence[str], spelling: Spelling, role: 
 
 
 def _workbook(content: bytes, name: str, wanted: Sequence[str], spelling: Spelling) -> Table:
-    book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+    book, formulas = (openpyxl.load_workbook(io.BytesIO(content), data_only=values) for values in (True, False))
+    if spelling.sheet not in (None, *book.sheetnames):
+        raise InputError(f"{name} has no sheet {spelling.sheet!r}. It has {', '.join(map(repr, book.sheetnames))}.")
     sheets = {
-        sheet.title: [["" if cell is None else cell for cell in row] for row in sheet.iter_rows(values_only=True)]
+        sheet.title: [[_content(cell, formulas[sheet.title]) for cell in row] for row in sheet.iter_rows()]
         for sheet in book.worksheets
+        if spelling.sheet in (None, sheet.title)
     }
     headers = {title: _find_header(rows[:_HEADER_ROWS], wanted) for title, rows in sheets.items()}
     most = max(found for found, _, _ in headers.values())
     titles = [title for title, (found, _, _) in headers.items() if found == most]
-    if len(titles) > 1 and spelling.sheet in titles:
-        titles = [spelling.sheet]
-    if (most and len(titles) > 1) or spelling.sheet not in (None, *sheets):
-        raise InputError(f"{name} has the sheets {', '.join(map(repr, sheets))}. Choose one with sheet=.")
+    if most and len(titles) > 1:
+        raise InputError(
+            f"The sheets {', '.join(map(repr, titles))} of {name} all have these columns. Choose the events' with "
+            "sheet=; a subjects table must be the only one with its columns."
+        )
     at = -headers[titles[0]][2]
     rows = sheets[titles[0]] or [[]]
     frame = _frame(rows[at + 1 :], [str(cell) for cell in rows[at]], at + 2, name, object)
     return Table(frame, name, spelling, from_file=True)
+
+
+def _content(cell: Any, formulas: Any) -> Any:
+    """A formula that was never calculated stays as its text, so that it is refused and not taken as missing."""
+    value = formulas[cell.coordinate].value if cell.value is None and cell.data_type == "n" else cell.value
+    return "" if value is None else value
 
 
 def _delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spelling) -> Table:

@@ -21,6 +21,7 @@ class Labels:
     transform: str | None = None
     time_unit: str | None = None
     origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
+    scheduled: str | None = None
 
     def __post_init__(self) -> None:
         if self.transform is not None:
@@ -38,6 +39,18 @@ class Labels:
         scale = " ".join(filter(None, [self.time_unit, since]))
         return ", ".join(self.point) + (f" ({scale})" if scale else "")
 
+    def times(self, values: Any, name: str) -> np.ndarray:
+        """An argument that holds numbers or dates, as numbers on this clock."""
+        instants = as_instants(values, name)
+        dated = self.origin not in (None, "start") and self.time_unit != "seconds"
+        if (
+            dated
+            and instants.dtype.kind == "f"
+            and cells.compact_dates(pd.Series(instants.ravel()).map(cells.as_text).astype("str"))
+        ):
+            raise InputError(f"{name}={values!r} may be a number or a date. Write dates like 2024-03-31.")
+        return self.elapsed(instants)
+
     def elapsed(self, values: np.ndarray) -> np.ndarray:
         """Dates or durations as numbers on this clock. Numbers stay as they are."""
         if values.dtype.kind not in "mM":
@@ -53,12 +66,13 @@ class Labels:
 
 def as_instants(values: Any, name: str) -> np.ndarray:
     """An argument that holds numbers or dates, as floats or datetime64."""
+    refusal = InputError(f"{name} must hold numbers, or dates written like 2024-03-31; got {values!r}.")
     try:
         if np.asarray(values).dtype.kind in "iuf" or not np.size(values):
             return np.asarray(values, dtype=float)
+        dates, _ = cells.parse_dates(cells.strip(pd.Series(np.ravel(values))), None)
     except ValueError:
-        raise InputError(f"{name} must hold numbers or dates; got {values!r}.") from None
-    dates, bad = cells.parse_dates(cells.strip(pd.Series(np.ravel(values))), None)
-    if bad.any() or np.isnat(dates).any():
-        raise InputError(f"{name} must hold numbers, or dates like 2024-03-31; got {values!r}.")
+        raise refusal from None
+    if np.isnat(dates).any():
+        raise refusal
     return dates.reshape(np.shape(values))

@@ -43,6 +43,8 @@ class Table:
     from_file: bool = False
     dot_is_usual: bool = True  # whether 1.234 is a decimal when nothing else in the table tells
     notes: list[str] = field(default_factory=list)
+    measured: list[str] = field(default_factory=list)  # columns that may tell each other's decimal mark
+    zoned: set[bool] = field(default_factory=set)  # for the columns of times read so far, whether they had a zone
 
     def __contains__(self, name: str) -> bool:
         return fold(name) in map(fold, self.frame.columns)
@@ -106,10 +108,12 @@ class Table:
         if types.is_timedelta64_dtype(column):
             return column.to_numpy()
         if types.is_datetime64_any_dtype(column):
+            self.zoned.add(column.dt.tz is not None)
             return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
         if not cells.look_like_dates(cells.strip(column.dropna().head(1000))):
             return self.numbers(name, "Correct them.")
         codes, text = pd.factorize(cells.strip(column))
+        self.zoned |= set(cells.has_zone(pd.Series(text)))
         try:
             dates, bad = cells.parse_dates(pd.Series(text), self.spelling.dayfirst)
         except InputError as error:
@@ -132,13 +136,14 @@ class Table:
         if types.is_numeric_dtype(column) and not categorical:
             return pd.Series(self.numbers(name))
         text = cells.strip(column.map(cells.as_text, na_action="ignore") if column.dtype != "str" else column)
-        text = text.mask(cells.missing(text))
-        seen = pd.Series(text.dropna().unique(), dtype="str")
+        seen = pd.Series(text[~cells.missing(text)].unique(), dtype="str")
         if not categorical and seen.str.casefold().isin(["true", "false", "yes", "no"]).all():
             return text.str.casefold().map(cells.FLAGS).astype(float)
         if not categorical and (cells.fits(seen, ".") | cells.fits(seen, ",")).any():
             return pd.Series(self.numbers(name, f"Correct them, or give categorical=[{name!r}] if it holds labels."))
-        return text.astype(pd.CategoricalDtype(seen.iloc[cells.natural_order(pd.Index(seen))]))
+        text = text.mask(cells.missing(text) if self.from_file else text == "")  # in a frame, "NA" was meant as text
+        levels = pd.Index(text.dropna().unique(), dtype="str")
+        return text.astype(pd.CategoricalDtype(levels[cells.natural_order(levels)]))
 
     @staticmethod
     def _typed_numbers(column: pd.Series) -> pd.Series | None:
@@ -148,17 +153,16 @@ class Table:
         return column.map(lambda cell: cell if isinstance(cell, int | float) else np.nan).astype(float)
 
     def _decimal(self, name: str, text: pd.Series) -> str:
-        """The decimal mark, from the column if it tells, then from the other columns."""
+        """The decimal mark, from the column if it tells, then from the other columns of numbers."""
         if mark := cells.decimal_mark(text.head(1000)) or cells.decimal_mark(text):
             return mark
         doubtful = cells.fits(text, ".") & text.str.contains("[.,]")
         if not doubtful.any():
             return "."
-        others = {
-            cells.decimal_mark(cells.strip(other.head(1000))) for _, other in self.frame.items() if other.dtype == "str"
-        } - {None}
+        columns = [self.column(other).head(1000) for other in self.measured if other in self]
+        others = {cells.decimal_mark(cells.strip(column)) for column in columns if column.dtype == "str"} - {None}
+        if self.dot_is_usual and not text.str.contains(",").any():
+            others.add(".")
         if len(others) == 1:
             return str(others.pop())
-        if self.dot_is_usual and not text.str.contains(",").any():
-            return "."
         self.refuse(name, doubtful, "where the mark may be decimal or for thousands", "Give decimal='.' or ','.")

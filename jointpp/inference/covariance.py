@@ -22,11 +22,20 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     chart, n = Chart(objective), objective.subjects
     centre = chart.evaluate(torch.zeros_like(chart.scale), None)
     outer = _outer_product(chart, centre)
-    bread = _inverse_hessian_root(chart, centre)
+    rough = chart.likelihood_curvature(centre.likelihood, chart.curvature_of_others(centre.likelihood))
+    bread = _inverse_hessian_root(chart, centre, rough)
 
-    # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
     mean = chart.jacobian @ centre.likelihood.gradient
-    meat = bread.T @ chart.penalised(outer - torch.outer(mean, mean)) @ bread
+    variance = outer - torch.outer(mean, mean)
+    # At a boundary (a zero in L's diagonal, or an end of df's range) every subject's gradient vanishes, which would
+    # pass for certainty. The curvature stands in there.
+    curvature, own = (
+        (rough.diagonal().abs() + chart.ridge)[chart.tangents[1].stop :],
+        variance.diagonal()[chart.tangents[1].stop :],
+    )
+    own.copy_(own.where(own > 0.01 * curvature, curvature))
+    # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
+    meat = bread.T @ chart.penalised(variance) @ bread
     values, vectors = torch.linalg.eigh(meat)
     roots = {"sandwich": bread @ vectors * values.clamp(min=0).sqrt(), "observed": bread}
 
@@ -49,13 +58,12 @@ def _outer_product(chart: Chart, centre: Point) -> Tensor:
     return total / objective.subjects
 
 
-def _inverse_hessian_root(chart: Chart, centre: Point) -> Tensor:
+def _inverse_hessian_root(chart: Chart, centre: Point, rough: Tensor) -> Tensor:
     """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
 
-    They are taken along directions that the approximate curvature makes orthonormal, so their error is relative in
+    They are taken along directions that the `rough` curvature makes orthonormal, so their error is relative in
     every direction, however badly the parameters are scaled.
     """
-    rough = chart.likelihood_curvature(centre.likelihood, chart.curvature_of_others(centre.likelihood))
     axes = Metric.of(chart.penalised(rough), chart).root
     columns = []
     for axis in progress(axes.T, "Standard errors"):

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jointpp.data.events import Events
-from jointpp.data.labels import as_instants
 from jointpp.domain import Region
 from jointpp.errors import check_choice
 from jointpp.plot import canvas
@@ -61,7 +60,7 @@ def _draw(ax: Axes, fit: Fit, own: Events, curve: str, until: Any, level: float,
     bands = fit.predict(own, points, until, level)
     ax.plot(points, bands[curve], canvas.DASHES[style], color=colour, label=label)
     ax.fill_between(points, bands[f"{curve}_lower"], bands[f"{curve}_upper"], color=colour, alpha=0.18, linewidth=0)
-    cut = points[-1] if until is None else float(own.labels.elapsed(as_instants(until, "history_until")))
+    cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
     if until is not None:
         ax.axvline(cut, color=canvas.GREY, linestyle=":", label="end of history")
     if curve == "intensity":

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from jointpp.data.checks import check_inside, check_windows
+from jointpp.data.checks import check_inside
 from jointpp.data.events import Events
-from jointpp.data.labels import Labels, as_instants
+from jointpp.data.labels import Labels
 from jointpp.domain import Domain
 from jointpp.errors import InputError, check_fraction, some
 from jointpp.estimation.information import linearise
@@ -33,7 +33,7 @@ class Belief(NamedTuple):
 
 
 def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
-    values = labels.elapsed(as_instants(points, "points"))
+    values = labels.times(points, "points")
     values = np.atleast_1d(values) if domain.dimension == 1 else np.atleast_2d(values)
     if values.shape[1:] != (() if domain.dimension == 1 else (2,)):
         expected = "a list of times" if domain.dimension == 1 else "a list of (x, y) pairs"
@@ -76,11 +76,12 @@ def expected_events(uncertainty: Uncertainty, events: Events, interval: Any, lev
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
     domain, q, windows = model.basis.domain, model.basis.size, None
     if interval is not None:
-        edges = events.labels.elapsed(as_instants(interval, "interval"))
+        edges = events.labels.times(interval, "interval")
         if domain.dimension != 1 or edges.shape != (2,):
             raise InputError(f"interval must be (start, end), and needs points in time; got {interval!r}.")
+        if not (domain.contains(edges).all() and edges[0] <= edges[1]):
+            raise InputError(f"interval must run forwards within the domain, {domain}; got {interval!r}.")
         windows = np.tile(edges, (len(events), 1))
-        check_windows(windows, domain, events.subjects)
     # Every subject gets the same quasi-random draws, so its answer does not depend on who else is asked about.
     uniform = model.basis.tensor(
         torch.quasirandom.SobolEngine(q + 2, True, 0).draw(_DRAWS, dtype=torch.float64).numpy()

@@ -2,6 +2,7 @@
 
 import html
 import os
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -65,6 +66,7 @@ class Fit:
             spreads=objective.spreads.tolist(),
             counts=events.counts,
             has_windows=events.windows is not None,
+            has_ends=events.windows is not None and not events.open_ends[1],
             labels=events.labels,
             notes=[*events.notes, *notes],
         )
@@ -189,11 +191,15 @@ class Fit:
     def expected_events(
         self, events: Events, interval: Any = None, history_until: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The number of events `expected` in (start, end), or the whole domain, and limits for the actual count.
+        """The number of events `expected` in an interval (start, end), and limits for the actual count.
 
+        By default the interval is the domain, or what is left of it after `history_until`.
         Under Student-t scores the mean is infinite, and `expected` is the median of the integrated intensity.
         """
         history = self._comparable(events, history_until)
+        if interval is None and history_until is not None:
+            low, high = history.domain.bounds[0]
+            interval = np.clip(self.labels.times(history_until, "history_until"), low, high), high
         return forecast.expected_events(self._uncertainty("sandwich"), history, interval, level)
 
     def residuals(self) -> pd.DataFrame:
@@ -278,8 +284,20 @@ class Fit:
         check_events(events)
         for name in ("transform", "time_unit", "origin"):
             own, theirs = getattr(self.labels, name), getattr(events.labels, name)
-            if own != theirs and (theirs is not None or name == "transform"):
+            # Plain numbers may stand for dates on the fit's clock.
+            if own != theirs and (theirs is not None or name == "transform" or own == "start"):
                 raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={own!r}, as for the fit.")
+        domain = self.model.basis.domain
+        unstated = events.open_ends[1] and (
+            (events.domain_inferred and events.domain != domain) or self._record.has_ends
+        )
+        if unstated and history_until is None and domain.dimension == 1:
+            end = domain.bounds[0, 1] if events.domain_inferred else events.domain.bounds[0, 1]
+            warnings.warn(
+                f"These subjects are taken as watched until {end:g}. If not, give end or history_until.", stacklevel=4
+            )
+        if self.labels.scheduled and not events.labels.scheduled:
+            warnings.warn("The fit had scheduled visits, but these events were read without scheduled.", stacklevel=4)
         events = events.on(self.model.basis.domain)
         return events if history_until is None else events.until(history_until)
 
@@ -307,7 +325,7 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Eve
     `classes` are any of your own basis, score distribution or family classes that the fit used. Give the `events`
     it was fitted to only for a bootstrap, cross-validation or plots of the data.
     """
-    stored = storage.read(path, classes)
+    stored = storage.read(path, [classes] if isinstance(classes, type) else classes)
     fit = Fit(stored.model, stored.record, stored.subjects, None)
     fit._roots, fit._test = stored.roots, stored.test
     if events is not None:

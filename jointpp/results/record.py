@@ -31,5 +31,6 @@ class Record:
     spreads: list[float]  # `Objective.spreads`
     counts: dict[str, int]
     has_windows: bool
+    has_ends: bool  # whether their ends were stated
     labels: Labels
     notes: list[str]

@@ -140,6 +140,8 @@ def test_select_and_own_classes(command):
         (["data=file"], "need a value: data.path"),
         (["data=palm", "data.path=absent.csv"], "no file 'absent.csv'"),
         (["experiment=table1", "latent=student_t"], "no effect"),
+        (["task=predict", "task.fit=."], "give data="),
+        (["data=null"], "not a value"),
         (["components=[2"], "Cannot read"),
         (["basis=radial"], "basis for a planar region"),
         (["basis.centres=9"], "no option 'centres'"),

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jointpp as jp
+from jointpp.data import cells
 
 HEADER = ["id", "time", "prix €"]
 ROWS = [["007", "0.5", "1234.5"], ["7", "1.25", "-2"], ["NA", "2", ""], ["1234567890123456789", "0.125", "0.5"]]
@@ -171,7 +172,55 @@ def test_doubtful_files_are_refused(tmp_path, content, message):
 def test_round_trip(tmp_path_factory, rows, separator, decimal, encoding):
     path = tmp_path_factory.mktemp("round_trip") / "file.csv"
     with path.open("w", encoding=encoding, newline="") as file:
-        cells = ([name, *(repr(value).replace(".", decimal) for value in values)] for name, *values in rows)
-        csv.writer(file, delimiter=separator).writerows([HEADER, *cells])
+        lines = ([name, *(repr(value).replace(".", decimal) for value in values)] for name, *values in rows)
+        csv.writer(file, delimiter=separator).writerows([HEADER, *lines])
     expected = jp.Events.from_frame(pd.DataFrame(rows, columns=HEADER), **OPTIONS)
     assert jp.read_events(path, **OPTIONS, decimal=decimal, encoding=encoding) == expected
+
+
+def test_a_named_sheet_wins_and_an_uncalculated_formula_is_not_missing(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        FRAME.to_excel(book, sheet_name="Old")
+        FRAME.rename(columns={"time": "day"}).to_excel(book, sheet_name="New")
+        FRAME.assign(**{"prix €": "=2*3"}).to_excel(book, sheet_name="Sums")
+    for sheet, message in (("New", "no column 'time'"), ("Sums", r"'=2\*3' in rows 2"), ("Other", "no sheet")):
+        with pytest.raises(jp.InputError, match=message):
+            jp.read_events(tmp_path / "book.xlsx", **OPTIONS, sheet=sheet)
+
+
+def test_only_modelled_columns_tell_the_decimal_mark(tmp_path):
+    path, options = tmp_path / "file.csv", {"subject": "id", "point": "t", "response": "y", "domain": (0, 3)}
+    path.write_text('id,t,y,codes\na,1,1.234,"1,2"\n')
+    assert jp.read_events(path, **options).responses.tolist() == [1.234]
+    path.write_text("id;t;y\na;0,5;1.234\n")
+    assert jp.read_events(path, **options).responses.tolist() == [1234]
+    path.write_text("id;t;y\n1.1;1;1.250\n1.2;2;950\n")
+    with pytest.raises(jp.InputError, match="decimal="):
+        jp.read_events(path, **options)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("31-Mar-70", "1970-03-31"),
+        ("31/03/70", "1970-03-31"),
+        ("2024-03-01 10:00 UTC+02:00", "2024-03-01 08:00"),
+        ("202403311030", "2024-03-31 10:30"),
+        ("Dec 30 10:00", "NaT"),
+    ],
+)
+def test_dates_that_lenient_parsers_get_wrong(written, meant):
+    assert str(pd.Timestamp(cells.parse_dates(pd.Series([written]), None)[0][0])) == str(pd.Timestamp(meant))
+
+
+@pytest.mark.parametrize(
+    ("dates", "message"),
+    [
+        (["24-03-05", "24-03-20"], "may begin with its year"),
+        (["20240131", "20240201", "20240299"], "cannot be read as a date"),
+        (["2024-02-03 10:00Z", "2024-02-03 11:00"], "time zone"),
+    ],
+)
+def test_doubtful_dates_are_refused(tmp_path, dates, message):
+    with pytest.raises(jp.InputError, match=message):
+        read_days(tmp_path, dates)

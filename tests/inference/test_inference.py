@@ -118,3 +118,8 @@ def test_the_independence_test_of_two_levels_is_that_of_their_residuals():
     fit = jp.fit(from_rows(rows), (1, 1), basis=jp.BSpline((0, 1), knots=0, degree=0), starts=1, independent=True)
     products = (fit.scores() - fit.scores().mean()).prod(axis=1)
     assert fit.independence_test().statistic == pytest.approx(products.sum() ** 2 / (products**2).sum(), rel=1e-3)
+
+
+def test_an_estimate_on_the_boundary_is_not_taken_as_certain():
+    df = jp.fit(jp.datasets.paper_design(80, seed=3), latent=jp.StudentT(), starts=1).intervals().loc["parameter", "df"]
+    assert df.estimate > 1000 and df.lower < 100

@@ -23,7 +23,7 @@ def test_forecast_bands_cover_the_later_curve(fit):
     intensity = (30 / 1.98 * np.exp(np.sin(np.pi * later) + new.true_scores[["u1", "u2"]].to_numpy() @ sines)).ravel()
     for name, true in (("response", response), ("intensity", intensity)):
         assert 0.9 < ((bands[f"{name}_lower"] < true) & (true < bands[f"{name}_upper"])).mean() < 0.99
-    counts, expected = np.bincount(new.owner[new.points > 0.4]), fit.expected_events(new, (0.4, 1), history_until=0.4)
+    counts, expected = np.bincount(new.owner[new.points > 0.4]), fit.expected_events(new, history_until=0.4)
     assert expected.expected.mean() == pytest.approx(counts.mean(), rel=0.06)
     assert 0.92 < ((expected.lower <= counts) & (counts <= expected.upper)).mean() < 0.99
 
@@ -85,3 +85,20 @@ def test_bad_requests(events):
     ]:
         with pytest.raises(jp.InputError, match=message):
             fit.predict(new, points)
+
+
+@pytest.mark.filterwarnings("ignore:No domain")
+def test_new_subjects_read_unlike_the_fits_are_not_taken_silently():
+    frame = jp.datasets.paper_design(30).to_frame().set_axis(["id", "t", "y"], axis=1).assign(s=0.0, e=1.0)
+    frame["smokes"] = np.array(["former", "no", "yes"])[frame.id % 3]
+    options = {"subject": "id", "point": "t", "response": "y", "covariates": "smokes"}
+    options |= {"start": "s", "end": "e", "origin": "start", "scheduled": "first"}
+    fit, one = jp.fit(jp.Events.from_frame(frame, **options), (1, 1), starts=1), frame[frame.id == 2]
+    assert fit.scores(jp.Events.from_frame(one, **options)).loc[2].tolist() == pytest.approx(
+        fit.scores().loc[2].tolist()
+    )
+    with pytest.raises(jp.InputError, match="origin='start'"):
+        fit.scores(jp.Events.from_frame(one, **options | {"origin": None}))
+    for forgotten, message in (("end", "watched until 1"), ("scheduled", "without scheduled")):
+        with pytest.warns(UserWarning, match=message):
+            fit.scores(jp.Events.from_frame(one, **options | {forgotten: None}))

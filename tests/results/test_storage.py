@@ -15,6 +15,7 @@ from jointpp.results import storage, writing
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
+@pytest.mark.filterwarnings("ignore:The fit had scheduled")
 @pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
 def test_every_format_version_opens(version):
     fit, expected = (
