@@ -1,5 +1,6 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ)."""
 
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,8 @@ from jointpp.model.batch import Batch
 from jointpp.model.joint import JointModel
 from jointpp.model.laplace import Posterior
 from jointpp.model.parameters import Parameters
+
+Solved = tuple[Posterior, Tensor]  # a batch's posterior, and its subjects' gradients
 
 
 class Likelihood(NamedTuple):
@@ -49,12 +52,18 @@ class Objective:
     def shares(self, batch: Batch) -> Tensor:
         return self.weights[batch.subjects] / self.subjects
 
-    @torch.no_grad()
     def likelihood(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Likelihood:
-        values, gradients, posteriors = [], [], []
+        return self.averaged(self.solve(theta, start, place))
+
+    @torch.no_grad()
+    def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
+        """Batch by batch, with the modes sought from those of `start`. See `Laplace.solve`."""
         for at, batch in enumerate(self.batches):
-            laplace = self.model.laplace(batch, theta)
-            posterior, scores = laplace.solve(start and start.posteriors[at], place or start is None)
+            yield self.model.laplace(batch, theta).solve(start.posteriors[at] if start else None, place or not start)
+
+    def averaged(self, solved: Iterable[Solved]) -> Likelihood:
+        values, gradients, posteriors = [], [], []
+        for batch, (posterior, scores) in zip(self.batches, solved, strict=True):
             shares = self.shares(batch)
             values.append(float(shares @ posterior.log_prob))
             gradients.append(shares @ scores)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from jointpp.estimation.chart import Chart, Point
-from jointpp.estimation.objective import Likelihood, Objective
+from jointpp.estimation.objective import Likelihood, Objective, Solved
 from jointpp.parallel import progress
 
 TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the summed log-likelihood
@@ -55,24 +55,37 @@ class Tuner(Protocol):
         """Perhaps change the smoothing, and say if it did. `near` is whether the centre is close to a maximum."""
 
 
+class Warm(NamedTuple):
+    """What is known at the model's value already, whatever the subjects' weights."""
+
+    solved: list[Solved]
+    of_others: Tensor  # `Chart.curvature_of_others`
+
+
 def maximise(
     objective: Objective,
     tuner: Tuner | None = None,
     tolerance: float = TOLERANCE,
-    start: Likelihood | None = None,
+    warm: Warm | None = None,
     rounds: int = 100,
 ) -> Maximum:
-    """Climb from the model's value and leave it at the maximum. `start` is a likelihood to seek the modes from."""
+    """Climb from the model's value and leave it at the maximum.
+
+    Convergence is confirmed with a fresh curvature. With a looser `tolerance`, BFGS's own estimate is enough after a
+    round that began close to a maximum.
+    """
     n = objective.subjects
     enough, measured_at = max(tolerance / n, 1e-11), -math.inf
-    likelihood = objective.likelihood(objective.model.theta(), start)
+    likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
     for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
         if not math.isfinite(likelihood.value):
             break
         chart = Chart(objective)
-        if abs(likelihood.value - measured_at) > _STALE:
+        if warm and round_ < 3:
+            of_others = warm.of_others
+        elif abs(likelihood.value - measured_at) > _STALE:
             of_others, measured_at = chart.curvature_of_others(likelihood), likelihood.value
         point, curvature = chart.at_centre(likelihood), chart.likelihood_curvature(likelihood, of_others)
         if not curvature.isfinite().all():
@@ -83,7 +96,9 @@ def maximise(
             point, metric = chart.at_centre(likelihood), Metric.of(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
             rough = tuned or (tuner is not None and not near)
-            reached = _ascend(chart, point, metric.damped_inverse(point), _ROUGH / n if rough else enough / 3)
+            reached, done = _ascend(chart, point, metric.damped_inverse(point), _ROUGH / n if rough else enough / 3)
+            if done and near and tolerance > TOLERANCE and metric.eigenvalues[0] > 0:
+                return Maximum(reached.value, True, reached.likelihood)
             if reached is point and not tuned:
                 break
         elif (reached := _leave_saddle(chart, point, metric, enough)) is point:
@@ -93,8 +108,8 @@ def maximise(
         return Maximum(likelihood.value - float(objective.penalty(objective.model.unpack())), False, likelihood)
 
 
-def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> Point:
-    """A few BFGS steps from this inverse curvature, or fewer if less than `enough` is left to gain."""
+def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> tuple[Point, bool]:
+    """A few BFGS steps from this inverse curvature, and whether less than `enough` then seemed left to gain."""
     direction = inverse @ point.gradient
     for _ in range(_STEPS):
         reached = _line_search(chart, point, direction)
@@ -108,8 +123,8 @@ def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> Point
             inverse += update + update.T
         direction = inverse @ point.gradient
         if float(direction @ point.gradient) / 2 < enough:
-            break
-    return point
+            return point, True
+    return point, False
 
 
 def _line_search(chart: Chart, point: Point, direction: Tensor) -> Point | None:

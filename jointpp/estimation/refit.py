@@ -7,29 +7,30 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jointpp.errors import ConvergenceWarning
-from jointpp.estimation.objective import Likelihood, Objective
-from jointpp.estimation.optimise import Maximum, maximise
+from jointpp.estimation.chart import Chart
+from jointpp.estimation.objective import Objective
+from jointpp.estimation.optimise import Maximum, Warm, maximise
 
 T = TypeVar("T")
-_TOLERANCE = 0.003  # in summed log-likelihood: under a tenth of a standard error in any direction
+_TOLERANCE = 0.005  # in summed log-likelihood: a tenth of a standard error in the worst direction
 
 
-def refit(
-    objective: Objective, weights: np.ndarray, start: Likelihood | None, **changes: Any
-) -> tuple[Objective, Maximum]:
+def refit(objective: Objective, weights: np.ndarray, warm: Warm | None, **changes: Any) -> tuple[Objective, Maximum]:
     """The maximum of a reweighted copy of the objective, sought from its model's value."""
     copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
-    return copy, maximise(copy, tolerance=_TOLERANCE, start=start)
+    return copy, maximise(copy, tolerance=_TOLERANCE, warm=warm)
 
 
-def warm_start(objective: Objective) -> Likelihood:
-    """The modes at the estimate. They are found on a copy, since a worker's threads may share the objective."""
-    return objective.copy().likelihood(objective.model.theta())
+def warm_start(objective: Objective) -> Warm:
+    """At the estimate. It is found on a copy, since a worker's threads may share the objective."""
+    chart = Chart(objective.copy())
+    solved = list(chart.objective.solve(objective.model.theta()))
+    return Warm(solved, chart.curvature_of_others(objective.averaged(solved)))
 
 
 def blocks(items: Sequence[T]) -> list[Sequence[T]]:
     """Tasks of a few refits each, so that the data are sent to a worker less often."""
-    size = min(len(items) // 8 + 1, 10)
+    size = min(len(items) // 4 + 1, 25)
     return [items[at : at + size] for at in range(0, len(items), size)]
 
 

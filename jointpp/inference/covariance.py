@@ -51,9 +51,8 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
 def _outer_product(chart: Chart, centre: Point) -> Tensor:
     """The mean of s sᵀ over the subjects' gradients s."""
     objective, total = chart.objective, chart.scale.new_zeros(len(chart.scale), len(chart.scale))
-    theta = objective.model.theta()
-    for batch, start in zip(objective.batches, centre.likelihood.posteriors, strict=True):
-        scores = objective.model.laplace(batch, theta).solve(start, place=False)[1] @ chart.jacobian.T
+    for _, gradients in objective.solve(objective.model.theta(), centre.likelihood):
+        scores = gradients @ chart.jacobian.T
         total.addmm_(scores.T, scores)
     return total / objective.subjects
 

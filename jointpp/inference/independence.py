@@ -29,10 +29,8 @@ def independence_test(objective: Objective) -> IndependenceTest:
     model = null.model
     model.decouple()
     maximum = maximise(null, tolerance=1e-4)
-    with torch.no_grad():
-        theta, frames, gradients = model.theta(), model.unpack().frames.flatten(0, 1), []
-        for batch, start in zip(null.batches, maximum.likelihood.posteriors, strict=True):
-            gradients.append(model.laplace(batch, theta).solve(start)[1][:, : len(frames)] @ frames)
+    frames = model.unpack().frames.detach().flatten(0, 1)
+    gradients = [scores[:, : len(frames)] @ frames for _, scores in null.solve(model.theta(), maximum.likelihood)]
     centred = torch.cat(gradients) - torch.cat(gradients).mean(0)
     u, v = model.blocks
     products = torch.nn.functional.normalize((centred[:, u, None] * centred[:, None, v]).flatten(1), dim=0, eps=1e-300)

@@ -69,21 +69,27 @@ class Uncertainty:
         table = quantities(model).to_frame("estimate")
         table["se"] = torch.cat([column.flatten(1) for column in columns], dim=1).norm(dim=0).cpu().numpy()
         estimate, se = table.estimate.to_numpy(), table.se.to_numpy().copy()
-        limits = estimate + np.array([[-t], [t]]) * se
+        sides = np.array([[-1.0], [1.0]])
+        limits = estimate + sides * t * se
 
         kind = table.index.get_level_values(0)
-        is_correlation, is_sd, is_other = kind == "cross_correlation", kind == "score_sd", kind == "parameter"
-        undefined = (gone[u, None] | gone[v]).flatten().cpu().numpy()
+        is_covariance, is_correlation, is_sd, is_other = (
+            kind == name for name in ("cross_covariance", "cross_correlation", "score_sd", "parameter")
+        )
+        undefined, r = (gone[u, None] | gone[v]).flatten().cpu().numpy(), estimate[is_correlation]
+        # At ±1 a correlation's standard error vanishes and says nothing, so it gets [-1, 1] and its covariance's test.
+        vague = undefined | (np.abs(r) > 0.9999)
         with np.errstate(all="ignore"):
-            p_value = 2 * self.reference.sf(np.abs(np.nan_to_num(estimate / se)))
-            limits[:, is_correlation] = _correlation_limits(estimate[is_correlation], se[is_correlation], t, undefined)
-            logged = estimate * np.exp(np.array([[-t], [t]]) * se / estimate)
+            statistic, fisher_se = np.nan_to_num(estimate / se), se[is_correlation] / (1 - r**2)
+            statistic[is_covariance] *= ~undefined
+            statistic[is_correlation] = np.where(vague, statistic[is_covariance], np.arctanh(r) / fisher_se)
+            limits[:, is_correlation] = np.where(vague, sides, np.tanh(np.arctanh(r) + sides * t * fisher_se))
+            logged = estimate * np.exp(sides * t * se / estimate)
         # The log scale suits a standard deviation only when it is clearly above zero.
         limits[:, is_sd] = np.where(estimate > t * se, logged, limits.clip(min=0))[:, is_sd]
         limits[:, is_other] = self._other_limits(t)
-        p_value[kind == "cross_covariance"] = np.where(undefined, 1, p_value[kind == "cross_covariance"])
-        p_value[is_correlation], p_value[is_sd | is_other] = p_value[kind == "cross_covariance"], np.nan
         se[is_correlation] = np.where(undefined, np.nan, se[is_correlation])
+        p_value = np.where(is_sd | is_other, np.nan, 2 * self.reference.sf(np.abs(statistic)))
         return table.assign(se=se, lower=limits[0], upper=limits[1], p_value=p_value)
 
     def bands(self, points: np.ndarray, level: float, average: bool = False) -> pd.DataFrame:
@@ -129,10 +135,3 @@ class Uncertainty:
                 vector_to_parameters(self.centre.others + fraction * step, model.other_parameters())
                 seen.append([float(value) for value in other_estimates(model).values()])
         return np.stack([np.min(seen, axis=0), np.max(seen, axis=0)])
-
-
-def _correlation_limits(estimate: np.ndarray, se: np.ndarray, t: float, undefined: np.ndarray) -> np.ndarray:
-    """At ±1 the standard error vanishes and says nothing, so like an undefined correlation it gets [-1, 1]."""
-    sides = np.array([[-1.0], [1.0]])
-    limits = np.tanh(np.arctanh(estimate) + sides * t * se / (1 - estimate**2))
-    return np.where(undefined | (np.abs(estimate) > 0.9999), sides, limits)

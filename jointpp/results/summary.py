@@ -50,8 +50,8 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
     groups = {quantity: rows.droplevel(0) for quantity, rows in table.groupby(level=0)}
     if "cross_covariance" in groups and not fit.model.independent:
         correlation, covariance = _formatted(groups["cross_correlation"], ".2f"), _formatted(groups["cross_covariance"])
-        both = pd.concat([correlation.iloc[:, [0, 2]], covariance], axis=1)
-        both.columns = ["correlation", "95% interval", "covariance", "se", "95% interval", "p"]
+        both = pd.concat([correlation.iloc[:, [0, 2, 3]], covariance], axis=1)
+        both.columns = ["correlation", "95% interval", "p", "covariance", "se", "95% interval", "p"]
         both.loc[[bool(set(pair.split(", ")) & set(negligible)) for pair in both.index]] = "-"
         shown["How the points (u) and the responses (v) are related"] = both
     if "score_sd" in groups:
