@@ -92,7 +92,7 @@ def assemble(
 
     responses = _responses(table, labels)
     order = _event_order(people.owner, points if points.ndim == 1 else points[:, 0], responses)
-    owner = people.owner[order]
+    owner = np.repeat(np.arange(len(people.ids)), np.bincount(people.owner, minlength=len(people.ids)))
     if scheduled == "first":
         fixed = np.diff(owner, prepend=-1) > 0
     else:
@@ -210,12 +210,22 @@ def _responses(table: Table, labels: Labels) -> np.ndarray:
 
 
 def _event_order(owner: np.ndarray, points: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """Sorts by subject, point and response: `np.lexsort`, which is slow, is kept for the ties."""
-    rank = np.empty(len(points), dtype=np.int64)
-    rank[np.argsort(points)] = np.arange(len(points))
-    order = np.argsort(owner * len(points) + rank)
-    same = (np.diff(owner[order]) == 0) & (np.diff(points[order]) == 0)
-    if same.any():
+    """Sorts by subject, point and response.
+
+    `np.lexsort` is slow, so one integer sort of (subject, rounded point, row) does the work and leaves it the ties.
+    """
+    if not len(points):
+        return np.empty(0, dtype=int)
+    row_bits = len(points).bit_length()
+    point_bits = min(63 - row_bits - int(owner.max()).bit_length(), 40)
+    keys = ((points - points.min()) * ((2**point_bits - 1) / (np.ptp(points) + 1e-280))).astype(np.int64)
+    keys |= owner << point_bits
+    keys <<= row_bits
+    keys |= np.arange(len(points))
+    keys.sort()
+    order = keys & (2**row_bits - 1)
+    keys >>= row_bits
+    if (same := keys[1:] == keys[:-1]).any():
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
         rows = order[tied]
         order[tied] = rows[np.lexsort((responses[rows], points[rows], owner[rows]))]

@@ -2,11 +2,13 @@
 
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jointpp.errors import InputError
 
@@ -34,6 +36,16 @@ def missing(text: pd.Series) -> pd.Series:
     return text.str.lower().isin(MISSING)
 
 
+def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """`pd.factorize`. Digits are hashed as a number and a length, which is several times faster than as text."""
+    if column.dtype == "str" and pc.all(pc.ascii_is_decimal(text := pa.array(column)), skip_nulls=False).as_py():
+        lengths = np.asarray(pc.binary_length(text))
+        if lengths.max() < 16:
+            codes, keys = pd.factorize(16 * np.asarray(text.cast(pa.int64())) + lengths)
+            return codes, pd.Index([str(key >> 4).zfill(key & 15) for key in keys.tolist()], dtype="str")
+    return pd.factorize(column)
+
+
 def natural_order(ids: pd.Index) -> np.ndarray:
     """Sorts ids so that whole numbers come in the same order whether they are held as numbers or as text."""
     if ids.dtype == "str" and len(ids) and ids.str.isdecimal().all():
@@ -58,12 +70,11 @@ def decimal_mark(text: pd.Series) -> str | None:
 
 
 def parse_numbers(text: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, NaN where missing, and which cells are neither numbers nor missing."""
+    """The values, NaN where missing, and which cells are neither numbers nor missing. Padding is allowed."""
     if decimal == ".":
-        try:
-            return _floats(text), np.zeros(len(text), dtype=bool)
-        except pa.ArrowInvalid:
-            pass
+        with suppress(pa.ArrowInvalid):  # clean columns, and those whose missing cells are empty or NA, are quick
+            return _floats(text.mask(text.isin(["", "NA"]))), np.zeros(len(text), dtype=bool)
+    text = strip(text)
     good = fits(text, decimal)
     plain = text.where(good).str.replace(f"[{_GROUPING}{',' if decimal == '.' else '.'}]", "", regex=True)
     return _floats(plain.str.replace(",", ".").str.replace("−", "-")), (~good & ~missing(text)).to_numpy()

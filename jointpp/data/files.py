@@ -13,9 +13,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from jointpp.data.table import Spelling, Table, fold
@@ -151,7 +153,7 @@ def _quick_frame(text: str, delimiter: str, header: list[str], at: int) -> pd.Da
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode()),
             pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=at + 1),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
@@ -182,5 +184,6 @@ def _frame(rows: Iterable[Sequence[Any]], header: list[str], first: int, name: s
 def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     blank = frame
     for column in range(frame.shape[1]):
-        blank = blank[blank.iloc[:, column].str.strip() == ""]
+        text = pa.array(blank.iloc[:, column])
+        blank = blank[np.asarray(pc.or_(pc.equal(pc.binary_length(text), 0), pc.ascii_is_space(text)))]
     return frame.drop(blank.index) if len(blank) else frame

@@ -75,7 +75,7 @@ class Table:
 
     def ids(self, name: str) -> tuple[np.ndarray, pd.Index]:
         """Each row's position among the distinct ids, and those. From a file they are text, whatever they look like."""
-        codes, ids = pd.factorize(self.column(name))
+        codes, ids = cells.factorize(self.column(name))
         text = pd.Index([cells.as_text(value) for value in ids] if ids.dtype != "str" else ids.str.strip(), dtype="str")
         if (blank := np.append(text == "", True)[codes]).any():
             self.refuse(name, blank, "missing", "Every row needs a subject.")
@@ -84,7 +84,7 @@ class Table:
         if not self.from_file and ids.dtype != object:
             return codes, pd.Index(np.asarray(ids))
         merged, ids = pd.factorize(text)
-        return merged[codes], ids
+        return codes if len(ids) == len(text) else merged[codes], ids
 
     def numbers(self, name: str, advice: str = "Correct them, or leave a missing response empty.") -> np.ndarray:
         """Finite floats, with NaN where a cell is missing."""
@@ -93,7 +93,7 @@ class Table:
             values = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             typed = self._typed_numbers(column)
-            text = cells.strip(column if typed is None else column.where(typed.isna()))
+            text = (column if typed is None else column.where(typed.isna())).astype("str")
             values, bad = cells.parse_numbers(text, self.spelling.decimal or self._decimal(name, text))
             if bad.any():
                 self.refuse(name, bad, "that cannot be read as a number", advice)
@@ -154,11 +154,14 @@ class Table:
 
     def _decimal(self, name: str, text: pd.Series) -> str:
         """The decimal mark, from the column if it tells, then from the other columns of numbers."""
-        if mark := cells.decimal_mark(text.head(1000)) or cells.decimal_mark(text):
+        if mark := cells.decimal_mark(cells.strip(text.head(1000))):
             return mark
-        doubtful = cells.fits(text, ".") & text.str.contains("[.,]")
-        if not doubtful.any():
+        if not (marked := text.str.contains(".", regex=False) | text.str.contains(",", regex=False)).any():
             return "."
+        text = cells.strip(text)
+        doubtful = marked & cells.fits(text, ".")
+        if (mark := cells.decimal_mark(text)) or not doubtful.any():
+            return mark or "."
         columns = [self.column(other).head(1000) for other in self.measured if other in self]
         others = {cells.decimal_mark(cells.strip(column)) for column in columns if column.dtype == "str"} - {None}
         if self.dot_is_usual and not text.str.contains(",").any():

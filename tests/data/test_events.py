@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import COLUMNS, from_rows
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jointpp as jp
 
@@ -18,6 +20,13 @@ def test_rows_in_any_order_with_ties_and_missing_responses():
     assert events.responses[:2].tolist() == [2, 3] and events.scheduled.tolist() == [True, False, False, True]
     assert list(events.counts.values()) == [3, 4, 1, 2, 1]
     assert from_rows(ROWS) == from_rows(ROWS[::-1]) != events
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 3), st.sampled_from([0, 1e-300, 1e-15, 0.5, 1]), st.floats(-1, 1)), min_size=1)
+)
+def test_events_are_sorted_by_subject_point_and_response(rows):
+    assert from_rows(rows).to_frame().to_numpy().tolist() == [list(row) for row in sorted(rows)]
 
 
 def test_without_a_domain_the_range_is_used_and_said():

@@ -69,6 +69,8 @@ def test_another_code_page_is_asked_for(tmp_path):
 
 
 def test_ids_stay_text():
+    digits = jp.Events.from_frame(FRAME.assign(id=["7", "007", "12", "7"]), **OPTIONS)
+    assert digits.subjects.tolist() == ["007", "7", "12"] and digits.owner.tolist() == [0, 1, 1, 2]
     assert set(EXPECTED.subjects) == {"007", "7", "NA", "1234567890123456789"}
 
 
