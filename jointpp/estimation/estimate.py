@@ -108,6 +108,7 @@ def _climb(objective: Objective, events: Events, tuner: Tuner | None) -> tuple[M
     model, dimension = objective.model, events.domain.dimension
     for _ in range(_LEGS):
         best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
+        _check_bounded(objective, best, events)
         error = _quadrature_error(objective, best, events)
         if error > QUADRATURE_TOLERANCE[dimension] and model.intensity.refinement < _REFINEMENTS[dimension]:
             model.intensity.refinement += 1
@@ -150,12 +151,19 @@ def _check_data(events: Events, model: JointModel) -> None:
     )
 
 
+def _check_bounded(objective: Objective, maximum: Maximum, events: Events) -> None:
+    noise = objective.model.response.family.noise_sd()
+    if noise is not None and noise < 1e-6 * objective.spreads[1]:
+        raise InputError(
+            f"The model reproduces {events.labels.response!r} exactly, so its noise goes to zero and the likelihood "
+            "has no maximum. Check that the response varies within subjects, and is a measurement and not a formula."
+        )
+    if not math.isfinite(maximum.value):
+        raise InputError("The likelihood is not finite. Look for gross errors in the data, or in a family of your own.")
+
+
 @torch.no_grad()
 def _quadrature_error(objective: Objective, maximum: Maximum, events: Events) -> float:
-    if not math.isfinite(maximum.value):
-        raise InputError(
-            "The likelihood is not finite. Check that the family's log density is concave in the predictor."
-        )
     model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
     coefficients = model.coefficients(events, posterior.mode)[:, :, 0]
     used, finer = (model.intensity.integral(coefficients, events.windows, more) for more in (0, 1))

@@ -2,7 +2,6 @@
 
 import html
 import os
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from jointpp.data.events import Events, check_events
+from jointpp.data.events import Events
 from jointpp.errors import InputError, check_choice
 from jointpp.estimation import selection
 from jointpp.estimation.estimate import Estimate, Settings
@@ -28,6 +27,7 @@ from jointpp.model.laplace import Posterior
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import forecast, residuals
 from jointpp.results import cautions, storage, summary
+from jointpp.results.new_subjects import comparable
 from jointpp.results.record import Record, Smoothing
 from jointpp.simulation.draw import simulate
 
@@ -280,26 +280,7 @@ class Fit:
         return self.events
 
     def _comparable(self, events: Events, history_until: Any = None) -> Events:
-        """The events on this fit's domain, if they are on its scales."""
-        check_events(events)
-        for name in ("transform", "time_unit", "origin"):
-            own, theirs = getattr(self.labels, name), getattr(events.labels, name)
-            # Plain numbers may stand for dates on the fit's clock.
-            if own != theirs and (theirs is not None or name == "transform" or own == "start"):
-                raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={own!r}, as for the fit.")
-        domain = self.model.basis.domain
-        unstated = events.open_ends[1] and (
-            (events.domain_inferred and events.domain != domain) or self._record.has_ends
-        )
-        if unstated and history_until is None and domain.dimension == 1:
-            end = domain.bounds[0, 1] if events.domain_inferred else events.domain.bounds[0, 1]
-            warnings.warn(
-                f"These subjects are taken as watched until {end:g}. If not, give end or history_until.", stacklevel=4
-            )
-        if self.labels.scheduled and not events.labels.scheduled:
-            warnings.warn("The fit had scheduled visits, but these events were read without scheduled.", stacklevel=4)
-        events = events.on(self.model.basis.domain)
-        return events if history_until is None else events.until(history_until)
+        return comparable(events, self._record, self.model.basis.domain, history_until)
 
     @one_thread()
     def _posterior(self, events: Events) -> Posterior:

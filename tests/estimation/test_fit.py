@@ -191,6 +191,7 @@ def test_global_state_and_arguments_are_left_alone():
     ("change", "options", "message"),
     [
         (lambda e: replace(e, responses=0 * e.responses + 3), {}, r"'response' is constant \(3\)"),
+        (lambda e: replace(e, responses=e.owner % 7.0), {"components": (1, 1)}, "reproduces 'response' exactly"),
         (lambda e: e.select([1, 2]), {}, "Too few subjects: column 'subject' gives 2"),
         (lambda e: e, {"components": (2, 10)}, "10 of the response.*only 9 functions"),
         (lambda e: e, {"components": 2}, "two counts"),
