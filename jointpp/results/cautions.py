@@ -41,7 +41,12 @@ def cautions(fit: "Fit") -> list[str]:
             )
         names = model.score_names[block]
         if gone := [name for name in names if name in negligible]:
-            found.append(_no_variance(side, gone, len(gone) == len(names), set(gone) <= set(fit.collapsed)))
+            state = "cannot be told from zero"
+            if set(gone) <= set(fit.collapsed):
+                state = "has collapsed to zero"
+            elif all(record.signals[model.score_names.index(name)] < 1 for name in gone):
+                state = "has all but collapsed, and " + state
+            found.append(_no_variance(side, gone, len(gone) == len(names), state))
     if len(fit.canonical_correlations) and fit.canonical_correlations[0] > 0.9999:
         found.append(
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
@@ -66,8 +71,7 @@ def cautions(fit: "Fit") -> list[str]:
     return found
 
 
-def _no_variance(side: str, names: list[str], whole_side: bool, zero: bool) -> str:
-    state = "has collapsed to zero" if zero else "has all but collapsed: it cannot be told from zero"
+def _no_variance(side: str, names: list[str], whole_side: bool, state: str) -> str:
     start = (
         f"The {side}'s variance in {', '.join(names)} {state}. Correlations with it mean nothing and are not shown. "
     )
@@ -78,4 +82,4 @@ def _no_variance(side: str, names: list[str], whole_side: bool, zero: bool) -> s
             "Subjects differ in their points no more than chance allows, as when visits are nearly regular. "
             "Refit with no intensity components."
         )
-    return start + "Subjects' responses differ by noise alone. Refit with no response components."
+    return start + "Subjects' responses do not clearly differ by more than noise. Refit with no response components."
