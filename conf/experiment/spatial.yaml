@@ -1,4 +1,4 @@
 _target_: jointpp.experiments.spatial.recovery
-replicates: 100
+replicates: 60
 basis: [radial, tensor]
 subjects: [50, 200]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -58,9 +59,11 @@ def assemble(
     )
     for each in filter(None, (table, roster)):
         each.measured = [*labels.point, response, *per_subject[1:]]
-    people = _Subjects(table, roster, subject)
-
-    coordinates = [table.numbers(name) if spatial else table.times(name) for name in labels.point]
+    table.column(subject)  # the first mistake to report
+    with ThreadPoolExecutor(1) as pool:  # Arrow releases the interpreter's lock, so the ids are read meanwhile
+        pending = pool.submit(_Subjects, table, roster, subject)
+        coordinates = [table.numbers(name) if spatial else table.times(name) for name in labels.point]
+        responses, people = _responses(table, labels), pending.result()
     for name, values in zip(labels.point, coordinates, strict=True):
         if pd.isna(values).any():
             table.refuse(name, pd.isna(values), "missing", "Every row needs a point; list others in subjects=.")
@@ -90,7 +93,6 @@ def assemble(
             advice = f"Correct the events or the windows of {people.owning(stray)}."
             table.refuse(labels.point[0], stray, "outside their subject's window", advice)
 
-    responses = _responses(table, labels)
     order = _event_order(people.owner, points if points.ndim == 1 else points[:, 0], responses)
     owner = np.repeat(np.arange(len(people.ids)), np.bincount(people.owner, minlength=len(people.ids)))
     if scheduled == "first":

@@ -41,9 +41,17 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if column.dtype == "str" and pc.all(pc.ascii_is_decimal(text := pa.array(column)), skip_nulls=False).as_py():
         lengths = np.asarray(pc.binary_length(text))
         if lengths.max() < 16:
-            codes, keys = pd.factorize(16 * np.asarray(text.cast(pa.int64())) + lengths)
+            codes, keys = _factorize_integers(16 * np.asarray(text.cast(pa.int64())) + lengths)
             return codes, pd.Index([str(key >> 4).zfill(key & 15) for key in keys.tolist()], dtype="str")
     return pd.factorize(column)
+
+
+def _factorize_integers(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if keys.max() > 2 * len(keys):
+        return pd.factorize(keys)
+    seen = np.zeros(keys.max() + 1, dtype=bool)  # a table is faster still than a hash, where it is small enough
+    seen[keys] = True
+    return (np.cumsum(seen, dtype=np.int32) - 1)[keys], np.flatnonzero(seen)
 
 
 def natural_order(ids: pd.Index) -> np.ndarray:

@@ -92,8 +92,8 @@ def _content(cell: Any, formulas: Any) -> Any:
 
 
 def _delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spelling) -> Table:
-    text, notes = _decode(content, name, spelling.encoding)
-    top = text[:1_000_000]
+    data, notes = _as_utf8(content, name, spelling.encoding)
+    top = data[:1_000_000].decode(errors="ignore")
     samples = {delimiter: list(islice(_rows(top, delimiter), 2 * _HEADER_ROWS)) for delimiter in ",;\t| "}
     headers = {delimiter: _find_header(rows[:_HEADER_ROWS], wanted) for delimiter, rows in samples.items()}
     delimiter = max(headers, key=lambda d: (headers[d][0], d != " " and headers[d][1] > 1, headers[d][1]))
@@ -107,16 +107,18 @@ def _delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spell
         header = ["", *header]
         notes.append(f"Rows of {name} have one cell more than its header: the first was read as R's row name.")
     padded_quotes = re.search(f'{re.escape(delimiter)} +"', top)
-    frame = None if delimiter == " " or padded_quotes else _quick_frame(text, delimiter, header, at)
+    frame = None if delimiter == " " or padded_quotes else _quick_frame(data, delimiter, header, at)
     if frame is None:
-        frame = _frame(islice(_rows(text, delimiter), at + 1, None), header, at + 2, name, "str")
+        frame = _frame(islice(_rows(data.decode(), delimiter), at + 1, None), header, at + 2, name, "str")
     return Table(frame, name, spelling, from_file=True, dot_is_usual=delimiter == ",", notes=notes)
 
 
-def _decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
+def _as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     if not (marked or encoding) and content[:200].count(0) > len(content[:200]) / 5:
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    if not (marked or encoding) and content.isascii():
+        return content.rstrip(b"\x1a"), []
     for codec in [marked or encoding] if marked or encoding else ["utf-8", "cp1252"]:
         try:
             text = content.decode(str(codec))
@@ -126,7 +128,7 @@ def _decode(content: bytes, name: str, encoding: str | None) -> tuple[str, list[
         if codec == "cp1252" and not encoding and re.search(rb"[\x80-\xff]{4}|([\x81-\x9f][\x40-\xfc]){3}", content):
             break
         guess = f"{name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=."
-        return text.rstrip("\x1a"), [guess] if codec == "cp1252" and not encoding else []
+        return text.rstrip("\x1a").encode(), [guess] if codec == "cp1252" and not encoding else []
     raise InputError(
         f"{name} is not text in {marked or encoding or 'UTF-8 or Windows-1252'}. Give its encoding=, such as cp1251."
     )
@@ -146,14 +148,14 @@ def _find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[
     return max(((len(names & set(row)), len(row), -at) for at, row in enumerate(filled)), default=(0, 0, 0))
 
 
-def _quick_frame(text: str, delimiter: str, header: list[str], at: int) -> pd.DataFrame | None:
+def _quick_frame(data: bytes, delimiter: str, header: list[str], at: int) -> pd.DataFrame | None:
     """The body by Arrow's reader, or None if its rows are too irregular for that."""
     names = [str(column) for column in range(len(header))]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=at + 1),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in data, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
         )
     except pa.ArrowInvalid:

@@ -12,13 +12,14 @@ from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Maximum, Warm, maximise
 
 T = TypeVar("T")
-_TOLERANCE = 0.005  # in summed log-likelihood: a tenth of a standard error in the worst direction
 
 
-def refit(objective: Objective, weights: np.ndarray, warm: Warm | None, **changes: Any) -> tuple[Objective, Maximum]:
+def refit(
+    objective: Objective, weights: np.ndarray, warm: Warm | None, tolerance: float, **changes: Any
+) -> tuple[Objective, Maximum]:
     """The maximum of a reweighted copy of the objective, sought from its model's value."""
     copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
-    return copy, maximise(copy, tolerance=_TOLERANCE, warm=warm)
+    return copy, maximise(copy, tolerance=tolerance, warm=warm)
 
 
 def warm_start(objective: Objective) -> Warm:

@@ -21,6 +21,7 @@ from jointpp.options import check_smoothing
 from jointpp.parallel import Workers, run_all
 
 CURVES = ("mu", "phi", "nu", "psi")
+_TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.nda
     for part in parts:
         weights = np.ones(objective.subjects)
         weights[part] = 0
-        _, maximum = refit(objective, weights, start)
+        _, maximum = refit(objective, weights, start, _TOLERANCE)
         log_prob = gather(objective.batches, [posterior.log_prob for posterior in maximum.likelihood.posteriors])
         values[part], failed = log_prob[part].cpu().numpy(), failed + (not maximum.converged)
     return values, failed

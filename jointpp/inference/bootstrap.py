@@ -18,6 +18,7 @@ from jointpp.parallel import Workers, run_all
 from jointpp.simulation.draw import simulate
 
 SCHEMES = ("subjects", "wild", "parametric")
+_TOLERANCE = 0.02  # in summed log-likelihood: at worst a fifth of a standard error, in a single direction
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,12 @@ def _replicates(
     for row, number in zip(rows, numbers, strict=True):
         rng = np.random.default_rng([seed, number])
         if design is not None:
-            refitted, maximum = refit(objective, np.ones(n), None, batches=model.batches(simulate(model, design, rng)))
+            refitted, maximum = refit(
+                objective, np.ones(n), None, _TOLERANCE, batches=model.batches(simulate(model, design, rng))
+            )
         else:
             weights = rng.exponential(size=n) if method == "wild" else np.bincount(rng.integers(n, size=n), minlength=n)
-            refitted, maximum = refit(objective, weights, start)
+            refitted, maximum = refit(objective, weights, start, _TOLERANCE)
         if maximum.converged:
             align(refitted.model, model)
             row[:] = quantities(refitted.model)

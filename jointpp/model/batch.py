@@ -13,7 +13,7 @@ from jointpp.model.family import Normal
 from jointpp.model.parts import Intensity, Response, Rows
 
 _WORKING = 2**18  # predictors that one Newton step on a batch may hold
-_PADDED = 2**22  # entries of a batch's padded design
+_PADDED = 2**24  # entries of a batch's padded design
 
 
 class Batch(NamedTuple):
