@@ -91,8 +91,9 @@ def scale(options: Options, subjects: int) -> Lines:
     single_fit(jp.datasets.paper_design())
     events = jp.datasets.paper_design(subjects)
     seconds, fit = timed(lambda: single_fit(events), 1, warm=False)
-    errors, _ = timed(fit.standard_errors, 1, warm=False)
-    yield f"{events}: fit {seconds:.1f} s, standard errors {errors:.1f} s, {peak()}"
+    yield f"{events}: fit {seconds:.1f} s, {peak()}"
+    if subjects <= 100_000:
+        yield f"standard errors {timed(fit.standard_errors, 1, warm=False)[0]:.1f} s, {peak()}"
     if subjects == 100_000:
         seconds, path = timed(lambda: fit.report("report.html"), 1, warm=False)
         yield f"report: {seconds:.1f} s, {path.stat().st_size / 1e6:.1f} MB"
@@ -154,8 +155,8 @@ def workers(options: Options) -> Lines:
         words = f"experiment=independence experiment.correlation=0 starts=1 experiment.replicates={replicates}"
         return timed(partial(command, *words.split(), f"workers={count}", f"output={count}-{replicates}"), 1, False)[0]
 
-    alone, together = (study(count, 304) - study(count, 4) for count in (1, 2))  # less the start-up
-    yield f"300 replicates: {alone:.1f} s on one worker, {together:.1f} s on two, {alone / together:.2f} times"
+    alone, together = (study(count, 204) - study(count, 4) for count in (1, 2))  # less the start-up
+    yield f"200 replicates: {alone:.1f} s on one worker, {together:.1f} s on two, {alone / together:.2f} times"
 
 
 def start_up(options: Options) -> Lines:

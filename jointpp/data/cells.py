@@ -79,8 +79,10 @@ def decimal_mark(text: pd.Series) -> str | None:
 
 def parse_numbers(text: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """The values, NaN where missing, and which cells are neither numbers nor missing. Padding is allowed."""
-    if decimal == ".":
-        with suppress(pa.ArrowInvalid):  # clean columns, and those whose missing cells are empty or NA, are quick
+    if decimal == ".":  # clean columns are quick, and so are those whose missing cells are empty or NA
+        with suppress(pa.ArrowInvalid):
+            return _floats(text), np.zeros(len(text), dtype=bool)
+        with suppress(pa.ArrowInvalid):
             return _floats(text.mask(text.isin(["", "NA"]))), np.zeros(len(text), dtype=bool)
     text = strip(text)
     good = fits(text, decimal)
@@ -89,7 +91,7 @@ def parse_numbers(text: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray
 
 
 def _floats(text: pd.Series) -> np.ndarray:
-    return np.array(pa.array(text).cast(pa.float64()), dtype=float)
+    return np.asarray(pa.array(text).cast(pa.float64()), dtype=float)
 
 
 def look_like_dates(text: pd.Series) -> bool:
