@@ -55,11 +55,15 @@ class Objective:
     def likelihood(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Likelihood:
         return self.averaged(self.solve(theta, start, place))
 
-    @torch.no_grad()
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Batch by batch, with the modes sought from those of `start`. See `Laplace.solve`."""
+        # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
+        closed_form = self.model.response.family.quadratic and next(self.model.latent.parameters(), None) is None
         for at, batch in enumerate(self.batches):
-            yield self.model.laplace(batch, theta).solve(start.posteriors[at] if start else None, place or not start)
+            with torch.inference_mode() if closed_form else torch.no_grad():
+                laplace = self.model.laplace(batch, theta)
+                solved = laplace.solve(start.posteriors[at] if start else None, place or not start)
+            yield solved
 
     def averaged(self, solved: Iterable[Solved]) -> Likelihood:
         values, gradients, posteriors = [], [], []

@@ -15,7 +15,7 @@ _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
 _ROUGH = 0.1  # and while that goes on, a round can stop this short of it
-_STALE = 0.1  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
+_STALE = 1.0  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
 
 
 class Metric(NamedTuple):
