@@ -49,14 +49,12 @@ def single_fit(events: jp.Events, components: Any = (2, 2), smoothing: Any = DES
     return fit
 
 
-def against_peer(
-    options: Options, events: jp.Events, components: Any, smoothing: Any
-) -> tuple[str, float, float | None]:
-    """A line that compares the two, and the seconds of each."""
+def against_peer(options: Options, events: jp.Events, components: Any, smoothing: Any) -> tuple[str, float | None]:
+    """A line that compares the two, and the peer's seconds."""
     ours, fit = timed(lambda: single_fit(events, components, smoothing), 25)
     line = f"{events}: {ours:.3f} s, objective {fit.objective:.5f}"
     if not options.peer:
-        return line, ours, None
+        return line, None
     events.to_frame().to_csv("events.csv", index=False)
     arguments = [*fit.model.basis.domain.bounds[0], 5, *components, ",".join(map(str, smoothing))]
     command = ["Rscript", options.peer, "events.csv", *map(str, arguments)]
@@ -64,20 +62,23 @@ def against_peer(
     if abs(runs[0]["objective"] - fit.objective) > 5e-4:
         sys.exit(f"The objectives differ: {fit.objective} against the peer's {runs[0]['objective']}")
     theirs, memory = statistics.median(run["seconds"] for run in runs), peak(resource.RUSAGE_CHILDREN)
-    return f"{line}; peer {theirs:.1f} s, {runs[0]['objective']:.5f}, {memory}: {theirs / ours:.0f} times", ours, theirs
+    return f"{line}; peer {theirs:.1f} s, {runs[0]['objective']:.5f}, {memory}: {theirs / ours:.0f} times", theirs
 
 
 def auctions(options: Options) -> Lines:
     events = jp.datasets.palm(options.data / "palm_7day.csv")
-    line, single, peer = against_peer(options, events, (2, 3), AUCTION_SMOOTHING)
+    line, peer = against_peer(options, events, (2, 3), AUCTION_SMOOTHING)
     yield line
     default, _ = timed(lambda: jp.fit(events, (2, 3)).standard_errors(), 3)
     yield f"default fit with standard errors: {default:.2f} s" + (
         f", {peer / default:.1f} times the peer" if peer else ""
     )
     fit = single_fit(events, (2, 3), AUCTION_SMOOTHING)
-    seconds, _ = timed(lambda: fit.bootstrap(100), 3, warm=False)
-    yield f"100 bootstrap replicates: {seconds:.1f} s, {seconds / single:.0f} single fits"
+    ratios = []
+    for _ in range(3):  # in turns, so that a change in the machine's speed affects both
+        single, _ = timed(lambda: single_fit(events, (2, 3), AUCTION_SMOOTHING), 25)
+        ratios.append(timed(lambda: fit.bootstrap(100), 1, warm=False)[0] / single)
+    yield f"100 bootstrap replicates: {statistics.median(ratios):.0f} single fits"
     fit.summary()
     seconds, path = timed(lambda: fit.report("report.html"), 1, warm=False)
     yield f"report, with matplotlib's import: {seconds:.1f} s, {path.stat().st_size / 1e6:.1f} MB"

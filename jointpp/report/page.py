@@ -13,6 +13,7 @@ from typing import Any
 import jinja2
 from matplotlib import style
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jointpp import plot
 from jointpp.plot.canvas import SIZE
@@ -115,7 +116,9 @@ def _sections(fit: Fit) -> dict[str, list[Panel]]:
 
 
 def _png(draw: Callable[..., Figure]) -> str:
-    figure, buffer = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
+    figure, buffer = Figure(figsize=SIZE, dpi=140, layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
-    figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    ConstrainedLayoutEngine().execute(figure)  # left to `savefig`, the layout would cost a second drawing
+    figure.set_layout_engine(None)
+    figure.savefig(buffer, format="png", metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
