@@ -6,6 +6,8 @@ from typing import Any
 
 from jointpp.errors import InputError, check_count
 
+SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
+
 
 def check_pair(name: str, value: Any, otherwise: str = "") -> tuple[int, int]:
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:

@@ -156,6 +156,11 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         self.register_buffer("roughness", nn.functional.pad(roughness, (1, 0)))
 
 
+def check_basis(basis: Any) -> None:
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
+
+
 def _right_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Singular values, decreasing, and right singular vectors as columns."""
     _, values, vectors = torch.linalg.svd(torch.linalg.qr(matrix, mode="r").R, full_matrices=False)

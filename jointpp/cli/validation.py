@@ -1,5 +1,6 @@
 """Refuse mistaken options before torch is imported. No option is ever ignored."""
 
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
-from jointpp.options import check_components, check_pair, check_smoothing
+from jointpp.options import SCHEMES, check_components, check_pair, check_smoothing
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _UNUSED = {
@@ -63,6 +64,7 @@ def unknown_option(key: str) -> str:
     return f"There is no option {key!r}.{suggestion(key, [*known, *_GROUPS])} See jointpp --help."
 
 
+@cache
 def _known_options() -> dict[str, list[str]]:
     """Every option, with the choices that have it."""
     folder = Path(str(resources.files("jointpp.conf")))
@@ -93,7 +95,7 @@ def _check_values(settings: dict[str, Any]) -> None:
         raise InputError("output must name a folder.")
     if task.get("bootstrap", 0) != 0:
         check_count("task.bootstrap", task["bootstrap"], 2)
-    check_choice("task.bootstrap_method", task.get("bootstrap_method", "wild"), ("subjects", "wild", "parametric"))
+    check_choice("task.bootstrap_method", task.get("bootstrap_method", "wild"), SCHEMES)
     check_pair("task.maximum", task.get("maximum", (1, 1)))
     check_fraction("task.level", task.get("level", 0.95))
     check_count("experiment.replicates", settings.get("experiment", {}).get("replicates", 2), 2)

@@ -1,7 +1,6 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ)."""
 
 from collections.abc import Iterable, Iterator
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -47,7 +46,7 @@ class Objective:
 
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""
-        return replace(self, model=deepcopy(self.model, {id(self.model.basis): self.model.basis}), **changes)
+        return replace(self, model=self.model.copy(), **changes)
 
     def shares(self, batch: Batch) -> Tensor:
         return self.weights[batch.subjects] / self.subjects

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jointpp.errors import InputError, check_count
 from jointpp.experiments.study import Study
-from jointpp.inference.bootstrap import SCHEMES
 from jointpp.inference.covariance import METHODS
+from jointpp.options import SCHEMES
 from jointpp.parallel import progress
 from jointpp.results.fit import Fit
 from jointpp.results.fitting import refitted

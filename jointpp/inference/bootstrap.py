@@ -14,10 +14,10 @@ from jointpp.estimation.objective import Objective
 from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
 from jointpp.inference.quantities import cross_table, quantities, quantity_index
 from jointpp.model.joint import JointModel
+from jointpp.options import SCHEMES
 from jointpp.parallel import Workers, run_all
 from jointpp.simulation.draw import simulate
 
-SCHEMES = ("subjects", "wild", "parametric")
 _TOLERANCE = 0.02  # in summed log-likelihood: at worst a fifth of a standard error, in a single direction
 
 
@@ -60,7 +60,7 @@ def _replicates(
 ) -> np.ndarray:
     """Each replicate has its own random stream, so it is the same on any worker."""
     model, n = objective.model, objective.subjects
-    start = warm_start(objective)
+    start = warm_start(objective) if design is None else None  # simulated data share nothing with the fit
     rows = np.full((len(numbers), len(quantity_index(model))), np.nan)
     for row, number in zip(rows, numbers, strict=True):
         rng = np.random.default_rng([seed, number])

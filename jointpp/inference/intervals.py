@@ -1,6 +1,5 @@
 """The delta method: from the parameters' covariance to intervals and bands in the paper's form."""
 
-from copy import deepcopy
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from jointpp.errors import check_fraction
-from jointpp.inference.quantities import collapsed, correlation, curve_table, other_estimates, quantities
+from jointpp.inference.quantities import BOUNDARY, collapsed, correlation, curve_table, other_estimates, quantities
 from jointpp.model.joint import JointModel
 from jointpp.model.parameters import Parameters
 
@@ -78,7 +77,7 @@ class Uncertainty:
         )
         undefined, r = (gone[u, None] | gone[v]).flatten().cpu().numpy(), estimate[is_correlation]
         # At ±1 a correlation's standard error vanishes and says nothing, so it gets [-1, 1] and its covariance's test.
-        vague = undefined | (np.abs(r) > 0.9999)
+        vague = undefined | (np.abs(r) > BOUNDARY)
         with np.errstate(all="ignore"):
             statistic, fisher_se = np.nan_to_num(estimate / se), se[is_correlation] / (1 - r**2)
             statistic[is_covariance] *= ~undefined
@@ -128,7 +127,7 @@ class Uncertainty:
     @torch.no_grad()
     def _other_limits(self, t: float) -> np.ndarray:
         """The range of each such estimate as the unconstrained parameters cross their intervals, one at a time."""
-        model = deepcopy(self.model, {id(self.model.basis): self.model.basis})
+        model = self.model.copy()
         seen = [[float(value) for value in other_estimates(model).values()]]
         for step in (t * self.changes.others.norm(dim=0)).diag():
             for fraction in np.linspace(-1, 1, 101):

@@ -10,6 +10,7 @@ from torch import Tensor
 from jointpp.data.covariates import column_names
 from jointpp.model.joint import JointModel
 
+BOUNDARY = 0.9999  # a correlation beyond this is 1, to the optimiser's precision
 _COLLAPSED = 1e-3  # a component's root mean square effect, on the log intensity or relative to the noise
 
 

@@ -1,6 +1,7 @@
 """The joint model of points and responses."""
 
 import math
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -110,6 +111,10 @@ class JointModel(nn.Module):
         self.independent = True
         self.free[v, u] = self.cholesky.data[v, u] = 0
         self.set_factor(root)
+
+    def copy(self) -> "JointModel":
+        """A model that can be moved freely. The basis never changes, so it is shared."""
+        return deepcopy(self, {id(self.basis): self.basis})
 
     def other_parameters(self) -> list[nn.Parameter]:
         return [*self.response.family.parameters(), *self.latent.parameters()]

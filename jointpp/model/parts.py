@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from jointpp.basis import Basis
+from jointpp.basis.base import check_basis
 from jointpp.data.covariates import Covariate, column_names
 from jointpp.domain.interval import cut_windows, gauss_lobatto
 from jointpp.errors import InputError, check_count
@@ -59,8 +60,7 @@ class RandomCurve(nn.Module):
 
     def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
         super().__init__()
-        if not isinstance(basis, Basis):
-            raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
+        check_basis(basis)
         if check_count("components", components, 0) > basis.size:
             raise InputError(
                 f"components asks for {components} of the {type(self).__name__.lower()}, but the basis has only "

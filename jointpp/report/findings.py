@@ -55,7 +55,8 @@ def describe(fit: Fit, score: str, sign: float) -> str:
     """What a high (or, with a negative sign, low) score does, from the shape of its component."""
     domain = fit.model.basis.domain
     points = domain.grid(400)
-    middle, upper = (fit.bands(points)[curve_name(fit, score) + suffix].to_numpy() for suffix in ("", "_upper"))
+    curve = curve_name(fit, score)
+    middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
     values, clear = sign * middle, np.abs(middle) > upper - middle
     name = fit.labels.response_axis
     up, down = ("more events", "fewer events") if score[0] == "u" else (f"higher {name}", f"lower {name}")

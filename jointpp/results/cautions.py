@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from jointpp.errors import counted
 from jointpp.estimation.estimate import QUADRATURE_TOLERANCE
+from jointpp.inference.quantities import BOUNDARY
 
 if TYPE_CHECKING:
     from jointpp.results.fit import Fit
@@ -47,7 +48,7 @@ def cautions(fit: "Fit") -> list[str]:
             elif all(record.signals[model.score_names.index(name)] < 1 for name in gone):
                 state = "has all but collapsed, and " + state
             found.append(_no_variance(side, gone, len(gone) == len(names), state))
-    if len(fit.canonical_correlations) and fit.canonical_correlations[0] > 0.9999:
+    if len(fit.canonical_correlations) and fit.canonical_correlations[0] > BOUNDARY:
         found.append(
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "

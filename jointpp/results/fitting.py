@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jointpp.basis import Basis, default_basis
+from jointpp.basis.base import check_basis
 from jointpp.data.events import Events, check_events
 from jointpp.errors import ConvergenceWarning, InputError
 from jointpp.estimation.estimate import Settings, estimate
@@ -110,8 +111,7 @@ def refitted(like: Fit, events: Events, **changes: Any) -> Fit:
 def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
     check_events(events)
     basis = default_basis(events.domain) if basis is None else basis
-    if not isinstance(basis, Basis):
-        raise InputError(f"basis must be a jointpp Basis, such as BSpline(events.domain); got {basis!r}.")
+    check_basis(basis)
     return Settings((0, 0), basis, check_smoothing(smoothing), *rest)
 
 
