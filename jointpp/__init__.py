@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jointpp import datasets, plot
     from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
-    from jointpp.data.events import Events, read_events
+    from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
     from jointpp.model.family import Family, Normal
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
     from jointpp.model.parts import Intensity, Response
+    from jointpp.reading.read import read_events
     from jointpp.results.fit import Fit, load
     from jointpp.results.fitting import fit, select_components
     from jointpp.simulation.draw import simulate
@@ -49,7 +50,8 @@ __all__ = [
 ]
 _HOMES = {
     "basis": "Basis BSpline Radial TensorBSpline",
-    "data.events": "Events read_events",
+    "data.events": "Events",
+    "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
     "model.family": "Family Normal",
     "model.joint": "JointModel",

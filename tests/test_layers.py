@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-ORDER = "domain data basis model simulation datasets estimation inference prediction results plot report"
+ORDER = "domain data reading basis model simulation datasets estimation inference prediction results plot report"
 
 
 def test_imports_run_one_way():
@@ -14,4 +14,4 @@ def test_imports_run_one_way():
         imported = set(re.findall(r"^(?:from|import) (?:jointpp\.)?(\w+)", source, re.MULTILINE))
         assert not imported & set(layers[at + 1 :]), layer
         assert layer == "cli" or "hydra" not in imported
-        assert layer != "model" or not imported & {"pandas", "matplotlib"}
+        assert layer != "model" or not imported & {"pandas", "matplotlib", "reading"}

@@ -1,1 +1,1 @@
-"""Ragged data: reading, checking and holding it."""
+"""`Events`, the checked container that the model works on, and what its numbers stand for."""

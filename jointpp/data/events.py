@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jointpp.data.assemble import assemble
 from jointpp.data.checks import check_inside, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
-from jointpp.data.files import Source
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval
 from jointpp.errors import InputError, some
@@ -21,12 +19,13 @@ class Events:
     """Points and the responses at them, for many subjects. Make one with `from_frame` or `read_events`.
 
     Subjects are sorted by id and events by subject and point, so the order of the rows does not matter.
+    A visit has one row, and one more for each time that a response was measured again at it.
     """
 
     subjects: pd.Index
     owner: np.ndarray  # (events,) position of each event's subject
     points: np.ndarray  # (events,) or (events, 2)
-    responses: np.ndarray  # (events,) after any transform; NaN where missing
+    responses: np.ndarray  # (events,), or (events, responses) for a list; after any transform, and NaN where missing
     scheduled: np.ndarray  # (events,) true where a visit was fixed by design
     domain: Domain
     covariates: pd.DataFrame  # a row per subject
@@ -36,10 +35,13 @@ class Events:
     open_ends: tuple[bool, bool] = (True, True)  # whether the windows' starts, and ends, were left to the domain
     notes: tuple[str, ...] = ()  # what was assumed in reading
     true_scores: pd.DataFrame | None = None  # for simulated data
+    repeated: np.ndarray | None = None  # (events,) true where a row only adds measurements to the visit above it
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Events":
         """From a table with a row per event. The options are those of `read_events`."""
+        from jointpp.reading.assemble import assemble  # the one place where the container knows of its reader
+
         return cls(**assemble(frame, **options))
 
     def __len__(self) -> int:
@@ -64,14 +66,33 @@ class Events:
         return coding_of(self.covariates)
 
     @property
+    def visits(self) -> np.ndarray:
+        """Which rows begin a visit."""
+        return np.ones(len(self.owner), dtype=bool) if self.repeated is None else ~self.repeated
+
+    @property
+    def random(self) -> np.ndarray:
+        """Which rows are points of the point process: one for each visit that was not scheduled."""
+        return self.visits & ~self.scheduled
+
+    @property
+    def measurements(self) -> np.ndarray:
+        """`responses` with a column for each response, even if there is only one."""
+        return self.responses.reshape(len(self.owner), len(self.labels.responses))
+
+    @property
     def counts(self) -> dict[str, int]:
-        return {
+        visits = self.visits
+        counts = {
             "subjects": len(self),
-            "events": len(self.points),
+            "events": int(visits.sum()),
             "subjects_without_events": int((np.bincount(self.owner, minlength=len(self)) == 0).sum()),
-            "scheduled_visits": int(self.scheduled.sum()),
-            "missing_responses": int(np.isnan(self.responses).sum()),
+            "scheduled_visits": int(self.scheduled[visits].sum()),
+            "missing_responses": int(np.isnan(self.responses[visits]).sum()),
         }
+        if not visits.all():
+            counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())
+        return counts
 
     def design(self, coding: Sequence[Covariate]) -> np.ndarray:
         """The covariates as numbers: (subjects, columns)."""
@@ -90,8 +111,9 @@ class Events:
             {
                 self.labels.subject: self.subjects[self.owner],
                 **dict(zip(self.labels.point, points, strict=True)),
-                self.labels.response_axis: self.responses,
+                **dict(zip(self.labels.response_axes, self.measurements.T, strict=True)),
                 **({"scheduled": self.scheduled} if self.scheduled.any() else {}),
+                **({} if self.visits.all() else {"repeated": self.repeated}),
             }
         )
 
@@ -139,11 +161,11 @@ class Events:
 
     def _with_events(self, kept: np.ndarray) -> "Events":
         arrays = {name: getattr(self, name)[kept] for name in ("owner", "points", "responses", "scheduled")}
-        return replace(self, **arrays)
+        return replace(self, **arrays, repeated=None if self.repeated is None else self.repeated[kept])
 
     def _arrays(self) -> list[np.ndarray]:
         windows = np.empty(0) if self.windows is None else self.windows
-        return [self.owner, self.points, self.responses, self.scheduled, windows, self.design(self.coding)]
+        return [self.owner, self.points, self.responses, self.scheduled, self.visits, windows, self.design(self.coding)]
 
 
 def check_events(events: Any) -> None:
@@ -153,22 +175,3 @@ def check_events(events: Any) -> None:
 
 def _drop_unused_levels(column: pd.Series) -> pd.Series:
     return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
-
-
-def read_events(path: Source, **options: Any) -> Events:
-    """Read a CSV, TSV, xlsx or Parquet file with a row per event.
-
-    Args:
-        subject, point, response: column names. Two `point` columns make the data spatial.
-        domain: (low, high), planar bounds, a shapely geometry or a GeoJSON path. By default the data's range or
-            convex hull, with a warning.
-        subjects: a table or file with a row per subject, those without events included.
-        start, end: columns with each subject's window, in `subjects` or constant within a subject in the events.
-        covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
-        scheduled: a true/false column, or "first": visits that count as responses but not as random points.
-        transform: "log" or "log1p", applied to the response.
-        time_unit: for dates: "seconds", "minutes", "hours", "days", "weeks" or "years".
-        origin: the date that is time 0, or "start" for each subject's own. By default the earliest date.
-        decimal, dayfirst, encoding, sheet: only for a file that is ambiguous; the error then asks for one.
-    """
-    return Events(**assemble(path, **options))

@@ -17,21 +17,41 @@ TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}  # each with the boun
 class Labels:
     subject: str = "subject"
     point: tuple[str, ...] = ("point",)
-    response: str = "response"
-    transform: str | None = None
+    response: str | tuple[str, ...] = "response"  # a tuple if a list of responses was asked for, even of one
+    transform: str | tuple[str | None, ...] | None = None  # with a tuple of responses, one for each
     time_unit: str | None = None
     origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
     scheduled: str | None = None
 
     def __post_init__(self) -> None:
-        if self.transform is not None:
-            check_choice("transform", self.transform, TRANSFORMS)
+        for transform in self.transforms:
+            if transform is not None:
+                check_choice("transform", transform, TRANSFORMS)
         if self.time_unit is not None:
             check_choice("time_unit", self.time_unit, SECONDS)
 
     @property
+    def listed(self) -> bool:
+        """Whether the responses came as a list, so that the names of their estimates carry theirs in brackets."""
+        return isinstance(self.response, tuple)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return self.response if isinstance(self.response, tuple) else (self.response,)
+
+    @property
+    def transforms(self) -> tuple[str | None, ...]:
+        return self.transform if isinstance(self.transform, tuple) else (self.transform,) * len(self.responses)
+
+    @property
+    def response_axes(self) -> tuple[str, ...]:
+        """Each response's name on the scale that is modelled."""
+        return tuple(f"{f}({name})" if f else name for name, f in zip(self.responses, self.transforms, strict=True))
+
+    @property
     def response_axis(self) -> str:
-        return f"{self.transform}({self.response})" if self.transform else self.response
+        *rest, last = self.response_axes
+        return f"{', '.join(rest)} and {last}" if rest else last
 
     @property
     def point_axis(self) -> str:

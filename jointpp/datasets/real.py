@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jointpp.data.events import Events, read_events
-from jointpp.data.files import open_table
-from jointpp.data.table import Spelling
+from jointpp.data.events import Events
 from jointpp.errors import InputError
+from jointpp.reading.files import open_table
+from jointpp.reading.read import read_events
+from jointpp.reading.table import Spelling
 
 _PALM = {"item": "Palm Pilot M515 PDA", "auction_type": "7 day auction"}
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from jointpp.data.cells import as_text, natural_order
 from jointpp.data.checks import check_inside, check_windows
-from jointpp.data.files import Source, open_table
 from jointpp.data.labels import TRANSFORMS, Labels, as_instants
-from jointpp.data.table import Spelling, Table
 from jointpp.domain import as_domain, enclosing
 from jointpp.errors import InputError, counted, some
+from jointpp.reading.files import Source, open_table
+from jointpp.reading.table import Spelling, Table
 
 Names = str | Sequence[str] | None
 

@@ -20,8 +20,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jointpp.data.table import Spelling, Table, fold
 from jointpp.errors import InputError
+from jointpp.reading.table import Spelling, Table, fold
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 _HEADER_ROWS = 100  # the header is looked for among this many rows
