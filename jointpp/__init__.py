@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
     from jointpp.model.family import Family, Normal
+    from jointpp.model.intensity import Intensity
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
-    from jointpp.model.parts import Intensity, Response
+    from jointpp.model.response import Response
     from jointpp.reading.read import read_events
     from jointpp.results.fit import Fit, load
     from jointpp.results.fitting import fit, select_components
@@ -56,7 +57,8 @@ _HOMES = {
     "model.family": "Family Normal",
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",
-    "model.parts": "Intensity Response",
+    "model.intensity": "Intensity",
+    "model.response": "Response",
     "simulation.draw": "simulate",
     "simulation.known": "model_from_curves",
     "results.fit": "Fit load",

@@ -13,7 +13,11 @@ def check_pair(name: str, value: Any, otherwise: str = "") -> tuple[int, int]:
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} must be two counts, for the intensity and the response{otherwise}; got {value!r}.")
     first, second = value
-    return check_count(name, first, 0), check_count(name, second, 0)
+    return check_count(name, first, 0), (
+        {k: check_count(name, v, 0) for k, v in second.items()}
+        if isinstance(second, dict)
+        else check_count(name, second, 0)
+    )
 
 
 def check_components(value: Any) -> tuple[int, int] | str | float:
@@ -24,13 +28,16 @@ def check_components(value: Any) -> tuple[int, int] | str | float:
     return check_pair("components", value, ", 'auto', or a share of variance such as 0.9")
 
 
-def check_smoothing(value: Any) -> list[float] | None:
-    """The four numbers, or None if they are to be chosen."""
+def check_smoothing(value: Any) -> list[Any] | None:
+    """The four numbers, or None if they are to be chosen. The last two may be dicts by response."""
     if isinstance(value, str) and value in ("auto", "cv"):
         return None
     numbers = list(value) if hasattr(value, "__iter__") else []
-    if len(numbers) != 4 or not all(isinstance(xi, Real) and 0 <= float(xi) < math.inf for xi in numbers):
+    each = [
+        xi for at, own in enumerate(numbers) for xi in (own.values() if at > 1 and isinstance(own, dict) else [own])
+    ]
+    if len(numbers) != 4 or not all(isinstance(xi, Real) and 0 <= float(xi) < math.inf for xi in each):
         raise InputError(
             f"smoothing must be 'auto', 'cv' or four non-negative numbers, for mu, phi, nu and psi; got {value!r}."
         )
-    return [float(xi) for xi in numbers]
+    return [{name: float(xi) for name, xi in own.items()} if isinstance(own, dict) else float(own) for own in numbers]

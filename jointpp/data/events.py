@@ -11,7 +11,7 @@ from jointpp.data.checks import check_inside, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval
-from jointpp.errors import InputError, some
+from jointpp.errors import InputError, check_choice, some
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,6 +134,13 @@ class Events:
             windows=None if self.windows is None else self.windows[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
         )
+
+    def only(self, response: str) -> "Events":
+        """The same visits, with one of their responses."""
+        check_choice("response", response, self.labels.responses)
+        at = self.labels.responses.index(response)
+        labels = replace(self.labels, response=response, transform=self.labels.transforms[at])
+        return replace(self, responses=self.measurements[:, at], labels=labels)
 
     def until(self, time: Any) -> "Events":
         """What was known at `time`: later events are cut, and so is the exposure."""

@@ -1,4 +1,4 @@
-"""The paper's form: uncorrelated scores on each side, decreasing variances and fixed signs."""
+"""The paper's form: uncorrelated scores within each part, decreasing variances and fixed signs."""
 
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -11,14 +11,15 @@ from jointpp.model.joint import JointModel
 def to_paper_form(model: JointModel) -> None:
     """Rotate the components, which changes neither the likelihood nor the penalty.
 
-    Each component's integral over the domain is made positive. Where that is zero, its largest coefficient is.
+    Each component's integral over the places with data is made positive. If it is zero, its largest coefficient is.
     """
     rotations = []
     for part, block in zip(model.parts, model.blocks, strict=True):
         axes = torch.linalg.svd(model.factor()[block], full_matrices=False).U
         frame = part.frame() @ axes
         largest = frame.gather(0, frame.abs().argmax(0, keepdim=True))[0]
-        rotations.append(axes * frame[0].where(frame[0].abs() > 1e-8, largest).sign())
+        level = part.level() @ frame
+        rotations.append(axes * level.where(level.abs() > 1e-8, largest).sign())
     _rotate(model, rotations)
 
 

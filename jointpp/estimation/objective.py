@@ -1,17 +1,16 @@
-"""The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ)."""
+"""The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from jointpp.model.batch import Batch
+from jointpp.engine.information import Linearised, information
+from jointpp.engine.laplace import Posterior
+from jointpp.engine.rows import Batch
 from jointpp.model.joint import JointModel
-from jointpp.model.laplace import Posterior
-from jointpp.model.parameters import Parameters
 
 Solved = tuple[Posterior, Tensor]  # a batch's posterior, and its subjects' gradients
 
@@ -30,19 +29,12 @@ class Objective:
 
     model: JointModel
     batches: list[Batch]
-    smoothing: Tensor  # (2, 2): ((ξ₁, ξ₂), (ξ₃, ξ₄))
+    smoothing: dict[str, float]  # ξ, by the penalty's name
     weights: Tensor  # (subjects,)
-    spreads: Tensor  # (2,): the typical variation of the log intensity and of the response's predictor
 
     @property
     def subjects(self) -> int:
         return len(self.weights)
-
-    @cached_property
-    def gram(self) -> Tensor:
-        """Σ γ(x) γ(x)ᵀ over the observed responses."""
-        designs = (batch.responses.design.flatten(0, 1) for batch in self.batches)
-        return torch.stack([design.T @ design for design in designs]).sum(0)
 
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""
@@ -57,7 +49,7 @@ class Objective:
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Batch by batch, with the modes sought from those of `start`. See `Laplace.solve`."""
         # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
-        closed_form = self.model.response.family.quadratic and next(self.model.latent.parameters(), None) is None
+        closed_form = self.model.closed_form
         for at, batch in enumerate(self.batches):
             with torch.inference_mode() if closed_form else torch.no_grad():
                 laplace = self.model.laplace(batch, theta)
@@ -73,10 +65,24 @@ class Objective:
             posteriors.append(posterior)
         return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
 
-    def roughness(self, parameters: Parameters) -> Tensor:
-        """The four penalties, shaped like `smoothing`."""
-        squares = torch.stack([parameters.means.square(), parameters.frames.square().sum(-1)], dim=1)
-        return squares @ self.model.basis.roughness
+    @torch.no_grad()
+    def information(self, theta: Tensor, likelihood: Likelihood) -> Tensor:
+        """Approximately minus the Hessian of the mean log-likelihood in flattened Θ."""
+        total = theta.new_zeros(theta.numel(), theta.numel())
+        for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
+            total += information(self.model.laplace(batch, theta), posterior, self.shares(batch))
+        return total
 
-    def penalty(self, parameters: Parameters) -> Tensor:
-        return (self.smoothing * self.roughness(parameters)).sum()
+    def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:
+        """Batch by batch, around the subjects' modes."""
+        theta = self.model.theta()
+        for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
+            with torch.no_grad():
+                local = Linearised(self.model.laplace(batch, theta), posterior.average(posterior.mode))
+            yield local, posterior
+
+    @torch.no_grad()
+    def penalty(self) -> float:
+        """At the model's value."""
+        unknowns = self.model.unknowns()
+        return sum(self.smoothing[u.penalty.name] * float(u.penalty.of(u.value())) for u in unknowns if u.penalty)

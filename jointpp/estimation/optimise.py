@@ -82,18 +82,18 @@ def maximise(
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
         if not math.isfinite(likelihood.value):
             break
-        chart = Chart(objective)
+        chart = Chart(objective, likelihood)
         if warm and round_ < 3:
             of_others = warm.of_others
         elif abs(likelihood.value - measured_at) > _STALE:
-            of_others, measured_at = chart.curvature_of_others(likelihood), likelihood.value
-        point, curvature = chart.at_centre(likelihood), chart.likelihood_curvature(likelihood, of_others)
+            of_others, measured_at = chart.curvature_of_others(), likelihood.value
+        point, curvature = chart.at_centre(), chart.likelihood_curvature(of_others)
         if not curvature.isfinite().all():
             break
         metric = Metric.of(chart.penalised(curvature), chart)
         near = n * metric.gain(point) < _NEAR
         if tuned := tuner is not None and tuner(chart, metric, near):
-            point, metric = chart.at_centre(likelihood), Metric.of(chart.penalised(curvature), chart)
+            point, metric = chart.at_centre(), Metric.of(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
             rough = tuned or (tuner is not None and not near)
             reached, done = _ascend(chart, point, metric.damped_inverse(point), _ROUGH / n if rough else enough / 3)
@@ -104,8 +104,7 @@ def maximise(
         elif (reached := _leave_saddle(chart, point, metric, enough)) is point:
             return Maximum(point.value, True, likelihood)
         likelihood = reached.likelihood
-    with torch.no_grad():
-        return Maximum(likelihood.value - float(objective.penalty(objective.model.unpack())), False, likelihood)
+    return Maximum(likelihood.value - objective.penalty(), False, likelihood)
 
 
 def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> tuple[Point, bool]:

@@ -24,9 +24,9 @@ def refit(
 
 def warm_start(objective: Objective) -> Warm:
     """At the estimate. It is found on a copy, since a worker's threads may share the objective."""
-    chart = Chart(objective.copy())
-    solved = list(chart.objective.solve(objective.model.theta()))
-    return Warm(solved, chart.curvature_of_others(objective.averaged(solved)))
+    copy = objective.copy()
+    solved = list(copy.solve(copy.model.theta()))
+    return Warm(solved, Chart(copy, copy.averaged(solved)).curvature_of_others())
 
 
 def blocks(items: Sequence[T]) -> list[Sequence[T]]:

@@ -11,16 +11,17 @@ import pandas as pd
 import torch
 
 from jointpp.data.events import Events
+from jointpp.engine.rows import gather
 from jointpp.errors import InputError, check_count
-from jointpp.estimation.estimate import Settings, estimate
+from jointpp.estimation.estimate import estimate
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
-from jointpp.model.batch import gather
+from jointpp.estimation.request import Settings, Smoothing
+from jointpp.model.choices import each
 from jointpp.model.joint import JointModel
 from jointpp.options import check_smoothing
 from jointpp.parallel import Workers, run_all
 
-CURVES = ("mu", "phi", "nu", "psi")
 _TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
 
@@ -49,21 +50,22 @@ def cross_validate(
 
 def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: int, workers: Workers) -> pd.DataFrame:
     """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
-    current, parts = objective.smoothing.flatten().cpu().numpy().copy(), _split(objective.subjects, folds, seed)
+    model, current = objective.model, dict(objective.smoothing)
+    parts, tables = _split(objective.subjects, folds, seed), []
     if grid is None:
-        grid = [value * np.logspace(-2, 2, 5) for value in current]
-    elif all(np.ndim(values) == 0 for values in grid):
-        grid = [grid] * 4
-    if len(grid) != 4 or not all(np.ndim(values) == 1 and len(values) for values in grid):
-        raise InputError(f"grid must be a list of values for every ξ, or four such lists; got {grid!r}.")
-    tables = []
-    for at, (curve, values) in enumerate(zip(CURVES, grid, strict=True)):
-        tried = [np.array(check_smoothing([*current[:at], value, *current[at + 1 :]])) for value in values]
-        candidates = [replace(objective, smoothing=objective.smoothing.new_tensor(xi).view(2, 2)) for xi in tried]
+        grids = {name: xi * np.logspace(-2, 2, 5) for name, xi in Smoothing.of(model, current).by_name(model).items()}
+    else:
+        grid = [grid] * 4 if all(np.ndim(values) == 0 for values in grid) else grid
+        if len(grid) != 4 or not all(np.ndim(values) == 1 and len(values) for values in grid):
+            raise InputError(f"grid must be a list of values for every ξ, or four such lists; got {grid!r}.")
+        checked = [[check_smoothing([xi] * 4)[0] for xi in values] for values in grid]
+        grids = Smoothing(*checked).by_name(model)
+    for curve, values in grids.items():
+        candidates = [replace(objective, smoothing=current | {curve: xi}) for xi in values]
         results = run_all(partial(_held_out, parts=parts), candidates, workers, f"Smoothing of {curve}")
-        table = pd.DataFrame({"curve": curve, "smoothing": [xi[at] for xi in tried], **_score_columns(results)})
+        table = pd.DataFrame({"curve": curve, "smoothing": values, **_score_columns(results)})
         table["chosen"] = table.index == table.cv_log_likelihood.idxmax()
-        current[at] = table.smoothing[table.chosen].item()
+        current[curve] = table.smoothing[table.chosen].item()
         tables.append(table)
     table = pd.concat(tables, ignore_index=True)
     report_failures(table.failed_folds.sum(), len(table) * len(parts), "folds")
@@ -71,12 +73,27 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
 
 
 def component_table(
-    events: Events, settings: Settings, maximum: tuple[int, int], folds: int | str, workers: Workers
+    events: Events, settings: Settings, maximum: tuple[int, Any], folds: int | str, workers: Workers
 ) -> pd.DataFrame:
     """Cross-validated likelihood for every pair of counts from (1, 1) to `maximum`.
 
     The chosen pair is the smallest whose shortfall from the best is within one standard error of that shortfall.
+    Each of several responses is fitted alone with the points, which gives it a table and a count of its own.
     """
+    names = events.labels.responses
+    largest = each("maximum", maximum[1], names)
+    if not events.labels.listed:
+        return _pair_table(events, settings, (maximum[0], largest[0]), folds, workers)
+    tables = {
+        name: _pair_table(events.only(name), settings.only(name, names), (maximum[0], most), folds, workers)
+        for name, most in zip(names, largest, strict=True)
+    }
+    return pd.concat(tables, names=["variable"]).reset_index(level=0).reset_index(drop=True)
+
+
+def _pair_table(
+    events: Events, settings: Settings, maximum: tuple[int, int], folds: int | str, workers: Workers
+) -> pd.DataFrame:
     pairs = list(product(*(range(min(1, most), most + 1) for most in maximum)))
     task = partial(_fit_and_validate, events, _split(len(events), folds, settings.seed))
     fits = run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts")
@@ -85,7 +102,7 @@ def component_table(
     best = fits[table.cv_log_likelihood.idxmax()][2][0]
     table["shortfall"] = table.cv_log_likelihood.max() - table.cv_log_likelihood
     table["shortfall_se"] = [np.std(best - values, ddof=1) * np.sqrt(len(best)) for _, _, (values, _) in fits]
-    for side, shares in zip(("intensity", "response"), fits[-1][1], strict=True):
+    for side, shares in zip(("intensity", "response"), fits[-1][1][:2], strict=True):
         table[f"{side}_share"] = np.cumsum([0, *shares])[table[side]]
     adequate = table[table.shortfall <= table.shortfall_se].assign(total=table.intensity + table.response)
     table["chosen"] = table.index == adequate.sort_values(["total", "shortfall"]).index[0]
@@ -93,14 +110,17 @@ def component_table(
     return table
 
 
-def chosen_counts(table: pd.DataFrame) -> tuple[int, int]:
-    return table.intensity[table.chosen].item(), table.response[table.chosen].item()
+def chosen_counts(table: pd.DataFrame) -> tuple[int, Any]:
+    """With several responses, the intensity gets the most that any of them chose for it."""
+    chosen = table[table.chosen]
+    responses = chosen.set_index("variable").response.to_dict() if "variable" in table else chosen.response.item()
+    return int(chosen.intensity.max()), responses
 
 
-def counts_for_share(model: JointModel, share: float) -> tuple[int, int]:
-    """The fewest of the model's components on each side that hold this share of its variance."""
-    p1, p2 = (min(int((np.cumsum(shares) < share).sum()) + 1, len(shares)) for shares in variance_shares(model))
-    return p1, p2
+def counts_for_share(model: JointModel, share: float) -> tuple[int, Any]:
+    """The fewest of each part's components that hold this share of its variance."""
+    p1, *rest = (min(int((np.cumsum(shares) < share).sum()) + 1, len(shares)) for shares in variance_shares(model))
+    return p1, model.by_response(rest[: len(model.responses)])
 
 
 @torch.no_grad()

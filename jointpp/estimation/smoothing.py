@@ -1,63 +1,72 @@
 """Automatic smoothing: Fellner-Schall updates, which climb the Laplace approximation to the evidence for each ξ.
 
 Read as a prior, a penalty leaves the data some effective degrees of freedom beyond those it does not touch. The
-evidence is stationary in ξ where these equal 2 n ξ P, so each update multiplies ξ by their ratio.
+evidence is stationary in ξ where these equal its cost 2 n ξ P, so each update multiplies ξ by their ratio.
 """
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.optimise import Metric
-from jointpp.estimation.support import hidden_sides
+from jointpp.estimation.symptoms import allowed_drift, drifts, hides
 
 _SETTLED = 0.05  # degrees of freedom
 _UPDATES = 60
+_LONGEST = 3.0  # step in log ξ
 
 
-def penalised_freedom(chart: Chart, metric: Metric) -> Tensor:
-    """The effective degrees of freedom of each block in the directions that its penalty acts on: (4,)."""
-    model = chart.objective.model
-    q, unpenalised = model.basis.size, int((model.basis.roughness == 0).sum())
-    # A frame of k columns has k (q - k) coordinates, and can move freely among the unpenalised functions.
-    ranks = [rank for k in model.components for rank in (q - unpenalised, k * (q - max(k, unpenalised)))]
-    traces = [(metric.root[rows] * (hessian @ metric.root[rows])).sum() for rows, hessian in chart.penalty_curvatures()]
-    return metric.root.new_tensor(ranks) - chart.objective.smoothing.flatten() * torch.stack(traces)
+@dataclass
+class _Walk:
+    """One log ξ. Its steps lengthen while they keep their direction, and shorten when it turns."""
+
+    last: float = 0.0
+    pace: float = 1.0
+    may_fall: bool = True
+    may_rise: bool = True
+
+    def step(self, freedom: float, cost: float) -> float:
+        if abs(max(freedom, 0) - cost) < _SETTLED or not (self.may_fall if freedom < cost else self.may_rise):
+            return 0.0
+        step = math.log(max(freedom, 1e-8) / max(cost, 1e-8))
+        turn, self.last = step * self.last, step
+        self.pace *= 1.5 if turn > 0 else 0.4 if turn < 0 else 1
+        return self.pace * max(-1.5, min(step, 1.5))
 
 
 class FellnerSchall:
-    """A tuner for `maximise`. Steps in log ξ lengthen while they keep their direction, and shorten when it turns.
+    """A tuner for `maximise`, of the penalties with these names. `grams` has each part's `gram`.
 
-    Components that hide from the data get more smoothing, and never less again.
+    It closes both ways around the penalty that `symptoms` describes. Components that hide from the data get more
+    smoothing, and never less again. A mean that begins to hide in them gets less, and never more again.
     """
 
-    def __init__(self) -> None:
-        self.updates = 0
-        self.last, self.pace, self.guarded = [0.0] * 4, [1.0] * 4, [False] * 4
+    def __init__(self, names: Iterable[str], grams: list[Tensor]) -> None:
+        self.walks, self.grams, self.updates = {name: _Walk() for name in names}, grams, 0
 
     def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
-        objective, model = chart.objective, chart.objective.model
-        # Orthonormal components cannot be smoother than the first basis functions. Only the excess counts.
-        least = torch.stack([model.basis.roughness[:k].sum() for count in model.components for k in (0, count)])
-        excess = objective.roughness(chart.centre).flatten() - least
-        costs = (2 * objective.subjects * objective.smoothing.flatten() * excess).tolist()
-        freedoms = penalised_freedom(chart, metric).tolist() if near else costs
-        steps = [self._step(at, freedom, cost) for at, (freedom, cost) in enumerate(zip(freedoms, costs, strict=True))]
-        for at, hidden in zip((1, 3), hidden_sides(objective), strict=True):
-            if hidden and costs[at] > _SETTLED:
-                self.guarded[at], steps[at] = True, 1.0
-        if max(map(abs, steps)) < 0.01 or self.updates >= _UPDATES:
+        objective, steps, costs = chart.objective, {}, {}
+        for name, walk in self.walks.items():
+            penalty, xi = chart.penalties[name], objective.smoothing[name]
+            root = metric.root[penalty.coordinates]
+            freedom = penalty.rank - xi * float((root * (penalty.hessian @ root)).sum())
+            costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
+            steps[name] = walk.step(freedom, costs[name]) if near else 0.0
+
+        allowed = allowed_drift(objective.subjects)
+        for part, gram, drift in zip(objective.model.parts, self.grams, drifts(objective), strict=True):
+            if (name := part.components_name) in steps and costs[name] > _SETTLED and hides(part, gram):
+                self.walks[name].may_fall, steps[name] = False, 1.0
+            if (name := part.mean_name) in steps and drift > allowed:
+                self.walks[name].may_rise = self.walks[name].may_rise and not near
+                steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))
+
+        if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
             return False
         self.updates += 1
-        objective.smoothing = objective.smoothing * excess.new_tensor(steps).clamp(-3, 3).exp().view(2, 2)
+        moved = {name: math.exp(max(-_LONGEST, min(step, _LONGEST))) for name, step in steps.items()}
+        objective.smoothing = {name: xi * moved.get(name, 1) for name, xi in objective.smoothing.items()}
         return True
-
-    def _step(self, at: int, freedom: float, cost: float) -> float:
-        if abs(max(freedom, 0) - cost) < _SETTLED or (self.guarded[at] and freedom < cost):
-            return 0.0
-        step = math.log(max(freedom, 1e-8) / max(cost, 1e-8))
-        turn, self.last[at] = step * self.last[at], step
-        self.pace[at] *= 1.5 if turn > 0 else 0.4 if turn < 0 else 1
-        return self.pace[at] * max(-1.5, min(step, 1.5))

@@ -1,74 +1,37 @@
 """Starting values: pooled means, and the principal axes of rough per-subject estimates or random smooth curves."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from jointpp.data.events import Events
-from jointpp.errors import InputError, some
-from jointpp.estimation.information import linearise, weighted_curvatures
+from jointpp.engine.information import Linearised
 from jointpp.estimation.objective import Objective
 from jointpp.model.joint import JointModel
+from jointpp.model.part import Part
+
+_POOLED_STEPS = 40
+_LIGHTER = 0.1  # means start with this share of the smoothing that the pooled fit chose
 
 
 @torch.no_grad()
-def constant_start(model: JointModel, events: Events) -> Objective:
-    """Set constant means, and return the objective, as yet without smoothing."""
-    basis = model.basis
-    for part in model.parts:
-        part.covariate_centre.copy_(basis.tensor(events.design(part.covariates)).mean(0))
-    observed = ~np.isnan(events.responses)
-    responses = basis.tensor(events.responses[observed])
-    level, spread = model.response.family.initialise(responses)
-    density = model.response.family.log_density(responses, torch.full_like(responses, level))
-    if (impossible := ~density.isfinite().cpu().numpy()).any():
-        raise InputError(
-            f"{type(model.response.family).__name__} gives no finite density to the responses "
-            f"{some(np.unique(events.responses[observed][impossible]))} of subjects "
-            f"{some(events.subjects[np.unique(events.owner[observed][impossible])])}."
-        )
-    exposure = len(events) * model.measure if events.windows is None else np.diff(events.windows).sum()
-    for part, constant in zip(model.parts, (math.log((~events.scheduled).sum() / exposure), level), strict=True):
-        part.mean.zero_()[0] = constant * math.sqrt(model.measure)
-    ones = basis.tensor(np.ones(len(events)))
-    return Objective(model, model.batches(events), ones.new_zeros(2, 2), ones, basis.tensor([1.0, spread]))
-
-
-@torch.no_grad()
-def principal_start(objective: Objective) -> Tensor:
-    """Give the model its first start. Returns light smoothing that suits the data's scale, shaped like ξ."""
-    model, basis = objective.model, objective.model.basis
-    norms = objective.spreads * math.sqrt(model.measure)
-    rough = basis.roughness[basis.roughness > 0]
-    shape = basis.roughness / rough[len(rough) // 3] if len(rough) else basis.roughness
-
-    # Newton's method for the means, as if all subjects were alike.
-    for _ in range(30):
-        residuals, curvature = _pooled(objective)
-        size = curvature.diagonal(dim1=1, dim2=2).mean(1)[:, None]
-        ridge = size * (1e-6 + shape / objective.subjects)
-        means = torch.stack([part.mean for part in model.parts]) * (shape > 0)
-        step = torch.linalg.solve(curvature + ridge.diag_embed(), residuals.mean(0) - ridge * means)
-        length = step.norm(dim=1) / norms
-        for part, own in zip(model.parts, step / length.clamp(min=1)[:, None], strict=True):
-            part.mean.add_(own)
-        if length.max() < 0.1:
+def principal_start(objective: Objective, given: dict[str, float]) -> None:
+    """Give the model its first start, and the objective the `given` smoothing or else a first guess at it."""
+    model, n = objective.model, objective.subjects
+    curves = [_PooledCurve(part, n, part.mean_name not in given) for part in model.parts]
+    for _ in range(_POOLED_STEPS):
+        pooled = _pooled(objective)
+        if max(curve.step(*own) for curve, own in zip(curves, pooled, strict=True)) < 0.1:
             break
 
-    # Each subject's departure from them, by one smoothed Newton step.
-    ridge = size * (0.05 + 0.5 * shape)
-    departures = torch.linalg.solve(curvature + ridge.diag_embed(), (residuals - residuals.mean(0)).permute(1, 2, 0))
-    variances, axes = torch.linalg.eigh(departures @ departures.mT / objective.subjects)
-    spreads = []
-    for side, part in enumerate(model.parts):
-        part.frame.move_to(axes[side].flip(1)[:, : part.components])
-        spreads.append((variances[side].flip(0)[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * norms[side])
+    smoothing, spreads = {}, []
+    for part, curve, own in zip(model.parts, curves, pooled, strict=True):
+        variances, axes = curve.principal_axes(*own)
+        part.frame.move_to(axes[:, : part.components])
+        spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
+        smoothing[part.mean_name] = _LIGHTER * curve.smoothing
+        smoothing[part.components_name] = 3 * curve.stiffness * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
-    stiffness = 1 / rough[len(rough) // 3] if len(rough) else 0.0
-    information = torch.cat([size, (size * variances[:, -1:]).clamp(max=3.0)], dim=1)
-    return 3 * stiffness * information / objective.subjects
+    objective.smoothing = smoothing | given
 
 
 @torch.no_grad()
@@ -82,13 +45,49 @@ def random_start(model: JointModel, rng: np.random.Generator) -> None:
     model.cholesky.copy_(spreads.diag())
 
 
-def _pooled(objective: Objective) -> tuple[Tensor, Tensor]:
-    """With all scores at zero: each subject's gradient in its coefficients, (n, 2, q), and their mean curvature."""
+class _PooledCurve:
+    """A part's mean, fitted as if all subjects were alike. With no component to hide in, it must follow the data."""
+
+    def __init__(self, part: Part, subjects: int, tuned: bool) -> None:
+        self.part, self.subjects, self.tuned, self.roughness = part, subjects, tuned, part.basis.roughness
+        rough = self.roughness[self.roughness > 0]
+        self.stiffness = 1 / float(rough[len(rough) // 3]) if len(rough) else 0.0  # damps two thirds of the functions
+        self.size = self.smoothing = 0.0
+
+    def step(self, residuals: Tensor, curvature: Tensor) -> float:
+        """One Newton step, and a Fellner-Schall update if it is short. Returns how much is still changing."""
+        self.size = float(curvature.diagonal().mean())
+        light = self.size * self.stiffness / (2 * self.subjects)
+        self.smoothing = self.smoothing if self.tuned and self.smoothing else light
+        penalty = 2 * self.smoothing * self.roughness
+        inverse = torch.linalg.inv(curvature + (penalty + 1e-6 * self.size).diag())
+        step = inverse @ (residuals.mean(0) - penalty * self.part.mean)
+        length = float(step.norm()) / self.part.mean_scale()
+        self.part.mean.add_(step / max(length, 1))
+        if not self.tuned or length > 1 or not self.stiffness:
+            return length
+        freedom = float((penalty > 0).sum() - penalty @ inverse.diagonal())
+        cost = self.subjects * float(penalty @ self.part.mean.square())
+        before = self.smoothing
+        self.smoothing = min(before * max(freedom / max(cost, 1e-8), 0.05), 60 * light)
+        return max(length, abs(np.log(self.smoothing / before)) / 5)
+
+    def principal_axes(self, residuals: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the subjects' departures from the mean, each found by one smoothed Newton step. Largest first."""
+        ridge = self.size * (0.05 + 0.5 * self.stiffness * self.roughness)
+        departures = torch.linalg.solve(curvature + ridge.diag(), (residuals - residuals.mean(0)).T)
+        variances, axes = torch.linalg.eigh(departures @ departures.T / self.subjects)
+        return variances.flip(0), axes.flip(1)
+
+
+def _pooled(objective: Objective) -> list[tuple[Tensor, Tensor]]:
+    """For each part's curve, with all scores at zero: the subjects' gradients, (n, q), and their mean curvature."""
     model, residuals, curvatures = objective.model, [], []
     theta = model.theta()[: objective.batches[0].regressors.shape[1]]
     for batch in objective.batches:
-        laplace = model.laplace(batch, theta)
-        local = linearise(laplace, theta.new_zeros(len(batch.subjects), 0))
-        residuals.append(local.residual.unflatten(1, (2, -1)))
-        curvatures.append(weighted_curvatures(laplace, local.weights, objective.shares(batch)[:, None])[0])
-    return torch.cat(residuals), torch.stack(curvatures).sum(0)
+        local = Linearised(model.laplace(batch, theta), theta.new_zeros(len(batch.subjects), 0))
+        residuals.append(local.residual)
+        curvatures.append(local.summed(objective.shares(batch)[:, None])[0])
+    residual, curvature = torch.cat(residuals), torch.stack(curvatures).sum(0)
+    own = [slice(columns.start, columns.start + model.basis.size) for columns in model.columns]
+    return [(residual[:, columns], curvature[columns, columns]) for columns in own]

@@ -3,17 +3,18 @@
 import json
 from importlib import resources
 from itertools import product
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from jointpp.data.events import Events
 from jointpp.errors import InputError, check_count
 from jointpp.experiments.study import Study
 from jointpp.inference.covariance import METHODS
 from jointpp.options import SCHEMES
 from jointpp.parallel import progress
 from jointpp.results.fit import Fit
-from jointpp.results.fitting import refitted
 
 
 def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.DataFrame]:
@@ -45,11 +46,11 @@ def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.Dat
 
 def forecasts(study: Study, fit: Fit, folds: int, history_until: float) -> dict[str, pd.DataFrame]:
     """Later bids, and their number, in held-out auctions: with the cross-covariance, and with it fixed at zero."""
-    events, basis, errors = fit._data(), fit.model.basis, []
+    events, basis, errors = cast(Events, fit.events), fit.model.basis, []
     fold_of = np.random.default_rng(study.seed).permutation(len(events)) % check_count("folds", folds, 2)
     for fold, model in progress(list(product(range(folds), ("joint", "independent"))), "Folds"):
         training, held = (events.select(events.subjects[rows]) for rows in (fold_of != fold, fold_of == fold))
-        trained = refitted(fit, training, independent=model == "independent")
+        trained = fit.refit(training, independent=model == "independent")
         later = held.points > history_until
         owner, counts = held.owner[later], np.bincount(held.owner[later], minlength=len(held))
         curves = trained.predict(held, held.points[later], history_until).response.to_numpy().reshape(len(held), -1)

@@ -1,12 +1,13 @@
 """The simulations of Gervini and Baur, beside their published figures, and the independence test on their design."""
 
 from importlib import resources
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jointpp.basis import BSpline
+from jointpp.data.events import Events
 from jointpp.datasets import paper_model
 from jointpp.errors import InputError
 from jointpp.experiments.study import Fitter, Study
@@ -70,7 +71,7 @@ def _compared(
 def _errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[str, float]:
     comparison = _compared(fitter, rng, **scenario)
     fit, errors = comparison.fit, comparison.errors()
-    scores = (fit.scores() * comparison.signs - fit._data().true_scores).apply(root_mean_square)
+    scores = (fit.scores() * comparison.signs - cast(Events, fit.events).true_scores).apply(root_mean_square)
     row = pd.concat([cross_covariances(errors), comparison.curve_errors, errors["score_sd"].add_prefix("sd_"), scores])
     return row.to_dict() | {
         "sd_noise": errors["parameter", "noise_sd"],

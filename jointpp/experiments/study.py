@@ -45,8 +45,8 @@ class Study:
         files = [self.folder / f"{_digest([*identity, scenario]):016x}.jsonl" for scenario in scenarios]
         done = [_read(file) for file in files]
         pending = [(at, number) for at, rows in enumerate(done) for number in range(replicates) if number not in rows]
-        tasks = [(scenarios[at], [self.seed, _digest(scenarios[at]), number]) for at, number in pending]
-        for task, row in as_finished(partial(_one, replicate, fitting), tasks, self.workers, "Replicates"):
+        tasks = [(scenarios[at], self.rng(scenarios[at], number)) for at, number in pending]
+        for task, row in as_finished(partial(_one, replicate, self.fit), tasks, self.workers, "Replicates"):
             at, number = pending[task]
             done[at][number] = row
             with files[at].open("a") as file:
@@ -57,17 +57,24 @@ class Study:
         self.finished, self.failed = self.finished + len(table), self.failed + int((table.converged == 0).sum())
         return table
 
+    def rng(self, scenario: dict[str, Any], number: int) -> np.random.Generator:
+        """Each replicate has its own stream, so it is the same on any worker and in a study of any size."""
+        return np.random.default_rng([self.seed, _digest(scenario), number])
 
-def _one(replicate: Replicate, fitting: dict[str, Any], task: tuple[dict[str, Any], list[int]]) -> dict[str, float]:
-    scenario, seeds = task
+    def fit(self, events: Events, **options: Any) -> Fit:
+        return fit(events, starts=self.starts, smoothing=self.smoothing, **options)
+
+
+def _one(replicate: Replicate, fit: Fitter, task: tuple[dict[str, Any], np.random.Generator]) -> dict[str, float]:
+    scenario, rng = task
     fits = []
 
     def fitter(events: Events, **options: Any) -> Fit:
-        fits.append(fit(events, **fitting, **options))
+        fits.append(fit(events, **options))
         return fits[-1]
 
     with warnings.catch_warnings(action="ignore"):  # failures are counted instead
-        row = replicate(fitter, np.random.default_rng(seeds), **scenario)
+        row = replicate(fitter, rng, **scenario)
     return {name: float(value) for name, value in row.items()} | {"converged": float(all(f.converged for f in fits))}
 
 

@@ -50,7 +50,7 @@ def bootstrap(
     )
     numbers = range(check_count("replicates", replicates, 2))
     rows = np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap"))
-    failed = int(np.isnan(rows).any(axis=1).sum())
+    failed = int(np.isnan(rows).all(axis=1).sum())
     report_failures(failed, replicates, "bootstrap replicates")
     return Bootstrap(method, pd.DataFrame(rows, columns=quantity_index(objective.model)), failed, objective.model)
 

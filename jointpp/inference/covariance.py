@@ -1,6 +1,6 @@
 """The sampling covariance of the parameters, by three estimators.
 
-Each is returned as a root: a matrix whose rows are changes to the flattened `Parameters`, with covariance rootᵀ root.
+Each is returned as a root: a matrix whose rows are changes to the model's flattened values, with covariance rootᵀ root.
 The standard error of any quantity is then the norm of the changes that the rows make to it.
 """
 
@@ -10,33 +10,26 @@ from torch import Tensor
 from jointpp.estimation.chart import Chart, Point
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Metric
+from jointpp.inference.leverage import unseen_variance
+from jointpp.model.joint import FACTOR
 from jointpp.parallel import progress
 
 METHODS = ("sandwich", "observed", "outer_product")
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
+_VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
 
 
 def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     """The roots by method. The outer product is left out where it is singular."""
-    objective = objective.copy()
-    chart, n = Chart(objective), objective.subjects
-    centre = chart.evaluate(torch.zeros_like(chart.scale), None)
-    outer = _outer_product(chart, centre)
-    rough = chart.likelihood_curvature(centre.likelihood, chart.curvature_of_others(centre.likelihood))
+    chart, n = Chart(objective.copy()), objective.subjects
+    centre = chart.evaluate(torch.zeros_like(chart.scale), chart.likelihood)
+    outer = _outer_product(chart)
+    rough = chart.likelihood_curvature(chart.curvature_of_others())
     bread = _inverse_hessian_root(chart, centre, rough)
 
-    mean = chart.jacobian @ centre.likelihood.gradient
-    variance = outer - torch.outer(mean, mean)
-    # At a boundary (a zero in L's diagonal, or an end of df's range) every subject's gradient vanishes, which would
-    # pass for certainty. The curvature stands in there.
-    curvature, own = (
-        (rough.diagonal().abs() + chart.ridge)[chart.tangents[1].stop :],
-        variance.diagonal()[chart.tangents[1].stop :],
-    )
-    own.copy_(own.where(own > 0.01 * curvature, curvature))
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
-    meat = bread.T @ chart.penalised(variance) @ bread
-    values, vectors = torch.linalg.eigh(meat)
+    meat = chart.penalised(_gradient_variance(chart, outer, rough))
+    values, vectors = torch.linalg.eigh(bread.T @ meat @ bread)
     roots = {"sandwich": bread @ vectors * values.clamp(min=0).sqrt(), "observed": bread}
 
     scale = outer.diagonal().rsqrt()
@@ -44,17 +37,34 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
         values, vectors = torch.linalg.eigh(scale[:, None] * outer * scale)
         if values[0] > 1e-10:
             roots["outer_product"] = scale[:, None] * vectors * values.rsqrt()
-    return {method: root.T @ chart.directions / n**0.5 for method, root in roots.items()}
+    return {method: chart.changes(root.T) / n**0.5 for method, root in roots.items()}
 
 
 @torch.no_grad()
-def _outer_product(chart: Chart, centre: Point) -> Tensor:
+def _outer_product(chart: Chart) -> Tensor:
     """The mean of s sᵀ over the subjects' gradients s."""
-    objective, total = chart.objective, chart.scale.new_zeros(len(chart.scale), len(chart.scale))
-    for _, gradients in objective.solve(objective.model.theta(), centre.likelihood):
-        scores = gradients @ chart.jacobian.T
+    total = chart.scale.new_zeros(len(chart.scale), len(chart.scale))
+    for _, gradients in chart.objective.solve(chart.theta, chart.likelihood):
+        scores = gradients @ chart.jacobian
         total.addmm_(scores.T, scores)
-    return total / objective.subjects
+    return total / chart.objective.subjects
+
+
+def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor) -> Tensor:
+    """The covariance of a subject's gradient, mended in the places where small gradients would pass for certainty."""
+    mean = chart.likelihood.gradient @ chart.jacobian
+    variance = outer - torch.outer(mean, mean) + unseen_variance(chart)
+
+    # On a boundary, such as a zero in L's diagonal, every subject's gradient vanishes. The curvature stands in.
+    bounded = slice(chart.coordinates[FACTOR].start, None)
+    own, expected = variance.diagonal()[bounded], (curvature.diagonal().abs() + chart.ridge)[bounded]
+    own.copy_(own.where(own > _VANISHED * expected, expected))
+
+    # It also vanishes along an effect that the data say nothing of. There the optimiser's wide prior stands in.
+    for part in chart.model.parts:
+        effects = chart.coordinates[part.name, "effects"]
+        variance.diagonal()[effects] += chart.ridge[effects] * ~part.estimable
+    return variance
 
 
 def _inverse_hessian_root(chart: Chart, centre: Point, rough: Tensor) -> Tensor:
@@ -68,6 +78,7 @@ def _inverse_hessian_root(chart: Chart, centre: Point, rough: Tensor) -> Tensor:
     for axis in progress(axes.T, "Standard errors"):
         step = _STEP / max(chart.reach(axis), 1.0)
         columns.append((centre.gradient - chart.evaluate(step * axis, centre.likelihood).gradient) / step)
+    chart.move(centre.x)
     hessian = (torch.stack(columns) + axes.T * chart.ridge) @ axes
     values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
     return axes @ vectors * values.abs().clamp(min=1e-8).rsqrt()

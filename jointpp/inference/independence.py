@@ -29,10 +29,10 @@ def independence_test(objective: Objective) -> IndependenceTest:
     model = null.model
     model.decouple()
     maximum = maximise(null, tolerance=1e-4)
-    frames = model.unpack().frames.detach().flatten(0, 1)
-    gradients = [scores[:, : len(frames)] @ frames for _, scores in null.solve(model.theta(), maximum.likelihood)]
+    shapes = model.shapes().T
+    gradients = [scores[:, : len(shapes)] @ shapes for _, scores in null.solve(model.theta(), maximum.likelihood)]
     centred = torch.cat(gradients) - torch.cat(gradients).mean(0)
-    u, v = model.blocks
+    u, v = model.sides
     products = torch.nn.functional.normalize((centred[:, u, None] * centred[:, None, v]).flatten(1), dim=0, eps=1e-300)
     axes, sizes, _ = torch.linalg.svd(products, full_matrices=False)
     axes = axes[:, sizes > 1e-8]

@@ -1,5 +1,4 @@
-"""The model as torch modules, and its Laplace marginal likelihood.
+"""The statistical model, as torch modules: an ordered collection of parts, and one distribution of their scores.
 
-Shapes use n for subjects, q for basis functions, c for covariate columns, p = p₁ + p₂ for scores, and J for the
-Gaussians that the score distribution mixes.
+Shapes use n for subjects, q for basis functions, c for covariate columns and p for scores.
 """

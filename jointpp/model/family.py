@@ -3,23 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, final
+from typing import ClassVar, final
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, grad
+from torch.func import grad
 
+from jointpp.engine.rows import Derivatives, own_gradient
 from jointpp.errors import InputError
-
-
-class Derivatives(NamedTuple):
-    """A log density and its derivatives in the predictor, entry by entry. `third` is None where it is zero."""
-
-    value: Tensor
-    first: Tensor
-    second: Tensor
-    third: Tensor | None
 
 
 class Family(nn.Module, ABC):
@@ -135,15 +127,6 @@ class Normal(Family):
 
 def _entrywise_derivative(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return grad(lambda at: function(at).sum())
-
-
-def own_gradient(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:
-    """The flat gradient of total(module(*inputs)) in the module's parameters."""
-    parameters = {name: parameter.detach() for name, parameter in module.named_parameters()}
-    if not parameters:
-        return inputs[0].new_zeros(0)
-    gradients = grad(lambda values: total(functional_call(module, values, inputs)))(parameters)
-    return torch.cat([gradient.flatten() for gradient in gradients.values()])
 
 
 def scalar_parameters(module: nn.Module) -> dict[str, Tensor]:

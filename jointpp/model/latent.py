@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from jointpp.errors import InputError
 from jointpp.model.family import scalar_parameters
 
+_BARELY_FINITE, _EFFECTIVELY_GAUSSIAN = 2.5, 100  # degrees of freedom
+
 
 class Latent(nn.Module, ABC):
     """A scale mixture of Gaussians. A subclass gives `mixture`, the law of the precision w."""
@@ -38,6 +40,14 @@ class Latent(nn.Module, ABC):
     def estimates(self) -> dict[str, Tensor]:
         """The scalars to report."""
         return scalar_parameters(self)
+
+    def describe(self) -> str:
+        """A few words on its settings or estimates, for the summary."""
+        return self.extra_repr()
+
+    def cautions(self) -> list[str]:
+        """Warnings that its estimates call for."""
+        return []
 
     def forward(self, hint: Tensor) -> tuple[Tensor, Tensor]:
         log_precision, log_weight = self.mixture(hint[0], hint[1])
@@ -102,6 +112,20 @@ class StudentT(Latent):
 
     def estimates(self) -> dict[str, Tensor]:
         return {"df": self.degrees_of_freedom()} if self.df is None else {}
+
+    def describe(self) -> str:
+        if self.df is not None:
+            return self.extra_repr()
+        df = self.degrees_of_freedom().item()
+        return "effectively Gaussian" if df > _EFFECTIVELY_GAUSSIAN else f"estimated df={df:.3g}"
+
+    def cautions(self) -> list[str]:
+        if self.df is not None or (df := self.degrees_of_freedom().item()) >= _BARELY_FINITE:
+            return []
+        return [
+            f"The scores' tails are so heavy (df = {df:.2f}) that their variances are barely finite. "
+            "Read the correlations, not the covariances or standard deviations."
+        ]
 
     def extra_repr(self) -> str:
         return "" if self.df is None else f"df={self.df:g}"

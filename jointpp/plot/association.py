@@ -6,30 +6,32 @@ from matplotlib.figure import Figure
 
 from jointpp.domain import Region
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.quantities import pointwise_correlation
+from jointpp.inference.quantities import pointwise_correlation, score_pairs
 from jointpp.plot import canvas
-from jointpp.results.cautions import negligible_scores
+from jointpp.plot.naming import response_part
 from jointpp.results.fit import Fit
+from jointpp.results.summary import meaningful_pairs
 
 
-def correlations(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """The cross-correlations with their intervals. Those of a score without variance are left out."""
-    _needs_both_sides(fit)
-    table, negligible = fit.intervals(level).loc["cross_correlation"], set(negligible_scores(fit))
-    ax = canvas.panel(ax, f"Cross-correlations with {level:.0%} intervals", "correlation", "")
-    for row, (pair, found) in enumerate(table.iterrows()):
-        if set(pair.split(", ")) & negligible:
-            ax.text(0.03, row, "no variance to correlate", va="center", color=canvas.GREY, fontsize="small")
-        else:
-            ax.plot([found.lower, found.upper], [row, row], color=canvas.BLUE)
-            ax.plot(found.estimate, row, "o", color=canvas.BLUE)
-    ax.axvline(0, color=canvas.GREY, linewidth=0.6)
-    ax.set(xlim=(-1.05, 1.05), ylim=(len(table) - 0.5, -0.5), yticks=range(len(table)), yticklabels=table.index)
-    return canvas.figure(ax)
+def correlations(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, between_responses: bool = False) -> Figure:
+    """The cross-correlations with their intervals, or the correlations of one response's scores with another's.
+
+    Those of a score without variance are left out.
+    """
+    if not between_responses:
+        _needs_both_sides(fit)
+        return _intervals(fit, "cross_correlation", "Cross-correlations", level, ax)
+    if not score_pairs(fit.model)["response_correlation"]:
+        raise InputError(f"between_responses needs several responses with components; the fit has {fit.components}.")
+    return _intervals(fit, "response_correlation", "Between responses,", level, ax)
 
 
-def scores(fit: Fit, u: str = "u1", v: str = "v1", ax: Axes | None = None) -> Figure:
-    """Subjects' predicted scores. Each borrows from the other side, so they look more correlated than they are."""
+def scores(fit: Fit, u: str = "u1", v: str | None = None, ax: Axes | None = None) -> Figure:
+    """Subjects' predicted scores, by default u1 and the first v.
+
+    Each borrows from the other side, so they look more correlated than they are.
+    """
+    v = response_part(fit, None).named("v1") if v is None else v
     for name in (u, v):
         check_choice("score", name, fit.model.score_names)
     table = fit.scores()
@@ -39,27 +41,43 @@ def scores(fit: Fit, u: str = "u1", v: str = "v1", ax: Axes | None = None) -> Fi
     return canvas.figure(ax)
 
 
-def correlation_surface(fit: Fit, ax: Axes | None = None) -> Figure:
+def correlation_surface(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The correlation of the log intensity at s with the response at t. In the plane, of both at the same place."""
     _needs_both_sides(fit)
-    domain, labels = fit.model.basis.domain, fit.labels
+    domain, labels, response = fit.model.basis.domain, fit.labels, response_part(fit, variable)
     points = canvas.drawing_grid(domain)
-    of_intensity, of_response = pointwise_correlation(fit.model, points)
-    title = f"Correlation of log intensity and {labels.response_axis}"
+    rows = pointwise_correlation(fit.model, points)
+    of_intensity, of_response = (
+        np.where(part.seen(points)[:, None], rows[part.name], np.nan) for part in (fit.model.intensity, response)
+    )
+    title = f"Correlation of log intensity and {response.title(labels)}"
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title + " at each place", labels, domain)
         canvas.paint(ax, outline, points, np.sum(of_intensity * of_response, axis=1), "correlation", diverging=True)
         ax.images[-1].set_clim(-1, 1)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, f"{labels.point_axis} of the intensity", f"{labels.point_axis} of the response")
-    surface = of_response @ of_intensity.T
-    image = ax.imshow(
-        surface, canvas.DIVERGING, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto"
-    )
+    surface, colours = of_response @ of_intensity.T, canvas.colours(canvas.DIVERGING)
+    image = ax.imshow(surface, colours, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto")
     canvas.colour_bar(ax, image, "correlation")
     return canvas.figure(ax)
 
 
+def _intervals(fit: Fit, quantity: str, title: str, level: float, ax: Axes | None) -> Figure:
+    table, meaningful = fit.intervals(level).loc[quantity], meaningful_pairs(fit, quantity)
+    ax = canvas.panel(ax, f"{title} with {level:.0%} intervals", "correlation", "")
+    for row, (pair, found) in enumerate(table.iterrows()):
+        if meaningful[pair]:
+            ax.plot([found.lower, found.upper], [row, row], color=canvas.BLUE)
+            ax.plot(found.estimate, row, "o", color=canvas.BLUE)
+        else:
+            ax.text(0, row, "no variance to correlate", ha="center", va="center", color=canvas.GREY, fontsize="small")
+    ax.axvline(0, color=canvas.GREY, linewidth=0.6)
+    ax.set(xlim=(-1.05, 1.05), ylim=(len(table) - 0.5, -0.5))
+    ax.set_yticks(range(len(table)), table.index, parse_math=False)
+    return canvas.figure(ax)
+
+
 def _needs_both_sides(fit: Fit) -> None:
-    if not all(fit.components):
+    if not fit.cross_covariance.size:
         raise InputError(f"This plot needs components on both sides; the fit has {fit.components}.")

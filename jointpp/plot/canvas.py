@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, Colormap
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
@@ -20,6 +20,7 @@ from jointpp.errors import InputError
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
+PALE = "#EBEBEB"  # where there are hardly any data
 COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
 SIZE = (4.8, 3.6)
@@ -81,13 +82,17 @@ def scatter(ax: Axes, places: np.ndarray, linewidths: float = 0, **style: Any) -
     return ax.scatter(places[:, 0], places[:, 1], linewidths=linewidths, **style)
 
 
+def colours(name: str) -> Colormap:
+    return pyplot.get_cmap(name).with_extremes(bad="#D4D4D4")
+
+
 def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str, diverging: bool = False) -> None:
-    """Colour the region by the value at the nearest of these points."""
+    """Colour the region by the value at the nearest of these points, and leave it grey where that is NaN."""
     (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
     pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
     image = ax.imshow(
         np.asarray(values)[KDTree(points).query(pixels, eps=1)[1]],
-        DIVERGING if diverging else SEQUENTIAL,
+        colours(DIVERGING if diverging else SEQUENTIAL),
         CenteredNorm() if diverging else None,
         extent=(left, right, bottom, top),
         origin="lower",

@@ -1,4 +1,4 @@
-"""The means and the components."""
+"""The means and the components. Where a part has no data, its curves are not drawn."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,115 +8,110 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jointpp.domain import Region
-from jointpp.errors import check_choice
-from jointpp.inference.quantities import curve_table
+from jointpp.estimation.request import Smoothing
+from jointpp.model.part import Part
+from jointpp.model.response import Response
 from jointpp.plot import canvas
+from jointpp.plot.naming import component_of, fitted_events, mean_axis, on_data_scale, response_part
 from jointpp.results.fit import Fit
-from jointpp.results.fitting import refitted
 
 
 def intensity(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The baseline intensity exp(μ) with its band, at the average covariates."""
-    return _curve(fit, "mu", "Baseline intensity", level, ax)
+    return _curve(fit, fit.model.intensity, "mu", "Baseline intensity", level, ax)
 
 
-def response(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def response(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The mean response ν with its band, at the average covariates."""
-    return _curve(fit, "nu", "Mean response", level, ax)
+    part = response_part(fit, variable)
+    return _curve(fit, part, part.mean_name, f"Mean {part.label or 'response'}", level, ax)
 
 
 def component(fit: Fit, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The component of a score, with its band."""
-    name = curve_name(fit, score)
-    side = "intensity" if score[0] == "u" else "response"
-    return _curve(fit, name, f"Component {score}: {fit.variance_share[score]:.0%} of the {side}'s variance", level, ax)
+    part, name = component_of(fit, score)
+    title = f"Component {score}: {fit.variance_share[score]:.0%} of the {part.kind}'s variance"
+    return _curve(fit, part, name, title, level, ax)
 
 
 def effect(fit: Fit, score: str, ax: Axes | None = None) -> Figure:
     """The mean, and where one standard deviation of a score moves it. In the plane, a map of that move."""
-    name, domain = curve_name(fit, score), fit.model.basis.domain
-    mean, points = "mu" if score[0] == "u" else "nu", canvas.drawing_grid(domain)
-    curves = curve_table(fit.model, points, average=True)
-    move = fit.score_sd[score] * curves[name]
+    (part, name), domain = component_of(fit, score), fit.model.basis.domain
+    points = canvas.drawing_grid(domain)
+    curves, seen = fit.curves(points, average=True), part.seen(points)
+    move = (fit.score_sd[score] * curves[name]).where(seen)
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, f"Effect of one standard deviation of {score}", fit.labels, domain)
-        unit = "log intensity" if mean == "mu" else fit.labels.response_axis
-        canvas.paint(ax, outline, points, move, f"change in {unit}", diverging=True)
+        canvas.paint(ax, outline, points, move, f"change in {part.title(fit.labels)}", diverging=True)
         return canvas.figure(ax)
-    ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, axis_name(fit, mean))
+    ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, mean_axis(fit, part))
     for sign, label, colour, dash in (
         (1, "high", canvas.ORANGE, "--"),
         (0, "mean", "black", "-"),
         (-1, "low", canvas.BLUE, ":"),
     ):
-        ax.plot(points, on_data_scale(fit, mean, curves[mean] + sign * move), dash, color=colour, label=label)
-    finish(ax, mean)
-    canvas.legend(ax)
+        ax.plot(points, on_data_scale(part, curves[part.mean_name] + sign * move), dash, color=colour, label=label)
+    finish(ax, part, part.mean_name, points)
     return canvas.figure(ax)
 
 
 def smoothing(fit: Fit, curve: str, values: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
     """One curve ("mu", "nu", or a score's component) refitted for several ξ: by default 0.01 to 100 times the fit's."""
-    domain = fit.model.basis.domain
+    domain, means = (
+        fit.model.basis.domain,
+        {part.mean_name: part for part in (fit.model.intensity, *fit.model.responses)},
+    )
     canvas.needs_time(domain, "smoothing")
-    name = curve if curve in ("mu", "nu") else curve_name(fit, curve)
-    penalty, points = name.rstrip("0123456789"), canvas.drawing_grid(domain)
-    values = list(getattr(fit.smoothing, penalty) * np.logspace(-2, 2, 5)) if values is None else values
-    ax = canvas.panel(ax, f"{curve} under different smoothing", fit.labels.point_axis, axis_name(fit, name))
+    part, name = (means[curve], curve) if curve in means else component_of(fit, curve)
+    penalty, fitted = curve if curve in means else part.components_name, fit.smoothing.by_name(fit.model)
+    ax = canvas.panel(ax, f"{curve} under different smoothing", fit.labels.point_axis, _axis(fit, part, name))
+    points = canvas.drawing_grid(domain)
     reference = fit.curves(points)[name]
-    for at, value in enumerate(values):
-        other = refitted(fit, fit._data(), smoothing=fit.smoothing._replace(**{penalty: value}))
-        drawn = curve_table(other.model, points, average=True)[name]
-        drawn = -drawn if name != penalty and drawn @ reference < 0 else drawn
+    for at, value in enumerate(fitted[penalty] * np.logspace(-2, 2, 5) if values is None else values):
+        other = fit.refit(fitted_events(fit), smoothing=Smoothing.of(fit.model, fitted | {penalty: value}))
+        drawn = other.curves(points, average=True)[name]
+        drawn = -drawn if curve not in means and drawn @ reference < 0 else drawn
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
-        ax.plot(
-            points, on_data_scale(fit, name, drawn), canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label
-        )
-    finish(ax, name)
-    canvas.legend(ax)
+        style = {"linestyle": canvas.DASHES[at % 4], "color": canvas.COLOURS[at % 5], "label": label}
+        ax.plot(points, _drawn(part, name, drawn, points), **style)
+    finish(ax, part, name, points)
     return canvas.figure(ax)
 
 
-def curve_name(fit: Fit, score: str) -> str:
-    check_choice("score", score, fit.model.score_names)
-    return ("phi" if score[0] == "u" else "psi") + score[1:]
-
-
-def axis_name(fit: Fit, curve: str) -> str:
-    unit = (
-        "unit area" if len(fit.labels.point) == 2 else (fit.labels.time_unit or f"unit of {fit.labels.point[0]} ")[:-1]
-    )
-    return {"mu": f"events per {unit}", "nu": fit.labels.response_axis}.get(curve, f"{curve} (unit norm)")
-
-
-def on_data_scale(fit: Fit, curve: str, values: Any) -> np.ndarray:
-    if curve == "nu":
-        return fit.model.response.family.mean(fit.model.basis.tensor(values)).detach().cpu().numpy()
-    return np.exp(np.asarray(values)) if curve == "mu" else np.asarray(values)
-
-
-def finish(ax: Axes, curve: str) -> None:
-    """An intensity that spans orders of magnitude gets a log axis, and a component its zero line."""
-    if curve == "mu" and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
-        ax.set_yscale("log")
-    elif curve not in ("mu", "nu"):
+def finish(ax: Axes, part: Part, curve: str, points: np.ndarray) -> None:
+    """A rate that spans orders of magnitude gets a log axis, a component its zero line, and a gap in the data shade."""
+    if curve != part.mean_name:
         ax.axhline(0, color=canvas.GREY, linewidth=0.6)
+    elif not isinstance(part, Response) and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=max(ax.dataLim.ymin, 1e-5 * ax.dataLim.ymax) / 1.5, top=1.5 * ax.dataLim.ymax)
+    if not (seen := part.seen(points)).all():
+        shade = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
+        ax.fill_between(points, 0, 1, where=~seen, label="hardly any data", **shade)
+    canvas.legend(ax)
 
 
-def _curve(fit: Fit, name: str, title: str, level: float, ax: Axes | None) -> Figure:
-    domain, is_mean = fit.model.basis.domain, name in ("mu", "nu")
+def _axis(fit: Fit, part: Part, curve: str) -> str:
+    return mean_axis(fit, part) if curve == part.mean_name else f"{curve} (unit norm)"
+
+
+def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
+    return np.where(part.seen(points), on_data_scale(part, values) if curve == part.mean_name else values, np.nan)
+
+
+def _curve(fit: Fit, part: Part, name: str, title: str, level: float, ax: Axes | None) -> Figure:
+    domain, is_mean = fit.model.basis.domain, name == part.mean_name
     points = canvas.drawing_grid(domain)
-    title += ", at average covariates" if is_mean and fit.model.intensity.covariates else ""
+    title += ", at average covariates" if is_mean and part.covariates else ""
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
-        values = on_data_scale(fit, name, curve_table(fit.model, points, average=True)[name])
-        canvas.paint(ax, outline, points, values, axis_name(fit, name), diverging=not is_mean)
+        values = _drawn(part, name, fit.curves(points, average=True)[name], points)
+        canvas.paint(ax, outline, points, values, _axis(fit, part, name), diverging=not is_mean)
         return canvas.figure(ax)
-    ax = canvas.panel(ax, title, fit.labels.point_axis, axis_name(fit, name))
-    bands = fit._uncertainty("sandwich").bands(points, level, average=True)
-    middle, lower, upper = (on_data_scale(fit, name, bands[name + suffix]) for suffix in ("", "_lower", "_upper"))
+    ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
+    bands = fit.bands(points, level, average=True)
+    middle, lower, upper = (_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper"))
     ax.plot(points, middle, color=canvas.BLUE)
     ax.fill_between(points, lower, upper, color=canvas.BLUE, alpha=0.2, linewidth=0, label=f"{level:.0%} band")
-    finish(ax, name)
-    canvas.legend(ax)
+    finish(ax, part, name, points)
     return canvas.figure(ax)

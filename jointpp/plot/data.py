@@ -9,8 +9,9 @@ from jointpp.domain import Region
 from jointpp.plot import canvas
 
 
-def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None) -> Figure:
+def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The responses of this many subjects, joined in time. In the plane, everyone's responses on a map."""
+    events = events.only(events.labels.responses[0] if variable is None else variable)
     labels = events.labels
     if isinstance(events.domain, Region):
         rows = np.flatnonzero(~np.isnan(events.responses))

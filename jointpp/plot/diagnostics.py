@@ -9,6 +9,7 @@ from scipy import stats
 
 from jointpp.domain import Region
 from jointpp.plot import canvas
+from jointpp.plot.naming import fitted_events, response_part
 from jointpp.prediction.residuals import simulated_counts
 from jointpp.results.fit import Fit
 
@@ -23,18 +24,20 @@ def normal_scores(fit: Fit, ax: Axes | None = None) -> Figure:
     return canvas.figure(ax)
 
 
-def normal_residuals(fit: Fit, ax: Axes | None = None) -> Figure:
+def normal_residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """A normal plot of the responses' residuals."""
-    ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", "standardised residual")
-    ax.plot(*_normal_quantiles(fit.residuals().residual.dropna()), "o", ms=2.5, color=canvas.BLUE)
+    name = response_part(fit, variable).named("residual")
+    ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", f"standardised {name}")
+    ax.plot(*_normal_quantiles(fit.residuals()[name].dropna()), "o", ms=2.5, color=canvas.BLUE)
     return canvas.figure(ax)
 
 
-def residuals(fit: Fit, ax: Axes | None = None) -> Figure:
+def residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The residuals against the point, with their mean in twenty bins. In the plane, on a map."""
-    domain, values = fit.model.basis.domain, fit.residuals().residual.to_numpy()
-    points, values = fit._data().points[~np.isnan(values)], values[~np.isnan(values)]
-    rows, name = canvas.spread_out(len(values)), f"residual of {fit.labels.response_axis}"
+    part = response_part(fit, variable)
+    domain, values = fit.model.basis.domain, fit.residuals()[part.named("residual")].to_numpy()
+    points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
+    rows, name = canvas.spread_out(len(values)), f"residual of {part.title(fit.labels)}"
     title = "Residuals" + canvas.shown(len(rows), len(values), "events")
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
@@ -56,7 +59,7 @@ def rescaling(fit: Fit, ax: Axes | None = None) -> Figure:
 
     Gaps above the diagonal at the left mean events that are more regular than a Poisson process; below it, clustered.
     """
-    events, shares = fit._data(), fit.residuals().rescaled.to_numpy()
+    events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
     owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
     title = "Events rescaled from left to right" if isinstance(events.domain, Region) else "Time-rescaled events"
     ax = _against_diagonal(ax, title, "uniform quantile", "observed quantile")
@@ -72,9 +75,9 @@ def rescaling(fit: Fit, ax: Axes | None = None) -> Figure:
 
 def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
     """The subjects' numbers of events, sorted, against the range of those in 19 simulations from the fit."""
-    events = fit._data()
+    events = fitted_events(fit)
     rows = canvas.spread_out(len(events), 400)
-    observed = np.sort(np.bincount(events.owner[~events.scheduled], minlength=len(events)))[rows]
+    observed = np.sort(np.bincount(events.owner[events.random], minlength=len(events)))[rows]
     simulated = np.sort(simulated_counts(fit.model, events, 19, seed), axis=1)[:, rows]
     ax = canvas.panel(
         ax, "Events per subject, observed and simulated", "share of subjects with fewer", "unscheduled events"

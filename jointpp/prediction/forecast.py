@@ -1,8 +1,7 @@
-"""Subjects' curves and event counts given their history, with the uncertainty of the scores and of the parameters."""
+"""Subjects' curves given their history, with pointwise bands."""
 
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,22 +13,9 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain
 from jointpp.errors import InputError, check_fraction, some
-from jointpp.estimation.information import linearise
-from jointpp.inference.intervals import Uncertainty
+from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
-from jointpp.simulation.draw import MOST_EVENTS
-
-_BLOCK = 2**21
-_DRAWS = 1024
-
-
-class Belief(NamedTuple):
-    """For some subjects, a mixture of Gaussians for the coefficients of the log intensity and of the response."""
-
-    subjects: Tensor  # (n,)
-    weight: Tensor  # (n, J)
-    mean: Tensor  # (n, J, 2, q)
-    covariance: Tensor  # (n, J, 2, q, q)
+from jointpp.prediction.beliefs import Belief, beliefs
 
 
 def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
@@ -44,108 +30,55 @@ def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
 
 @torch.no_grad()
 def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
+    """A row for each subject, point and response."""
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
+    shape = len(events), len(points), len(model.responses)
     check_memory(
-        f"Predicting {len(events):,} subjects at {len(points):,} points",
-        25.0 * len(events) * len(points),
-        "Select fewer.",
+        f"Predicting {len(events):,} subjects at {len(points):,} points", 25.0 * np.prod(shape), "Select fewer."
     )
-    family, design = model.response.family, model.basis.at(points)
-    noise = family.noise_sd()
-    curves = ["response", "intensity"]
-    names = [curve + suffix for curve in curves for suffix in ("", "_lower", "_upper")]
-    names += [] if noise is None else ["observation_lower", "observation_upper"]
-    table = design.new_empty(len(events), len(points), len(names))
-    for belief in _beliefs(uncertainty, events, design.numel()):
-        mean, variance = belief.mean @ design.T, ((design @ belief.covariance) * design).sum(-1)
-        weight = belief.weight[..., None]
-        columns: list[Tensor] = []
-        for side, link in ((1, family.mean), (0, torch.exp)):
-            limits = [_quantile(weight, mean[:, :, side], variance[:, :, side], at) for at in (tail, 1 - tail)]
-            columns += map(link, [(weight * mean[:, :, side]).sum(1), *limits])
-        if noise is not None:
-            columns += [_quantile(weight, mean[:, :, 1], variance[:, :, 1] + noise**2, at) for at in (tail, 1 - tail)]
-        table[belief.subjects] = torch.stack(columns, dim=-1)
-    where = {"point": points} if points.ndim == 1 else {"point_x": points[:, 0], "point_y": points[:, 1]}
-    keys = {"subject": events.subjects.repeat(len(points))} | {k: np.tile(v, len(events)) for k, v in where.items()}
-    return pd.DataFrame(keys | dict(zip(names, table.flatten(0, 1).T.cpu().numpy(), strict=True)))
+    design, columns = model.basis.at(points), dict(zip(model.parts, model.columns, strict=True))
+    names = [curve + suffix for curve in ("response", "intensity") for suffix in ("", "_lower", "_upper")]
+    if any(part.family.noise_sd() is not None for part in model.responses):
+        names += ["observation_lower", "observation_upper"]
+    table = design.new_full((*shape, len(names)), torch.nan)
+    for belief in beliefs(uncertainty, events, design.numel()):
+        table[belief.subjects, :, :, 3:6] = _Curve(belief.of(model.columns[0]), design, tail).band(torch.exp)[
+            :, :, None
+        ]
+        for at, part in enumerate(model.responses):
+            curve = _Curve(belief.of(columns[part]), design, tail)
+            table[belief.subjects, :, at, :3] = curve.band(part.family.mean)
+            if (noise := part.family.noise_sd()) is not None:
+                table[belief.subjects, :, at, 6:] = torch.stack(curve.limits(noise**2), dim=-1)
+
+    subject, point, variable = np.indices(shape).reshape(3, -1)
+    keys: dict[str, Any] = {"subject": events.subjects[subject]}
+    keys |= {"point": points[point]} if points.ndim == 1 else {"point_x": points[point, 0], "point_y": points[point, 1]}
+    if model.responses[0].label is not None:
+        keys["variable"] = np.array([part.label for part in model.responses])[variable]
+    return pd.DataFrame(keys | dict(zip(names, table.flatten(0, 2).T.cpu().numpy(), strict=True)))
 
 
-@torch.no_grad()
-def expected_events(uncertainty: Uncertainty, events: Events, interval: Any, level: float) -> pd.DataFrame:
-    model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    domain, q, windows = model.basis.domain, model.basis.size, None
-    if interval is not None:
-        edges = events.labels.times(interval, "interval")
-        if domain.dimension != 1 or edges.shape != (2,):
-            raise InputError(f"interval must be (start, end), and needs points in time; got {interval!r}.")
-        if not (domain.contains(edges).all() and edges[0] <= edges[1]):
-            raise InputError(f"interval must run forwards within the domain, {domain}; got {interval!r}.")
-        windows = np.tile(edges, (len(events), 1))
-    # Every subject gets the same quasi-random draws, so its answer does not depend on who else is asked about.
-    uniform = model.basis.tensor(
-        torch.quasirandom.SobolEngine(q + 2, True, 0).draw(_DRAWS, dtype=torch.float64).numpy()
-    )
-    normal, table = torch.special.ndtri(uniform[:, 2:].clamp(1e-9, 1 - 1e-9)), np.empty((len(events), 3))
-    for belief in _beliefs(uncertainty, events, _DRAWS * q):
-        variances, axes = torch.linalg.eigh(belief.covariance[:, :, 0])
-        draws = belief.mean[:, :, :1] + normal @ (axes * variances.clamp(min=0).sqrt()[..., None, :]).flip(-1).mT
-        node = (belief.weight.cumsum(1)[:, :-1, None] < uniform[:, 0]).sum(1)
-        draws = draws.take_along_dim(node[:, None, :, None], dim=1)[:, 0]
-        rows = belief.subjects.cpu().numpy()
-        rates = model.intensity.integral(draws, None if windows is None else windows[rows])
-        expected = rates.median(1).values if model.latent.heavy_tailed else rates.mean(1)
-        limits = [_count_quantile(rates, at) for at in (tail, 1 - tail)]
-        table[rows] = torch.stack([expected, *limits], dim=1).cpu().numpy()
-    return pd.DataFrame(table, events.subjects, ["expected", "lower", "upper"])
+class _Curve:
+    """One part's predictor at some points, as mixtures of normals: (n, J, points)."""
 
+    def __init__(self, belief: Belief, design: Tensor, tail: float) -> None:
+        self.weight, self.tail = belief.weight[..., None], tail
+        self.mean, self.variance = belief.mean @ design.T, ((design @ belief.covariance()) * design).sum(-1)
 
-def _beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Belief]:
-    """In groups small enough to hold `cost` numbers for each subject and Gaussian."""
-    model = uncertainty.model
-    theta, changes = model.theta(), uncertainty.theta_changes().flatten(2)
-    for batch in model.batches(events):
-        laplace, fixed = model.laplace(batch, theta), batch.regressors.shape[1]
-        posterior, _ = laplace.solve()
-        check_solved(posterior.log_prob, events.subjects[batch.subjects.cpu().numpy()])
-        local, spread = linearise(laplace, posterior.average(posterior.mode)), posterior.average(posterior.covariance)
-        loadings, e = theta[fixed:], posterior.mode + posterior.shift
-        each = max(changes[:, 0].numel(), 2 * e.shape[1] * max(cost, model.basis.size**2))
-        for rows in torch.arange(len(e)).split(_BLOCK // each + 1):
-            # A change of Θ moves a subject's coefficients directly, and its scores then make up for part of that.
-            direct = torch.einsum("nm,dma->nda", local.regressors[rows], changes)
-            push = torch.einsum("na,dpa->ndp", local.residual[rows], changes[:, fixed:]) - direct @ local.pull[rows].mT
-            moved = (direct + push @ spread[rows] @ loadings.flatten(1)).unflatten(-1, (2, -1)).transpose(1, 2)
-            of_scores = torch.einsum("psa,njpk,ksb->njsab", loadings, posterior.covariance[rows], loadings)
-            mean = torch.tensordot(batch.regressors[rows, None], theta[:fixed], 1) + torch.tensordot(
-                e[rows], loadings, 1
-            )
-            yield Belief(batch.subjects[rows], posterior.weight[rows], mean, of_scores + (moved.mT @ moved)[:, None])
+    def band(self, link: Callable[[Tensor], Tensor]) -> Tensor:
+        """The middle and both limits, along a new last axis."""
+        return torch.stack([link(values) for values in ((self.weight * self.mean).sum(1), *self.limits(0.0))], dim=-1)
 
+    def limits(self, noise_variance: Tensor | float) -> list[Tensor]:
+        sd = (self.variance + noise_variance).clamp(min=1e-300).sqrt()
+        return [self._quantile(sd, probability) for probability in (self.tail, 1 - self.tail)]
 
-def check_solved(log_prob: Tensor, subjects: pd.Index) -> None:
-    if (lost := ~log_prob.isfinite().cpu().numpy()).any():
-        raise InputError(f"The model gives no finite density to subjects {some(subjects[lost])}. Check their values.")
-
-
-def _quantile(weight: Tensor, mean: Tensor, variance: Tensor, probability: float) -> Tensor:
-    """Of mixtures of normals along axis 1, by bisection between the components' own quantiles."""
-    sd = variance.clamp(min=1e-300).sqrt()
-    low, high = (mean + sd * torch.special.ndtri(mean.new_tensor(probability))).aminmax(dim=1)
-    for _ in range(30 if mean.shape[1] > 1 else 0):
-        middle = (low + high) / 2
-        below = (weight * torch.special.ndtr((middle[:, None] - mean) / sd)).sum(1) < probability
-        low, high = middle.where(below, low), high.where(below, middle)
-    return (low + high) / 2
-
-
-def _count_quantile(rates: Tensor, probability: float) -> Tensor:
-    """Of a Poisson count whose rate is drawn from each row, by bisection on the whole numbers."""
-    rates = rates.clamp(max=1e4 * MOST_EVENTS)
-    high = (2 * rates.quantile((1 + probability) / 2, dim=1) + 30).ceil()
-    low = torch.full_like(high, -1)
-    for _ in range(math.ceil(math.log2(high.max() + 1))):
-        middle = ((low + high) / 2).ceil()
-        below = torch.special.gammaincc(middle[:, None] + 1, rates).mean(1) < probability
-        low, high = middle.where(below, low), high.where(below, middle)
-    return high
+    def _quantile(self, sd: Tensor, probability: float) -> Tensor:
+        """By bisection between the normals' own quantiles."""
+        low, high = (self.mean + sd * torch.special.ndtri(sd.new_tensor(probability))).aminmax(dim=1)
+        for _ in range(30 if sd.shape[1] > 1 else 0):
+            middle = (low + high) / 2
+            below = (self.weight * torch.special.ndtr((middle[:, None] - self.mean) / sd)).sum(1) < probability
+            low, high = middle.where(below, low), high.where(below, middle)
+        return (low + high) / 2

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.model.joint import JointModel
-from jointpp.simulation.draw import curves_at, draw_subjects
+from jointpp.simulation.draw import draw_subjects
 
 
 @torch.no_grad()
@@ -17,12 +17,13 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
     `rescaled` is the share of its subject's fitted intensity that falls before an unscheduled event: time-rescaling
     makes it uniform on (0, 1) if the model is right. In the plane, "before" is "left of".
     """
-    basis, coefficients = model.basis, model.coefficients(events, e[:, None])[:, 0]
-    fitted = model.response.family.mean(curves_at(basis, coefficients[:, 1], events.owner, events.points)).cpu().numpy()
-    rescaled = _shares_before(model, events, coefficients[:, 0])
-    return events.to_frame().assign(
-        fitted=fitted, residual=events.responses - fitted, rescaled=np.where(events.scheduled, np.nan, rescaled)
-    )
+    coefficients = model.coefficients(events, e)
+    table = events.to_frame()
+    for part in model.responses:
+        fitted = part.family.mean(model.basis.curves_at(coefficients[part], events.owner, events.points)).cpu().numpy()
+        table[part.named("fitted")], table[part.named("residual")] = fitted, part.column(events) - fitted
+    rescaled = _shares_before(model, events, coefficients[model.intensity])
+    return table.assign(rescaled=np.where(events.random, rescaled, np.nan))
 
 
 @torch.no_grad()

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jointpp.plot.curves import curve_name
-from jointpp.results.cautions import negligible_scores
+from jointpp.inference.quantities import score_pairs
+from jointpp.plot.naming import component_of
 from jointpp.results.fit import Fit
-from jointpp.results.summary import p_phrase
+from jointpp.results.summary import meaningful_pairs, p_phrase
 
 _MOST = 4  # relations told in words
 
@@ -15,7 +15,7 @@ def headline(fit: Fit) -> tuple[str, str]:
     name, timing = fit.labels.response_axis, "timing" if len(fit.labels.point) == 1 else "location"
     if not fit.converged:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
-    if not all(fit.components):
+    if not fit.cross_covariance.size:
         side = "response" if fit.components[0] else "intensity"
         return f"This fit cannot say whether the {timing} of events is informative.", f"It has no {side} components."
     test = fit.independence_test()
@@ -34,32 +34,43 @@ def headline(fit: Fit) -> tuple[str, str]:
 
 
 def relations(fit: Fit) -> list[str]:
-    """The strongest correlations whose intervals exclude zero, if the overall test finds any relation."""
-    if not (fit.converged and all(fit.components)) or fit.model.independent or fit.independence_test().p_value >= 0.05:
+    """The strongest correlations whose intervals exclude zero: of the points with the responses, if the overall test
+    finds any relation, and then of the responses with each other."""
+    if not fit.converged:
         return []
-    table, negligible = fit.intervals().loc["cross_correlation"], set(negligible_scores(fit))
-    clear = table[[p < 0.05 and not set(pair.split(", ")) & negligible for pair, p in table.p_value.items()]]
     sentences = []
-    for pair, row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).iterrows():
-        u, v = pair.split(", ")
+    if fit.cross_covariance.size and not fit.model.independent and fit.independence_test().p_value < 0.05:
+        sentences = _strongest(fit, "cross_correlation") or [
+            "No single pair of components stands out, so the data do not show what form the relation takes."
+        ]
+    return sentences + _strongest(fit, "response_correlation")[:2]
+
+
+def _strongest(fit: Fit, quantity: str) -> list[str]:
+    names, pairs = fit.model.score_names, score_pairs(fit.model)[quantity]
+    if not pairs:
+        return []
+    table = fit.intervals().loc[quantity].assign(pair=pairs)
+    clear = table[meaningful_pairs(fit, quantity) & (table.p_value < 0.05)]
+    sentences = []
+    for row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).itertuples():
+        u, v = (names[at] for at in row.pair)
         sentences.append(
             f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
         )
-    return sentences or [
-        "No single pair of components stands out, so the data do not show what form the relation takes."
-    ]
+    return sentences
 
 
 def describe(fit: Fit, score: str, sign: float) -> str:
-    """What a high (or, with a negative sign, low) score does, from the shape of its component."""
-    domain = fit.model.basis.domain
-    points = domain.grid(400)
-    curve = curve_name(fit, score)
+    """What a high (or, with a negative sign, low) score does, from the shape of its component where there are data."""
+    (part, curve), domain = component_of(fit, score), fit.model.basis.domain
+    grid = domain.grid(400 * domain.dimension**2)
+    points = grid[part.seen(grid)]
     middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
     values, clear = sign * middle, np.abs(middle) > upper - middle
-    name = fit.labels.response_axis
-    up, down = ("more events", "fewer events") if score[0] == "u" else (f"higher {name}", f"lower {name}")
+    name = part.title(fit.labels)
+    up, down = ("more events", "fewer events") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
 
     def where(direction: int) -> str:
         """Around the stretch, or the place, where the component is furthest in this direction."""

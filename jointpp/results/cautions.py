@@ -1,86 +1,124 @@
 """When not to take a fit at face value."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
-from jointpp.errors import counted
+from jointpp.errors import counted, some
 from jointpp.estimation.estimate import QUADRATURE_TOLERANCE
-from jointpp.inference.quantities import BOUNDARY
+from jointpp.estimation.symptoms import allowed_drift
+from jointpp.inference import quantities
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.joint import JointModel
+from jointpp.model.part import Part
+from jointpp.results.record import Record
 
-if TYPE_CHECKING:
-    from jointpp.results.fit import Fit
+# A variance's signal is its size in standard errors of a zero variance. One outlier can make its own standard error
+# huge, but cannot make a strong signal doubtful.
+_NO_SIGNAL, _STRONG_SIGNAL = 1, 10
+_FEW_SUBJECTS = 30
 
 
-def negligible_scores(fit: "Fit") -> list[str]:
+def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
     """Scores whose correlations mean nothing, since their variance is zero or cannot be told from zero."""
-    lower, signals = fit.intervals().lower, zip(fit.model.score_names, fit._record.signals, strict=True)
-    return [name for name, signal in signals if name in fit.collapsed or signal < 1 or lower["score_sd", name] <= 0]
+    model = uncertainty.model
+    # The scale is judged, not the variance, which under heavy tails depends on how heavy they are.
+    vague = uncertainty.critical(0.95) * uncertainty.of_log_scale.norm(dim=0) >= 1
+    scores = zip(model.score_names, quantities.collapsed(model), vague, record.signals, strict=True)
+    return [name for name, gone, vague, signal in scores if gone or signal < (_STRONG_SIGNAL if vague else _NO_SIGNAL)]
 
 
-def cautions(fit: "Fit") -> list[str]:
-    record, model, found = fit._record, fit.model, []
-    if not fit.converged:
-        found.append(
+def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
+    model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
+    found = [
+        *_of_the_search(record, model),
+        *_of_the_penalty(record, model),
+        *_of_effects(model),
+        *(text for part in model.parts for text in _of_variances(part, record, model, negligible)),
+        *_of_correlations(uncertainty, negligible),
+        *model.latent.cautions(),
+    ]
+    if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
+        found.append(f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best.")
+    return found
+
+
+def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
+    if not record.converged:
+        yield (
             "The fit did NOT converge, so none of its figures can be relied on. Try fewer components, more starts or "
             "more smoothing, and check the data for gross errors."
         )
     if record.quadrature_error > QUADRATURE_TOLERANCE[model.basis.domain.dimension]:
-        found.append(
+        yield (
             f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}. "
             "The intensity has very sharp peaks: use more smoothing."
         )
     if record.starts > 1 and record.starts_at_best == 1:
-        found.append(
-            f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts."
-        )
+        yield f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts."
 
-    negligible = negligible_scores(fit)
-    for side, block, hidden in zip(("intensity", "response"), model.blocks, record.hidden, strict=True):
+
+def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
+    for part, hidden, drift in zip(model.parts, record.hidden, record.drifts, strict=True):
         if hidden:
-            found.append(
-                f"A component of the {side} lies where there are hardly any observations, so its size is an "
+            yield (
+                f"A component of the {part.name} lies where there are hardly any observations, so its size is an "
                 "extrapolation. Shrink the domain to where the data are, or use fewer components or more smoothing."
             )
-        names = model.score_names[block]
-        if gone := [name for name in names if name in negligible]:
-            state = "cannot be told from zero"
-            if set(gone) <= set(fit.collapsed):
-                state = "has collapsed to zero"
-            elif all(record.signals[model.score_names.index(name)] < 1 for name in gone):
-                state = "has all but collapsed, and " + state
-            found.append(_no_variance(side, gone, len(gone) == len(names), state))
-    if len(fit.canonical_correlations) and fit.canonical_correlations[0] > BOUNDARY:
-        found.append(
+        if drift > 1.5 * allowed_drift(record.counts["subjects"]):
+            yield (
+                f"Part of the {part.name}'s mean is hiding in its components: their scores average {drift:.2f} "
+                f"standard deviations from zero, which distorts {part.mean_name}, the variances and the correlations. "
+                f"Use less smoothing for {part.mean_name}, or smoothing='auto'."
+            )
+
+
+def _of_effects(model: JointModel) -> Iterator[str]:
+    for part in model.parts:
+        names = zip(part.effect_names()["effects"], part.estimable, strict=True)
+        if unknown := [name for name, estimable in names if not estimable]:
+            yield (
+                f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.lacking}. "
+                "Merge that group with another, or leave the covariate out."
+            )
+
+
+def _of_variances(part: Part, record: Record, model: JointModel, negligible: list[str]) -> Iterator[str]:
+    if not (gone := [name for name in part.score_names if name in negligible]):
+        return
+    positions, state = [model.score_names.index(name) for name in gone], "cannot be told from zero"
+    if quantities.collapsed(model)[positions].all():
+        state = "has collapsed to zero"
+    elif all(record.signals[at] < _NO_SIGNAL for at in positions):
+        state = "has all but collapsed, and " + state
+    start = f"The {part.name}'s variance in {', '.join(gone)} {state}. "
+    start += "Correlations with it mean nothing and are not shown. "
+    if kept := part.components - len(gone):
+        yield start + f"The data support fewer {part.name} components: refit with {kept}."
+    elif part is model.intensity:
+        yield start + (
+            "Subjects differ in their points no more than chance allows, as when visits are nearly regular. "
+            "Refit with no intensity components."
+        )
+    else:
+        yield (
+            start
+            + f"Subjects' responses do not clearly differ by more than noise. Refit with no {part.name} components."
+        )
+
+
+def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterator[str]:
+    model, gaps = uncertainty.model, uncertainty.variance_gaps()
+    if (quantities.canonical_correlations(model) > quantities.BOUNDARY).any():
+        yield (
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "
             "Intervals for the correlations are doubtful: use the bootstrap, and the independence test."
         )
-    gaps, names = fit._uncertainty("sandwich").variance_gaps(), model.score_names
-    for gap, first, second in zip(gaps, names, names[1:], strict=False):
-        if first[0] == second[0] and gap < 2 and second not in negligible:
-            found.append(
-                f"The variances of {first} and {second} are nearly equal, given their uncertainty, so the two "
-                "components may be mixed or swapped, and intervals that involve them are doubtful. Use the bootstrap, "
-                "or the correlation surface and the independence test, which do not depend on that split."
-            )
-    if (df := model.latent.estimates().get("df")) is not None and df.item() < 2.5:
-        found.append(
-            f"The scores' tails are so heavy (df = {df.item():.2f}) that their variances are barely finite. "
-            "Read the correlations, not the covariances or standard deviations."
-        )
-    if fit.counts["subjects"] < 30:
-        found.append(f"With {counted(fit.counts['subjects'], 'subject')}, intervals and p-values are rough at best.")
-    return found
-
-
-def _no_variance(side: str, names: list[str], whole_side: bool, state: str) -> str:
-    start = (
-        f"The {side}'s variance in {', '.join(names)} {state}. Correlations with it mean nothing and are not shown. "
-    )
-    if not whole_side:
-        return start + f"The data support fewer {side} components: refit with {int(names[0][1:]) - 1}."
-    if side == "intensity":
-        return start + (
-            "Subjects differ in their points no more than chance allows, as when visits are nearly regular. "
-            "Refit with no intensity components."
-        )
-    return start + "Subjects' responses do not clearly differ by more than noise. Refit with no response components."
+    for part, block in zip(model.parts, model.blocks, strict=True):
+        for gap, first, second in zip(gaps[block], part.score_names, part.score_names[1:], strict=False):
+            if gap < 2 and second not in negligible:
+                yield (
+                    f"The variances of {first} and {second} are nearly equal, given their uncertainty, so the two "
+                    "components may be mixed or swapped, and intervals that involve them are doubtful. Use the "
+                    "bootstrap, or the correlation surface and the independence test, which do not depend on that "
+                    "split."
+                )

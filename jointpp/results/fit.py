@@ -13,71 +13,52 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.errors import InputError, check_choice
+from jointpp.engine.laplace import Posterior
+from jointpp.errors import InputError, check_choice, check_fraction
 from jointpp.estimation import selection
-from jointpp.estimation.estimate import Estimate, Settings
 from jointpp.estimation.objective import Objective
+from jointpp.estimation.request import Smoothing
 from jointpp.inference import quantities
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.independence import IndependenceTest, independence_test
-from jointpp.inference.intervals import Uncertainty
+from jointpp.inference.intervals import interval_table
+from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.model.laplace import Posterior
 from jointpp.parallel import Workers, one_thread
-from jointpp.prediction import forecast, residuals
+from jointpp.prediction import beliefs, counts, forecast, residuals
 from jointpp.results import cautions, storage, summary
-from jointpp.results.new_subjects import comparable
-from jointpp.results.record import Record, Smoothing
+from jointpp.results.new_subjects import comparable, watched_part
+from jointpp.results.record import Record
 from jointpp.simulation.draw import simulate
 
 
 class Fit:
     """A fitted joint model, from `jointpp.fit` or `jointpp.load`.
 
-    On each side the variances decrease, and each component's integral over the domain is positive.
+    Within each part the variances decrease, and each component's integral over the places with data is positive.
     `events` is None for a fit that was loaded without them.
     """
 
     def __init__(self, model: JointModel, record: Record, subjects: pd.DataFrame, events: Events | None) -> None:
         self.model, self.events = model, events
+        self.converged, self.objective, self.log_likelihood = record.converged, record.objective, record.log_likelihood
+        self.smoothing = Smoothing.of(model, record.smoothing)
+        self.counts, self.labels, self.notes = record.counts, record.labels, record.notes
         self._record, self._subjects = record, subjects
-        self.converged, self.smoothing, self.counts = record.converged, record.smoothing, record.counts
-        self.labels = record.labels
         self._uncertainties: dict[str, Uncertainty] = {}
-        self.objective, self.log_likelihood = record.objective, record.log_likelihood
+        self._intervals: dict[tuple[float, str], pd.DataFrame] = {}
 
     @classmethod
-    @torch.no_grad()
-    def _of(cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str]) -> "Fit":
-        objective, model, log_prob = result.objective, result.objective.model, result.posterior.log_prob
-        record = Record(
-            converged=result.converged,
-            objective=float(log_prob.mean() - objective.penalty(model.unpack())),
-            log_likelihood=float(log_prob.sum()),
-            smoothing=Smoothing(*objective.smoothing.flatten().tolist()),
-            smoothing_chosen_by=chosen_by,
-            starts=int(settings.starts),
-            starts_at_best=result.starts_at_best,
-            seed=int(settings.seed),
-            quadrature_error=result.quadrature_error,
-            signals=result.signals,
-            hidden=result.hidden,
-            spreads=objective.spreads.tolist(),
-            counts=events.counts,
-            has_windows=events.windows is not None,
-            has_ends=events.windows is not None and not events.open_ends[1],
-            labels=events.labels,
-            notes=[*events.notes, *notes],
-        )
-        fit = cls(model, record, _subject_table(model, events, result.posterior), events.on(model.basis.domain))
+    def _of(cls, objective: Objective, posterior: Posterior, record: Record, events: Events) -> "Fit":
+        fit = cls(objective.model, record, _subject_table(objective.model, events, posterior), events)
         fit._objective = objective
         return fit
 
     # Estimates
 
     @property
-    def components(self) -> tuple[int, int]:
+    def components(self) -> tuple[int, Any]:
         return self.model.components
 
     @property
@@ -88,6 +69,12 @@ class Fit:
     def cross_correlation(self) -> pd.DataFrame:
         """For a score in `collapsed` there is no correlation, and 0 stands in."""
         return quantities.cross_table(self.model, quantities.quantities(self.model), "cross_correlation")
+
+    @property
+    def score_correlation(self) -> pd.DataFrame:
+        """Of all the scores with each other, so also of one response's with another's."""
+        names = self.model.score_names
+        return pd.DataFrame(quantities.correlation(self.model).cpu().numpy(), names, names)
 
     @property
     def canonical_correlations(self) -> np.ndarray:
@@ -101,33 +88,45 @@ class Fit:
         ]
 
     @property
+    def negligible(self) -> list[str]:
+        """Those, and the scores whose variance cannot be told from zero. Their correlations mean nothing."""
+        return cautions.negligible_scores(self._record, self._uncertainty("sandwich"))
+
+    @property
     def score_sd(self) -> pd.Series:
         return pd.Series(self.model.covariance().diagonal().sqrt().tolist(), self.model.score_names, float, "score_sd")
 
     @property
     def variance_share(self) -> pd.Series:
-        """Each component's share of its side's variance."""
+        """Each component's share of its part's variance."""
         return pd.Series(np.concatenate(selection.variance_shares(self.model)), self.model.score_names, name="share")
 
     @property
-    def noise_sd(self) -> float:
-        """NaN for a response family without Gaussian noise."""
-        noise = self.model.response.family.noise_sd()
-        return np.nan if noise is None else noise.item()
+    def noise_sd(self) -> Any:
+        """A number, or a Series for a list of responses. It is NaN for a family without Gaussian noise."""
+        noises = [part.family.noise_sd() for part in self.model.responses]
+        sds = self.model.by_response([np.nan if noise is None else noise.item() for noise in noises])
+        return pd.Series(sds, name="noise_sd") if isinstance(sds, dict) else sds
 
     @property
     def effects(self) -> pd.DataFrame:
-        """Covariate effects on the log intensity and on the response, with 95% intervals."""
-        table = self.intervals()
-        table = table[table.index.get_level_values(0).str.endswith("_effect")]
+        """Covariate effects on each part, with 95% intervals. A row of NaN is one that the data cannot estimate."""
+        table, parts = self.intervals(), {quantities.effect_quantity(part): part.name for part in self.model.parts}
+        table = table[table.index.get_level_values(0).isin(parts)]
         sides, names = (table.index.get_level_values(level) for level in (0, 1))
-        return table.set_axis(
-            pd.MultiIndex.from_arrays([sides.str.removesuffix("_effect"), names], names=["side", "covariate"])
-        )
+        return table.set_axis(pd.MultiIndex.from_arrays([sides.map(parts), names], names=["side", "covariate"]))
 
-    def curves(self, points: Any) -> pd.DataFrame:
-        """μ, the φ, ν and the ψ. The means are for numeric covariates at zero and categories at their reference."""
-        return quantities.curve_table(self.model, self._points(points))
+    def curves(self, points: Any, *, average: bool = False) -> pd.DataFrame:
+        """μ, the φ, ν and the ψ.
+
+        The means are for numeric covariates at zero and categories at their reference, or for their `average`.
+        """
+        return quantities.curve_table(self.model, self._points(points), average)
+
+    def supported(self, points: Any) -> pd.DataFrame:
+        """For each part, whether it has data near each point. Where it has none, its curves are extrapolations."""
+        places = self._points(points)
+        return pd.DataFrame({part.name: part.seen(places) for part in self.model.parts}, quantities.point_index(places))
 
     def scores(self, events: Events | None = None) -> pd.DataFrame:
         """Posterior means of the scores, for the fitted subjects or for those of `events`."""
@@ -145,11 +144,16 @@ class Fit:
 
     def intervals(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
         """`estimate`, `se`, `lower`, `upper` and `p_value` for every reported scalar, by quantity and term."""
-        return self._uncertainty(method).table(level)
+        uncertainty, key = self._uncertainty(method), (check_fraction("level", level), method)
+        if key not in self._intervals:
+            self._intervals[key] = interval_table(uncertainty, level)
+        return self._intervals[key].copy()
 
-    def bands(self, points: Any, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
+    def bands(
+        self, points: Any, level: float = 0.95, method: str = "sandwich", *, average: bool = False
+    ) -> pd.DataFrame:
         """`curves`, each with pointwise limits in the columns `mu_lower`, `mu_upper` and so on."""
-        return self._uncertainty(method).bands(self._points(points), level)
+        return self._uncertainty(method).bands(self._points(points), level, average)
 
     def independence_test(self) -> IndependenceTest:
         """Test Σ_uv = 0. Student-t scores share their scale even then, so for them it tests correlation only."""
@@ -176,6 +180,23 @@ class Fit:
         """The paper's sequential search from this fit's ξ. `grid` is one list or four: by default ξ / 100 to 100 ξ."""
         return selection.search_smoothing(self._objective, grid, folds, seed, workers)
 
+    def refit(self, events: Events | None = None, **changes: Any) -> "Fit":
+        """A new fit, to the same events or others, with this one's settings but for these arguments of `fit`."""
+        from jointpp.results.fitting import fit  # which makes a `Fit`, and so imports this module
+
+        model, record = self.model, self._record
+        settings: dict[str, Any] = {
+            "components": self.components,
+            "basis": model.basis,
+            "smoothing": self.smoothing if record.smoothing_chosen_by == "user" else record.smoothing_chosen_by,
+            "latent": model.latent,
+            "family": model.by_response([part.family for part in model.responses]),
+            "independent": model.independent,
+            "starts": record.starts,
+            "seed": record.seed,
+        }
+        return fit(self._data() if events is None else events, **settings | changes)
+
     # Prediction
 
     @one_thread()
@@ -193,14 +214,13 @@ class Fit:
     ) -> pd.DataFrame:
         """The number of events `expected` in an interval (start, end), and limits for the actual count.
 
-        By default the interval is the domain, or what is left of it after `history_until`.
+        By default the interval is the domain, or what is left of it after `history_until`. A stretch in which
+        no fitted subject was watched is left out, with a warning.
         Under Student-t scores the mean is infinite, and `expected` is the median of the integrated intensity.
         """
         history = self._comparable(events, history_until)
-        if interval is None and history_until is not None:
-            low, high = history.domain.bounds[0]
-            interval = np.clip(self.labels.times(history_until, "history_until"), low, high), high
-        return forecast.expected_events(self._uncertainty("sandwich"), history, interval, level)
+        edges = watched_part(counts.checked_interval(interval, history, history_until), self._record, history.domain)
+        return counts.expected_events(self._uncertainty("sandwich"), history, edges, level)
 
     def residuals(self) -> pd.DataFrame:
         """The events with their `fitted` response, `residual`, and time-`rescaled` position."""
@@ -215,10 +235,10 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt parts of the result, and what to do about each."""
-        return cautions.cautions(self)
+        return cautions.cautions(self._record, self._uncertainty("sandwich"))
 
-    def summary(self) -> summary.Text:
-        return summary.text(self)
+    def summary(self) -> summary.Summary:
+        return summary.Summary.of(self, self._record)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write a self-contained HTML page that explains the result."""
@@ -239,9 +259,8 @@ class Fit:
 
     @cached_property
     def _objective(self) -> Objective:
-        tensor, events = self.model.basis.tensor, self._data()
-        smoothing, weights = tensor(self.smoothing).view(2, 2), tensor(np.ones(len(events)))
-        return Objective(self.model, self.model.batches(events), smoothing, weights, tensor(self._record.spreads))
+        weights = self.model.basis.tensor(np.ones(len(self._data())))
+        return Objective(self.model, self.model.batches(self._data()), self._record.smoothing, weights)
 
     @cached_property
     def _roots(self) -> dict[str, Tensor]:
@@ -251,7 +270,7 @@ class Fit:
     @cached_property
     def _test(self) -> IndependenceTest | None:
         with one_thread():
-            return independence_test(self._objective) if all(self.components) else None
+            return independence_test(self._objective) if self.cross_covariance.size else None
 
     @cached_property
     def _residuals(self) -> pd.DataFrame:
@@ -285,7 +304,7 @@ class Fit:
     @one_thread()
     def _posterior(self, events: Events) -> Posterior:
         posterior = self.model.posterior(self.model.batches(events))
-        forecast.check_solved(posterior.log_prob, events.subjects)
+        beliefs.check_solved(posterior.log_prob, events.subjects)
         return posterior
 
     def _subject_table(self, events: Events | None) -> pd.DataFrame:

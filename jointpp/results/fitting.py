@@ -1,7 +1,7 @@
 """The entry points: `fit`, and the table behind its choice of components."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,24 +11,26 @@ from jointpp.basis import Basis, default_basis
 from jointpp.basis.base import check_basis
 from jointpp.data.events import Events, check_events
 from jointpp.errors import ConvergenceWarning, InputError
-from jointpp.estimation.estimate import Settings, estimate
+from jointpp.estimation.estimate import estimate
+from jointpp.estimation.request import Settings, Smoothing
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
 from jointpp.options import check_components, check_pair, check_smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fit import Fit
+from jointpp.results.record import Record
 
 
 @one_thread()
 def fit(
     events: Events,
-    components: tuple[int, int] | str | float = (2, 2),
+    components: tuple[int, int | Mapping[str, int]] | str | float = (2, 2),
     *,
     basis: Basis | None = None,
-    smoothing: str | Sequence[float] = "auto",
+    smoothing: str | Sequence[Any] = "auto",
     latent: Latent | None = None,
-    family: Family | None = None,
+    family: Family | Mapping[str, Family] | None = None,
     independent: bool = False,
     starts: int = 4,
     seed: int = 0,
@@ -47,6 +49,9 @@ def fit(
         starts: the first is from the data and the others are random. The highest maximum is kept.
         seed: for the random starts and the folds.
         workers: processes for cross-validation, or a Dask scheduler's address.
+
+    With a list of responses, the second of `components`, the last two of `smoothing`, and `family` each take one value
+    for all the responses or a dict by name.
     """
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
     counts, notes = check_components(components), []
@@ -63,10 +68,12 @@ def fit(
     chosen_by = smoothing if isinstance(smoothing, str) else "user"
     if chosen_by == "cv":
         table = search_smoothing(result.objective, None, 5, seed, workers)
-        result = estimate(events, replace(settings, smoothing=table.smoothing[table.chosen].tolist()))
+        chosen = Smoothing.of(result.objective.model, table[table.chosen].set_index("curve").smoothing.to_dict())
+        result = estimate(events, replace(settings, smoothing=chosen))
     if not result.converged:
         warnings.warn("The fit did not converge. See its summary().", ConvergenceWarning, stacklevel=3)
-    return Fit._of(result, events, settings, chosen_by, notes)
+    events = events.on(settings.basis.domain)
+    return Fit._of(result.objective, result.posterior, Record.of(result, events, settings, chosen_by, notes), events)
 
 
 @one_thread()
@@ -76,9 +83,9 @@ def select_components(
     *,
     folds: int | str = 5,
     basis: Basis | None = None,
-    smoothing: str | Sequence[float] = "auto",
+    smoothing: str | Sequence[Any] = "auto",
     latent: Latent | None = None,
-    family: Family | None = None,
+    family: Family | Mapping[str, Family] | None = None,
     starts: int = 4,
     seed: int = 0,
     workers: Workers = 1,
@@ -93,21 +100,6 @@ def select_components(
     return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
 
 
-def refitted(like: Fit, events: Events, **changes: Any) -> Fit:
-    """A new fit with the settings of an earlier one, but for `changes`."""
-    model, record = like.model, like._record
-    settings: dict[str, Any] = {
-        "basis": model.basis,
-        "smoothing": like.smoothing if record.smoothing_chosen_by == "user" else record.smoothing_chosen_by,
-        "latent": model.latent,
-        "family": model.response.family,
-        "independent": model.independent,
-        "starts": record.starts,
-        "seed": record.seed,
-    }
-    return fit(events, like.components, **settings | changes)
-
-
 def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
     check_events(events)
     basis = default_basis(events.domain) if basis is None else basis
@@ -117,5 +109,6 @@ def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -
 
 def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:
     """As many components as the basis and the subjects have room for."""
-    count = max(min(most, settings.basis.size, len(events) // 5), 1)
+    parts = 1 + len(events.labels.responses)
+    count = max(min(most, settings.basis.size, 2 * len(events) // (5 * parts)), 1)
     return count, count

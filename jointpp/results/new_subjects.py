@@ -1,17 +1,24 @@
 """Whether other events can be scored under a fit: the same scales, and the same kind of follow-up."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jointpp.data.events import Events, check_events
+from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval
-from jointpp.errors import InputError
+from jointpp.errors import InputError, some
 from jointpp.results.record import Record
+
+_OVERHANG = 0.05  # of the domain: how far past the last window a rate may be carried
 
 
 def comparable(events: Events, record: Record, domain: Domain, history_until: Any) -> Events:
     """The events on the fit's domain, and cut at `history_until` if that is given."""
     check_events(events)
+    events = _with_fitted_responses(events, record.labels)
     for name in ("transform", "time_unit", "origin"):
         own, theirs = getattr(record.labels, name), getattr(events.labels, name)
         # Plain numbers may stand for dates on the fit's clock.
@@ -29,3 +36,38 @@ def comparable(events: Events, record: Record, domain: Domain, history_until: An
             f"These subjects count as watched until {end:g}. If not, give end or history_until.", stacklevel=5
         )
     return placed
+
+
+def watched_part(interval: np.ndarray | None, record: Record, domain: Domain) -> np.ndarray | None:
+    """The interval, less any long stretch at its ends in which no fitted subject was watched."""
+    if record.watched is None:
+        return interval
+    edges = domain.bounds[0] if interval is None else interval
+    within = edges.clip(*record.watched)
+    cut = np.where(np.abs(within - edges) > _OVERHANG * domain.measure, within, edges)
+    if (cut == edges).all():
+        return interval
+    watched = f"The fitted subjects were watched only from {record.watched[0]:g} to {record.watched[1]:g}"
+    if within[0] == within[1]:
+        raise InputError(f"{watched}, so the fit cannot count events from {edges[0]:g} to {edges[1]:g}.")
+    warnings.warn(f"{watched}, so events are counted from {cut[0]:g} to {cut[1]:g} only.", stacklevel=4)
+    return cut
+
+
+def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
+    """With the fit's responses in its order. One that these subjects do not have counts as never measured."""
+    names = events.labels.responses
+    if not fitted.listed and len(names) == 1:
+        return events.only(names[0])
+    if not fitted.listed and fitted.response in names:
+        return events.only(fitted.responses[0])
+    if not set(names) & set(fitted.responses):
+        raise InputError(f"These events have the responses {some(names)}, but the fit's are {some(fitted.responses)}.")
+    if absent := [name for name in fitted.responses if name not in names]:
+        warnings.warn(f"These events have no {some(absent)}, which counts as never measured.", stacklevel=6)
+    transforms = dict(zip(fitted.responses, fitted.transforms, strict=True))
+    transforms |= dict(zip(names, events.labels.transforms, strict=True))
+    never = np.full(len(events.owner), np.nan)
+    columns = [events.only(name).responses if name in names else never for name in fitted.responses]
+    labels = replace(events.labels, response=fitted.response, transform=tuple(map(transforms.get, fitted.responses)))
+    return replace(events, responses=np.column_stack(columns), labels=labels)

@@ -1,18 +1,11 @@
 """The plain facts of a fit, which are saved as JSON."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-
-
-class Smoothing(NamedTuple):
-    """ξ₁ to ξ₄, in the data's units."""
-
-    mu: float
-    phi: float
-    nu: float
-    psi: float
+from jointpp.estimation.estimate import Estimate
+from jointpp.estimation.request import Settings
 
 
 @dataclass(frozen=True)
@@ -20,17 +13,40 @@ class Record:
     converged: bool
     objective: float
     log_likelihood: float
-    smoothing: Smoothing
+    smoothing: dict[str, float]  # by the penalty's name
     smoothing_chosen_by: str  # "auto", "cv" or "user"
     starts: int
     starts_at_best: int
     seed: int
     quadrature_error: float
-    signals: list[float]  # for each score, from `support.signals`
-    hidden: list[bool]  # for each side, from `support.hidden_sides`
-    spreads: list[float]  # `Objective.spreads`
+    signals: list[float]  # for each score, from `symptoms.signals`
+    hidden: list[bool]  # for each part, from `symptoms.hides`
+    drifts: list[float]  # for each part, from `symptoms.drifts`
     counts: dict[str, int]
-    has_windows: bool
-    has_ends: bool  # whether their ends were stated
+    watched: list[float] | None  # from the first window's start to the last one's end
+    has_ends: bool  # whether the windows' ends were stated
     labels: Labels
     notes: list[str]
+
+    @classmethod
+    def of(cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str]) -> "Record":
+        log_prob, windows = result.posterior.log_prob, events.windows
+        return cls(
+            converged=result.converged,
+            objective=float(log_prob.mean()) - result.objective.penalty(),
+            log_likelihood=float(log_prob.sum()),
+            smoothing={name: float(xi) for name, xi in result.objective.smoothing.items()},
+            smoothing_chosen_by=chosen_by,
+            starts=int(settings.starts),
+            starts_at_best=result.starts_at_best,
+            seed=int(settings.seed),
+            quadrature_error=result.quadrature_error,
+            signals=result.signals,
+            hidden=result.hidden,
+            drifts=result.drifts,
+            counts=events.counts,
+            watched=None if windows is None else [float(windows.min()), float(windows.max())],
+            has_ends=windows is not None and not events.open_ends[1],
+            labels=events.labels,
+            notes=[*events.notes, *notes],
+        )

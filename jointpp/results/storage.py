@@ -1,6 +1,5 @@
-"""The file of a saved fit: safetensors, with one JSON document as metadata. docs/storage.md describes it."""
+"""What a saved fit holds, and how it becomes a model again. docs/storage.md describes the format."""
 
-import hashlib
 import inspect
 import json
 import os
@@ -11,26 +10,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from jointpp.basis import BSpline, Radial, TensorBSpline
+from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
 from jointpp.data.covariates import Covariate
 from jointpp.data.labels import Labels
 from jointpp.domain import Interval, Region
 from jointpp.errors import InputError
 from jointpp.inference.independence import IndependenceTest
 from jointpp.model.family import Normal
+from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Gaussian, StudentT
-from jointpp.model.parts import Intensity, Response
-from jointpp.results.record import Record, Smoothing
-from jointpp.results.writing import write_atomically
+from jointpp.model.part import Part
+from jointpp.model.response import Response
+from jointpp.model.support import Support
+from jointpp.model.unknowns import Orthonormal
+from jointpp.results.archive import Archive
+from jointpp.results.migrations import migrated
+from jointpp.results.record import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUILT_IN = (BSpline, Radial, TensorBSpline, Gaussian, StudentT, Normal)
-_SIDES = ("intensity", "response")
+_BUFFERS = ("covariate_centre", "covariate_spread", "estimable")  # of every part
 
 
 class Stored(NamedTuple):
@@ -44,93 +47,121 @@ class Stored(NamedTuple):
 @torch.no_grad()
 def write(path: str | os.PathLike[str], stored: Stored) -> Path:
     model, ids = stored.model, stored.subjects.index
-    modules = {"basis": model.basis, "latent": model.latent, "family": model.response.family}
-    tensors = {f"{role}.{name}": value for role, m in modules.items() for name, value in m.state_dict().items()}
-    for side, part in zip(_SIDES, model.parts, strict=True):
-        tensors |= {f"{side}.mean": part.mean, f"{side}.components": part.frame(), f"{side}.effects": part.effects}
-    tensors |= {f"root.{method}": root for method, root in stored.roots.items()}
-    tensors |= {"cholesky": model.factor(), "covariate_centre": model.intensity.covariate_centre}
-    tensors["subjects"] = torch.tensor(stored.subjects.to_numpy())
-    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    # The ids are a tensor of JSON text, because the file's header holds only 100 MB.
+    listed = json.dumps(ids.tolist() if pd.api.types.is_numeric_dtype(ids) else ids.astype("str").tolist())
+    tensors = {
+        **_under("basis", model.basis.state_dict()),
+        **_under("latent", model.latent.state_dict()),
+        **_under("root", stored.roots),
+        "cholesky": model.factor(),
+        "subjects": torch.tensor(stored.subjects.to_numpy()),
+        "subject_ids": torch.frombuffer(bytearray(listed.encode()), dtype=torch.uint8),
+    }
+    parts = []
+    for at, part in enumerate(model.parts):
+        description, own = _taken_apart(part)
+        parts.append(description)
+        tensors |= _under(f"part{at}", own)
     document = {
-        **{role: _describe(module) for role, module in modules.items()},
+        "basis": _describe(model.basis),
+        "latent": _describe(model.latent),
+        "parts": parts,
         "domain": model.basis.domain.to_json(),
         "covariates": model.intensity.covariates,
         "refinement": int(model.intensity.refinement),
         "independent": model.independent,
         "record": asdict(stored.record),
-        "subject_ids": ids.tolist() if pd.api.types.is_numeric_dtype(ids) else ids.astype("str").tolist(),
         "independence_test": stored.test,
     }
-    text = json.dumps(document)
-    metadata = {"format": "jointpp", "version": str(FORMAT_VERSION), "fit": text, "sha256": _digest(text, tensors)}
-    return write_atomically(path, safetensors.torch.save(tensors, metadata))
+    return Archive(FORMAT_VERSION, document, tensors).write(path)
 
 
 def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Stored:
     source = Path(path).expanduser()
-    if not source.is_file():
-        raise InputError(f"There is no saved fit at {str(source)!r}.")
     try:
-        with safetensors.safe_open(source, "pt") as file:
-            metadata, names = file.metadata() or {}, file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-    except (OSError, safetensors.SafetensorError) as error:
-        raise InputError(f"{source.name} is not a saved jointpp fit, or it is truncated: {error}") from None
-    if metadata.get("format") != "jointpp":
-        raise InputError(f"{source.name} is a safetensors file, but not a saved jointpp fit.")
-    if metadata.get("version") != str(FORMAT_VERSION):
-        raise InputError(
-            f"{source.name} has format version {metadata.get('version')}, from a newer jointpp; this one reads "
-            f"version {FORMAT_VERSION}. Upgrade jointpp."
-        )
-    if metadata.get("sha256") != _digest(metadata.get("fit", ""), tensors):
-        raise InputError(f"{source.name} is damaged: its content does not match its checksum.")
-    try:
-        return _rebuild(json.loads(metadata["fit"]), tensors, list(classes))
+        return _Rebuilder(migrated(Archive.read(source, FORMAT_VERSION)), list(classes)).stored()
     except (AttributeError, LookupError, RuntimeError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{source.name} is damaged, or does not suit the classes given: {error!r}") from None
 
 
-@torch.no_grad()
-def _rebuild(document: dict[str, Any], tensors: dict[str, Tensor], classes: list[type]) -> Stored:
-    def under(prefix: str) -> dict[str, Tensor]:
-        return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+def _taken_apart(part: Part) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    description: dict[str, Any] = {"kind": part.kind, "label": part.label, "spread": part.spread}
+    tensors = {unknown.key[1]: unknown.value() for unknown in part.unknowns()}
+    tensors |= {name: part.get_buffer(name) for name in _BUFFERS}
+    if part.support is not None:
+        tensors |= _under("support", {name: torch.tensor(array) for name, array in part.support._asdict().items()})
+    if isinstance(part, Response):
+        description["family"] = _describe(part.family)
+        tensors |= _under("family", part.family.state_dict())
+    return description, tensors
 
-    def build(role: str, *arguments: Any) -> Any:
-        description = document[role]
-        known = {cls.__name__: cls for cls in (BUILT_IN if description["built_in"] else classes)}
+
+class _Rebuilder:
+    def __init__(self, archive: Archive, classes: list[type]) -> None:
+        self.document, self.tensors, self.classes = archive.document, archive.tensors, classes
+
+    @torch.no_grad()
+    def stored(self) -> Stored:
+        model, facts, test = self._model(), self.document["record"], self.document["independence_test"]
+        labels = Labels(**{name: tuple(x) if isinstance(x, list) else x for name, x in facts["labels"].items()})
+        ids = pd.Index(json.loads(self.tensors["subject_ids"].numpy().tobytes()), name=labels.subject)
+        subjects = pd.DataFrame(self.tensors["subjects"].numpy(), ids, [*model.score_names, "weight"])
+        record = Record(**facts | {"labels": labels})
+        return Stored(model, record, subjects, self._within("root"), test and IndependenceTest(*test))
+
+    def _model(self) -> JointModel:
+        document, shape = self.document, self.document["domain"]
+        domain = Interval(*shape) if isinstance(shape, list) else Region.from_geojson(shape)
+        basis = self._module(document["basis"], "basis", domain)
+        coding = [Covariate(name, levels and tuple(levels)) for name, levels in document["covariates"]]
+        parts: dict[str, dict[Any, Any]] = {"intensity": {}, "response": {}}
+        for at, description in enumerate(document["parts"]):
+            parts[description["kind"]][description["label"]] = self._part(description, f"part{at}", basis, coding)
+        latent, responses = self._module(document["latent"], "latent"), parts["response"]
+        model = JointModel(parts["intensity"][None], responses.get(None, responses), latent, document["independent"])
+        model.cholesky.copy_(self.tensors["cholesky"])
+        model.intensity.refinement.fill_(document["refinement"])
+        return model
+
+    def _part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:
+        own, part = self._within(prefix), self._blank_part(description, prefix, basis, coding)
+        part.spread = description["spread"]
+        for unknown in part.unknowns():
+            put = unknown.frame.move_to if isinstance(unknown, Orthonormal) else unknown.parameter.copy_
+            put(own[unknown.key[1]])
+        for name in _BUFFERS:
+            part.get_buffer(name).copy_(own[name])
+        if support := self._within(f"{prefix}.support"):
+            part.support = Support(**{name: value.numpy() for name, value in support.items()})
+        return part
+
+    def _blank_part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:
+        components = self.tensors[f"{prefix}.components"].shape[1]
+        if description["kind"] == Response.kind:
+            return Response(basis, components, coding, self._module(description["family"], f"{prefix}.family"))
+        return Intensity(basis, components, coding)
+
+    def _module(self, description: dict[str, Any], prefix: str, *arguments: Any) -> Any:
+        known = {cls.__name__: cls for cls in (BUILT_IN if description["built_in"] else self.classes)}
         if (name := description["class"]) not in known:
+            role = prefix.rpartition(".")[2]
             raise InputError(
                 f"This fit's {role} is a {name}, your own class. Pass it in: load(path, classes=[{name}])."
             )
-        module = known[name](*arguments, **description["arguments"])
-        for key, value in under(f"{role}.").items():
+        module, state = known[name](*arguments, **description["arguments"]), self._within(prefix)
+        for key, value in state.items():
             if key in dict(module.named_buffers(recurse=False)):  # whitening may keep another number of functions
                 setattr(module, key, value)
-        module.load_state_dict(under(f"{role}."))
+        module.load_state_dict(state)
         return module
 
-    shape = document["domain"]
-    basis = build("basis", Interval(*shape) if isinstance(shape, list) else Region.from_geojson(shape))
-    coding = [Covariate(name, levels and tuple(levels)) for name, levels in document["covariates"]]
-    p1, p2 = (tensors[f"{side}.components"].shape[1] for side in _SIDES)
-    intensity, response = Intensity(basis, p1, coding), Response(basis, p2, coding, build("family"))
-    model = JointModel(intensity, response, build("latent"), document["independent"])
-    for side, part in zip(_SIDES, model.parts, strict=True):
-        part.mean.copy_(tensors[f"{side}.mean"])
-        part.effects.copy_(tensors[f"{side}.effects"])
-        part.covariate_centre.copy_(tensors["covariate_centre"])
-        part.frame.move_to(tensors[f"{side}.components"])
-    model.cholesky.copy_(tensors["cholesky"])
-    intensity.refinement.fill_(document["refinement"])
+    def _within(self, prefix: str) -> dict[str, Tensor]:
+        start = prefix + "."
+        return {name.removeprefix(start): value for name, value in self.tensors.items() if name.startswith(start)}
 
-    facts, test = document["record"], document["independence_test"]
-    labels = Labels(**facts["labels"] | {"point": tuple(facts["labels"]["point"])})
-    record = Record(**facts | {"labels": labels, "smoothing": Smoothing(*facts["smoothing"])})
-    ids = pd.Index(document["subject_ids"], name=labels.subject)
-    subjects = pd.DataFrame(tensors["subjects"].numpy(), ids, [*model.score_names, "weight"])
-    return Stored(model, record, subjects, under("root."), test and IndependenceTest(*test))
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
 
 
 def _describe(module: nn.Module) -> dict[str, Any]:
@@ -148,10 +179,3 @@ def _describe(module: nn.Module) -> dict[str, Any]:
                 f"To be saved, {cls.__name__} must keep its argument {name!r} as self.{name}: numbers, text or lists."
             ) from None
     return {"class": cls.__name__, "built_in": cls in BUILT_IN, "arguments": arguments}
-
-
-def _digest(text: str, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
-    return digest.hexdigest()

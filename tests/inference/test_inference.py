@@ -40,12 +40,12 @@ def test_the_delta_method_matches_differences_through_the_rotation():
     fit = jp.fit(jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100), latent=jp.StudentT(), starts=1)
     changes, columns, curves = fit._uncertainty("sandwich").changes, [], []
     x = torch.tensor([0.3], dtype=torch.float64)
-    for at in range(len(changes.means)):
+    for at, others in enumerate(fit._uncertainty("sandwich").of_others):
         model = copy.deepcopy(fit.model)
-        for side, (part, block) in enumerate(zip(model.parts, model.blocks, strict=True)):
-            part.frame.move_to(part.frame() + 1e-6 * changes.frames[at, side, :, block])
-        model.cholesky += 1e-6 * changes.cholesky[at]
-        for parameter, change in zip(model.other_parameters(), changes.others[at], strict=True):
+        for part in model.parts:
+            part.frame.move_to(part.frame() + 1e-6 * changes[part.name, "components"][at])
+        model.cholesky += 1e-6 * changes["scores", "cholesky"][at]
+        for parameter, change in zip(model.other_parameters(), others, strict=True):
             parameter += 1e-6 * change
         align(model, fit.model)
         columns.append((quantities(model) - quantities(fit.model)) / 1e-6)

@@ -4,32 +4,33 @@ Shapes are given for one subject. `Term` and `Expansion` also take a leading sub
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jointpp.model.family import Derivatives
-from jointpp.model.parts import Rows
+from jointpp.engine.rows import Density, Derivatives, Exponential, Rows
 
 _NEWTON_STEPS = 200
 
 
 class Term(NamedTuple):
-    """`Rows` under given parameters. Their predictor is base + e[:k] · slope: the intensity sees only p₁ of e."""
+    """`Rows` under given parameters. Their predictor is base + e[:k] · slope, for the k scores that they see."""
 
     base: Tensor  # (1, rows)
     slope: Tensor  # (k, rows)
     design: Tensor  # (rows, q)
     data: tuple[Tensor, ...]  # each (1, rows)
-    density: Callable[..., Derivatives]
+    density: Density | Exponential
+    quadratic: bool
+    part: int
 
     @classmethod
-    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Callable[..., Derivatives]) -> "Term":
+    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Density | Exponential, part: int) -> "Term":
         slope, data = (rows.design @ loadings.T).mT.contiguous(), tuple(x[:, None] for x in rows.data)
-        return cls(rows.predictor(means[:, None]), slope, rows.design, data, density)
+        return cls(rows.predictor(means[:, None]), slope, rows.design, data, density, rows.quadratic, part)
 
     def own(self) -> tuple[Tensor, ...]:
         """The tensors that have a subject axis."""
@@ -38,7 +39,9 @@ class Term(NamedTuple):
     def for_subject(self, own: Iterator[Tensor]) -> "Term":
         if self.design.ndim == 2:
             return self._replace(base=next(own))
-        return Term(next(own), next(own), next(own), tuple(next(own) for _ in self.data), self.density)
+        return self._replace(
+            base=next(own), slope=next(own), design=next(own), data=tuple(next(own) for _ in self.data)
+        )
 
     def predictor(self, e: Tensor) -> Tensor:
         """For e of shape (J, p): (J, rows)."""
@@ -46,7 +49,7 @@ class Term(NamedTuple):
         return ((e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope).add_(self.base)
 
     def derivatives(self, e: Tensor) -> Derivatives:
-        return self.density(self.predictor(e), *self.data)
+        return self.density.forward(self.predictor(e), *self.data)
 
 
 class Expansion(NamedTuple):
@@ -84,15 +87,13 @@ class Expansion(NamedTuple):
         )
 
 
-def find_modes(
-    terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, quadratic: bool, exact: bool
-) -> Tensor:
+def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
     """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
 
-    `quadratic` says that the last term is. The error left is of the order of the last Newton decrement.
+    The error left is of the order of the last Newton decrement.
     """
     tolerance = 1e-10 if exact else 1e-5
-    folded, terms = (terms[-1:], terms[:-1]) if quadratic else ([], terms)
+    folded, terms = [term for term in terms if term.quadratic], [term for term in terms if not term.quadratic]
     at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
     e, best, size = start, None, 1 + at_start.value.abs()  # f is rounded relative to its size at the start
     for _ in range(_NEWTON_STEPS):

@@ -1,6 +1,6 @@
-"""The next term of Laplace's expansion for the intensity, where a mixture's scale is far from one.
+"""The next term of Laplace's expansion for Poisson processes, where a mixture's scale is far from one.
 
-A small precision w leaves a subject's intensity with almost no prior, and the error of Laplace's method grows to about
+A small precision w leaves a subject's rate with almost no prior, and the error of Laplace's method grows to about
 1 / (12 m) a component for m events. With the rows' slopes b, s = M b, v = b · s and d = -(quadrature weight) λ,
 
     ε = Σ d v² / 8 + t · M t / 8 + Σ d b · g / 12,    t = Σ d v b,    g = Σ' d' (b · s')² s'.
@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from jointpp.engine.modes import widen
+
 
 class Correction(NamedTuple):
     """What is added to log p for each w, and its partial derivatives."""
@@ -25,9 +27,9 @@ class Correction(NamedTuple):
 
 
 def second_order(values: list[Tensor], slopes: list[Tensor], covariance: Tensor, precision: Tensor) -> Correction:
-    """For one subject: each exposure term's d, (J, rows), and b, (k, rows); M, (J, p, p); and w, (J,)."""
-    d, b, sizes = torch.cat(values, dim=1), torch.cat(slopes, dim=1), [slope.shape[1] for slope in slopes]
-    k = len(b)
+    """For one subject: each exponential term's d, (J, rows), and b, (k, rows); M, (J, p, p); and w, (J,)."""
+    k, sizes = max(map(len, slopes)), [slope.shape[1] for slope in slopes]
+    d, b = torch.cat(values, dim=1), torch.cat([widen(slope, 0, 0, 0, k - len(slope)) for slope in slopes], dim=1)
     across, within = covariance[:, :, :k], covariance[:, :k, :k]
     pairs = (b[:, None] * b).flatten(0, 1)  # b ⊗ b: (k², rows)
     third = (d @ (b[:, None] * pairs).flatten(0, 1).T).unflatten(-1, (k, k * k))  # Σ d b ⊗ b ⊗ b
@@ -46,9 +48,12 @@ def second_order(values: list[Tensor], slopes: list[Tensor], covariance: Tensor,
     )
     fade = precision.log().tanh()
     slope = (fade**2 * (1 - epsilon**2))[:, None]
+    by_term = zip(
+        (slope * of_predictor).split(sizes, -1), (slope[..., None] * of_slope).split(sizes, -1), slopes, strict=True
+    )
     return Correction(
         fade**2 * epsilon,
-        list(zip((slope * of_predictor).split(sizes, -1), (slope[..., None] * of_slope).split(sizes, -1), strict=True)),
+        [(in_predictor, in_slopes[:, : len(own)]) for in_predictor, in_slopes, own in by_term],
         slope[..., None] * (across @ inner @ across.mT) / 4,
         2 * fade * (1 - fade**2) * epsilon,
     )

@@ -1,18 +1,14 @@
 """The Laplace marginal for a batch: the modes are found together, and `torch.func.vmap` maps `Marginal` over them."""
 
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.func import vmap
 
-from jointpp.model.batch import Batch
-from jointpp.model.family import Family
-from jointpp.model.latent import Latent
-from jointpp.model.marginal import Marginal
-from jointpp.model.modes import Term, find_modes
-from jointpp.model.parts import Intensity
+from jointpp.engine.marginal import Marginal
+from jointpp.engine.modes import Term, find_modes
+from jointpp.engine.rows import Batch, Slot, gather
 
 _HINT_GRID = 0.25
 _FARTHEST = 1e6  # squared distance past which the nodes stop following a subject
@@ -39,23 +35,28 @@ class Posterior(NamedTuple):
         return self.average(self.mode + self.shift)
 
 
-class Laplace:
-    """One batch under one value of Θ, (1 + c + p, 2, q), whose middle axis is intensity, then response."""
+def joined(batches: list[Batch], posteriors: list[Posterior]) -> Posterior:
+    """The batches' posteriors as one, in the order of the subjects."""
+    return Posterior(*(gather(batches, list(field)) for field in zip(*posteriors, strict=True)))
 
-    def __init__(self, batch: Batch, theta: Tensor, p1: int, family: Family, latent: Latent, measure: float) -> None:
-        self.batch, self.family, self.latent = batch, family, latent
+
+class Laplace:
+    """One batch under one value of Θ, (1 + c + p, Q). Calling `latent` gives the precisions to mix, with weights."""
+
+    def __init__(self, batch: Batch, theta: Tensor, slots: list[Slot], latent: nn.Module) -> None:
+        self.batch, self.slots, self.latent = batch, slots, latent
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
-        response_fixed = fixed[:, 1].clone()
-        response_fixed[0, 0] -= batch.level * math.sqrt(measure)
-        means = batch.regressors @ fixed[:, 0], batch.regressors @ response_fixed
-        self.terms = [Term.of(rows, means[0], loadings[:p1, 0], Intensity.derivatives) for rows in batch.exposure]
-        self.terms.append(Term.of(batch.responses, means[1], loadings[:, 1], family.forward))
-        # Σ log λ(x) is linear in e.
-        self.constant = batch.constant + (batch.point_sum * means[0]).sum(1)
-        self.linear = (batch.point_sum @ loadings[:, 0].T)[:, None]
+        means = batch.regressors @ torch.cat([fixed[:1] - batch.origin, fixed[1:]])
+        self.terms = [
+            Term.of(rows, means[:, slot.columns], loadings[: slot.scores, slot.columns], slot.density, part)
+            for part, slot in enumerate(slots)
+            for rows in batch.rows[part]
+        ]
+        self.constant = batch.constant + (batch.tally * means).sum(1)
+        self.linear = (batch.tally @ loadings.T)[:, None]
 
     def solve(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
-        """The posterior, and each subject's gradient in Θ, the family's parameters and the score distribution's.
+        """The posterior, and each subject's gradient in Θ, the densities' parameters and the score distribution's.
 
         The search begins from an earlier posterior if given. With `place`, the mixture's nodes move to suit it.
         """
@@ -80,18 +81,18 @@ class Laplace:
     def _integrate(
         self, hint: Tensor, precision: Tensor, log_weight: Tensor, start: Tensor, exact: bool, scores: bool
     ) -> tuple[Posterior, Tensor]:
-        mode = find_modes(self.terms, self.linear, precision, start, self.family.quadratic, exact)
+        mode = find_modes(self.terms, self.linear, precision, start, exact)
 
         # vmap is slow to take nested arguments apart, so the terms' tensors come as a flat list.
         def one(e: Tensor, w: Tensor, log_weight: Tensor, linear: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
             own = iter(tensors)
             marginal = Marginal([term.for_subject(own) for term in self.terms], e, w, log_weight, linear)
-            gradient = marginal.gradient(next(own), next(own), next(own), self.family, self.latent) if scores else w
+            gradient = marginal.gradient(next(own), next(own), next(own), self.latent) if scores else w
             return marginal.log_prob, marginal.weight, marginal.shift, marginal.covariance, gradient
 
         own = [tensor for term in self.terms for tensor in term.own()]
         log_prob, weight, shift, covariance, gradient = vmap(one)(
-            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.point_sum, hint
+            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.tally, hint
         )
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
         return posterior, gradient

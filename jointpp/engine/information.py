@@ -1,0 +1,82 @@
+"""The likelihood's curvature in Θ, for about the cost of one evaluation.
+
+Louis's identity gives -∇² log p = E[-∇²ℓ] - Var[∇ℓ] under the posterior, in closed form when ℓ is quadratic in e.
+Otherwise that is an approximation, so this matrix steers the optimiser and the choice of smoothing, while standard
+errors use the exact Hessian.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jointpp.engine.laplace import Laplace, Posterior
+
+_BLOCK = 2**21  # numbers in the largest temporary
+
+
+class Linearised:
+    """A batch's likelihood as a quadratic in each subject's Q coefficients, around scores e: gradient r, curvature W.
+
+    W has a block for each part: the sum over its terms of designᵀ diag(weights) design.
+    """
+
+    def __init__(self, laplace: Laplace, e: Tensor) -> None:
+        self.terms, self.slots = laplace.terms, laplace.slots
+        self.regressors = torch.cat([laplace.batch.regressors, e], dim=1)  # (n, 1 + c + p)
+        self.weights = []  # for each term, (n, rows)
+        both = pad(laplace.batch.tally[:, None], (0, 0, 0, e.shape[-1]))
+        for term in self.terms:
+            k, d = term.slope.shape[-2], term.derivatives(e[:, None])
+            self.weights.append(-d.second.expand_as(d.first)[:, 0])
+            by_row = torch.cat([d.first, -d.second * term.slope], dim=1)
+            both[:, : 1 + k, self.slots[term.part].columns] += by_row @ term.design
+        self.residual = both[:, 0]  # (n, Q): r
+        self.pull = both[:, 1:]  # (n, p, Q): AᵀW, where the coefficients move by A e
+
+    def summed(self, multipliers: Tensor) -> Tensor:
+        """Σᵢ multipliers[i, m] Wᵢ for each m: (m, Q, Q)."""
+        width = self.residual.shape[1]
+        total = multipliers.new_zeros(multipliers.shape[1], width, width)
+        for term, weights in zip(self.terms, self.weights, strict=True):
+            columns = self.slots[term.part].columns
+            if term.design.ndim == 2:
+                total[:, columns, columns] += (term.design.T * (multipliers.T @ weights)[:, None]) @ term.design
+                continue
+            step = _BLOCK // term.design.shape[-1] ** 2
+            for design, w, m in zip(term.design.split(step), weights.split(step), multipliers.split(step), strict=True):
+                total[:, columns, columns] += torch.tensordot(m.T, (design.mT * w[:, None]) @ design, 1)
+        return total
+
+    def along(self, directions: Tensor) -> Tensor:
+        """d · Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions)."""
+        squares = [(term.design @ directions[:, self.slots[term.part].columns].T).square() for term in self.terms]
+        return torch.stack([(w[:, None] @ square)[:, 0] for w, square in zip(self.weights, squares, strict=True)]).sum(
+            0
+        )
+
+
+def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tensor:
+    """Minus the Hessian, in flattened Θ, of a batch's log marginals summed with these shares.
+
+    With z = (1, covariates, ê), M padded to match, N = M AᵀW and E = z zᵀ + M, a subject's entry [j a, l b] is
+
+        (W - W A N)_ab E_jl - r_a r_b M_jl    +    r_a z_l N_jb + r_b z_j N_la - N_la N_jb.
+
+    The first group pairs a with b and j with l. The second crosses them.
+    """
+    local, shares = Linearised(laplace, posterior.average(posterior.mode)), shares[:, None]
+    z, residual, covariance = local.regressors, local.residual, posterior.average(posterior.covariance)
+    m, width, fixed = z.shape[1], residual.shape[1], laplace.batch.regressors.shape[1]
+    gain = covariance @ local.pull
+    spread = shares * pad(covariance, (fixed, 0, fixed, 0)).flatten(1)
+    second_moment = shares * (z[:, :, None] * z[:, None]).flatten(1) + spread
+
+    paired = local.summed(second_moment).flatten(1)
+    for rows in torch.arange(len(z)).split(_BLOCK // width**2 + 1):
+        paired.addmm_(second_moment[rows].T, (local.pull[rows].mT @ gain[rows]).flatten(1), alpha=-1)
+        paired.addmm_(spread[rows].T, (residual[rows, :, None] * residual[rows, None]).flatten(1), alpha=-1)
+
+    gain = pad(gain, (0, 0, fixed, 0)).flatten(1)
+    half = (shares * gain).T @ ((z[:, :, None] * residual[:, None]).flatten(1) - gain / 2)
+    crossed = (half + half.T).view(m, width, m, width).transpose(1, 3)
+    return (paired.view(m, m, width, width).transpose(1, 2) + crossed).reshape(m * width, -1)

@@ -1,0 +1,120 @@
+"""One subject's Laplace marginal likelihood and its exact gradient.
+
+The subject's curves have coefficients (1, covariates, e) · Θ, where e given w is N(0, I / w). For each value of w that
+the score distribution mixes, with ℓ the log-likelihood given e,
+
+    f(e) = ℓ(e) - w |e|² / 2,    ê = argmax f,    H = -∇²f(ê),    log p = f(ê) + (p log w - log det H) / 2.
+
+The mode moves with the parameters, and log det H with it. Holding M = H⁻¹ and a = -M ∇ₑ log det H / 2 fixed,
+f(ê) - tr(M H) / 2 + a · ∇f(ê) has the same gradient as log p. That is a sum over rows: one with predictor η, slope
+b = ∂η/∂e and log density d adds
+
+    d(η) + (a · b) d′(η) + (b · M b) d″(η) / 2.
+
+ê + a is also the posterior mean, corrected for skewness.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from jointpp.engine.correction import second_order
+from jointpp.engine.modes import Expansion, Term, widen
+from jointpp.engine.rows import Derivatives, Exponential, own_gradient
+
+
+@dataclass
+class _Bend:
+    """How a term's rows move log p through the curvature H, with a held at zero."""
+
+    variance: Tensor  # (J, rows): b · M b
+    of_predictor: Tensor | None  # (J, rows); None for a quadratic term
+    of_slope: Tensor  # (J, k, rows)
+
+    @classmethod
+    def of(cls, term: Term, d: Derivatives, covariance: Tensor) -> "_Bend":
+        k = len(term.slope)
+        spread = covariance[:, :k, :k].contiguous() @ term.slope
+        variance = (spread * term.slope).sum(1)
+        return cls(variance, None if d.third is None else (0.5 * variance).mul_(d.third), d.second[:, None] * spread)
+
+
+class Marginal:
+    """At the modes e, (J, p)."""
+
+    def __init__(self, terms: list[Term], e: Tensor, precision: Tensor, log_weight: Tensor, linear: Tensor) -> None:
+        self.terms, self.e, self.precision, p = terms, e, precision, e.shape[-1]
+        self.derivatives = [term.derivatives(e) for term in terms]
+        f = Expansion.of_prior(e, precision, linear).plus(terms, self.derivatives)
+        self.covariance = self.held = torch.linalg.inv_ex(f.curvature).inverse  # M, and what stands for it in tr(M H)
+        half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
+
+        self.correction = None
+        corrected = [at for at, term in enumerate(terms) if isinstance(term.density, Exponential)]
+        if len(precision) > 1 and corrected:
+            values, slopes = [self.derivatives[at].value for at in corrected], [terms[at].slope for at in corrected]
+            self.correction = second_order(values, slopes, self.covariance, precision)
+            joint, self.held = joint + self.correction.value, self.covariance + 2 * self.correction.of_covariance
+
+        self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
+        if self.correction is not None:
+            for at, (of_predictor, of_slope) in zip(corrected, self.correction.of_rows, strict=True):
+                self.bends[at].of_predictor += of_predictor
+                self.bends[at].of_slope += of_slope
+        skews = [
+            widen(bend.of_predictor @ term.slope.T, 0, p - len(term.slope))
+            for term, bend in zip(terms, self.bends, strict=True)
+            if bend.of_predictor is not None
+        ]
+        self.shift = (self.covariance * _total(skews or [0 * e])[:, None]).sum(-1)  # a
+
+        joint = joint + (self.shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
+        self.log_prob = joint.logsumexp(0) if len(joint) > 1 else joint[0]
+        self.weight = (joint - self.log_prob).exp()
+
+    def gradient(self, regressors: Tensor, tally: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
+        """In flattened Θ, then each part's density's parameters, then the score distribution's."""
+        share, p = self.weight[:, None], self.e.shape[-1]
+        # A mean is the loading of a score that is always one. Both are (1 + p, J), ready to be summed over J.
+        mode, shift = (share * pad(self.e, (1, 0), value=1.0)).T, (share * pad(self.shift, (1, 0))).T
+        of_columns: dict[int, list[Tensor]] = {}
+        of_densities: dict[int, list[Tensor]] = {}
+        for term, d, bend in zip(self.terms, self.derivatives, self.bends, strict=True):
+            k = len(term.slope)
+            moved = self.shift[:, :k].contiguous() @ term.slope  # a · b
+            of_predictor = d.first + d.second * moved
+            if bend.of_predictor is not None:
+                of_predictor += bend.of_predictor
+            of_rows = _mix(mode[: k + 1], of_predictor).add_(_mix(shift[: k + 1], d.first))
+            of_rows[1:] += _mix(share.T, bend.of_slope.flatten(1)).view(term.slope.shape)
+            of_columns.setdefault(term.part, []).append(widen(of_rows @ term.design, 0, 0, 0, p - k))
+            if not isinstance(term.density, Exponential):
+                multipliers = share, share * moved, 0.5 * share * bend.variance
+                own = term.density.parameter_gradient(term.predictor(self.e), term.data, multipliers)
+                of_densities.setdefault(term.part, []).append(own)
+
+        of_tally = (mode + shift).sum(1, keepdim=True) * tally
+        of_coefficients = torch.cat([_total(terms) for terms in of_columns.values()], dim=1) + of_tally
+        of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
+        of_latent = own_gradient(latent, (hint,), self._through_nodes)
+        return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])
+
+    def _through_nodes(self, nodes: tuple[Tensor, Tensor]) -> Tensor:
+        """A function of the log precisions and their log weights that has log p's gradient in them."""
+        squares = (self.e * (self.e + 2 * self.shift)).sum(-1) + self.held.diagonal(dim1=-2, dim2=-1).sum(-1)
+        slope = 0.5 * (self.e.shape[-1] - self.precision * squares)
+        if self.correction is not None:
+            slope = slope + self.correction.of_log_precision
+        return (self.weight * (nodes[1] + slope * nodes[0])).sum()
+
+
+def _mix(weights: Tensor, values: Tensor) -> Tensor:
+    """weights @ values over the J Gaussians. For a single one, a product is much faster than a batch of matmuls."""
+    return weights * values if len(values) == 1 else weights @ values
+
+
+def _total(tensors: list[Tensor]) -> Tensor:
+    return sum(tensors[1:], tensors[0])

@@ -1,0 +1,100 @@
+"""What the model hands to the engine."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad
+
+
+class Derivatives(NamedTuple):
+    """A log density and its derivatives in the predictor, entry by entry. `third` is None where it is zero."""
+
+    value: Tensor
+    first: Tensor
+    second: Tensor
+    third: Tensor | None
+
+
+class Density(Protocol):
+    """The log density of a row's data, concave in the row's predictor."""
+
+    forward: Callable[..., Derivatives]  # of the predictor and then the data
+
+    def parameter_gradient(
+        self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
+    ) -> Tensor:
+        """The gradient, in the density's own parameters, of Σ multipliers · (value, first, second)."""
+
+
+class Rows(NamedTuple):
+    """Places where a likelihood looks at the subjects' curves: quadrature nodes, or observations.
+
+    The predictor there is design · coefficients + offset. A design without a subject axis is shared by all.
+    """
+
+    design: Tensor  # (rows, q) or (n, rows, q)
+    offset: Tensor  # broadcasts to (n, rows)
+    data: tuple[Tensor, ...] = ()  # each (n, rows)
+    quadratic: bool = False  # in the predictor, so that one expansion serves every Newton step
+
+    def predictor(self, coefficients: Tensor) -> Tensor:
+        """For coefficients (n, curves, q): (n, curves, rows)."""
+        return coefficients @ self.design.mT + self.offset[..., None, :]
+
+
+class Piece(NamedTuple):
+    """One part's log-likelihood for some subjects: constant + tally · coefficients + Σ rows' densities."""
+
+    rows: list[Rows]
+    tally: Tensor  # (n, q)
+    constant: Tensor  # (n,)
+    origin: Tensor  # (q,): taken off the coefficients first, which keeps large offsets out of the residuals
+
+
+class Batch(NamedTuple):
+    """The data of a cache-sized group of subjects. It holds no parameters, so copies of a model share it."""
+
+    subjects: Tensor  # (n,) positions among all the subjects
+    regressors: Tensor  # (n, 1 + c): a one, and the centred covariates
+    rows: list[list[Rows]]  # for each part
+    tally: Tensor  # (n, Q)
+    constant: Tensor  # (n,)
+    origin: Tensor  # (Q,)
+
+    @classmethod
+    def of(cls, subjects: Tensor, regressors: Tensor, pieces: list[Piece]) -> "Batch":
+        rows, tallies, constants, origins = zip(*pieces, strict=True)
+        tally, constant = torch.cat(tallies, dim=1), torch.stack(constants).sum(0)
+        return cls(subjects, regressors, list(rows), tally, constant, torch.cat(origins))
+
+
+class Slot(NamedTuple):
+    """Where one part sits in Θ, and the density of its rows."""
+
+    columns: slice
+    scores: int  # it is blind to all but this many of the first e
+    density: "Density | Exponential"
+
+
+class Exponential:
+    """-exp(predictor): a Poisson process's -∫ λ node by node, with the log quadrature weights in the offset."""
+
+    def forward(self, predictor: Tensor) -> Derivatives:
+        value = predictor.exp().neg_()
+        return Derivatives(value, value, value, value)
+
+
+def gather(batches: list[Batch], values: list[Tensor]) -> Tensor:
+    """Join per-batch results, in the order of the subjects."""
+    return torch.cat(values)[torch.cat([batch.subjects for batch in batches]).argsort()]
+
+
+def own_gradient(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:
+    """The flat gradient of total(module(*inputs)) in the module's parameters."""
+    parameters = {name: parameter.detach() for name, parameter in module.named_parameters()}
+    if not parameters:
+        return inputs[0].new_zeros(0)
+    gradients = grad(lambda values: total(functional_call(module, values, inputs)))(parameters)
+    return torch.cat([gradient.flatten() for gradient in gradients.values()])

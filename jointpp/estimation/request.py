@@ -1,0 +1,118 @@
+"""From what `jointpp.fit` was asked for to a model that suits the data, at constant curves."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import linalg
+
+from jointpp.basis import Basis
+from jointpp.data.covariates import check_estimable, column_names
+from jointpp.data.events import Events
+from jointpp.errors import InputError, counted
+from jointpp.limits import check_memory
+from jointpp.model.choices import each
+from jointpp.model.family import Family
+from jointpp.model.intensity import Intensity
+from jointpp.model.joint import JointModel
+from jointpp.model.latent import Latent
+from jointpp.model.response import Response
+from jointpp.model.support import Support
+
+
+class Smoothing(NamedTuple):
+    """ξ₁ to ξ₄, in the data's units. With a list of responses, the last two are dicts by response."""
+
+    mu: float
+    phi: float
+    nu: Any
+    psi: Any
+
+    @classmethod
+    def of(cls, model: JointModel, by_name: dict[str, float]) -> "Smoothing":
+        nu = model.by_response([by_name[part.mean_name] for part in model.responses])
+        psi = model.by_response([by_name[part.components_name] for part in model.responses])
+        return cls(by_name["mu"], by_name["phi"], nu, psi)
+
+    def by_name(self, model: JointModel) -> dict[str, float]:
+        found, labels = {"mu": self.mu, "phi": self.phi}, [part.label for part in model.responses]
+        for part, nu, psi in zip(
+            model.responses, each("smoothing", self.nu, labels), each("smoothing", self.psi, labels), strict=True
+        ):
+            found |= {part.mean_name: nu, part.components_name: psi}
+        return found
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What `jointpp.fit` was asked for."""
+
+    components: tuple[int, Any]
+    basis: Basis
+    smoothing: Sequence[Any] | None  # None is automatic
+    latent: Latent | None
+    family: Family | Mapping[str, Family] | None
+    independent: bool
+    starts: int
+    seed: int
+
+    def only(self, name: str, names: Sequence[str]) -> "Settings":
+        """For fitting one of these responses alone."""
+        at, smoothing = names.index(name), self.smoothing
+        if smoothing is not None:
+            smoothing = [*smoothing[:2], *(each("smoothing", xi, names)[at] for xi in smoothing[2:])]
+        return replace(self, smoothing=smoothing, family=each("family", self.family, names, optional=True)[at])
+
+
+def requested_model(events: Events, settings: Settings) -> JointModel:
+    basis, coding, names = settings.basis, events.coding, events.labels.responses
+    p1, p2 = settings.components
+    counts, families = each("components", p2, names), each("family", settings.family, names, optional=True)
+    responses = {
+        name: Response(basis, count, coding, copy.deepcopy(family))
+        for name, count, family in zip(names, counts, families, strict=True)
+    }
+    response = responses if events.labels.listed else responses[names[0]]
+    model = JointModel(Intensity(basis, p1, coding), response, copy.deepcopy(settings.latent), settings.independent)
+    _check_room(events, model)
+    with torch.no_grad():
+        for part in reversed(model.parts):  # a fault in a response is the likelier one, so it is reported first
+            part.start(events)
+            part.support = Support.of(part.observations(events)[1], basis.domain)
+        check_estimable(events.covariates)
+        _prepare_covariates(model, events)
+    return model.requires_grad_()
+
+
+def _prepare_covariates(model: JointModel, events: Events) -> None:
+    """Find the effects that are estimable, and centre the covariates at their average.
+
+    A category from which some part has no data is left out of that average, or its mean would not be known there.
+    """
+    design, usual = events.design(model.intensity.covariates), np.ones(len(events), dtype=bool)
+    standard = np.column_stack([usual, (design - design.mean(0)) / design.std(0)])
+    for part in model.parts if design.size else []:
+        for informing in part.informing(events):
+            unknown = linalg.null_space(standard[informing].T @ standard[informing], rcond=1e-12)[1:]
+            part.estimable &= torch.as_tensor(np.linalg.norm(unknown, axis=1) < 1e-6)
+            if unknown.size and (usual & informing).any():
+                usual &= informing
+    centre = design[usual].mean(0)
+    for part in model.parts:
+        part.covariate_centre.copy_(model.basis.tensor(centre))
+        part.covariate_spread.copy_(model.basis.tensor(design - centre).square().mean(0).sqrt())
+
+
+def _check_room(events: Events, model: JointModel) -> None:
+    if len(events) < (least := len(model.score_names) + 2):
+        raise InputError(
+            f"Too few subjects: column {events.labels.subject!r} gives {counted(len(events), 'subject')}, and "
+            f"components={model.components} needs at least {least}. Check that it identifies subjects, or use fewer."
+        )
+    size = model.columns[-1].stop * (1 + len(column_names(events.coding)) + len(model.score_names))
+    check_memory(
+        f"The curvature of {size:,} coefficients", 8.0 * size**2, "Use fewer basis functions, components or categories."
+    )

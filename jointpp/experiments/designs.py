@@ -1,0 +1,160 @@
+"""Whole studies drawn at random. They are simulated on a fine grid, by code that shares nothing with the model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.events import Events
+
+_CELLS = {1: 1000, 2: 64}  # along each axis of the unit interval or square
+_MOST_EVENTS = 20_000  # in a study, on average
+
+
+@dataclass(frozen=True)
+class Design:
+    dimension: int
+    subjects: int
+    events: float  # of the average subject
+    pattern: str
+    curved: bool  # whether the first components are
+    true_components: int  # of each part
+    fitted_components: int
+    correlation: float  # of u1 with v1
+    windows: bool
+    covariates: bool
+    outliers: str  # "wide" have scores four times as spread out, and one "shifted" has responses 15 sds too high
+    responses: int
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator) -> "Design":
+        def log_uniform(low: float, high: float) -> float:
+            return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+        dimension, subjects = 1 + int(rng.random() < 0.25), round(log_uniform(10, 500))
+        true, fitted = [(1, 1), (1, 1), (1, 2), (2, 2)][rng.integers(4)]
+        return cls(
+            dimension=dimension,
+            subjects=subjects,
+            events=log_uniform(2, min(200, _MOST_EVENTS / subjects)),
+            pattern=str(rng.choice(["even", "lumps", "lumps", "stretch", "stretch", "peak"])),
+            curved=bool(rng.random() < 0.5),
+            true_components=true,
+            fitted_components=fitted,
+            correlation=float(rng.choice([0, rng.uniform(-0.8, 0.8)], p=[0.2, 0.8])),
+            windows=bool(dimension == 1 and rng.random() < 0.4),
+            covariates=bool(rng.random() < 0.35),
+            outliers=str(rng.choice(["none", "wide", "shifted"], p=[0.85, 0.09, 0.06])),
+            responses=1 + int(rng.random() < 0.12),
+        )
+
+
+class Sample(NamedTuple):
+    events: Events
+    places: np.ndarray  # the grid's cells, in the events' units
+    density: np.ndarray  # (cells,): the share of events in each
+    components: list[np.ndarray]  # for each part, (cells, components), orthogonal over the domain
+    correlation: np.ndarray  # of all the scores
+    rates: np.ndarray  # (subjects, cells): the events expected of each subject in each cell, while it is watched
+
+
+def sample(design: Design, rng: np.random.Generator) -> Sample:
+    side = _CELLS[design.dimension]
+    cells = (np.indices([side] * design.dimension).reshape(design.dimension, -1).T + 0.5) / side
+    density, parts = _density(design.pattern, cells, rng), 1 + design.responses
+    components = [_components(design, cells, rng) for _ in range(parts)]
+    scores, correlation = _scores(design, rng)
+    roster = _roster(design, rng)
+
+    # Each part's curves: a first score with sd 0.3 to 0.7 on the log rate and 1 on a response, and a weaker second.
+    sds = np.outer([rng.uniform(0.3, 0.7), *[1.0] * design.responses], [1, 0.45])[:, : design.true_components]
+    curves = [own * sd @ shapes.T for own, sd, shapes in zip(np.hsplit(scores, parts), sds, components, strict=True)]
+    if design.covariates:
+        curves = [curve + 0.3 * roster[["dose"]].to_numpy() for curve in curves]
+    rates = design.events * density * np.exp(curves[0].clip(max=4))
+    watched = (roster[["start"]].to_numpy() < cells[:, 0]) & (cells[:, 0] < roster[["end"]].to_numpy())
+    counts = rng.poisson(rates * watched)
+    owner, cell = (index.repeat(counts[counts > 0]) for index in counts.nonzero())
+
+    length = 10 ** rng.uniform(-1, 3)
+    points = length * (cells[cell] + rng.uniform(-0.499, 0.499, (len(cell), design.dimension)) / side)
+    table = pd.DataFrame(points, columns=["a", "b"][: design.dimension]).assign(id=owner)
+    names = ["y", "z"][: design.responses]
+    for name, curve in zip(names, curves[1:], strict=True):
+        values = _wave(cells, 2, rng)[cell] + curve[owner, cell] + rng.normal(0, rng.uniform(0.2, 1), len(cell))
+        values += 15 * (owner == 0) * (design.outliers == "shifted")
+        table[name] = np.where(rng.random(len(cell)) < 0.3 * (name == "z"), np.nan, 10 ** rng.uniform(-1, 2) * values)
+
+    options: dict[str, Any] = {"start": "start", "end": "end"} if design.windows else {}
+    events = Events.from_frame(
+        table,
+        subject="id",
+        point=list(table)[: design.dimension],
+        response=names if design.responses > 1 else names[0],
+        domain=(0, length) if design.dimension == 1 else (0, 0, length, length),
+        subjects=roster.assign(start=length * roster.start, end=length * roster.end),
+        covariates=["dose", "site"] if design.covariates else None,
+        **options,
+    )
+    places = length * (cells[:, 0] if design.dimension == 1 else cells)
+    return Sample(events, places, density, components, correlation, rates * watched.any(0))
+
+
+def _density(pattern: str, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def bump(width: float) -> np.ndarray:
+        values = np.exp(-0.5 * np.sum((cells - rng.uniform(0, 1, cells.shape[1])) ** 2, axis=1) / width**2)
+        return values / values.sum()
+
+    smooth = np.exp(0.5 * _wave(cells, 2, rng))
+    smooth /= smooth.sum()
+    if pattern == "lumps":
+        lumps = [bump(rng.uniform(0.03, 0.1)) for _ in range(rng.integers(1, 5))]
+        smooth = np.mean(lumps, axis=0) + rng.choice([0, 0.05]) * smooth
+    elif pattern == "stretch":
+        width = rng.uniform(0.25, 0.75)
+        start = rng.choice([0, rng.uniform(0, 1 - width)])
+        inside = (start < cells[:, 0]) & (cells[:, 0] < start + width)
+        smooth = smooth * (~inside if rng.random() < 0.25 else inside)
+    elif pattern == "peak":
+        smooth = smooth + rng.uniform(0.3, 1.5) * bump(rng.uniform(0.005, 0.02) * cells.shape[1])
+    return smooth / smooth.sum()
+
+
+def _wave(cells: np.ndarray, most_turns: float, rng: np.random.Generator) -> np.ndarray:
+    """A sine in a random direction, with from half as many to this many half turns across the domain."""
+    direction = rng.normal(size=cells.shape[1])
+    along = cells @ direction / np.linalg.norm(direction)
+    return np.sin(np.pi * (rng.uniform(0.5, 1) * most_turns * along + rng.uniform(0, 2)))
+
+
+def _components(design: Design, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The first is positive everywhere, and the second a contrast. Each has a mean square of one."""
+    first = 1 + 0.6 * design.curved * _wave(cells, 2, rng)
+    shapes = np.linalg.qr(np.column_stack([first, _wave(cells, 2, rng)])).Q * np.sqrt(len(cells))
+    return (shapes * np.sign(shapes[0]))[:, : design.true_components]
+
+
+def _scores(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Standard ones, part by part. Scores of the same rank are related through that of the intensity."""
+    k, parts = design.true_components, 1 + design.responses
+    with_u = np.vstack([np.ones(k), rng.uniform(-0.6, 0.6, (design.responses, k))])
+    with_u[1, 0] = design.correlation
+    correlation = np.outer(with_u, with_u) * np.kron(np.ones((parts, parts)), np.eye(k))
+    np.fill_diagonal(correlation, 1)
+    scores = rng.multivariate_normal(np.zeros(parts * k), correlation, design.subjects)
+    if design.outliers == "wide":
+        scores[: design.subjects // 50 + 1] *= 4
+    return scores, correlation
+
+
+def _roster(design: Design, rng: np.random.Generator) -> pd.DataFrame:
+    """`dose` has an effect on every part. `site` has none, and its category "c" has one to three subjects."""
+    n, side = design.subjects, _CELLS[1]
+    start = rng.uniform(0, 0.3, n) * (rng.random(n) < 0.5)
+    end = np.minimum(start + 0.05 + rng.exponential(0.8, n), rng.choice([1, 1, 0.7]))
+    limits = np.round(side * np.array([start, end])) / side if design.windows else (0.0, 1.0)
+    site = np.where(np.arange(n) >= n - rng.integers(1, 4), "c", np.array(["a", "b"])[np.arange(n) % 2])
+    return pd.DataFrame(
+        {"id": range(n), "start": limits[0], "end": limits[1], "dose": rng.normal(size=n), "site": site}
+    )

@@ -1,0 +1,192 @@
+"""What every part of the model has: a random curve, and a log-likelihood that looks at it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jointpp.basis import Basis
+from jointpp.basis.base import check_basis
+from jointpp.data.covariates import Covariate, column_names
+from jointpp.data.events import Events
+from jointpp.data.labels import Labels
+from jointpp.engine.rows import Density, Exponential, Piece
+from jointpp.errors import InputError, check_count
+from jointpp.model.frame import Frame
+from jointpp.model.support import Support, thinned
+from jointpp.model.unknowns import Orthonormal, Penalty, Unknown, Values
+
+
+class Part(nn.Module, ABC):
+    """mean(x) + Σ score · component(x) + effects · (covariates - covariate_centre), with orthonormal components.
+
+    A subclass says how its data depend on that curve. It may add unknowns, and columns of Θ after the curve's own.
+    """
+
+    kind: ClassVar[str]
+    symbols: ClassVar[tuple[str, str, str]]  # of a score, the mean and a component
+    lacking: ClassVar[str]  # why an effect on it may not be estimable
+    covariate_centre: Tensor
+    covariate_spread: Tensor
+    estimable: Tensor  # which effects the data determine
+
+    def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
+        super().__init__()
+        check_basis(basis)
+        if check_count("components", components, 0) > basis.size:
+            raise InputError(
+                f"components asks for {components} of the {self.kind}, but the basis has only "
+                f"{basis.size} functions. Use fewer components, or more knots or centres."
+            )
+        self.basis, self.components, self.covariates = basis, int(components), tuple(covariates)
+        self.mean = nn.Parameter(basis.tensor(np.zeros(basis.size)))
+        self.effects = nn.Parameter(basis.tensor(np.zeros(len(column_names(covariates)))))
+        self.frame = Frame(basis.tensor(np.eye(basis.size, components)))
+        self.register_buffer("covariate_centre", torch.zeros_like(self.effects.data))
+        self.register_buffer("covariate_spread", torch.ones_like(self.effects.data), persistent=False)
+        self.register_buffer("estimable", torch.ones_like(self.effects.data, dtype=torch.bool), persistent=False)
+        self.label: str | None = None  # which of several parts of its kind this is
+        self.spread = 1.0  # how much the curve's values typically vary
+        self.support: Support | None = None  # None where data cover the domain
+
+    def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean where all covariates are zero, (points,), and the components, (points, components)."""
+        design = self.basis(points)
+        return design @ self.mean - self.covariate_centre @ self.effects, design @ self.frame()
+
+    # Names
+
+    def named(self, word: str) -> str:
+        return word if self.label is None else f"{word}[{self.label}]"
+
+    @property
+    def name(self) -> str:
+        return self.named(self.kind)
+
+    @property
+    def score_names(self) -> list[str]:
+        return [self.named(f"{self.symbols[0]}{k + 1}") for k in range(self.components)]
+
+    @property
+    def mean_name(self) -> str:
+        return self.named(self.symbols[1])
+
+    @property
+    def components_name(self) -> str:
+        """Of the penalty that they share."""
+        return self.named(self.symbols[2])
+
+    @property
+    def component_names(self) -> list[str]:
+        return [self.named(f"{self.symbols[2]}{k + 1}") for k in range(self.components)]
+
+    @abstractmethod
+    def title(self, labels: Labels) -> str:
+        """What its curve is, in the user's words."""
+
+    def effect_names(self) -> dict[str, list[str]]:
+        """The unknowns whose entries are reported as effects, with a name for each entry."""
+        return {"effects": column_names(self.covariates)}
+
+    def estimates(self) -> dict[str, Tensor]:
+        """Other scalars to report, as functions of the density's parameters."""
+        return {}
+
+    # Parameters
+
+    @property
+    def width(self) -> int:
+        """Its columns of Θ."""
+        return self.basis.size
+
+    @property
+    def norm(self) -> float:
+        """The L² norm of a curve that varies by `spread`."""
+        return self.spread * math.sqrt(self.basis.domain.measure)
+
+    def unit(self) -> float:
+        """A change of the curve that would plainly show in its data."""
+        return 1.0
+
+    def unknowns(self) -> list[Unknown | Orthonormal]:
+        roughness = self.basis.roughness
+        return [
+            Unknown((self.name, "mean"), self.mean, self.mean_scale(), Penalty(self.mean_name, roughness)),
+            Unknown((self.name, "effects"), self.effects, self.spread / self.covariate_spread),
+            Orthonormal((self.name, "components"), self.frame, Penalty(self.components_name, roughness)),
+        ]
+
+    def mean_scale(self) -> float:
+        return self.norm
+
+    def theta(self, values: Values, factor: Tensor, earlier: dict[str, Tensor]) -> Tensor:
+        """Its columns of Θ, (1 + c + p, width), given its rows of L and the columns of the parts before it."""
+        effects = values[self.name, "effects"][:, None] * self.basis.one
+        loadings = (values[self.name, "components"] @ factor).T
+        return torch.cat([values[self.name, "mean"][None], effects, loadings])
+
+    # Data
+
+    @property
+    @abstractmethod
+    def density(self) -> Density | Exponential:
+        """Of each of its rows."""
+
+    @abstractmethod
+    def observations(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """The subject and the point of each of its data, in the order of the subjects."""
+
+    @abstractmethod
+    def start(self, events: Events) -> None:
+        """Refuse data that it cannot be fitted to, and set a constant mean and its `spread`."""
+
+    @abstractmethod
+    def sizes(self, events: Events) -> tuple[int, np.ndarray]:
+        """How many rows all subjects share, and how many each has of its own."""
+
+    @abstractmethod
+    def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
+        """Its log-likelihood for each of these groups of subjects."""
+
+    def informing(self, events: Events) -> list[np.ndarray]:
+        """Sets of subjects, as masks. An effect is estimable if the covariates within each set determine it."""
+        return [np.bincount(self.observations(events)[0], minlength=len(events)) > 0]
+
+    def check_bounded(self, events: Events) -> None:
+        """Refuse a value at which the likelihood is on its way to infinity."""
+
+    def seen(self, points: np.ndarray) -> np.ndarray:
+        """Which of these points have data near them."""
+        return np.ones(len(points), dtype=bool) if self.support is None else self.support.contains(points)
+
+    def level(self) -> Tensor:
+        """The average of γ(x) where it has data, times √measure: where they cover the domain, (1, 0, 0, …)."""
+        if self.support is None:
+            return self.basis.one / math.sqrt(self.basis.domain.measure)
+        return self.basis.at(self.support.places[self.support.seen]).mean(0) * math.sqrt(self.basis.domain.measure)
+
+    def gram(self, events: Events) -> Tensor:
+        """Σ γ(x) γ(x)ᵀ over its data."""
+        points = self.observations(events)[1]
+        design = self.basis.at(thinned(points))
+        return design.T @ design * (len(points) / len(design))
+
+
+def ragged(owner: np.ndarray, subjects: int, groups: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each group, which cells of a table with a row per subject are filled, and by which of the sorted items."""
+    counts = np.bincount(owner, minlength=subjects)
+    firsts = np.cumsum(counts) - counts
+    for group in groups:
+        present = np.arange(max(counts[group].max(), 1)) < counts[group, None]
+        yield present, (firsts[group, None] + np.arange(present.shape[1]))[present]
+
+
+def padded(values: Tensor, present: np.ndarray, fill: float = 0.0) -> Tensor:
+    """The table from `ragged` with these values in it: (subjects, cells, ...)."""
+    table = values.new_full((present.size, *values.shape[1:]), fill)
+    table[np.flatnonzero(present)] = values
+    return table.unflatten(0, present.shape)

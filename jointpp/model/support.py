@@ -1,0 +1,44 @@
+"""Where in the domain a part has data. Elsewhere its curves are extrapolations, and must decide nothing."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jointpp.domain import Domain
+
+_PLACES = {1: 201, 2: 1500}  # by dimension, in the grid
+_SAMPLE = 20_000  # points that are enough to tell where the rest are
+# A place is seen if a ball around it holds a few points, where an even spread would put this many times as many.
+_THINNER, _MOST_NEIGHBOURS, _SMALLEST_BALL = 8, 10, 0.04
+_COVERED = 0.9  # with this share of the domain seen, the rest is only corners and chance gaps
+
+
+class Support(NamedTuple):
+    """An even grid on the domain, and which of its places have data near them."""
+
+    places: np.ndarray  # (places,) or (places, 2)
+    seen: np.ndarray  # (places,)
+
+    @classmethod
+    def of(cls, points: np.ndarray, domain: Domain) -> "Support | None":
+        """None if the points cover the domain."""
+        points, places = thinned(points), domain.grid(_PLACES[domain.dimension])
+        neighbours = min(max(len(points) // 100, 1), _MOST_NEIGHBOURS)
+        ball = domain.measure * max(_THINNER * neighbours / len(points), _SMALLEST_BALL)
+        radius = ball / 2 if domain.dimension == 1 else math.sqrt(ball / math.pi)
+        seen = KDTree(_rows(points), balanced_tree=False).query(_rows(places), [neighbours])[0][:, 0] <= radius
+        return cls(places, seen) if 0 < seen.sum() < _COVERED * len(seen) else None
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return self.seen[KDTree(_rows(self.places)).query(_rows(points))[1]]
+
+
+def _rows(points: np.ndarray) -> np.ndarray:
+    return points[:, None] if points.ndim == 1 else points
+
+
+def thinned(points: np.ndarray) -> np.ndarray:
+    """A fixed random sample, if they are many. Every k-th row could fall in step with a schedule of visits."""
+    return points if len(points) <= _SAMPLE else points[np.random.default_rng(0).choice(len(points), _SAMPLE, False)]

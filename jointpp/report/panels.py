@@ -1,0 +1,110 @@
+"""Which figures the report shows, in which sections, with which captions."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations, product
+
+from matplotlib.figure import Figure
+
+from jointpp import plot
+from jointpp.data.events import Events
+from jointpp.model.part import Part
+from jointpp.report import findings
+from jointpp.results.fit import Fit
+
+Panel = tuple[Callable[..., Figure], str]  # what draws it, and its caption
+_MOST_COMPONENTS = 4  # drawn for each part
+
+
+def sections(fit: Fit) -> dict[str, list[Panel]]:
+    negligible = fit.negligible
+    shown = {part: [s for s in part.score_names[:_MOST_COMPONENTS] if s not in negligible] for part in fit.model.parts}
+    found = {
+        "How events and responses are related": _associations(fit, shown),
+        "How the responses are related to each other": _between_responses(fit, shown),
+        "The average subject": _means(fit),
+        "How subjects differ": _components(fit, shown),
+    }
+    if fit.events is None:
+        return found
+    return found | {"The data": _data(fit, fit.events, shown), "Does the model suit the data?": _checks(fit, shown)}
+
+
+def _strongest_scores(fit: Fit, pairs: list[tuple[str, str]]) -> Panel:
+    first, second = max(pairs, key=lambda pair: abs(fit.score_correlation.loc[pair]))
+    caption = "A dot for each subject. Predictions look more tightly related than the scores are."
+    return partial(plot.scores, fit, first, second), caption
+
+
+def _associations(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
+    responses = [part for part in fit.model.responses if shown[part]]
+    pairs = [pair for part in responses for pair in product(shown[fit.model.intensity], shown[part])]
+    if not pairs or fit.model.independent:
+        return []
+    meaning = "Each u is a way in which subjects' events differ, and each v one in which their responses do."
+    colours = "Red: more events go with a higher response. Blue: with a lower one."
+    return [
+        (partial(plot.correlations, fit), meaning),
+        *((partial(plot.correlation_surface, fit, variable=part.label), colours) for part in responses),
+        _strongest_scores(fit, pairs),
+    ]
+
+
+def _between_responses(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
+    pairs = [pair for a, b in combinations(fit.model.responses, 2) for pair in product(shown[a], shown[b])]
+    if not pairs:
+        return []
+    caption = "The responses are related through their scores alone: given those, their noise is independent."
+    return [(partial(plot.correlations, fit, between_responses=True), caption), _strongest_scores(fit, pairs)]
+
+
+def _means(fit: Fit) -> list[Panel]:
+    return [
+        (partial(plot.intensity, fit), "The rate of events for a subject whose scores are all zero."),
+        *(
+            (partial(plot.response, fit, variable=part.label), f"The {part.label or 'response'} of that subject.")
+            for part in fit.model.responses
+        ),
+    ]
+
+
+def _components(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
+    panels: list[Panel] = []
+    for score in (score for scores in shown.values() for score in scores):
+        caption = f"A high {score} means {findings.describe(fit, score, 1).rstrip(',')}."
+        panels.append((partial(plot.effect, fit, score), caption))
+        if fit.model.basis.domain.dimension == 1:
+            panels.append((partial(plot.component, fit, score), f"The shape of {score}, and how sure it is."))
+    return panels
+
+
+def _data(fit: Fit, events: Events, shown: dict[Part, list[str]]) -> list[Panel]:
+    responses, in_time = fit.model.responses, events.domain.dimension == 1
+    each = 2 if len(responses) == 1 else 1
+    leading = [*shown[fit.model.intensity][:1], *(score for part in responses for score in shown[part][:each])]
+    return [
+        *((partial(plot.trajectories, events, variable=part.label), "What was measured.") for part in responses),
+        (partial(plot.raster, events), "When it was measured." if in_time else "Where; a symbol for each subject."),
+        *(
+            (partial(plot.extremes, fit, name), f"Fitted curves and data at the extremes of {name}.")
+            for name in leading
+        ),
+    ]
+
+
+def _checks(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
+    rescaled = "Both lines should follow the diagonal. Gaps below it mean clustered events; above it, regular ones."
+    panels: list[Panel] = [
+        (partial(plot.counts, fit), "The line should stay within the band."),
+        (partial(plot.rescaling, fit), rescaled),
+    ]
+    for part in fit.model.responses:
+        caption = "There should be no pattern in level or in spread."
+        panels.append((partial(plot.residuals, fit, variable=part.label), caption))
+        if part.family.noise_sd() is not None:
+            caption = "Dots off the line mean that the noise is not Gaussian."
+            panels.append((partial(plot.normal_residuals, fit, variable=part.label), caption))
+    if any(shown.values()):
+        caption = "Ends that bend away from the line mean outlying subjects, which Student-t scores allow for."
+        panels.append((partial(plot.normal_scores, fit), caption))
+    return panels
