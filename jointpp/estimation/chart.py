@@ -12,6 +12,7 @@ from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.patches import patch_of
 from jointpp.model.joint import OTHERS
 from jointpp.model.unknowns import flatten
+from jointpp.parallel import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
 _STEP = 1e-5  # of the finite differences in the other parameters, which are of order one
@@ -95,23 +96,35 @@ class Chart:
         """Of the likelihood's inputs in x: (inputs, coordinates)."""
         return self._derivatives[1].T
 
+    @property
+    def bend(self) -> Tensor:
+        """The part of the likelihood's Hessian that comes from its inputs not being linear in x."""
+        return self._derivatives[0]
+
     def likelihood_curvature(self, of_others: Tensor) -> Tensor:
         """Approximately minus the Hessian of the mean log-likelihood at the centre, by the chain rule."""
         of_theta = self.jacobian[: self.theta.numel()]
-        information = self.objective.information(self.theta, self.likelihood)
-        curvature = of_theta.T @ information @ of_theta - self._derivatives[0]
+        curvature = of_theta.T @ self.objective.information(self.theta, self.likelihood) @ of_theta - self.bend
         curvature[self.others] = of_others @ self.jacobian
         curvature[:, self.others] = self.jacobian.T @ of_others.T
         return curvature
 
     def curvature_of_others(self) -> Tensor:
-        """Minus the derivatives of the likelihood's gradient in the other parameters, which have no closed form."""
-        rows = [self.likelihood.gradient[None][:0]]
-        for step in _STEP * torch.eye(len(self.scale)).to(self.scale)[self.others]:
-            self.move(step)
-            moved = self.objective.likelihood(self.theta, self.likelihood)
-            rows.append((self.likelihood.gradient - moved.gradient)[None] / _STEP)
-        self.move(torch.zeros_like(self.scale))
+        """`differences` in the other parameters, whose curvature has no closed form."""
+        return self.differences(torch.eye(len(self.scale)).to(self.scale)[self.others], _STEP)
+
+    def differences(self, directions: Tensor, step: float) -> Tensor:
+        """Minus the derivative of the likelihood's gradient in its inputs, as those move along each direction in x."""
+        others = [(patch, self.coordinates[key]) for key, patch in self.patches.items() if key[0] == OTHERS]
+        of_theta, rows = directions @ self.jacobian[: self.theta.numel()].T, [self.likelihood.gradient[None][:0]]
+        for direction, change in zip(progress(directions, "Curvature"), of_theta, strict=True):
+            length = step / max(self.reach(direction), 1.0)
+            for patch, coordinates in others:
+                patch.move(length * direction[coordinates])
+            moved = self.objective.likelihood(self.theta + length * change.view_as(self.theta), self.likelihood)
+            rows.append((self.likelihood.gradient - moved.gradient)[None] / length)
+        for patch, _ in others:
+            patch.move(torch.zeros_like(patch.scale))
         return torch.cat(rows)
 
     @cached_property

@@ -32,7 +32,7 @@ class Design:
         def log_uniform(low: float, high: float) -> float:
             return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
-        dimension, subjects = 1 + int(rng.random() < 0.25), round(log_uniform(10, 500))
+        dimension, subjects = 1 + int(rng.random() < 0.2), round(log_uniform(10, 500))
         true, fitted = [(1, 1), (1, 1), (1, 2), (2, 2)][rng.integers(4)]
         return cls(
             dimension=dimension,
@@ -54,7 +54,7 @@ class Sample(NamedTuple):
     events: Events
     places: np.ndarray  # the grid's cells, in the events' units
     density: np.ndarray  # (cells,): the share of events in each
-    components: list[np.ndarray]  # for each part, (cells, components), orthogonal over the domain
+    components: list[np.ndarray]  # for each part, (cells, components), orthogonal over the domain, times their sds
     correlation: np.ndarray  # of all the scores
     rates: np.ndarray  # (subjects, cells): the events expected of each subject in each cell, while it is watched
 
@@ -69,7 +69,8 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
 
     # Each part's curves: a first score with sd 0.3 to 0.7 on the log rate and 1 on a response, and a weaker second.
     sds = np.outer([rng.uniform(0.3, 0.7), *[1.0] * design.responses], [1, 0.45])[:, : design.true_components]
-    curves = [own * sd @ shapes.T for own, sd, shapes in zip(np.hsplit(scores, parts), sds, components, strict=True)]
+    components = [sd * shapes for sd, shapes in zip(sds, components, strict=True)]
+    curves = [own @ shapes.T for own, shapes in zip(np.hsplit(scores, parts), components, strict=True)]
     if design.covariates:
         curves = [curve + 0.3 * roster[["dose"]].to_numpy() for curve in curves]
     rates = design.events * density * np.exp(curves[0].clip(max=4))

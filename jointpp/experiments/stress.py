@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
 from jointpp.errors import InputError, check_count
 from jointpp.experiments.designs import Design, Sample, sample
 from jointpp.experiments.study import Fitter, Study
 from jointpp.model.latent import StudentT
+from jointpp.model.part import Part
 from jointpp.results.fit import Fit
 
 KINDS = ["crash", "refusal", "no_convergence", "correlation", "score_mean", "expected_count", "effect"]
 _FAR = 0.3  # a correlation is grossly wrong if it is this far from the truth, and its 99.9% interval misses that too
 _OFF_CENTRE = 0.5  # standard deviations, for the average score
 _COUNT_FACTOR, _LIMIT_FACTOR = 3, 10  # for the total expected count, and for a typical subject's upper limit
+_ASKED = 20  # subjects whose counts are predicted
 _FALSE_EFFECT = 1e-4  # p-value
 
 
@@ -94,22 +97,17 @@ def _verdict(fit: Fit, design: Design, drawn: Sample) -> dict[str, Any]:
 
 
 def _correlations(fit: Fit, drawn: Sample) -> pd.DataFrame:
-    """Those that the summary shows, beside their true values.
-
-    Fitted and true components are matched where the events are. A lone component must find its sign by itself.
-    """
-    curves, matched, first = fit.curves(drawn.places), {}, 0
-    for part, shapes in zip(fit.model.parts, drawn.components, strict=False):
-        overlap = curves[part.component_names].to_numpy().T * drawn.density @ shapes
-        sizes = fit.score_sd[part.score_names].to_numpy()[:, None] * np.abs(overlap)
-        for own, true in zip(*linear_sum_assignment(sizes, maximize=True), strict=True):
-            matched[part.score_names[own]] = first + true, np.sign(overlap[own, true]) if part.components > 1 else 1
-        first += shapes.shape[1]
-    shown = {score: match for score, match in matched.items() if score not in fit.negligible}
-    truth = pd.Series(
-        {f"{a}, {b}": s * t * drawn.correlation[i, j] for a, (i, s) in shown.items() for b, (j, t) in shown.items()},
-        dtype=float,
-    )
+    """Those that the summary shows, beside their true values."""
+    curves = fit.curves(drawn.places)
+    blocks = [
+        _in_true_scores(fit, *own, curves, drawn.density)
+        for own in zip(fit.model.parts, drawn.components, strict=False)
+    ]
+    mixing = block_diag(*blocks)
+    mixing /= np.linalg.norm(mixing, axis=1, keepdims=True).clip(min=1e-300)
+    true, negligible = mixing @ drawn.correlation @ mixing.T, fit.negligible
+    shown = [(at, name) for at, name in enumerate(fit.model.score_names) if mixing[at].any() and name not in negligible]
+    truth = pd.Series({f"{a}, {b}": true[i, j] for i, a in shown for j, b in shown}, dtype=float)
     usual, wide = (fit.intervals(level).filter(like="_correlation", axis=0).droplevel(0) for level in (0.95, 0.999))
     table = usual[["estimate", "lower", "upper"]].join(truth.rename("truth"), how="inner").rename_axis("term")
     missed = ~table.truth.between(wide.lower[table.index], wide.upper[table.index])
@@ -117,11 +115,28 @@ def _correlations(fit: Fit, drawn: Sample) -> pd.DataFrame:
     return table.assign(covers=table.truth.between(table.lower, table.upper), gross=missed & far)
 
 
+def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame, density: np.ndarray) -> np.ndarray:
+    """Which of the true scores each fitted one stands for, (fitted, true). A row of zeros is a spare component.
+
+    They are matched where the events are, and a lone component must find its sign by itself. Without data all over the
+    domain, nothing tells how two true components share its variance. They are then regressed on the fitted ones.
+    """
+    fitted = curves[part.component_names].to_numpy() * fit.score_sd[part.score_names].to_numpy()
+    overlap, root = fitted.T * density @ true, np.sqrt(density)[:, None]
+    if part.support is not None and true.shape[1] > 1:
+        return np.linalg.lstsq(root * fitted, root * true)[0]
+    matched, pairs = np.zeros_like(overlap), linear_sum_assignment(np.abs(overlap), maximize=True)
+    matched[pairs] = np.sign(overlap[pairs]) if part.components > 1 else 1
+    return matched
+
+
 def _absurd_counts(fit: Fit, design: Design, drawn: Sample) -> bool:
-    """For the fitted subjects, and in time also for the same subjects with no history at all."""
-    true, tables = drawn.rates.sum(1), [fit.expected_events(drawn.events)]
+    """For some fitted subjects, and in time also for the same subjects with no history at all."""
+    asked = np.arange(min(design.subjects, _ASKED))
+    events, true = drawn.events.select(asked), drawn.rates[asked].sum(1)
+    tables = [fit.expected_events(events)]
     if design.dimension == 1 and design.outliers == "none":  # one wide outlier can hold most of the true total
-        tables.append(fit.expected_events(drawn.events, history_until=0))
+        tables.append(fit.expected_events(events, history_until=0))
     totals = [table.expected.sum() / true.sum() for table in tables]
     limits = [np.median(table.upper / (true + 5)) for table in tables]
     return not (np.abs(np.log(totals)).max() < np.log(_COUNT_FACTOR) and np.max(limits) < _LIMIT_FACTOR)

@@ -7,12 +7,11 @@ The standard error of any quantity is then the norm of the changes that the rows
 import torch
 from torch import Tensor
 
-from jointpp.estimation.chart import Chart, Point
+from jointpp.estimation.chart import Chart
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Metric
 from jointpp.inference.leverage import unseen_variance
 from jointpp.model.joint import FACTOR
-from jointpp.parallel import progress
 
 METHODS = ("sandwich", "observed", "outer_product")
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
@@ -21,11 +20,13 @@ _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it sho
 
 def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     """The roots by method. The outer product is left out where it is singular."""
-    chart, n = Chart(objective.copy()), objective.subjects
-    centre = chart.evaluate(torch.zeros_like(chart.scale), chart.likelihood)
+    objective, n = objective.copy(), objective.subjects
+    # The differences need a gradient whose modes were found as theirs will be, by a warm start.
+    theta = objective.model.theta()
+    chart = Chart(objective, objective.likelihood(theta, objective.likelihood(theta)))
     outer = _outer_product(chart)
     rough = chart.likelihood_curvature(chart.curvature_of_others())
-    bread = _inverse_hessian_root(chart, centre, rough)
+    bread = _inverse_hessian_root(chart, rough)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
     meat = chart.penalised(_gradient_variance(chart, outer, rough))
@@ -67,18 +68,14 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor) -> Tensor
     return variance
 
 
-def _inverse_hessian_root(chart: Chart, centre: Point, rough: Tensor) -> Tensor:
+def _inverse_hessian_root(chart: Chart, rough: Tensor) -> Tensor:
     """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
 
     They are taken along directions that the `rough` curvature makes orthonormal, so their error is relative in
     every direction, however badly the parameters are scaled.
     """
     axes = Metric.of(chart.penalised(rough), chart).root
-    columns = []
-    for axis in progress(axes.T, "Standard errors"):
-        step = _STEP / max(chart.reach(axis), 1.0)
-        columns.append((centre.gradient - chart.evaluate(step * axis, centre.likelihood).gradient) / step)
-    chart.move(centre.x)
-    hessian = (torch.stack(columns) + axes.T * chart.ridge) @ axes
+    through_inputs = chart.differences(axes.T, _STEP) @ chart.jacobian
+    hessian = (through_inputs + axes.T @ chart.penalised(chart.ridge.diag() - chart.bend)) @ axes
     values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
     return axes @ vectors * values.abs().clamp(min=1e-8).rsqrt()

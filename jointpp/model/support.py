@@ -12,7 +12,9 @@ _PLACES = {1: 201, 2: 1500}  # by dimension, in the grid
 _SAMPLE = 20_000  # points that are enough to tell where the rest are
 # A place is seen if a ball around it holds a few points, where an even spread would put this many times as many.
 _THINNER, _MOST_NEIGHBOURS, _SMALLEST_BALL = 8, 10, 0.04
-_COVERED = 0.9  # with this share of the domain seen, the rest is only corners and chance gaps
+# Data cover the domain if this share of it is seen, and this share has at least one point in its ball: what is left
+# is a thin tail, a corner or a chance gap.
+_MOSTLY_SEEN, _HARDLY_EMPTY = 0.75, 0.95
 
 
 class Support(NamedTuple):
@@ -28,8 +30,10 @@ class Support(NamedTuple):
         neighbours = min(max(len(points) // 100, 1), _MOST_NEIGHBOURS)
         ball = domain.measure * max(_THINNER * neighbours / len(points), _SMALLEST_BALL)
         radius = ball / 2 if domain.dimension == 1 else math.sqrt(ball / math.pi)
-        seen = KDTree(_rows(points), balanced_tree=False).query(_rows(places), [neighbours])[0][:, 0] <= radius
-        return cls(places, seen) if 0 < seen.sum() < _COVERED * len(seen) else None
+        distances = KDTree(_rows(points), balanced_tree=False).query(_rows(places), [1, neighbours])[0]
+        reached, seen = (distances <= radius).T
+        covered = seen.mean() >= _MOSTLY_SEEN and reached.mean() >= _HARDLY_EMPTY
+        return None if covered or not seen.any() else cls(places, seen)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return self.seen[KDTree(_rows(self.places)).query(_rows(points))[1]]

@@ -43,7 +43,7 @@ def expected_events(
 ) -> pd.DataFrame:
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
     table = np.empty((len(events), 3))
-    for belief in beliefs(uncertainty, events, _DRAWS * model.intensity.exposure().size // 4):
+    for belief in beliefs(uncertainty, events, _DRAWS * model.intensity.exposure().size):
         rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), interval)
         expected = rates.median(1).values if model.latent.heavy_tailed else rates.mean(1)
         limits = [_count_quantile(rates, at) for at in (tail, 1 - tail)]
@@ -55,26 +55,29 @@ def _integrated_rates(intensity: Intensity, belief: Belief, interval: np.ndarray
     """Draws of ∫ λ: (n, draws)."""
     rules = intensity.exposure().over(None if interval is None else interval[None])
     design = torch.cat([rule.rows.design.flatten(0, -2) for rule in rules])
-    log_weights = torch.cat([rule.rows.offset.flatten() for rule in rules])
+    weights = torch.cat([rule.rows.offset.flatten() for rule in rules]).exp()
     points = rules[0].points if interval is None else np.concatenate([rule.points.ravel() for rule in rules])
-    return (log_rates(intensity, belief, belief.draws(_DRAWS), design, points) + log_weights).exp().sum(-1)
+    return log_rates(intensity, belief, belief.draws(_DRAWS), design, points).exp_() @ weights
 
 
 def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tensor, points: np.ndarray) -> Tensor:
     """These draws' log rates at points all over the domain, (n, draws, points), held in check away from the data."""
-    centre = (belief.weight[:, None] @ belief.mean) @ design.T
+    centre = belief.weight[:, None] @ belief.mean
     of_scores = belief.weight[:, None] @ (belief.of_scores @ design.T).square().sum(2)
     of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
     believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
-    values = centre + (draws @ design.T - centre) * believed.nan_to_num(1).sqrt()
+    spread = design.T * believed.nan_to_num(1).sqrt()
 
-    # Away from all events a component is an extrapolation, so a subject stands out no more there than elsewhere.
-    seen = torch.as_tensor(intensity.seen(points), device=design.device)
+    def at(chosen: Tensor | slice, less: Tensor) -> Tensor:
+        return torch.baddbmm((centre - less) @ design[chosen].T, draws - centre, spread[..., chosen])
+
+    values, seen = at(slice(None), 0 * centre), torch.as_tensor(intensity.seen(points), device=design.device)
     if seen.all() or not seen.any():
         return values
-    typical = (belief.typical @ design.T)[:, None]
-    most = (values - typical)[..., seen].amax(-1, keepdim=True)
-    return values.where(seen, values.minimum(typical + most))
+    # Away from all events a component is an extrapolation, so a subject stands out no more there than elsewhere.
+    typical = belief.typical[:, None]
+    most = at(seen, typical).amax(-1, keepdim=True)
+    return values.clamp_(max=(typical @ design.T).masked_fill(seen, math.inf) + most)
 
 
 def _count_quantile(rates: Tensor, probability: float) -> Tensor:

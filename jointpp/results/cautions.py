@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import torch
+
 from jointpp.errors import counted, some
 from jointpp.estimation.estimate import QUADRATURE_TOLERANCE
 from jointpp.estimation.symptoms import allowed_drift
@@ -14,6 +16,7 @@ from jointpp.results.record import Record
 # A variance's signal is its size in standard errors of a zero variance. One outlier can make its own standard error
 # huge, but cannot make a strong signal doubtful.
 _NO_SIGNAL, _STRONG_SIGNAL = 1, 10
+_UNSEEN = 0.3  # a component's mean square where there are data, relative to that over the domain
 _FEW_SUBJECTS = 30
 
 
@@ -63,12 +66,26 @@ def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
                 f"A component of the {part.name} lies where there are hardly any observations, so its size is an "
                 "extrapolation. Shrink the domain to where the data are, or use fewer components or more smoothing."
             )
+        elif part.components > 1 and _mostly_unseen(part):
+            yield (
+                f"Much of the domain has no data for the {part.name}, and its components are scaled over all of it. "
+                f"How the variance is split between {some(part.score_names)} then rests on extrapolation. Shrink the "
+                "domain to where the data are, or read the correlation surface and the independence test."
+            )
         if drift > 1.5 * allowed_drift(record.counts["subjects"]):
             yield (
                 f"Part of the {part.name}'s mean is hiding in its components: their scores average {drift:.2f} "
                 f"standard deviations from zero, which distorts {part.mean_name}, the variances and the correlations. "
                 f"Use less smoothing for {part.mean_name}, or smoothing='auto'."
             )
+
+
+@torch.no_grad()
+def _mostly_unseen(part: Part) -> bool:
+    if part.support is None:
+        return False
+    values = part.basis.at(part.support.places[part.support.seen]) @ part.frame()
+    return bool(torch.linalg.eigvalsh(values.T @ values)[0] * part.basis.domain.measure < _UNSEEN * len(values))
 
 
 def _of_effects(model: JointModel) -> Iterator[str]:
