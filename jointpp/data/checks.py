@@ -10,20 +10,32 @@ from jointpp.domain import Domain
 from jointpp.errors import InputError, counted, some
 
 
-def check_inside(points: np.ndarray, domain: Domain, labels: Labels, locate: Callable[[np.ndarray], str]) -> None:
-    """`locate` says where the points picked by a mask come from."""
+def check_inside(
+    points: np.ndarray, domain: Domain, labels: Labels, locate: Callable[[np.ndarray], str], otherwise: str = ""
+) -> None:
+    """`locate` says where the points picked by a mask come from, and `otherwise` adds to the advice."""
     outside = ~domain.contains(points)
     if not outside.any():
         return
-    advice = "Widen the domain, or correct or remove those points; check that both use the same units."
-    if points.ndim == 2 and (swapped := int((~domain.contains(points[:, ::-1])).sum())) < outside.sum() / 2:
-        advice = (
-            f"With the coordinates swapped, {swapped:,} would be outside: give point={list(labels.point[::-1])}, "
-            "with x (or longitude) first."
-        )
+    advice = swap_advice(points, domain, labels) or (
+        f"Widen the domain, or correct or remove those points; check that both use the same units.{otherwise}"
+    )
     raise InputError(
         f"{counted(int(outside.sum()), 'point')} of {len(points):,} in {' and '.join(map(repr, labels.point))} "
         f"outside the domain, {domain}: {some(points[outside][:3].tolist())} ({locate(outside)}). {advice}"
+    )
+
+
+def swap_advice(points: np.ndarray, domain: Domain, labels: Labels) -> str:
+    """What to do if places would fit the region far better with their coordinates swapped, and else nothing."""
+    if points.ndim == 1:
+        return ""
+    swapped = int((~domain.contains(points[:, ::-1])).sum())
+    if swapped >= (~domain.contains(points)).sum() / 2:
+        return ""
+    return (
+        f"With the coordinates swapped, {swapped:,} would be outside: give point={list(labels.point[::-1])}, "
+        "with x (or longitude) first."
     )
 
 
@@ -34,5 +46,5 @@ def check_windows(windows: np.ndarray, domain: Domain, subjects: pd.Index) -> No
     if (outside := ~domain.contains(start) | ~domain.contains(end)).any():
         raise InputError(
             f"The windows of subjects {some(subjects[outside])} reach outside the domain, {domain}. "
-            "Widen the domain, or cut those windows and their events at its edge."
+            "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
         )

@@ -8,6 +8,9 @@ import pandas as pd
 
 from jointpp.data.cells import FLAGS, as_text
 from jointpp.errors import InputError, some
+from jointpp.limits import check_memory
+
+_MOST_EFFECTS = 2000  # time grows with their cube, and more than this are ids or measurements taken for categories
 
 
 class Covariate(NamedTuple):
@@ -34,6 +37,8 @@ def column_names(coding: Sequence[Covariate]) -> list[str]:
 
 def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
     """The design matrix, (subjects, columns), with an indicator for every level but the reference."""
+    width = len(column_names(coding))
+    check_memory(f"{width:,} covariate effects for {len(table):,} subjects", 3.0 * width * len(table), "Use fewer.")
     blocks = [np.empty((len(table), 0))]
     for name, levels in coding:
         if name not in table:
@@ -66,6 +71,12 @@ def check_estimable(table: pd.DataFrame) -> None:
     names = np.array(column_names(coding))
     if len(names) >= len(table):
         raise InputError(f"Covariates {some(table)} have {len(names):,} effects, too many for {len(table):,} subjects.")
+    if len(names) > _MOST_EFFECTS:
+        largest = max(coding, key=lambda covariate: len(covariate.columns))
+        raise InputError(
+            f"The covariates have {len(names):,} effects, {len(largest.columns):,} of them from {largest.name!r}; the "
+            f"limit is {_MOST_EFFECTS:,}. Group its categories, or leave it out."
+        )
     design = encode(table, coding)
     design = (design - design.mean(axis=0)) / design.std(axis=0)
     spread, directions = np.linalg.eigh(design.T @ design / len(design))

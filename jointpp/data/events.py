@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jointpp.data.cells import as_texts
 from jointpp.data.checks import check_inside, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.labels import Labels
@@ -38,8 +39,8 @@ class Events:
     repeated: np.ndarray | None = None  # (events,) true where a row only adds measurements to the visit above it
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Events":
-        """From a table with a row per event. The options are those of `read_events`."""
+    def from_frame(cls, frame: Any, **options: Any) -> "Events":
+        """From a pandas, polars or Arrow table with a row per event. The options are those of `read_events`."""
         from jointpp.reading.assemble import assemble  # the one place where the container knows of its reader
 
         return cls(**assemble(frame, **options))
@@ -54,7 +55,7 @@ class Events:
         """The same subjects, events, windows, covariates and domain, whatever the columns were called."""
         return (
             isinstance(other, Events)
-            and self.subjects.astype("str").equals(other.subjects.astype("str"))
+            and as_texts(self.subjects).equals(as_texts(other.subjects))
             and self.domain == other.domain
             and self.coding == other.coding
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
@@ -119,12 +120,13 @@ class Events:
 
     def select(self, subjects: Any) -> "Events":
         """Only the subjects with these ids."""
-        wanted = pd.Index(np.atleast_1d(subjects)).astype("str")
-        if len(unknown := wanted.difference(self.subjects.astype("str"))):
+        wanted, ids = as_texts(pd.Index(np.atleast_1d(subjects))), as_texts(self.subjects)
+        printed = self.subjects.astype("str")  # the id 1.0 answers to "1.0" as well as to 1
+        if len(unknown := wanted[~wanted.isin(ids) & ~wanted.isin(printed)].unique()):
             raise InputError(f"There are no subjects {some(unknown)} in these events.")
         if not len(wanted):
             raise InputError("select needs at least one subject's id.")
-        kept = self.subjects.astype("str").isin(wanted)
+        kept = ids.isin(wanted) | printed.isin(wanted)
         rest = self._with_events(kept[self.owner])
         return replace(
             rest,

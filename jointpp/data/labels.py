@@ -1,15 +1,21 @@
 """What the numbers in `Events` stand for: column names, the response's transform and the clock."""
 
+import re
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jointpp.data import cells
+from jointpp.data import cells, dates
+from jointpp.data.coordinates import in_order
 from jointpp.errors import InputError, check_choice
 
-SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800, "years": 365.25 * 86400}
+_YEAR = 365.25 * 86400
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+SECONDS |= {"months": round(_YEAR / 12), "years": round(_YEAR)}
 TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}  # each with the bound that responses must exceed
 
 
@@ -22,6 +28,7 @@ class Labels:
     time_unit: str | None = None
     origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
     scheduled: str | None = None
+    zone: str | None = None  # the time zone of the data, in which dates that state none are meant
 
     def __post_init__(self) -> None:
         for transform in self.transforms:
@@ -55,18 +62,23 @@ class Labels:
 
     @property
     def point_axis(self) -> str:
-        since = f"since {self.origin.removesuffix('T00:00:00')}" if self.origin else None
+        since = f"since {re.sub('T00:00:00([-+].*)?$', '', self.origin)}" if self.origin else None
         scale = " ".join(filter(None, [self.time_unit, since]))
         return ", ".join(self.point) + (f" ({scale})" if scale else "")
 
     def times(self, values: Any, name: str) -> np.ndarray:
-        """An argument that holds numbers or dates, as numbers on this clock."""
-        instants = as_instants(values, name)
+        """An argument that holds numbers, dates or durations, as numbers on this clock.
+
+        Coordinates that come with names are put in the order of `point`.
+        """
+        if isinstance(values, pd.DataFrame | Mapping) or (isinstance(values, pd.Series) and len(self.point) == 2):
+            values = in_order(values, self.point, name)
+        instants = as_instants(values, name, self.zone)
         dated = self.origin not in (None, "start") and self.time_unit != "seconds"
         if (
             dated
             and instants.dtype.kind == "f"
-            and cells.compact_dates(pd.Series(instants.ravel()).map(cells.as_text).astype("str"))
+            and dates.compact_dates(pd.Series(instants.ravel()).map(cells.as_text).astype("str"))
         ):
             raise InputError(f"{name}={values!r} may be a number or a date. Write dates like 2024-03-31.")
         return self.elapsed(instants)
@@ -80,19 +92,34 @@ class Labels:
         if values.dtype.kind == "M":
             if self.origin in (None, "start"):
                 raise InputError("Got dates where the points have no common calendar origin. Give numbers.")
-            values = values - np.datetime64(str(self.origin))
+            values = values - pd.Timestamp(self.origin).to_datetime64()
         return values / np.timedelta64(1, "s") / SECONDS[self.time_unit]
 
 
-def as_instants(values: Any, name: str) -> np.ndarray:
-    """An argument that holds numbers or dates, as floats or datetime64."""
-    refusal = InputError(f"{name} must hold numbers, or dates written like 2024-03-31; got {values!r}.")
+def as_instants(values: Any, name: str, zone: str | None) -> np.ndarray:
+    """An argument that holds numbers, durations or dates, as floats, timedelta64 or datetime64 in UTC."""
     try:
-        if np.asarray(values).dtype.kind in "iuf" or not np.size(values):
-            return np.asarray(values, dtype=float)
-        dates, _ = cells.parse_dates(cells.strip(pd.Series(np.ravel(values))), None)
+        array = np.asarray(values)
+        if array.dtype.kind in "iuf" or not array.size:
+            return array.astype(float)
+        if pd.api.types.infer_dtype(array.ravel()) in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
+        read = dates.parse_dates(cells.strip(pd.Series(array.ravel())), None)
     except ValueError:
-        raise refusal from None
-    if np.isnat(dates).any():
-        raise refusal
-    return dates.reshape(np.shape(values))
+        read = None
+    if read is None or np.isnat(read.instants).any():
+        raise InputError(f"{name} must hold numbers, durations, or dates written like 2024-03-31; got {values!r}.")
+    if zone is None and (np.abs(read.offsets) > 0).any():
+        warnings.warn(f"{name} has a time zone and the data have none, so theirs is taken as UTC.", stacklevel=2)
+    return in_utc(read.instants, np.isnan(read.offsets), zone).reshape(array.shape)
+
+
+def in_utc(instants: np.ndarray, local: np.ndarray, zone: str | None) -> np.ndarray:
+    """Convert those that are `local` times in a zone. An hour that the clocks repeat is its first occurrence."""
+    if zone is None or not local.any():
+        return instants
+    first = np.ones(local.sum(), dtype=bool)
+    placed = pd.DatetimeIndex(instants[local]).tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
+    instants = instants.copy()
+    instants[local] = placed.tz_convert(None).to_numpy()
+    return instants

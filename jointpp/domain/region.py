@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -38,8 +39,10 @@ class Region:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Region":
         try:
-            document = json.loads(Path(path).expanduser().read_bytes())
-        except (OSError, ValueError) as error:
+            content = Path(path).expanduser().read_bytes()
+            # Only the coordinates are used, so names in a legacy code page do no harm.
+            document = json.loads(content.decode(json.detect_encoding(content), errors="replace"))
+        except (OSError, ValueError, RecursionError) as error:
             raise InputError(f"domain: cannot read {os.fspath(path)!r} as a GeoJSON file: {error}") from None
         return cls.from_geojson(document)
 
@@ -48,10 +51,20 @@ class Region:
         """From a geometry, a feature or a collection of either; a collection stands for its union."""
         try:
             features = document["features"] if document["type"] == "FeatureCollection" else [document]
-            geometry = shapely.GeometryCollection([shape(feature.get("geometry", feature)) for feature in features])
+            shapes = [feature.get("geometry", feature) for feature in features]
+            geometry = shapely.GeometryCollection([shape(each) for each in shapes if each is not None])
+        except RecursionError:
+            raise InputError("domain nests its collections too deeply. List its polygons in one collection.") from None
         except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
             raise InputError(f"domain is not a GeoJSON geometry, feature or collection: {error!r}") from None
-        return cls(geometry)
+        region = cls(geometry)
+        if absent := [number for number, each in enumerate(shapes, 1) if each is None]:
+            warnings.warn(
+                f"domain has {counted(len(absent), 'feature')} without a geometry (number {some(absent)}), adding "
+                "nothing to the region.",
+                stacklevel=2,
+            )
+        return region
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Region) and bool(self.geometry.equals(other.geometry))

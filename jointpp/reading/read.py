@@ -8,18 +8,22 @@ from jointpp.reading.files import Source
 
 
 def read_events(path: Source, **options: Any) -> Events:
-    """Read a CSV, TSV, xlsx or Parquet file with a row per event.
+    """Read delimited text, a workbook, Parquet, or a Stata, SAS, SPSS or R file, with a row per event or result.
 
     Args:
-        subject, point, response: column names. Two `point` columns make the data spatial.
+        subject, point, response: column names. Two `point` columns make the data spatial, and `response` may be a list.
+        variable: for a long table, the column that says which response a row holds; `response` has the values.
+        where: keep the rows whose columns have these values, such as {"test": ["hdl", "sbp"], "EVID": 0}.
         domain: (low, high), planar bounds, a shapely geometry or a GeoJSON path. By default the data's range or
             convex hull, with a warning.
+        outside: "drop" leaves out events outside the domain or their window. By default they are refused.
         subjects: a table or file with a row per subject, those without events included.
+        subjects_id: its column of ids, if that is not called as `subject` is.
         start, end: columns with each subject's window, in `subjects` or constant within a subject in the events.
         covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
         scheduled: a true/false column, or "first": visits that count as responses but not as random points.
-        transform: "log" or "log1p", applied to the response.
-        time_unit: for dates: "seconds", "minutes", "hours", "days", "weeks" or "years".
+        transform: "log" or "log1p", for every response, or a dict by response.
+        time_unit: for dates and durations: "seconds", "minutes", "hours", "days", "weeks", "months" or "years".
         origin: the date that is time 0, or "start" for each subject's own. By default the earliest date.
         decimal, dayfirst, encoding, sheet: only for a file that is ambiguous; the error then asks for one.
     """

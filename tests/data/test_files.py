@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jointpp as jp
-from jointpp.data import cells
+from jointpp.data.dates import parse_dates
 
 HEADER = ["id", "time", "prix €"]
 ROWS = [["007", "0.5", "1234.5"], ["7", "1.25", "-2"], ["NA", "2", ""], ["1234567890123456789", "0.125", "0.5"]]
@@ -212,7 +212,7 @@ def test_only_modelled_columns_tell_the_decimal_mark(tmp_path):
     ],
 )
 def test_dates_that_lenient_parsers_get_wrong(written, meant):
-    assert str(pd.Timestamp(cells.parse_dates(pd.Series([written]), None)[0][0])) == str(pd.Timestamp(meant))
+    assert str(pd.Timestamp(parse_dates(pd.Series([written]), None)[0][0])) == str(pd.Timestamp(meant))
 
 
 @pytest.mark.parametrize(

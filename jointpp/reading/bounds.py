@@ -1,0 +1,80 @@
+"""The domain and the subjects' windows, and the events that fall outside them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jointpp.data.checks import check_inside, check_windows, swap_advice
+from jointpp.data.coordinates import usual_axes
+from jointpp.domain import Domain, as_domain, enclosing
+from jointpp.errors import InputError, counted
+from jointpp.reading.clock import Clock
+from jointpp.reading.subjects import Subjects
+from jointpp.reading.table import Table
+
+_DROP = " To leave them out, give outside='drop'."
+
+
+class Bounds(NamedTuple):
+    domain: Domain
+    windows: np.ndarray | None
+    inside: np.ndarray  # for each row
+
+
+def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, drop: bool) -> Bounds:
+    """Events outside are refused. With `drop` they are left out, and windows are cut at the domain's edges."""
+    labels, points, (start, end) = clock.labels, clock.points, clock.limits
+    in_window = np.ones(len(points), dtype=bool)
+    for limit, within in ((start, np.greater_equal), (end, np.less_equal)):
+        in_window &= True if limit is None else within(points, limit[owner])
+    domain = _domain(clock, points[in_window] if drop else points, table.notes)
+    advice = _DROP + " A date without a time of day means its first midnight." * bool(labels.origin)
+    if not drop and clock.domain is not None:
+        check_inside(points, domain, labels, lambda bad: f"{table.rows(bad)}; {people.named(owner[bad])}", advice)
+    windows = None
+    if start is not None or end is not None:
+        windows = _windows(start, end, domain, drop, table.notes)
+        check_windows(windows, domain, people.ids)
+    if not drop:
+        if not in_window.all():
+            advice = f"Correct the events or the windows of {people.named(owner[~in_window])}.{advice}"
+            table.refuse(labels.point[0], ~in_window, "outside their subject's window", advice)
+        return Bounds(domain, windows, in_window)
+
+    in_domain, swap = domain.contains(points), swap_advice(points, domain, labels)
+    inside = in_domain & in_window
+    if len(points) and not inside.any():
+        advice = swap or "Check that the points, the windows and the domain use the same units."
+        raise InputError(f"Every row of {table.name} is outside the domain, {domain}, or its window. {advice}")
+    if not inside.all():
+        reasons = {"outside the domain": ~in_domain, "outside their subject's window": in_domain & ~in_window}
+        why = " and ".join(f"{rows.sum():,} {reason}" for reason, rows in reasons.items() if rows.any())
+        table.notes.append(f"Left out {counted(int((~inside).sum()), 'row')} of {table.name}: {why}. {swap}".strip())
+    return Bounds(domain, windows, inside)
+
+
+def _domain(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
+    names = clock.labels.point
+    if clock.domain is None:
+        domain = enclosing(np.concatenate([points, *(limit for limit in clock.limits if limit is not None)]))
+        shape = "range" if points.ndim == 1 else "convex hull"
+        notes.append(f"No domain was given, so the data's {shape} is used: {domain}.")
+        return domain
+    domain = as_domain(clock.domain)
+    if domain.dimension != len(names):
+        raise InputError(f"point names {counted(len(names), 'column')}, but the domain is {domain}.")
+    if usual_axes(names) == "yx":
+        notes.append(f"{names[0]!r} is taken as the domain's x. If that is wrong, give point={list(names[::-1])}.")
+    return domain
+
+
+def _windows(start: Any, end: Any, domain: Domain, drop: bool, notes: list[str]) -> np.ndarray:
+    low, high = domain.bounds[0]
+    windows = np.stack(np.broadcast_arrays(low if start is None else start, high if end is None else end), axis=1)
+    if not drop:
+        return windows
+    backwards = False if start is None or end is None else (end < start)[:, None]  # left as they are, to be refused
+    cut = np.where(backwards, windows, windows.clip(low, high))
+    if changed := int((cut != windows).any(axis=1).sum()):
+        notes.append(f"The windows of {counted(changed, 'subject')} were cut at the edge of the domain, {domain}.")
+    return cut

@@ -1,0 +1,36 @@
+"""Text in any encoding, as UTF-8."""
+
+import codecs
+import re
+
+from jointpp.errors import InputError
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
+    """The text, and a note if its encoding was a guess."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    if not (marked or encoding) and content[:200].count(0) > len(content[:200]) / 5:
+        marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    if not (marked or encoding) and content.isascii():
+        return content.rstrip(b"\x1a"), []
+    for codec in [marked or encoding] if marked or encoding else ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(str(codec))
+        except (UnicodeError, LookupError):
+            continue
+        # Western text has its accents one or two at a time. Longer runs are another script in its own code page.
+        if codec == "cp1252" and not encoding and re.search(rb"[\x80-\xff]{4}|([\x81-\x9f][\x40-\xfc]){3}", content):
+            break
+        guess = f"{name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=."
+        return text.rstrip("\x1a").encode(), [guess] if codec == "cp1252" and not encoding else []
+    raise InputError(
+        f"{name} is not text in {marked or encoding or 'UTF-8 or Windows-1252'}. Give its encoding=, such as cp1251."
+    )

@@ -1,0 +1,88 @@
+"""A column of numbers, durations or dates, with what it says of time zones."""
+
+import datetime as dt
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jointpp.data import cells, dates
+from jointpp.errors import InputError
+from jointpp.reading.numbers import SAMPLE, read_numbers
+from jointpp.reading.table import Table
+
+
+class Times(NamedTuple):
+    """For numbers and durations, only `values` is set."""
+
+    values: np.ndarray  # floats, timedelta64 or datetime64; in UTC where a cell has a zone
+    local: np.ndarray | None = None  # which dates have no zone
+    zones: frozenset[str | None] = frozenset()  # those of the cells with a time of day; None for no zone
+    whole_days: bool = False  # whether no cell has a time of day
+
+    def only(self, rows: np.ndarray) -> "Times":
+        """Those picked by a mask, or by their positions."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return self._replace(values=self.values[rows], local=None if self.local is None else self.local[rows])
+
+
+def read_times(table: Table, name: str) -> Times:
+    column = table.column(name)
+    if column.dtype == object:
+        column = column.mask(column == "").infer_objects()
+    if types.is_timedelta64_dtype(column):
+        return Times(column.to_numpy())
+    if types.is_datetime64_any_dtype(column):
+        return _typed(column)
+    if not dates.look_like_dates(_sample(column)):
+        return Times(read_numbers(table, name, "Correct them."))
+    codes, text = pd.factorize(cells.strip(column))
+    try:
+        read = dates.parse_dates(pd.Series(text), table.spelling.dayfirst)
+    except InputError as error:
+        raise InputError(f"Column {name!r} of {table.name}: {error}") from None
+    if read.bad.any():
+        table.check_calculated(name, codes, text)
+        table.refuse(name, read.bad[codes], "that cannot be read as a date", "Write one date, like 2024-03-31.")
+    table.notes.extend(f"Column {name!r} of {table.name}: {note}" for note in read.notes)
+    if table.from_workbook:
+        _check_half_converted(table, name, column, read.instants[codes])
+    zones = frozenset(map(dates.zone_name, np.unique(read.offsets[read.timed])))
+    return Times(read.instants[codes], np.isnan(read.offsets)[codes], zones, not zones)
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    """The first cells that hold something."""
+    if cells.missing(text := cells.strip(column.head(SAMPLE))).all():
+        text = cells.strip(column.dropna())
+    return text[~cells.missing(text)].head(SAMPLE)
+
+
+def _typed(column: pd.Series) -> Times:
+    if (zone := column.dt.tz) is not None:
+        name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+        offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dropna().unique() / pd.Timedelta("1min")
+        zones = frozenset([name] if name and name != "UTC" else map(dates.zone_name, offsets))
+        return Times(column.dt.tz_convert(None).to_numpy(), np.zeros(len(column), dtype=bool), zones)
+    whole_days = bool(((column == column.dt.normalize()) | column.isna()).all())
+    return Times(
+        column.to_numpy(), np.ones(len(column), dtype=bool), frozenset([] if whole_days else [None]), whole_days
+    )
+
+
+def _check_half_converted(table: Table, name: str, column: pd.Series, instants: np.ndarray) -> None:
+    """A spreadsheet that expects the other order converts 05/03 wrongly, and leaves 15/03 as text."""
+    typed = np.array([isinstance(cell, dt.date) for cell in column]) & ~np.isnat(instants)
+    written = ~typed & cells.strip(column).str.match(r"\d\d?[./-]\d\d?[./-]").to_numpy()
+    read = pd.DatetimeIndex(instants)
+    swappable = typed & (read.day != read.month)
+    if written.any() and swappable.any() and (read.day[typed] <= 12).all() and (read.day[written] > 12).all():
+        table.refuse(
+            name,
+            swappable,
+            "where the spreadsheet may have swapped day and month",
+            f"It left dates such as {column[written].iloc[0]!r} as text, and converted only those with a day up to 12. "
+            "Import the original again with the column as text, or check these and make every cell a date.",
+        )

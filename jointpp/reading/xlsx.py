@@ -1,0 +1,74 @@
+"""The cells of an xlsx workbook, with each formula as its stored result or else as a `Formula`."""
+
+import datetime as dt
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from jointpp.reading.table import Formula
+
+Rows = Iterator[tuple[int, list[Any]]]  # the number of each row that holds something, and its cells; '' if empty
+Sheets = dict[str, Callable[[], Rows]]
+_ZEROS = (0, dt.time(0))  # the second is 0 in a cell formatted as a date
+
+
+def xlsx_sheets(content: bytes, name: str) -> Sheets:
+    return {sheet.title: _Sheet(sheet, content).rows for sheet in _load(content, results=False).worksheets}
+
+
+class _Sheet:
+    def __init__(self, sheet: Any, content: bytes) -> None:
+        self.sheet, self.content = sheet, content
+
+    def rows(self) -> Rows:
+        for number, row in self._written():
+            yield number, ["" if cell is None else self._value(cell, number, at) for at, cell in enumerate(row)]
+
+    def _value(self, cell: Any, number: int, at: int) -> Any:
+        if not _may_be_formula(cell):
+            return cell
+        return self._results.get((number, at), Formula(getattr(cell, "text", cell)))
+
+    def _written(self) -> Iterator[tuple[int, Sequence[Any]]]:
+        return ((number, row) for number, row in _numbered(self.sheet, values_only=True) if row.count(None) < len(row))
+
+    @cached_property
+    def _results(self) -> dict[tuple[int, int], Any]:
+        """By row and column, for the formulas that were calculated. It takes a second reading, so only if needed."""
+        formulas = {n: [at for at, cell in enumerate(row) if _may_be_formula(cell)] for n, row in self._written()}
+        found = {
+            (number, at): "" if row[at].value is None else row[at].value
+            for number, row in _numbered(_load(self.content, results=True)[self.sheet.title], values_only=False)
+            for at in formulas.get(number, ())
+            if row[at].value is not None or row[at].data_type != "n"
+        }
+        # XlsxWriter stores 0 for every formula, and asks the spreadsheet to recalculate.
+        if _asks_to_recalculate(self.content) and all(v in _ZEROS or _may_be_formula(v) for v in found.values()):
+            return {place: value for place, value in found.items() if value not in _ZEROS}
+        return found
+
+
+def _load(content: bytes, results: bool) -> Any:
+    import openpyxl  # slow to import, and most files are not workbooks
+
+    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
+
+
+def _numbered(sheet: Any, values_only: bool) -> Iterator[tuple[int, Sequence[Any]]]:
+    sheet.reset_dimensions()  # the stated range covers cells that are only formatted, and some writers get it wrong
+    return enumerate(sheet.iter_rows(values_only=values_only), 1)
+
+
+def _may_be_formula(cell: Any) -> bool:
+    """Text that begins with = is its own stored result. Array and table formulas come as objects with a range."""
+    return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
+
+
+def _asks_to_recalculate(content: bytes) -> bool:
+    """openpyxl reports this setting as true where a file does not state it."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    settings = b"".join(archive.read(member) for member in archive.namelist() if member.endswith("workbook.xml"))
+    return bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
