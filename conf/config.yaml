@@ -43,6 +43,7 @@ hydra:
 
       Options
         components=[2,2]     for the intensity and the response; or auto, or a share of variance such as 0.9
+                             a count for each response is [1,{bili:2,albumin:1}]
         smoothing=auto       or cv, or four numbers for [mu,phi,nu,psi]
         independent=false    true fixes the cross-covariance at zero
         starts=4 seed=0      starting points to try, and the seed of everything random
@@ -50,9 +51,11 @@ hydra:
         output=results       folder for the summary, tables, report and saved fit
         task.bootstrap=0     bootstrap replicates
 
-      Your own file (data=file; CSV, TSV, xlsx or Parquet)
+      Your own file (data=file; CSV, a workbook, Parquet, Stata, SAS, SPSS or R)
         data.path data.subject data.point data.response     required; data.point=[x,y] for places
-        data.domain          [low,high], or a GeoJSON file
+        data.response=[a,b]  several responses; or, for a long table, data.variable=test
+        data.where.test=[hdl,sbp]     keep only the rows with these values
+        data.domain          [low,high], or a GeoJSON file; data.outside=drop leaves out events beyond it
         data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
         data.transform data.time_unit data.origin           log responses, and dates as points
 

@@ -1,22 +1,27 @@
 """Checks of the options that Python and the command share. They need no torch, so mistakes are answered at once."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 from jointpp.errors import InputError, check_count
 
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
+Counts = tuple[int, int | dict[str, int]]  # components of the intensity, and of every response or of each
 
 
-def check_pair(name: str, value: Any, otherwise: str = "") -> tuple[int, int]:
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+def check_pair(name: str, value: Any, otherwise: str = "") -> Counts:
+    if isinstance(value, str | Mapping | set) or not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} must be two counts, for the intensity and the response{otherwise}; got {value!r}.")
     first, second = value
+    if isinstance(second, Mapping) and second:
+        each = {str(response): check_count(f"{name} for {response!r}", count, 0) for response, count in second.items()}
+        return check_count(name, first, 0), each
     return check_count(name, first, 0), check_count(name, second, 0)
 
 
-def check_components(value: Any) -> tuple[int, int] | str | float:
+def check_components(value: Any) -> Counts | str | float:
     if isinstance(value, str) and value == "auto":
         return value
     if isinstance(value, Real) and 0 < float(value) < 1:
@@ -34,3 +39,19 @@ def check_smoothing(value: Any) -> list[float] | None:
             f"smoothing must be 'auto', 'cv' or four non-negative numbers, for mu, phi, nu and psi; got {value!r}."
         )
     return [float(xi) for xi in numbers]
+
+
+def check_workers(value: Any) -> None:
+    if not isinstance(value, str):
+        check_count("workers", value, 1)
+    elif ":" not in value:
+        raise InputError(f"workers must be a count or an address like tcp://host:8786; got {value!r}.")
+
+
+def check_fitting(independent: Any, starts: Any, seed: Any, workers: Any) -> None:
+    """The plain options of a fit, whether or not it will come to use them."""
+    if hasattr(independent, "__len__") or independent not in (True, False):
+        raise InputError(f"independent must be true or false; got {independent!r}.")
+    check_count("starts", starts, 1)
+    check_count("seed", seed, 0)
+    check_workers(workers)

@@ -2,10 +2,11 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
@@ -13,7 +14,9 @@ import torch
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from jointpp.errors import InputError, check_count
+from jointpp.cluster import on_cluster
+from jointpp.errors import InputError
+from jointpp.options import check_workers
 
 T = TypeVar("T")
 Workers = int | str  # a number of local processes, or the address of a Dask scheduler
@@ -59,15 +62,11 @@ def as_finished(
     function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str
 ) -> Iterator[tuple[int, T]]:
     """Each task's position and function(task), as soon as it is done."""
-    with ExitStack() as stack:
-        if isinstance(workers, str):
-            stack.enter_context(_cluster(workers))
-            jobs = -1
-        else:
-            jobs = check_count("workers", workers, 1)
-            stack.enter_context(joblib.parallel_config("loky", inner_max_num_threads=1))
-        calls = (joblib.delayed(_alone)(function, at, task) for at, task in enumerate(tasks))
-        yield from progress(joblib.Parallel(jobs, return_as="generator_unordered")(calls), what, len(tasks))
+    check_workers(workers)
+    call = partial(_alone, function)
+    finished = on_cluster(call, tasks, workers) if isinstance(workers, str) else _on_processes(call, tasks, workers)
+    with closing(finished):
+        yield from progress(finished, what, len(tasks))
 
 
 def _alone(function: Callable[[Any], T], at: int, task: Any) -> tuple[int, T]:
@@ -79,15 +78,12 @@ def _alone(function: Callable[[Any], T], at: int, task: Any) -> tuple[int, T]:
         _in_task.reset(outer)
 
 
-@contextmanager
-def _cluster(address: str) -> Iterator[None]:
+def _on_processes(call: Callable[[int, Any], T], tasks: Sequence[Any], count: int) -> Generator[T, None, None]:
     try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler address needs Dask: install jointpp with its dask extra.") from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"workers must be a count or a Dask scheduler's address; {address!r} gave: {error}") from None
-    with client, joblib.parallel_config("dask"):
-        yield
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            calls = (joblib.delayed(call)(at, task) for at, task in enumerate(tasks))
+            yield from joblib.Parallel(int(count), return_as="generator_unordered")(calls)
+    except BrokenProcessPool as error:
+        raise InputError(
+            f"A worker process failed: {error} If it ran out of memory, use fewer workers; workers=1 needs none."
+        ) from error

@@ -3,15 +3,19 @@ _target_: jointpp.read_events
 path: ???
 subject: ???
 point: ???
-response: ???
+response: ???  # a column, or a list of them
+variable: null
+where: null  # values by column
 domain: null
+outside: null  # or drop
 subjects: null
+subjects_id: null
 start: null
 end: null
 covariates: null
 categorical: null
 scheduled: null
-transform: null
+transform: null  # one, or one for each response
 time_unit: null
 origin: null
 decimal: null

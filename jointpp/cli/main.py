@@ -16,8 +16,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from jointpp.cli.console import say, tolerate_any_text
 from jointpp.cli.output import staged
-from jointpp.cli.overrides import quote
+from jointpp.cli.overrides import as_literal, quote
 from jointpp.cli.validation import unknown_option, validated
 from jointpp.errors import InputError, suggestion
 
@@ -32,8 +33,9 @@ def _job(config: DictConfig) -> None:
         settings = validated(config, list(job.overrides.task))
         folder = Path(settings["output"]).expanduser()
         if job.mode == RunMode.MULTIRUN:
+            os.chdir(job.runtime.cwd)  # hydra.job.chdir would put the results in the scratch folder
             folder /= str(job.job.num)
-            print(f"\n== Run {job.job.num}: {' '.join(job.overrides.task)}")
+            say(f"\n== Run {job.job.num}: {' '.join(job.overrides.task)}")
         with staged(folder) as stage:
             from jointpp.cli.tasks import run  # this imports torch, which takes seconds
 
@@ -46,24 +48,32 @@ def _job(config: DictConfig) -> None:
 def main() -> None:
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach the handlers below
+    os.environ["MPLBACKEND"] = "agg"  # the report needs no screen, and a notebook's back end may not be installed
+    tolerate_any_text()
     logging.getLogger("jointpp").setLevel(logging.INFO)
-    warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+    warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}", aside=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     _converged.clear()
-    with tempfile.TemporaryDirectory() as scratch:
-        # Hydra needs the overrides together, and writes a sweep's own records, which are not wanted, to scratch.
-        overrides = [quote(word, sweeping) for word in sys.argv[1:] if "=" in word and not word.startswith("-")]
-        flags = [word for word in sys.argv[1:] if "=" not in word or word.startswith("-")]
-        if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
-            _stop(f"{empty[0]} is not a value. Leave the option out to use its default.")
-        sys.argv[1:] = [*flags, *overrides, f"hydra.sweep.dir='{scratch}'"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
+            # A sweep's own records, which are not wanted, go to scratch.
+            sys.argv[1:] = [*_for_hydra(sys.argv[1:], sweeping), f"hydra.sweep.dir={as_literal(scratch)}"]
             _job()
+        except InputError as error:
+            _stop(str(error))
         except (HydraException, OmegaConfBaseException) as error:
             _stop(_explain(error))
         except KeyboardInterrupt:
             _stop("Interrupted. Earlier results are untouched, and a study resumes when run again.", INTERRUPTED)
     sys.exit(0 if all(_converged) else NOT_CONVERGED)
+
+
+def _for_hydra(words: list[str], sweeping: bool) -> list[str]:
+    """It needs the overrides quoted, and together."""
+    overrides = [quote(word, sweeping) for word in words if "=" in word and not word.startswith("-")]
+    if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
+        raise InputError(f"{empty[0]} is not a value. Leave the option out to use its default.")
+    return [*(word for word in words if "=" not in word or word.startswith("-")), *overrides]
 
 
 def _explain(error: Exception) -> str:
@@ -77,5 +87,5 @@ def _explain(error: Exception) -> str:
 
 
 def _stop(message: str, code: int = MISTAKE) -> None:
-    print(f"jointpp: {message}", file=sys.stderr)
+    say(f"jointpp: {message}", aside=True)
     sys.exit(code)

@@ -1,14 +1,20 @@
 """Let paths and column names be typed as they are, by quoting them for Hydra's override grammar."""
 
 import re
+from typing import Any
 
+from jointpp.errors import InputError
+
+_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "scheduled")
 _TEXT = {"output", "workers", "task.fit", "task.history_until"} | {
-    f"data.{key}"
-    for key in ("path", "subject", "response", "subjects", "start", "end", "scheduled", "origin", "decimal", "sheet")
+    f"data.{key}" for key in ("path", "subjects", "origin", "decimal", "sheet", *_COLUMNS)
 }
 _TEXT_OR_LIST = {"data.point", "data.covariates", "data.categorical", "data.domain", "task.points", "task.interval"}
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_BY_NAME = ("data.where", "data.transform", "components", "task.maximum")  # these may hold {name:value,...}
+_BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
+_KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 
 
 def quote(argument: str, sweeping: bool) -> str:
@@ -17,36 +23,84 @@ def quote(argument: str, sweeping: bool) -> str:
     key = prefixed.lstrip("+")
     if key.endswith("._target_"):
         return f"++{key}{equals}{value}"
+    values = _split(value) if sweeping and value != "," else [value]
+    if key.startswith(("data.where.", "data.transform.")):
+        return f"++{key}={','.join(map(_nested, values))}"
+    if key in _BY_NAME and "{" in value.replace("${", ""):
+        return f"{prefixed}={','.join(map(_nested, values))}"
     if not equals or key not in _TEXT | _TEXT_OR_LIST:
         return argument
-    values = _split(value) if sweeping and value != "," else [value]
     return f"{prefixed}={','.join(_literal(key, each) for each in values)}"
 
 
+def by_name(value: Any) -> Any:
+    """The dict that was typed. Hydra's keys cannot be quoted, so one with an awkward name travels as pairs."""
+    pairs = isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value)
+    return dict(value) if pairs and value else value
+
+
+def as_list(text: Any) -> list[str] | None:
+    """The names in "[a,b]", or None for other text."""
+    if not isinstance(text, str) or text[:1] + text[-1:] != "[]":
+        return None
+    return [_unquoted(item.strip()) for item in _split(text[1:-1]) if item.strip()]
+
+
+def _is_quoted(value: str) -> bool:
+    return len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if _is_quoted(value) else value
+
+
+def _nested(value: str) -> str:
+    value = value.strip()
+    ends = value[:1] + value[-1:]
+    if ends not in ("[]", "{}"):
+        return value if _BARE.fullmatch(value) or _is_quoted(value) else as_literal(value)
+    items = [item for item in _split(value[1:-1]) if item.strip()]
+    if ends == "[]":
+        return f"[{','.join(map(_nested, items))}]"
+    entries = {}
+    for item in items:
+        name, *rest = _split(item, ":")
+        if not rest or (name := _unquoted(name.strip())) in entries:
+            raise InputError(f"Cannot read {value!r}: write each name once, as in {{test:[hdl,sbp],site:2}}.")
+        entries[name] = _nested(":".join(rest))
+    if all(map(_KEY.fullmatch, entries)):
+        return "{" + ",".join(f"{name}:{entry}" for name, entry in entries.items()) + "}"
+    return "[" + ",".join(f"[{as_literal(name)},{entry}]" for name, entry in entries.items()) + "]"
+
+
 def _literal(key: str, value: str) -> str:
-    if value == "null" or (len(value) > 1 and value[0] == value[-1] and value[0] in "'\""):
+    if value == "null" or _is_quoted(value):
         return value
     if key in _MAY_BE_NUMBERS and (_NUMBER.fullmatch(value) or re.fullmatch(r"(range|choice)\([\d.,\s]+\)", value)):
         return value
     if key in _TEXT_OR_LIST and value[:1] + value[-1:] in ("[]", "()" if key in _MAY_BE_NUMBERS else "[]"):
         return f"[{','.join(_literal(key, item.strip()) for item in _split(value[1:-1]) if item.strip())}]"
-    # Backslashes are special only before a quote, before an interpolation, and at the end.
+    return as_literal(value)
+
+
+def as_literal(value: str) -> str:
+    """Backslashes are special only before a quote, before an interpolation, and at the end."""
     value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
     return "'" + re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value) + "'"
 
 
-def _split(text: str) -> list[str]:
-    """At the commas that are outside brackets and outside a quoted item."""
+def _split(text: str, separator: str = ",") -> list[str]:
+    """At the separators that are outside brackets and outside a quoted item."""
     items, depth, quote_mark = [""], 0, ""
     for character in text:
-        if character == "," and not depth and not quote_mark:
+        if character == separator and not depth and not quote_mark:
             items.append("")
             continue
         if character == quote_mark:
             quote_mark = ""
-        elif character in "'\"" and not items[-1].strip():
+        elif character in "'\"" and items[-1].strip()[-1:] in ("", "[", "{", ":", ","):
             quote_mark = character
         elif not quote_mark:
-            depth += (character in "([") - (character in ")]" and depth > 0)
+            depth += (character in "([{") - (character in ")]}" and depth > 0)
         items[-1] += character
     return items

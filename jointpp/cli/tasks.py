@@ -1,17 +1,16 @@
 """What the command does with its settings: fit, select, predict or experiment."""
 
-import inspect
 import json
-import logging
-import os
-import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-from hydra.utils import get_object
 
-from jointpp.cli.validation import is_users, uses_data
+from jointpp.cli.building import Settings, build, build_events, build_model, locate
+from jointpp.cli.console import say
+from jointpp.cli.output import FIT, SUMMARY
+from jointpp.cli.validation import uses_data
 from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.estimation.selection import chosen_counts
@@ -19,9 +18,7 @@ from jointpp.experiments.study import Study
 from jointpp.results import summary
 from jointpp.results.fit import Fit, load
 from jointpp.results.fitting import fit, select_components
-from jointpp.results.writing import csv_bytes
-
-Settings = dict[str, Any]
+from jointpp.results.writing import csv_bytes, write_atomically
 
 
 def run(settings: Settings, stage: Path, folder: Path) -> bool:
@@ -29,100 +26,87 @@ def run(settings: Settings, stage: Path, folder: Path) -> bool:
     if "experiment" in settings:
         return _experiment(settings, stage, folder)
     task = {"fit": _fit, "select": _select, "predict": _predict}[settings["task"]["name"]]
-    result, tables = task(settings, _build("data", settings))
-    _write(stage, summary.document(result), tables)
-    result.save(stage / "fit.safetensors")
-    if settings["task"]["name"] != "predict":
+    return task(settings, build_events(settings), stage).converged
+
+
+def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
+    say(f"Fitting {events}", aside=True)
+    result = fit(events, settings["components"], independent=settings["independent"], **build_model(settings, events))
+    with _saved(result, stage):
+        _write_summary(stage, summary.document(result))
+        tables = {
+            "cross_covariance": result.cross_covariance.rename_axis("score"),
+            "cross_correlation": result.cross_correlation.rename_axis("score"),
+            "estimates": result.intervals(),
+            "curves": result.bands(events.domain.grid(201 if events.domain.dimension == 1 else 1000)),
+            "scores": result.scores().assign(weight=result.weights()),
+        }
+        _write_tables(stage, tables)
+        say(result.summary())
+        if replicates := settings["task"].get("bootstrap"):
+            draws = result.bootstrap(
+                replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"]
+            )
+            _write_tables(stage, {"bootstrap": draws.intervals().assign(failed=draws.failed)})
+            _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
         result.report(stage / "report.html")
-    return result.converged
+    return result
 
 
-def _fit(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.DataFrame]]:
-    print(f"Fitting {events}", file=sys.stderr)
-    result = fit(events, settings["components"], independent=settings["independent"], **_model(settings, events))
-    print(result.summary())
-    scores = result.scores().assign(weight=result.weights())
-    tables = {
-        "cross_covariance": result.cross_covariance.rename_axis("score"),
-        "cross_correlation": result.cross_correlation.rename_axis("score"),
-        "estimates": result.intervals(),
-        "curves": result.bands(events.domain.grid(201 if events.domain.dimension == 1 else 1000)),
-        "scores": scores,
-    }
-    if replicates := settings["task"].get("bootstrap"):
-        draws = result.bootstrap(
-            replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"]
-        )
-        tables["bootstrap"] = draws.intervals().assign(failed=draws.failed)
-        _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
-    return result, tables
-
-
-def _select(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.DataFrame]]:
+def _select(settings: Settings, events: Events, stage: Path) -> Fit:
     task = settings["task"]
-    table = select_components(events, task["maximum"], folds=task["folds"], **_model(settings, events))
+    table = select_components(events, task["maximum"], folds=task["folds"], **build_model(settings, events))
+    _write_tables(stage, {"selection": table})
     _show("Numbers of components", table)
-    result, tables = _fit(settings | {"components": chosen_counts(table)}, events)
-    return result, tables | {"selection": table}
+    return _fit(settings | {"components": chosen_counts(table)}, events, stage)
 
 
-def _predict(settings: Settings, events: Events) -> tuple[Fit, dict[str, pd.DataFrame]]:
+def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
     task = settings["task"]
-    result = load(task["fit"], [_locate(name) for name in task["classes"]])
+    result = load(task["fit"], [locate(name) for name in task["classes"]])
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
     points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
     tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
-    _show("Expected numbers of events, first subjects", tables["expected_events"].head())
-    return result, tables | {"scores": result.scores(result._comparable(events, until))}
+    tables["scores"] = result.scores(events if until is None else events.on(domain).until(until))
+    with _saved(result, stage):
+        _write_summary(stage, summary.document(result))
+        _write_tables(stage, tables)
+        _show("Expected numbers of events, first subjects", tables["expected_events"].head())
+    return result
 
 
 def _experiment(settings: Settings, stage: Path, folder: Path) -> bool:
     study = Study(
         folder / "replicates", settings["seed"], settings["workers"], settings["starts"], settings["smoothing"]
     )
+    options = {key: value for key, value in settings["experiment"].items() if key != "uses_data"}
     if uses_data(settings["experiment"]):
-        events = _build("data", settings)
-        result = fit(events, settings["components"], **_model(settings, events))
-        result.save(stage / "fit.safetensors")
-        tables, document = _build("experiment", settings, study, result), summary.document(result)
+        events = build_events(settings)
+        result = fit(events, settings["components"], **build_model(settings, events))
+        result.save(stage / FIT)
+        tables, document = build("experiment", options, study, result), summary.document(result)
     else:
-        tables = _build("experiment", settings, study)
+        tables = build("experiment", options, study)
         document = {"converged": not study.failed, "replicates": study.finished, "not_converged": study.failed}
+    _write_summary(stage, document)
+    _write_tables(stage, tables)
     for name, table in tables.items():
         _show(name.replace("_", " ").capitalize(), table)
     if study.finished:
-        print(f"\n{study.failed} of {study.finished} replicates did not converge. They are included above.")
-    _write(stage, document, tables)
+        say(f"\n{study.failed} of {study.finished} replicates did not converge. They are included above.")
     return True
 
 
-def _model(settings: Settings, events: Events) -> Settings:
-    parts = {group: _build(group, settings) for group in ("latent", "family")}
-    parts["basis"] = _build("basis", settings, events.domain)
-    return parts | {key: settings[key] for key in ("smoothing", "starts", "seed", "workers")}
-
-
-def _build(group: str, settings: Settings, *arguments: Any) -> Any:
-    """Call a group's `_target_` with its options. Those left at null keep the target's defaults."""
-    options = {key: value for key, value in settings[group].items() if value is not None}
-    name = options.pop("_target_")
-    target = _locate(name)
+@contextmanager
+def _saved(result: Fit, stage: Path) -> Iterator[None]:
+    """Save before anything else can go wrong. A fit that cannot be saved is refused only once its tables are safe."""
     try:
-        inspect.signature(target).bind(*arguments, **options)
-    except TypeError as error:
-        raise InputError(f"The options of {group} do not suit {name}: {error}.") from None
-    return target(*arguments, **options)
-
-
-def _locate(name: str) -> Any:
-    if is_users(name) and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    logging.getLogger("hydra.utils").disabled = True  # it would log the error as well as raise it
-    try:
-        return get_object(name)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"Cannot import {name!r}: {error.__cause__ or error}") from None
+        result.save(stage / FIT)
+    except InputError:
+        yield
+        raise
+    yield
 
 
 def _show(title: str, table: pd.DataFrame) -> None:
@@ -130,11 +114,14 @@ def _show(title: str, table: pd.DataFrame) -> None:
     text = table.to_string(
         index=not numbered, na_rep="-", float_format=lambda x: f"{x:.1f}" if abs(x) >= 100 else f"{x:.3g}"
     )
-    print(f"\n{title}\n{text}")
+    say(f"\n{title}\n{text}")
 
 
-def _write(stage: Path, document: Settings, tables: dict[str, pd.DataFrame]) -> None:
+def _write_summary(stage: Path, document: Settings) -> None:
     strict = json.loads(json.dumps(document), parse_constant=lambda _: None)  # JSON has no NaN
-    (stage / "summary.json").write_text(json.dumps(strict, indent=2) + "\n")
+    write_atomically(stage / SUMMARY, (json.dumps(strict, indent=2) + "\n").encode())
+
+
+def _write_tables(stage: Path, tables: dict[str, pd.DataFrame]) -> None:
     for name, table in tables.items():
-        (stage / f"{name}.csv").write_bytes(csv_bytes(table))
+        write_atomically(stage / f"{name}.csv", csv_bytes(table))

@@ -1,5 +1,6 @@
 """Refuse mistaken options before torch is imported. No option is ever ignored."""
 
+import re
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -7,10 +8,12 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from jointpp.cli.overrides import by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
-from jointpp.options import SCHEMES, check_components, check_pair, check_smoothing
+from jointpp.options import SCHEMES, check_components, check_fitting, check_pair, check_smoothing
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
+_HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {"components", "smoothing", "independent", "starts", "workers", "basis", "latent", "family"},
@@ -24,6 +27,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
+    _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if "experiment" in settings:
         action = "an experiment" if uses_data(settings["experiment"]) else "a simulation study"
@@ -32,7 +36,8 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         key = prefixed.lstrip("+~")
         group = key.partition(".")[0]
         own_class = isinstance(settings.get(group), dict) and is_users(settings[group].get("_target_", "jointpp."))
-        if prefixed.startswith("~") or not (own_class or key in _GROUPS or key in _known_options()):
+        known = own_class or key in _GROUPS or key in _known_options() or _names_a_column(key, settings)
+        if prefixed.startswith("~") or not known:
             raise InputError(unknown_option(key))
         if group in _UNUSED.get(action, ()):
             raise InputError(f"{key} has no effect on {action}. Leave it out.")
@@ -45,6 +50,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         )
     if "task.bootstrap_method" in given and not settings["task"]["bootstrap"]:
         raise InputError("task.bootstrap_method has no effect without replicates. Give task.bootstrap=200 too.")
+    _restore_names(settings)
     _check_values(settings)
     return settings
 
@@ -54,7 +60,7 @@ def is_users(target: str) -> bool:
 
 
 def uses_data(experiment: dict[str, Any]) -> bool:
-    return ".auction." in experiment["_target_"]
+    return bool(experiment.get("uses_data"))
 
 
 def unknown_option(key: str) -> str:
@@ -68,7 +74,7 @@ def unknown_option(key: str) -> str:
 def _known_options() -> dict[str, list[str]]:
     """Every option, with the choices that have it."""
     folder = Path(str(resources.files("jointpp.conf")))
-    known = {str(key): ["every run"] for key in OmegaConf.load(folder / "config.yaml") if key != "defaults"}
+    known = {str(key): ["every run"] for key in OmegaConf.load(folder / "config.yaml") if key not in _HYDRAS}
     for file in sorted(folder.glob("*/*.yaml")):
         group, options = file.parent.name, DictConfig(OmegaConf.load(file))
         for key in options.get(group, options):
@@ -76,19 +82,45 @@ def _known_options() -> dict[str, list[str]]:
     return known
 
 
+def _check_keys(settings: dict[str, Any], unresolved: str) -> None:
+    """Those of a user's own config file. A group with a `_target_` is checked against that when it is built."""
+    referred_to = re.findall(r"\$\{\.*(\w+)", unresolved)  # a key of the user's own may serve other options
+    for key in settings:
+        if key not in (*_GROUPS, *_known_options(), *referred_to):
+            raise InputError(unknown_option(str(key)))
+    for key in (*(key for key in _known_options() if "." not in key), *_GROUPS[:-1]):
+        if key not in settings:
+            raise InputError(f"The config has no {key}. Begin your own with `defaults: [config, _self_]`.")
+    for group in _GROUPS:
+        needed = "name" if group == "task" else "_target_"
+        if group in settings and not (isinstance(settings[group], dict) and needed in settings[group]):
+            raise InputError(f"Choose the {group} in your config's defaults, with `override {group}: NAME`.")
+    check_choice("task", settings["task"]["name"], ("fit", "select", "predict"))
+    for key in settings["task"]:
+        if f"task={settings['task']['name']}" not in _known_options().get(f"task.{key}", ()):
+            raise InputError(unknown_option(f"task.{key}"))
+
+
+def _names_a_column(key: str, settings: dict[str, Any]) -> bool:
+    """As `data.where.test`, `family.hepato._target_` and `family@family.hepato` do."""
+    if response := re.match(r"family(?:@family)?\.([^.]+)", key):
+        return isinstance(settings["family"].get(response[1]), dict)
+    return key.count(".") == 2 and key.startswith(("data.where.", "data.transform.")) and "where" in settings["data"]
+
+
+def _restore_names(settings: dict[str, Any]) -> None:
+    for key in {"where", "transform"} & set(settings["data"]):
+        settings["data"][key] = by_name(settings["data"][key])
+    for counts in (settings["components"], settings["task"].get("maximum")):
+        if isinstance(counts, list) and len(counts) == 2:
+            counts[1] = by_name(counts[1])
+
+
 def _check_values(settings: dict[str, Any]) -> None:
     task = settings["task"]
     check_components(settings["components"])
     check_smoothing(settings["smoothing"])
-    check_count("starts", settings["starts"], 1)
-    check_count("seed", settings["seed"], 0)
-    check_choice("task", task["name"], ("fit", "select", "predict"))
-    if not isinstance(settings["independent"], bool):
-        raise InputError(f"independent must be true or false; got {settings['independent']!r}.")
-    if not isinstance(settings["workers"], str):
-        check_count("workers", settings["workers"], 1)
-    elif ":" not in settings["workers"]:
-        raise InputError(f"workers must be a count or an address like tcp://host:8786; got {settings['workers']!r}.")
+    check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):
         raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")
     if not settings["output"]:

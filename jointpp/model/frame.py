@@ -25,8 +25,13 @@ class Frame(nn.Module):
         self.move_to(value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Parametrized modules cannot be pickled, so a frame travels as its value."""
-        return Frame, (self.matrix.detach(),)
+        """Parametrized modules cannot be pickled, so a frame travels as its tensors.
+
+        The parameter travels as itself, so that an optimiser pickled with the frame still holds it afterwards.
+        """
+        if not self.columns:
+            return Frame, (self.matrix,)
+        return _restored, (self.parametrizations.matrix[0].base, self.parametrizations.matrix.original)
 
     def forward(self) -> Tensor:
         return self.matrix
@@ -46,3 +51,10 @@ class Frame(nn.Module):
             self.parametrizations.matrix[0].base.copy_(base)
             self.parametrizations.matrix.original.zero_()
         return base[:, self.columns :]
+
+
+def _restored(base: Tensor, parameter: nn.Parameter) -> Frame:
+    frame = Frame(base[:, : parameter.shape[1]])
+    frame.parametrizations.matrix[0].base.copy_(base)
+    frame.parametrizations.matrix.original = parameter
+    return frame

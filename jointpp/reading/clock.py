@@ -54,9 +54,10 @@ def on_clock(labels: Labels, times: list[Times | None], domain: Any, origin: Any
 
     labels = replace(labels, origin=origin, zone=zone)
     edges = None if edges is None else labels.elapsed(edges)
-    points, start, end, closing = (
+    points = _onto_edges(labels.elapsed(points), edges, slack)
+    start, end, closing = (
         None if values is None else _onto_edges(labels.elapsed(values), edges, slack)
-        for values in (points, start, end, closing)
+        for values in (start, end, closing)
     )
     if closing is not None:
         notes.append("Some events fall later on the day of their end, so every end is taken as the close of its day.")
@@ -99,7 +100,7 @@ def _placed(column: Times | None, zone: str | None) -> Any:
     return column.values if column.local is None else in_utc(column.values, column.local, zone)
 
 
-def _written(instant: np.datetime64, zone: str | None) -> str:
+def _written(instant: Any, zone: str | None) -> str:
     """An origin in ISO form, with its offset unless that is zero."""
     return pd.Timestamp(instant, tz="UTC").tz_convert(zone or "UTC").isoformat().removesuffix("+00:00")
 

@@ -60,7 +60,7 @@ def _cells_of_any_length() -> Iterator[None]:
 def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
-        lines = (line.strip().expandtabs() for line in lines)
+        lines = (line.strip().expandtabs() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -100,8 +100,8 @@ def _careful_frame(rows: Iterable[list[str]], header: list[str], first: int, nam
             raise InputError(
                 f"Row {number} of {name} has {len(row)} cells where the header has {len(header)}: {shown}. {advice}"
             )
-        kept[number] = row[:width]
-    return pd.DataFrame(list(kept.values()), index=list(kept), columns=header[:width], dtype="str")
+        kept[number] = row[: len(header)] + [""] * (len(header) - len(row))
+    return pd.DataFrame(list(kept.values()), index=list(kept), columns=header, dtype="str")
 
 
 def _check_quotes(frame: pd.DataFrame, data: bytes, delimiter: str, name: str) -> None:

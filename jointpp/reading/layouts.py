@@ -36,7 +36,7 @@ def layout_notes(table: Table, options: Options, owner: np.ndarray, points: np.n
 def _doses(table: Table, options: Options) -> list[str]:
     """NONMEM marks them with EVID or MDV other than 0, or in the oldest files only by an amount."""
     columns = {cells.fold(title): at for at, title in enumerate(table.titles)}
-    marks = [name for name in ("mdv", "evid") if name in columns]
+    marks: list[str] = [name for name in ("mdv", "evid") if name in columns]
     if not marks and "amt" in columns and "dv" in map(cells.fold, options.values):
         marks = ["amt"]
     for mark in marks:

@@ -88,5 +88,6 @@ def _labelled(values: Any, facts: Attributes) -> _Labelled:
     declared = codes.isin(list(facts.get("na_values", [])))
     if "na_range" in facts:
         declared |= codes.between(*facts["na_range"]).fillna(False)
-    names = [] if labels is None else zip(labels.to_numpy(), labels.coords[labels.dims[0]].to_numpy(), strict=True)
-    return _Labelled(codes.mask(declared).array, {as_text(code): str(label) for code, label in names})
+    # rdata keeps the names of numbers, but not those of text. Text codes then stand for themselves.
+    names = labels.to_series() if hasattr(labels, "to_series") else {}
+    return _Labelled(codes.mask(declared).array, {as_text(code): str(label) for label, code in names.items()})

@@ -72,7 +72,7 @@ def _rows(table: Table, name: str, wanted: list[Any], report: bool) -> np.ndarra
     """With `report`, say which wanted values no row has, and which rows only just miss one."""
     codes, text = table.distinct(name)
     found, names = matches(table, name, text, wanted), labelled(table, name, text)
-    chosen = found.any(axis=0)
+    chosen = np.logical_or.reduce(found)
     if not report:
         return chosen[codes]
     table.check_calculated(name, codes, text)
@@ -94,4 +94,4 @@ def _rows(table: Table, name: str, wanted: list[Any], report: bool) -> np.ndarra
 def _only_on_undated_rows(table: Table, name: str, options: Options) -> bool:
     """As the subjects' own columns are in a REDCap export."""
     filled = ~table.blank(name)
-    return name not in options.coordinates and filled.any() and table.only(filled).blank(options.coordinates[0]).all()
+    return bool(filled.any() and table.only(filled).blank(options.coordinates[0]).all())

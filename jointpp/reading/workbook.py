@@ -68,8 +68,8 @@ def _ods(content: bytes, name: str) -> Sheets:
     with zipfile.ZipFile(plain, "w") as copy:
         for member in ("mimetype", "META-INF/manifest.xml"):
             copy.writestr(member, archive.read(member))
-        # An error cell has an empty value beside its text. Without that value, calamine gives the text.
-        errors = rb' office:string-value=""(?=[^>]*value-type="error")'
+        # calamine gives an error cell as an empty one. Without these marks, it gives the error's text.
+        errors = rb' office:string-value="" calcext:value-type="error"'
         copy.writestr("content.xml", re.sub(errors, b"", archive.read("content.xml")))
     plain.seek(0)
     book = CalamineWorkbook.from_filelike(plain)

@@ -18,6 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from jointpp import plot
 from jointpp.plot.canvas import SIZE
 from jointpp.report import findings
+from jointpp.report.fonts import fonts_for
 from jointpp.results import summary
 from jointpp.results.cautions import negligible_scores
 from jointpp.results.fit import Fit
@@ -32,7 +33,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
     template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )
-    with style.context("default"):
+    with style.context("default"), fonts_for(fit):
         sections = {
             title: [(_png(draw), text) for draw, text in panels] for title, panels in _sections(fit).items() if panels
         }

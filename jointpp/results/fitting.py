@@ -15,7 +15,7 @@ from jointpp.estimation.estimate import Settings, estimate
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
-from jointpp.options import check_components, check_pair, check_smoothing
+from jointpp.options import check_components, check_fitting, check_pair, check_smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fit import Fit
 
@@ -48,8 +48,10 @@ def fit(
         seed: for the random starts and the folds.
         workers: processes for cross-validation, or a Dask scheduler's address.
     """
+    check_fitting(independent, starts, seed, workers)
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
-    counts, notes = check_components(components), []
+    counts: Any = check_components(components)
+    notes = []
     if isinstance(counts, str):
         table = component_table(events, settings, _room(events, settings, 4), 5, workers)
         counts = chosen_counts(table)
@@ -89,8 +91,10 @@ def select_components(
     """
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
+    check_fitting(False, starts, seed, workers)
     settings = _settings(events, basis, smoothing, latent, family, False, starts, seed)
-    return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
+    most: Any = check_pair("maximum", maximum)
+    return component_table(events, settings, most, folds, workers)
 
 
 def refitted(like: Fit, events: Events, **changes: Any) -> Fit:

@@ -1,9 +1,6 @@
 import json
-import logging
-import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -14,29 +11,9 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 import jointpp as jp
-from jointpp.cli.main import main
 from jointpp.cli.overrides import quote
 
 QUICK = ["data.subjects=30", "starts=1", "components=[1,1]"]
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process and an empty folder, with a stand-in for the slow report."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(jp.Fit, "report", lambda _, path: path.touch())
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["jointpp", *words])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, "".join(capsys.readouterr())
-
-    yield run
-    logging.getLogger("jointpp").setLevel(logging.NOTSET)
 
 
 def summary(folder="results"):

@@ -1,0 +1,78 @@
+"""From the config's groups to the objects that they describe."""
+
+import inspect
+import logging
+import os
+import sys
+from typing import Any
+
+from hydra.utils import get_object
+
+from jointpp.cli.overrides import as_list
+from jointpp.cli.validation import is_users
+from jointpp.data.events import Events
+from jointpp.errors import InputError, some, suggestion
+from jointpp.reading.files import open_table
+from jointpp.reading.options import Options
+from jointpp.reading.read import read_events
+
+Settings = dict[str, Any]
+
+
+def build_events(settings: Settings) -> Events:
+    """`data.response=[a,b]` is a list, unless the file has a column called just that."""
+    data = settings["data"]
+    if locate(data["_target_"]) is read_events and (names := as_list(data.get("response"))):
+        options = Options.of({key: value for key, value in data.items() if key not in ("_target_", "path")})
+        table = open_table(data["path"], [*options.event_columns, *names], options.spelling, "the events")
+        data = data | {"path": table, "response": data["response"] if data["response"] in table else names}
+    return build("data", data)
+
+
+def build_model(settings: Settings, events: Events) -> Settings:
+    """The arguments that `fit` and `select_components` share."""
+    return {
+        "latent": build("latent", settings["latent"]),
+        "family": _families(settings["family"], events),
+        "basis": build("basis", settings["basis"], events.domain),
+    } | {key: settings[key] for key in ("smoothing", "starts", "seed", "workers")}
+
+
+def build(group: str, description: Settings, *arguments: Any) -> Any:
+    """Call a `_target_` with its options. Those left at null keep the target's defaults."""
+    options = {key: value for key, value in description.items() if value is not None}
+    name = options.pop("_target_")
+    target = locate(name)
+    try:
+        inspect.signature(target).bind(*arguments, **options)
+    except TypeError as error:
+        raise InputError(f"The options of {group} do not suit {name}: {error}.") from None
+    return target(*arguments, **options)
+
+
+def locate(name: str) -> Any:
+    if is_users(name) and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    logging.getLogger("hydra.utils").disabled = True  # it would log the error as well as raise it
+    try:
+        return get_object(name)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot import {name!r}: {error.__cause__ or error}") from None
+
+
+def _families(group: Settings, events: Events) -> Any:
+    """One family, or one for each response if any has its own `_target_` within the group."""
+    own = {key: value for key, value in group.items() if isinstance(value, dict) and "_target_" in value}
+    usual = {key: value for key, value in group.items() if key not in own}
+    if not own:
+        return build("family", usual)
+    responses, own = events.labels.responses, {str(key): value for key, value in own.items()}
+    if unknown := [name for name in own if name not in responses]:
+        raise InputError(
+            f"family names {unknown[0]!r}, which is not among the responses, {some(map(repr, responses), 20)}."
+            f"{suggestion(unknown[0], responses)}"
+        )
+    families = {
+        name: build(f"family.{name}", own[name]) if name in own else build("family", usual) for name in responses
+    }
+    return families if events.labels.listed else families[responses[0]]
