@@ -15,6 +15,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jointpp.plot.canvas import SIZE
 from jointpp.report import findings
+from jointpp.report.fonts import fonts_for
 from jointpp.report.panels import sections
 from jointpp.results.fit import Fit
 from jointpp.results.writing import write_atomically
@@ -25,7 +26,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
     template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )
-    with style.context("default"):
+    with style.context("default"), fonts_for(fit):
         figures = {
             title: [(_png(draw), text) for draw, text in panels] for title, panels in sections(fit).items() if panels
         }

@@ -16,7 +16,7 @@ from jointpp.estimation.request import Settings, Smoothing
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
-from jointpp.options import check_components, check_pair, check_smoothing
+from jointpp.options import check_components, check_fitting, check_pair, check_smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fit import Fit
 from jointpp.results.record import Record
@@ -53,8 +53,10 @@ def fit(
     With a list of responses, the second of `components`, the last two of `smoothing`, and `family` each take one value
     for all the responses or a dict by name.
     """
+    check_fitting(independent, starts, seed, workers)
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
-    counts, notes = check_components(components), []
+    counts: Any = check_components(components)
+    notes = []
     if isinstance(counts, str):
         table = component_table(events, settings, _room(events, settings, 4), 5, workers)
         counts = chosen_counts(table)
@@ -96,8 +98,10 @@ def select_components(
     """
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
+    check_fitting(False, starts, seed, workers)
     settings = _settings(events, basis, smoothing, latent, family, False, starts, seed)
-    return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
+    most: Any = check_pair("maximum", maximum)
+    return component_table(events, settings, most, folds, workers)
 
 
 def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -> Settings:
