@@ -15,6 +15,7 @@ from jointpp.estimation.optimise import Metric
 from jointpp.estimation.symptoms import allowed_drift, drifts, hides
 
 _SETTLED = 0.05  # degrees of freedom
+_STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
 _UPDATES = 60
 _LONGEST = 3.0  # step in log ξ
 
@@ -30,6 +31,8 @@ class _Walk:
 
     def step(self, freedom: float, cost: float) -> float:
         if abs(max(freedom, 0) - cost) < _SETTLED or not (self.may_fall if freedom < cost else self.may_rise):
+            return 0.0
+        if cost < _SETTLED and freedom < _STRAIGHT:
             return 0.0
         step = math.log(max(freedom, 1e-8) / max(cost, 1e-8))
         turn, self.last = step * self.last, step

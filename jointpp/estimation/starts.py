@@ -29,7 +29,7 @@ def principal_start(objective: Objective, given: dict[str, float]) -> None:
         part.frame.move_to(axes[:, : part.components])
         spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
         smoothing[part.mean_name] = _LIGHTER * curve.smoothing
-        smoothing[part.components_name] = 3 * curve.stiffness * min(curve.size * float(variances[0]), 3.0) / n
+        smoothing[part.components_name] = 3 * curve.stiffer * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
     objective.smoothing = smoothing | given
 
@@ -51,7 +51,10 @@ class _PooledCurve:
     def __init__(self, part: Part, subjects: int, tuned: bool) -> None:
         self.part, self.subjects, self.tuned, self.roughness = part, subjects, tuned, part.basis.roughness
         rough = self.roughness[self.roughness > 0]
-        self.stiffness = 1 / float(rough[len(rough) // 3]) if len(rough) else 0.0  # damps two thirds of the functions
+        # Per unit of curvature, the smoothing that damps all but a third of the curved functions, and all but two.
+        self.stiffness, self.stiffer = (
+            1 / float(rough[min(len(rough) // 3, most)]) if len(rough) else 0.0 for most in (len(rough), 2)
+        )
         self.size = self.smoothing = 0.0
 
     def step(self, residuals: Tensor, curvature: Tensor) -> float:

@@ -45,7 +45,9 @@ class Design:
             correlation=float(rng.choice([0, rng.uniform(-0.8, 0.8)], p=[0.2, 0.8])),
             windows=bool(dimension == 1 and rng.random() < 0.4),
             covariates=bool(rng.random() < 0.35),
-            outliers=str(rng.choice(["none", "wide", "shifted"], p=[0.85, 0.09, 0.06])),
+            outliers=str(
+                rng.choice(["none", "wide", "shifted"], p=[0.84, 0.08, 0.08] if dimension == 1 else [0.9, 0.1, 0])
+            ),
             responses=1 + int(rng.random() < 0.12),
         )
 
