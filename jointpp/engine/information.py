@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from jointpp.engine.laplace import Laplace, Posterior
 
+_CACHED = 2**16  # numbers that stay in the cache
 _BLOCK = 2**21  # numbers in the largest temporary
 
 
@@ -39,12 +40,7 @@ class Linearised:
         total = multipliers.new_zeros(multipliers.shape[1], width, width)
         for term, weights in zip(self.terms, self.weights, strict=True):
             columns = self.slots[term.part].columns
-            if term.design.ndim == 2:
-                total[:, columns, columns] += (term.design.T * (multipliers.T @ weights)[:, None]) @ term.design
-                continue
-            step = _BLOCK // term.design.shape[-1] ** 2
-            for design, w, m in zip(term.design.split(step), weights.split(step), multipliers.split(step), strict=True):
-                total[:, columns, columns] += torch.tensordot(m.T, (design.mT * w[:, None]) @ design, 1)
+            add_curvatures(total[:, columns, columns], term.design, weights[:, None], multipliers[:, None])
         return total
 
     def along(self, directions: Tensor) -> Tensor:
@@ -53,6 +49,19 @@ class Linearised:
         return torch.stack([(w[:, None] @ square)[:, 0] for w, square in zip(self.weights, squares, strict=True)]).sum(
             0
         )
+
+
+def add_curvatures(total: Tensor, design: Tensor, weights: Tensor, multipliers: Tensor) -> None:
+    """Add Σᵢ Σₛ multipliers[i, s, m] designᵢᵀ diag(weights[i, s]) designᵢ to total[m], over subjects i and sets s."""
+    if design.ndim == 2:
+        pooled = multipliers.flatten(0, 1).T @ weights.flatten(0, 1)
+        step = _CACHED // design.numel() + 1
+        for own, row_weights in zip(total.split(step), pooled.split(step), strict=True):
+            own += (design.T * row_weights[:, None]) @ design
+        return
+    step = _BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
+    for x, w, m in zip(design.split(step), weights.split(step), multipliers.split(step), strict=True):
+        total += torch.tensordot(m.permute(2, 0, 1), (x.mT[:, None] * w[:, :, None]) @ x[:, None], 2)
 
 
 def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.func import grad, jacrev
 
+from jointpp.engine.hessian import exact_information
+from jointpp.engine.information import information
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.patches import patch_of
 from jointpp.model.joint import OTHERS
@@ -101,10 +103,14 @@ class Chart:
         """The part of the likelihood's Hessian that comes from its inputs not being linear in x."""
         return self._derivatives[0]
 
-    def likelihood_curvature(self, of_others: Tensor) -> Tensor:
-        """Approximately minus the Hessian of the mean log-likelihood at the centre, by the chain rule."""
+    def likelihood_curvature(self, of_others: Tensor, exact: bool = False) -> Tensor:
+        """Minus the Hessian of the mean log-likelihood at the centre, by the chain rule.
+
+        It is an approximation, unless `exact` is asked for, which needs scores from a single Gaussian.
+        """
+        in_theta = self.objective.summed(exact_information if exact else information, self.theta, self.likelihood)
         of_theta = self.jacobian[: self.theta.numel()]
-        curvature = of_theta.T @ self.objective.information(self.theta, self.likelihood) @ of_theta - self.bend
+        curvature = of_theta.T @ in_theta @ of_theta - self.bend
         curvature[self.others] = of_others @ self.jacobian
         curvature[:, self.others] = self.jacobian.T @ of_others.T
         return curvature

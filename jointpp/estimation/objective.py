@@ -1,14 +1,14 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from jointpp.engine.information import Linearised, information
-from jointpp.engine.laplace import Posterior
+from jointpp.engine.information import Linearised
+from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
 from jointpp.model.joint import JointModel
 
@@ -66,11 +66,11 @@ class Objective:
         return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
 
     @torch.no_grad()
-    def information(self, theta: Tensor, likelihood: Likelihood) -> Tensor:
-        """Approximately minus the Hessian of the mean log-likelihood in flattened Θ."""
+    def summed(self, of_batch: Callable[[Laplace, Posterior, Tensor], Tensor], theta: Tensor, at: Likelihood) -> Tensor:
+        """The engine's `information` or `exact_information`, for the mean log-likelihood."""
         total = theta.new_zeros(theta.numel(), theta.numel())
-        for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
-            total += information(self.model.laplace(batch, theta), posterior, self.shares(batch))
+        for batch, posterior in zip(self.batches, at.posteriors, strict=True):
+            total += of_batch(self.model.laplace(batch, theta), posterior, self.shares(batch))
         return total
 
     def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:

@@ -25,11 +25,14 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     theta = objective.model.theta()
     chart = Chart(objective, objective.likelihood(theta, objective.likelihood(theta)))
     outer = _outer_product(chart)
-    rough = chart.likelihood_curvature(chart.curvature_of_others())
-    bread = _inverse_hessian_root(chart, rough)
+    one_gaussian = chart.likelihood.posteriors[0].weight.shape[1] == 1
+    curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact=one_gaussian)
+    bread = Metric.of(chart.penalised(curvature), chart).root
+    if not one_gaussian:
+        bread = _by_differences(chart, bread)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
-    meat = chart.penalised(_gradient_variance(chart, outer, rough))
+    meat = chart.penalised(_gradient_variance(chart, outer, curvature))
     values, vectors = torch.linalg.eigh(bread.T @ meat @ bread)
     roots = {"sandwich": bread @ vectors * values.clamp(min=0).sqrt(), "observed": bread}
 
@@ -68,13 +71,12 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor) -> Tensor
     return variance
 
 
-def _inverse_hessian_root(chart: Chart, rough: Tensor) -> Tensor:
+def _by_differences(chart: Chart, axes: Tensor) -> Tensor:
     """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
 
-    They are taken along directions that the `rough` curvature makes orthonormal, so their error is relative in
-    every direction, however badly the parameters are scaled.
+    They are taken along `axes` that an approximate curvature makes orthonormal, so their error is relative in every
+    direction, however badly the parameters are scaled.
     """
-    axes = Metric.of(chart.penalised(rough), chart).root
     through_inputs = chart.differences(axes.T, _STEP) @ chart.jacobian
     hessian = (through_inputs + axes.T @ chart.penalised(chart.ridge.diag() - chart.bend)) @ axes
     values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
