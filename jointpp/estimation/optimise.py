@@ -13,6 +13,7 @@ from jointpp.parallel import progress
 TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the summed log-likelihood
 _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
+_STALLED = 0.05  # the share of its promised gain under which a round has stalled
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
 _ROUGH = 0.1  # and while that goes on, a round can stop this short of it
 _STALE = 1.0  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
@@ -37,10 +38,10 @@ class Metric(NamedTuple):
         """What a Newton step would add to the objective."""
         return float((point.gradient @ self.root).square().sum()) / 2
 
-    def damped_inverse(self, point: Point) -> Tensor:
+    def damped_inverse(self, point: Point, strength: float) -> Tensor:
         """Far from the maximum small eigenvalues mislead, so they are raised in step with the gradient."""
         sizes = self.eigenvalues.abs().clamp(min=1e-12)
-        damping = (_DAMPING * (self.scale * point.gradient).norm()).clamp(max=1)
+        damping = (strength * (self.scale * point.gradient).norm()).clamp(max=1)
         return self.root * (sizes / (sizes + damping)) @ self.root.T
 
 
@@ -75,7 +76,7 @@ def maximise(
     round that began close to a maximum.
     """
     n = objective.subjects
-    enough, measured_at = max(tolerance / n, 1e-11), -math.inf
+    enough, measured_at, damping = max(tolerance / n, 1e-11), -math.inf, _DAMPING
     likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
     for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
@@ -96,7 +97,11 @@ def maximise(
             point, metric = chart.at_centre(), Metric.of(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
             rough = tuned or (tuner is not None and not near)
-            reached, done = _ascend(chart, point, metric.damped_inverse(point), _ROUGH / n if rough else enough / 3)
+            inverse = metric.damped_inverse(point, damping)
+            reached, done = _ascend(chart, point, inverse, _ROUGH / n if rough else enough / 3)
+            # Where most of the promised gain lies along nearly flat directions, damping is what withholds it.
+            stalled = reached.value - point.value < _STALLED * metric.gain(point)
+            damping = damping / 30 if stalled else min(3 * damping, _DAMPING)
             if done and near and tolerance > TOLERANCE and metric.eigenvalues[0] > 0:
                 return Maximum(reached.value, True, reached.likelihood)
             if reached is point and not tuned:

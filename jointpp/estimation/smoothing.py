@@ -12,7 +12,7 @@ from torch import Tensor
 
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.optimise import Metric
-from jointpp.estimation.symptoms import allowed_drift, drifts, hides
+from jointpp.estimation.symptoms import allowed_drift, drifts, hides, plunges
 
 _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
@@ -45,6 +45,7 @@ class FellnerSchall:
 
     It closes both ways around the penalty that `symptoms` describes. Components that hide from the data get more
     smoothing, and never less again. A mean that begins to hide in them gets less, and never more again.
+    One that plunges gets no less: its roughness where there are no data would drive ξ to zero.
     """
 
     def __init__(self, names: Iterable[str], grams: list[Tensor]) -> None:
@@ -63,6 +64,8 @@ class FellnerSchall:
         for part, gram, drift in zip(objective.model.parts, self.grams, drifts(objective), strict=True):
             if (name := part.components_name) in steps and costs[name] > _SETTLED and hides(part, gram):
                 self.walks[name].may_fall, steps[name] = False, 1.0
+            if (name := part.mean_name) in steps and plunges(part):
+                steps[name] = max(steps[name], 0.0)
             if (name := part.mean_name) in steps and drift > allowed:
                 self.walks[name].may_rise = self.walks[name].may_rise and not near
                 steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))

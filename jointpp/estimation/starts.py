@@ -6,6 +6,7 @@ from torch import Tensor
 
 from jointpp.engine.information import Linearised
 from jointpp.estimation.objective import Objective
+from jointpp.estimation.symptoms import plunges
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
 
@@ -28,7 +29,7 @@ def principal_start(objective: Objective, given: dict[str, float]) -> None:
         variances, axes = curve.principal_axes(*own)
         part.frame.move_to(axes[:, : part.components])
         spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
-        smoothing[part.mean_name] = _LIGHTER * curve.smoothing
+        smoothing[part.mean_name] = curve.smoothing * (1 if plunges(part) else _LIGHTER)
         smoothing[part.components_name] = 3 * curve.stiffer * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
     objective.smoothing = smoothing | given
@@ -67,7 +68,7 @@ class _PooledCurve:
         step = inverse @ (residuals.mean(0) - penalty * self.part.mean)
         length = float(step.norm()) / self.part.mean_scale()
         self.part.mean.add_(step / max(length, 1))
-        if not self.tuned or length > 1 or not self.stiffness:
+        if not self.tuned or length > 1 or not self.stiffness or plunges(self.part):
             return length
         freedom = float((penalty > 0).sum() - penalty @ inverse.diagonal())
         cost = self.subjects * float(penalty @ self.part.mean.square())

@@ -15,6 +15,7 @@ from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.model.part import Part
 
 _FAINT = 0.05  # mean square at the data, relative to that over the domain
+_DEEPEST = 30  # root mean square, in units of the part's spread
 _FEW = 30  # observations' worth of it
 
 
@@ -38,6 +39,11 @@ def drifts(objective: Objective) -> list[float]:
         gradient = 2 * objective.smoothing[part.mean_name] * part.basis.roughness * part.mean
         found.append(float((gradient @ part.frame() @ model.factor()[block]).norm()))
     return found
+
+
+def plunges(part: Part) -> bool:
+    """Whether its mean varies absurdly, as a log rate does that dives ever deeper where there are no events."""
+    return float(part.mean.detach()[1:].norm()) > _DEEPEST * part.norm
 
 
 def allowed_drift(subjects: int) -> float:
