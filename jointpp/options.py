@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from jointpp.errors import InputError, check_count
+from jointpp.errors import InputError, check_choice, check_count
 
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
+MEMORIES, LINKS = ("gap", "last"), ("value", "slope", "rate")
 Counts = tuple[int, int | dict[str, int]]  # components of the intensity, and of every response or of each
 
 
@@ -42,6 +43,14 @@ def check_smoothing(value: Any) -> list[Any] | None:
             f"smoothing must be 'auto', 'cv' or four non-negative numbers, for mu, phi, nu and psi; got {value!r}."
         )
     return [{name: float(xi) for name, xi in own.items()} if isinstance(own, dict) else float(own) for own in numbers]
+
+
+def check_kinds(name: str, value: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
+    """One of the choices or a list of them, in the choices' own order."""
+    given = [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
+    for kind in given:
+        check_choice(name, kind, choices)
+    return tuple(kind for kind in choices if kind in given)
 
 
 def check_workers(value: Any) -> None:

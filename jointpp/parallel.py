@@ -27,11 +27,18 @@ _thread_pools = cache(ThreadpoolController)
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The arrays are too small for threads to pay, and results then do not depend on the machine's core count."""
-    before = torch.get_num_threads()
+    """The arrays are too small for threads to pay, and results then do not depend on the machine's core count.
+
+    A caller's inference mode is left too, since the work inside may need gradients of its own.
+    """
+    before, recording = torch.get_num_threads(), torch.is_grad_enabled()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with (
+            _thread_pools().limit(limits=1, user_api="blas"),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(recording),
+        ):
             yield
     finally:
         torch.set_num_threads(before)

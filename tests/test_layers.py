@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-ORDER = "domain data reading basis engine model simulation datasets estimation inference prediction results plot report"
+ORDER = "domain data reading basis engine model simulation datasets estimation inference prediction checks results plot report"
 
 
 def test_imports_run_one_way():

@@ -37,6 +37,7 @@ class Events:
     notes: tuple[str, ...] = ()  # what was assumed in reading
     true_scores: pd.DataFrame | None = None  # for simulated data
     repeated: np.ndarray | None = None  # (events,) true where a row only adds measurements to the visit above it
+    terminal: pd.Series | None = None  # a category for each subject: why its follow-up ended, or NaN if censored
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Events":
@@ -58,6 +59,7 @@ class Events:
             and as_texts(self.subjects).equals(as_texts(other.subjects))
             and self.domain == other.domain
             and self.coding == other.coding
+            and self._endings() == other._endings()
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
         )
 
@@ -65,6 +67,11 @@ class Events:
     def coding(self) -> tuple[Covariate, ...]:
         """The covariates with their levels, as `Intensity` and `Response` take them."""
         return coding_of(self.covariates)
+
+    @property
+    def causes(self) -> list[str]:
+        """The terminal events that occur."""
+        return [] if self.terminal is None else self.terminal.cat.remove_unused_categories().cat.categories.tolist()
 
     @property
     def visits(self) -> np.ndarray:
@@ -93,6 +100,8 @@ class Events:
         }
         if not visits.all():
             counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())
+        if self.terminal is not None:
+            counts["terminal_events"] = int(self.terminal.count())
         return counts
 
     def design(self, coding: Sequence[Covariate]) -> np.ndarray:
@@ -127,13 +136,14 @@ class Events:
         if not len(wanted):
             raise InputError("select needs at least one subject's id.")
         kept = ids.isin(wanted) | printed.isin(wanted)
-        rest = self._with_events(kept[self.owner])
+        rest = self.with_rows(kept[self.owner])
         return replace(
             rest,
             subjects=self.subjects[kept],
             owner=(np.cumsum(kept) - 1)[rest.owner],
             covariates=self.covariates[kept].apply(_drop_unused_levels),
             windows=None if self.windows is None else self.windows[kept],
+            terminal=None if self.terminal is None else self.terminal[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
         )
 
@@ -151,7 +161,9 @@ class Events:
         if cut.ndim or np.isnan(cut):
             raise InputError(f"history_until must be one number or date; got {time!r}.")
         windows = np.stack([start, np.clip(cut, start, end)], axis=1)
-        return replace(self._with_events(self.points <= cut), windows=windows, open_ends=(self.open_ends[0], False))
+        terminal = None if self.terminal is None else self.terminal.where(end <= cut)
+        known = self.with_rows(self.points <= cut)
+        return replace(known, windows=windows, open_ends=(self.open_ends[0], False), terminal=terminal)
 
     def on(self, domain: Domain) -> "Events":
         """These events on a model's domain. A stated interval inside it becomes every subject's window."""
@@ -168,9 +180,13 @@ class Events:
             check_windows(windows, domain, self.subjects)
         return replace(self, domain=domain, windows=windows, domain_inferred=False)
 
-    def _with_events(self, kept: np.ndarray) -> "Events":
+    def with_rows(self, kept: np.ndarray) -> "Events":
+        """The same subjects and windows, with only these of their events."""
         arrays = {name: getattr(self, name)[kept] for name in ("owner", "points", "responses", "scheduled")}
         return replace(self, **arrays, repeated=None if self.repeated is None else self.repeated[kept])
+
+    def _endings(self) -> list[str] | None:
+        return None if self.terminal is None else self.terminal.astype("str").fillna("").tolist()
 
     def _arrays(self) -> list[np.ndarray]:
         windows = np.empty(0) if self.windows is None else self.windows

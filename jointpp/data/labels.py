@@ -29,6 +29,7 @@ class Labels:
     origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
     scheduled: str | None = None
     zone: str | None = None  # the time zone of the data, in which dates that state none are meant
+    terminal: str | None = None
 
     def __post_init__(self) -> None:
         for transform in self.transforms:

@@ -17,12 +17,10 @@ from jointpp.estimation.request import Settings, Smoothing, requested_model
 from jointpp.estimation.smoothing import FellnerSchall
 from jointpp.estimation.starts import principal_start, random_start
 from jointpp.estimation.symptoms import allowed_drift, drifts, hides, signals
+from jointpp.model.part import Interpolated
 from jointpp.parallel import progress
 
-# By dimension: the relative error allowed in the subjects' expected counts, against a rule twice as fine, and how often
-# the rule may be refined. In the plane each refinement triples the cost.
-QUADRATURE_TOLERANCE = {1: 1e-5, 2: 1e-4}
-_REFINEMENTS = {1: 6, 2: 3}
+_STIFF = 1e6
 _LEGS, _LEG_ROUNDS = 20, 15
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 
@@ -40,10 +38,25 @@ class Estimate(NamedTuple):
 
 def estimate(events: Events, settings: Settings) -> Estimate:
     events = events.on(settings.basis.domain)
+    stiff: set[str] = set()
+    while True:
+        try:
+            return _estimate(events, settings, stiff)
+        except Interpolated as error:
+            # With few data, flexible curves can pass through them all. Straight ones may still leave some noise.
+            if settings.smoothing is not None or not error.sparse or error.part in stiff:
+                raise
+            stiff.add(error.part)
+
+
+def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
+    """The parts named in `stiff` get enough smoothing to keep their curves straight."""
     model = requested_model(events, settings)
     objective = Objective(model, model.batches(events), {}, model.basis.tensor(np.ones(len(events))))
     given = {} if settings.smoothing is None else Smoothing(*settings.smoothing).by_name(model)
-    principal_start(objective, given)
+    principal_start(objective, events, given)
+    for name in (name for part in model.parts if part.name in stiff for name in (part.mean_name, part.components_name)):
+        given[name] = objective.smoothing[name] = _STIFF * objective.smoothing[name]
     climber = _Climber(events, [name for name in objective.smoothing if name not in given], objective)
 
     best, error = climber.climb(objective)
@@ -54,7 +67,7 @@ def estimate(events: Events, settings: Settings) -> Estimate:
         random_start(rival.model, rng)
         reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10)
         ahead = (reached.value - best.value) * len(events)
-        if not given and climber.evasions(rival) > climber.evasions(objective):
+        if settings.smoothing is None and climber.evasions(rival) > climber.evasions(objective):
             continue
         if reached.converged and (ahead > _SAME_MAXIMUM or not best.converged):
             objective, agreeing, ahead = rival, 0, 0.0
@@ -87,7 +100,7 @@ class _Climber:
 
         A long climb is checked on the way, since it may be a peak of the intensity growing between the nodes.
         """
-        model, dimension = objective.model, self.events.domain.dimension
+        model = objective.model
         tuner = FellnerSchall(self.tuned, self.grams) if self.tuned else None
         for _ in range(_LEGS):
             best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
@@ -98,7 +111,7 @@ class _Climber:
                     "The likelihood is not finite. Look for gross errors in the data, or in a family of your own."
                 )
             error = self._quadrature_error(objective, best)
-            if error > QUADRATURE_TOLERANCE[dimension] and model.intensity.refinement < _REFINEMENTS[dimension]:
+            if error > model.intensity.tolerance and model.intensity.refinement < model.intensity.most_refinements:
                 model.intensity.refinement += 1
                 objective.batches, best = model.batches(self.events), best._replace(converged=False)
             elif best.converged:
@@ -117,6 +130,6 @@ class _Climber:
     def _quadrature_error(self, objective: Objective, maximum: Maximum) -> float:
         model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
         coefficients = model.coefficients(self.events, posterior.mode.transpose(0, 1))[model.intensity].transpose(0, 1)
-        used, finer = (model.intensity.integral(coefficients, self.events.windows, more) for more in (0, 1))
+        used, finer = (model.intensity.expected(self.events, coefficients, more) for more in (0, 1))
         error = posterior.average((used - finer).abs().minimum(used)).sum() / posterior.average(used).sum()
         return float(error.nan_to_num(math.inf))

@@ -19,8 +19,11 @@ from jointpp.model.family import Family
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
+from jointpp.model.memory import Memory
+from jointpp.model.recalling import RecallingIntensity
 from jointpp.model.response import Response
 from jointpp.model.support import Support
+from jointpp.model.terminal import Terminal, links_to
 
 
 class Smoothing(NamedTuple):
@@ -58,6 +61,8 @@ class Settings:
     independent: bool
     starts: int
     seed: int
+    memory: tuple[str, ...]
+    link: tuple[str, ...]
 
     def only(self, name: str, names: Sequence[str]) -> "Settings":
         """For fitting one of these responses alone."""
@@ -76,15 +81,41 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
         for name, count, family in zip(names, counts, families, strict=True)
     }
     response = responses if events.labels.listed else responses[names[0]]
-    model = JointModel(Intensity(basis, p1, coding), response, copy.deepcopy(settings.latent), settings.independent)
-    _check_room(events, model)
+    if settings.memory and basis.domain.dimension != 1:
+        raise InputError("memory needs points in time: places in the plane have no last event. Leave it out.")
+    if settings.memory:
+        intensity: Intensity = RecallingIntensity(basis, p1, coding, Memory.of(events, settings.memory))
+    else:
+        intensity = Intensity(basis, p1, coding)
+    model = JointModel(intensity, response, copy.deepcopy(settings.latent), settings.independent)
     with torch.no_grad():
-        for part in reversed(model.parts):  # a fault in a response is the likelier one, so it is reported first
+        _check_subjects(events, model)
+        for part in [*model.responses, intensity]:
             part.start(events)
+        model.terminal.extend(_started_terminals(model, events, settings.link))
+        _check_size(events, model)
+        for part in model.parts:
             part.support = Support.of(part.observations(events)[1], basis.domain)
         check_estimable(events.covariates)
         _prepare_covariates(model, events)
     return model.requires_grad_()
+
+
+def _started_terminals(model: JointModel, events: Events, kinds: Sequence[str]) -> list[Terminal]:
+    if events.terminal is None:
+        if tuple(kinds) != ("value",):
+            raise InputError(
+                "link has no effect without a terminal event. Read the events with terminal=, or leave it out."
+            )
+        return []
+    if not (causes := events.causes):
+        raise InputError(f"No follow-up ends in a terminal event in {events.labels.terminal!r}. Leave terminal out.")
+    links = links_to(kinds, model.intensity, dict(zip(events.labels.responses, model.responses, strict=True)))
+    terminals = [Terminal(model.basis, events.coding, cause, links) for cause in causes]
+    for part in terminals:
+        part.label = part.cause if len(causes) > 1 else None
+        part.start(events)
+    return terminals
 
 
 def _prepare_covariates(model: JointModel, events: Events) -> None:
@@ -106,12 +137,15 @@ def _prepare_covariates(model: JointModel, events: Events) -> None:
         part.covariate_spread.copy_(model.basis.tensor(design - centre).square().mean(0).sqrt())
 
 
-def _check_room(events: Events, model: JointModel) -> None:
+def _check_subjects(events: Events, model: JointModel) -> None:
     if len(events) < (least := len(model.score_names) + 2):
         raise InputError(
             f"Too few subjects: column {events.labels.subject!r} gives {counted(len(events), 'subject')}, and "
             f"components={model.components} needs at least {least}. Check that it identifies subjects, or use fewer."
         )
+
+
+def _check_size(events: Events, model: JointModel) -> None:
     size = model.columns[-1].stop * (1 + len(column_names(events.coding)) + len(model.score_names))
     check_memory(
         f"The curvature of {size:,} coefficients", 8.0 * size**2, "Use fewer basis functions, components or categories."

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointpp.data.events import Events
 from jointpp.engine.information import Linearised
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.symptoms import plunges
@@ -15,7 +16,7 @@ _LIGHTER = 0.1  # means start with this share of the smoothing that the pooled f
 
 
 @torch.no_grad()
-def principal_start(objective: Objective, given: dict[str, float]) -> None:
+def principal_start(objective: Objective, events: Events, given: dict[str, float]) -> None:
     """Give the model its first start, and the objective the `given` smoothing or else a first guess at it."""
     model, n = objective.model, objective.subjects
     curves = [_PooledCurve(part, n, part.mean_name not in given) for part in model.parts]
@@ -29,10 +30,12 @@ def principal_start(objective: Objective, given: dict[str, float]) -> None:
         variances, axes = curve.principal_axes(*own)
         part.frame.move_to(axes[:, : part.components])
         spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
+        smoothing |= part.first_smoothing(events)
         smoothing[part.mean_name] = curve.smoothing * (1 if plunges(part) else _LIGHTER)
         smoothing[part.components_name] = 3 * curve.stiffer * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
-    objective.smoothing = smoothing | given
+    penalties = [unknown.penalty.name for unknown in model.unknowns() if unknown.penalty]
+    objective.smoothing = {name: given.get(name, smoothing[name]) for name in penalties}
 
 
 @torch.no_grad()

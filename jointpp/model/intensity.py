@@ -40,6 +40,16 @@ class Intensity(Part):
     def title(self, labels: Labels) -> str:
         return "the log intensity"
 
+    @property
+    def tolerance(self) -> float:
+        """The relative error allowed in the subjects' expected counts, against a rule twice as fine."""
+        return 1e-5 if self.basis.domain.dimension == 1 else 1e-4
+
+    @property
+    def most_refinements(self) -> int:
+        """In the plane each one triples the cost."""
+        return 6 if self.basis.domain.dimension == 1 else 3
+
     def mean_scale(self) -> float:
         """Where there are no points, a log intensity may fall as far as it likes."""
         return self.norm + float(self.mean.detach()[1:].norm()) / 2
@@ -74,6 +84,10 @@ class Intensity(Part):
 
     def exposure(self, finer: int = 0) -> Exposure:
         return Exposure(self.basis, int(self.refinement) + finer)
+
+    def expected(self, events: Events, coefficients: Tensor, finer: int = 0) -> Tensor:
+        """The integral of each subject's rate while it was watched: (n, curves, width) to (n, curves)."""
+        return self.integral(coefficients, events.windows, finer)
 
     def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
         """∫ λ over each subject's window, for log intensities with coefficients (n, curves, q): (n, curves)."""

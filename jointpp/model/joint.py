@@ -19,8 +19,11 @@ from jointpp.model.batch import make_batches, regressors
 from jointpp.model.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, Latent
+from jointpp.model.memory import Memory
 from jointpp.model.part import Part
+from jointpp.model.recalling import RecallingIntensity
 from jointpp.model.response import Response
+from jointpp.model.terminal import Terminal
 from jointpp.model.unknowns import Orthonormal, Unknown, Values
 
 FACTOR = ("scores", "cholesky")  # the key of L
@@ -48,6 +51,7 @@ class JointModel(nn.Module):
             raise InputError(f"latent must be an instance such as Gaussian() or StudentT(); got {latent!r}.")
         self.intensity = intensity
         self.response = _labelled(response) if isinstance(response, Mapping) else response
+        self.terminal = nn.ModuleList()  # a part for each cause that ends follow-up
         if any(part.basis is not self.basis or part.covariates != intensity.covariates for part in self.parts):
             raise InputError("The intensity and the response must be given the same basis object and covariates.")
         self.latent = (Gaussian() if latent is None else latent).to(intensity.mean)
@@ -74,8 +78,16 @@ class JointModel(nn.Module):
         return [self.response] if isinstance(self.response, Response) else cast(list[Response], list(self.response))
 
     @property
+    def terminals(self) -> list[Terminal]:
+        return cast(list[Terminal], list(self.terminal))
+
+    @property
     def parts(self) -> list[Part]:
-        return [self.intensity, *self.responses]
+        return [self.intensity, *self.responses, *self.terminals]
+
+    @property
+    def memory(self) -> Memory | None:
+        return self.intensity.memory if isinstance(self.intensity, RecallingIntensity) else None
 
     @property
     def components(self) -> tuple[int, Any]:

@@ -21,6 +21,14 @@ from jointpp.model.support import Support, thinned
 from jointpp.model.unknowns import Orthonormal, Penalty, Unknown, Values
 
 
+class Interpolated(InputError):
+    """A part reproduces its data exactly, so the likelihood has no maximum. It is `sparse` if few data explain that."""
+
+    def __init__(self, message: str, part: str = "", sparse: bool = False) -> None:
+        super().__init__(message)
+        self.part, self.sparse = part, sparse
+
+
 class Part(nn.Module, ABC):
     """mean(x) + Σ score · component(x) + effects · (covariates - covariate_centre), with orthonormal components.
 
@@ -156,8 +164,12 @@ class Part(nn.Module, ABC):
         """Sets of subjects, as masks. An effect is estimable if the covariates within each set determine it."""
         return [np.bincount(self.observations(events)[0], minlength=len(events)) > 0]
 
+    def first_smoothing(self, events: Events) -> dict[str, float]:
+        """A light ξ for each penalty that a subclass adds."""
+        return {}
+
     def check_bounded(self, events: Events) -> None:
-        """Refuse a value at which the likelihood is on its way to infinity."""
+        """Raise `Interpolated` at a value at which the likelihood is on its way to infinity."""
 
     def seen(self, points: np.ndarray) -> np.ndarray:
         """Which of these points have data near them."""

@@ -13,7 +13,7 @@ from jointpp.data.labels import Labels
 from jointpp.engine.rows import Piece, Rows
 from jointpp.errors import InputError, some
 from jointpp.model.family import Family, Normal
-from jointpp.model.part import Part, padded, ragged
+from jointpp.model.part import Interpolated, Part, padded, ragged
 
 _NOISELESS = 1e-6  # a noise sd this small, relative to the response's own, is on its way to zero
 
@@ -86,10 +86,14 @@ class Response(Part):
     def check_bounded(self, events: Events) -> None:
         noise = self.family.noise_sd()
         if noise is not None and noise < _NOISELESS * self.spread:
-            raise InputError(
+            spare = (np.bincount(self.observations(events)[0]) - self.components).clip(min=0).sum()
+            sparse = spare < self.basis.size * (1 + self.components) + len(self.effects)
+            advice = "Check that the response varies within subjects, and is a measurement and not a formula."
+            raise Interpolated(
                 f"The model reproduces {self._column_name(events)!r} exactly, so its noise goes to zero and the "
-                "likelihood has no maximum. Check that the response varies within subjects, and is a measurement and "
-                "not a formula."
+                f"likelihood has no maximum. {'Subjects have too few responses for so many components.' if sparse else advice}",
+                self.name,
+                sparse,
             )
 
     def sizes(self, events: Events) -> tuple[int, np.ndarray]:

@@ -42,7 +42,7 @@ class Orthonormal:
 
     key: Key
     frame: Frame
-    penalty: Penalty
+    penalty: Penalty | None
 
     def value(self) -> Tensor:
         return self.frame()

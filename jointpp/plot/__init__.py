@@ -1,12 +1,15 @@
 """Pictures of the data and of a fit, one panel each.
 
 Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
+`__all__` has those that suit any fit. `gap_effect` needs memory, and `survival` a terminal event.
 """
 
 from jointpp.plot.association import correlation_surface, correlations, scores
 from jointpp.plot.curves import component, effect, intensity, response, smoothing
 from jointpp.plot.data import raster, trajectories
 from jointpp.plot.diagnostics import counts, normal_residuals, normal_scores, rescaling, residuals
+from jointpp.plot.follow_up import gap_effect as gap_effect
+from jointpp.plot.follow_up import survival as survival
 from jointpp.plot.subjects import extremes, subject
 
 __all__ = [

@@ -27,9 +27,15 @@ SIZE = (4.8, 3.6)
 MOST_MARKS = 5000
 
 
+def new_axes(count: int) -> list[Axes]:
+    """Side by side, on a new figure."""
+    figure = pyplot.figure(figsize=(count * SIZE[0], SIZE[1]), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
 def panel(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     """Labelled axes. The labels hold users' text, so `$` is never read as mathematics."""
-    ax = pyplot.figure(figsize=SIZE, layout="constrained").subplots() if ax is None else ax
+    ax = new_axes(1)[0] if ax is None else ax
     ax.set_title(textwrap.fill(title, 46), fontsize="medium", parse_math=False)
     ax.set_xlabel(textwrap.fill(x, 50), parse_math=False)
     ax.set_ylabel(textwrap.fill(y, 36), parse_math=False)

@@ -13,6 +13,7 @@ from jointpp.model.part import Part
 from jointpp.model.response import Response
 from jointpp.plot import canvas
 from jointpp.plot.curves import finish
+from jointpp.plot.follow_up import survival
 from jointpp.plot.naming import component_of, fitted_events, mean_axis, response_part
 from jointpp.results.fit import Fit
 
@@ -28,16 +29,24 @@ def subject(
     *,
     variable: str | None = None,
 ) -> Figure:
-    """One subject's "response" or "intensity" with its band and its data. Data after `history_until` are hollow."""
+    """One subject's "response" or "intensity" with its band and its data. Data after `history_until` are hollow.
+
+    With a terminal event, a new figure has the subject's survival beside it.
+    """
     check_choice("curve", curve, ("response", "intensity"))
     own = (fitted_events(fit) if events is None else events).select([subject])
     part = response_part(fit, variable) if curve == "response" else fit.model.intensity
     title = f"{fit.labels.subject} {subject}"
     if isinstance(fit.model.basis.domain, Region):
         return _map(ax, fit, own, part, title, history_until)
+    beside = []
+    if ax is None and fit.model.terminals:
+        ax, *beside = canvas.new_axes(2)
     ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
     points = _draw(ax, fit, own, part, history_until, level, 0, f"prediction, {level:.0%} band")
     finish(ax, part, part.mean_name, points)
+    if beside:
+        survival(fit, subject, own, history_until, level, beside[0])
     return canvas.figure(ax)
 
 

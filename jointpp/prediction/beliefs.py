@@ -1,8 +1,10 @@
 """What is known of subjects' curves given their history, with the uncertainty of the scores and of the parameters."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -11,8 +13,12 @@ from jointpp.data.events import Events
 from jointpp.engine.information import Linearised
 from jointpp.errors import InputError, some
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.intensity import Intensity
 
 _BLOCK = 2**21  # numbers held at once
+# A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
+# much lower, but not much higher, or there would have been events.
+_LARGEST_ERROR = 1.0
 
 
 class Belief(NamedTuple):
@@ -68,6 +74,26 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
                 torch.linalg.cholesky_ex(posterior.covariance[rows]).L.mT @ loadings,
                 direct + push @ spread[rows] @ loadings,
             )
+
+
+def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tensor, points: np.ndarray) -> Tensor:
+    """These draws' log rates at points all over the domain, (n, draws, points), held in check away from the data."""
+    centre = belief.weight[:, None] @ belief.mean
+    of_scores = belief.weight[:, None] @ (belief.of_scores @ design.T).square().sum(2)
+    of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
+    believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
+    spread = design.T * believed.nan_to_num(1).sqrt()
+
+    def at(chosen: Tensor | slice, less: Tensor) -> Tensor:
+        return torch.baddbmm((centre - less) @ design[chosen].T, draws - centre, spread[..., chosen])
+
+    values, seen = at(slice(None), 0 * centre), torch.as_tensor(intensity.seen(points), device=design.device)
+    if seen.all() or not seen.any():
+        return values
+    # Away from all events a component is an extrapolation, so a subject stands out no more there than elsewhere.
+    typical = belief.typical[:, None]
+    most = at(seen, typical).amax(-1, keepdim=True)
+    return values.clamp_(max=(typical @ design.T).masked_fill(seen, math.inf) + most)
 
 
 def check_solved(log_prob: Tensor, subjects: pd.Index) -> None:

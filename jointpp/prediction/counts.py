@@ -12,13 +12,12 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.intensity import Intensity
-from jointpp.prediction.beliefs import Belief, beliefs
+from jointpp.prediction.beliefs import Belief, beliefs, log_rates
+from jointpp.prediction.futures import DRAWS, Future, futures
 from jointpp.simulation.draw import MOST_EVENTS
+from jointpp.simulation.tables import Grid
 
-_DRAWS = 1024
-# A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
-# much lower, but not much higher, or there would have been events.
-_LARGEST_ERROR = 1.0
+_COLUMNS = ["expected", "lower", "upper"]
 
 
 def checked_interval(interval: Any, events: Events, history_until: Any) -> np.ndarray | None:
@@ -42,13 +41,38 @@ def expected_events(
     uncertainty: Uncertainty, events: Events, interval: np.ndarray | None, level: float
 ) -> pd.DataFrame:
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    table = np.empty((len(events), 3))
-    for belief in beliefs(uncertainty, events, _DRAWS * model.intensity.exposure().size):
-        rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), interval)
-        expected = rates.median(1).values if model.latent.heavy_tailed else rates.mean(1)
-        limits = [_count_quantile(rates, at) for at in (tail, 1 - tail)]
-        table[belief.subjects.cpu().numpy()] = torch.stack([expected, *limits], dim=1).cpu().numpy()
-    return pd.DataFrame(table, events.subjects, ["expected", "lower", "upper"])
+    table, typical = np.empty((len(events), 3)), np.median if model.latent.heavy_tailed else np.mean
+    if model.memory is None and not model.terminals:
+        for belief in beliefs(uncertainty, events, DRAWS * model.intensity.exposure().size):
+            rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), interval)
+            table[belief.subjects.cpu().numpy()] = _of_poisson(rates, tail, model.latent.heavy_tailed)
+        return pd.DataFrame(table, events.subjects, _COLUMNS)
+
+    low, high = events.domain.bounds[0] if interval is None else interval
+    for future in futures(uncertainty, events):
+        rng = np.random.default_rng(0)
+        ends = np.clip(future.last_moments(rng), low, high)
+        if model.memory is None:
+            rates = model.basis.tensor(_rates_until(future, low, ends))[None]
+            table[future.position] = _of_poisson(rates, tail, model.latent.heavy_tailed)
+        else:
+            _, visits = future.visits(model.memory, min(low, future.known_until), ends, rng)
+            counted = ~visits.scheduled & (visits.time > low) & (visits.time < ends[visits.path])
+            counts = np.bincount(visits.path[counted], minlength=DRAWS)
+            table[future.position] = typical(counts), *np.quantile(counts, [tail, 1 - tail], method="inverted_cdf")
+    return pd.DataFrame(table, events.subjects, _COLUMNS)
+
+
+def _of_poisson(rates: Tensor, tail: float, heavy_tailed: bool) -> np.ndarray:
+    expected = rates.median(1).values if heavy_tailed else rates.mean(1)
+    return torch.stack([expected, *(_count_quantile(rates, at) for at in (tail, 1 - tail))], dim=1).cpu().numpy()
+
+
+def _rates_until(future: Future, start: float, ends: np.ndarray) -> np.ndarray:
+    """Draws of ∫ λ, each up to its own end."""
+    grid, draws = Grid.of(future.model.basis), np.arange(DRAWS)
+    totals = grid.integrals(np.exp(future.log_rates))
+    return grid.read(totals, draws, ends) - grid.read(totals, draws, np.full(DRAWS, start))
 
 
 def _integrated_rates(intensity: Intensity, belief: Belief, interval: np.ndarray | None) -> Tensor:
@@ -57,27 +81,7 @@ def _integrated_rates(intensity: Intensity, belief: Belief, interval: np.ndarray
     design = torch.cat([rule.rows.design.flatten(0, -2) for rule in rules])
     weights = torch.cat([rule.rows.offset.flatten() for rule in rules]).exp()
     points = rules[0].points if interval is None else np.concatenate([rule.points.ravel() for rule in rules])
-    return log_rates(intensity, belief, belief.draws(_DRAWS), design, points).exp_() @ weights
-
-
-def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tensor, points: np.ndarray) -> Tensor:
-    """These draws' log rates at points all over the domain, (n, draws, points), held in check away from the data."""
-    centre = belief.weight[:, None] @ belief.mean
-    of_scores = belief.weight[:, None] @ (belief.of_scores @ design.T).square().sum(2)
-    of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
-    believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
-    spread = design.T * believed.nan_to_num(1).sqrt()
-
-    def at(chosen: Tensor | slice, less: Tensor) -> Tensor:
-        return torch.baddbmm((centre - less) @ design[chosen].T, draws - centre, spread[..., chosen])
-
-    values, seen = at(slice(None), 0 * centre), torch.as_tensor(intensity.seen(points), device=design.device)
-    if seen.all() or not seen.any():
-        return values
-    # Away from all events a component is an extrapolation, so a subject stands out no more there than elsewhere.
-    typical = belief.typical[:, None]
-    most = at(seen, typical).amax(-1, keepdim=True)
-    return values.clamp_(max=(typical @ design.T).masked_fill(seen, math.inf) + most)
+    return log_rates(intensity, belief, belief.draws(DRAWS), design, points).exp_() @ weights
 
 
 def _count_quantile(rates: Tensor, probability: float) -> Tensor:

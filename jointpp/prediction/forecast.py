@@ -16,6 +16,7 @@ from jointpp.errors import InputError, check_fraction, some
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
 from jointpp.prediction.beliefs import Belief, beliefs
+from jointpp.prediction.futures import futures, rates_with_memory
 
 
 def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
@@ -42,7 +43,7 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
         names += ["observation_lower", "observation_upper"]
     table = design.new_full((*shape, len(names)), torch.nan)
     for belief in beliefs(uncertainty, events, design.numel()):
-        table[belief.subjects, :, :, 3:6] = _Curve(belief.of(model.columns[0]), design, tail).band(torch.exp)[
+        table[belief.subjects, :, :, 3:6] = _Curve(belief.of(slice(0, model.basis.size)), design, tail).band(torch.exp)[
             :, :, None
         ]
         for at, part in enumerate(model.responses):
@@ -50,6 +51,11 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
             table[belief.subjects, :, at, :3] = curve.band(part.family.mean)
             if (noise := part.family.noise_sd()) is not None:
                 table[belief.subjects, :, at, 6:] = torch.stack(curve.limits(noise**2), dim=-1)
+    if (memory := model.memory) is not None:
+        for future in futures(uncertainty, events):
+            table[future.position, :, :, 3:6] = model.basis.tensor(rates_with_memory(future, memory, points, tail))[
+                :, None
+            ]
 
     subject, point, variable = np.indices(shape).reshape(3, -1)
     keys: dict[str, Any] = {"subject": events.subjects[subject]}

@@ -1,5 +1,7 @@
 """Fitted values at the observed events, for checking the model."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import torch
@@ -7,7 +9,12 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.model.joint import JointModel
-from jointpp.simulation.draw import draw_subjects
+from jointpp.model.recalling import spell_nodes
+from jointpp.model.spells import Spells
+from jointpp.simulation.draw import draw_subjects, simulate
+from jointpp.simulation.endings import with_endings
+
+_SPELLS = 2**14  # integrated at once
 
 
 @torch.no_grad()
@@ -22,7 +29,8 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
     for part in model.responses:
         fitted = part.family.mean(model.basis.curves_at(coefficients[part], events.owner, events.points)).cpu().numpy()
         table[part.named("fitted")], table[part.named("residual")] = fitted, part.column(events) - fitted
-    rescaled = _shares_before(model, events, coefficients[model.intensity])
+    shares = _shares_before if model.memory is None else _shares_with_memory
+    rescaled = shares(model, events, coefficients[model.intensity])
     return table.assign(rescaled=np.where(events.random, rescaled, np.nan))
 
 
@@ -30,7 +38,39 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
 def simulated_counts(model: JointModel, events: Events, replicates: int, seed: int) -> np.ndarray:
     """Numbers of unscheduled events for these subjects' windows and covariates: (replicates, subjects)."""
     rng = np.random.default_rng(seed)
-    return np.stack([rng.poisson(draw_subjects(model, events, rng)[2]) for _ in range(replicates)])
+    if model.memory is None and not model.terminals:
+        return np.stack([rng.poisson(draw_subjects(model, events, rng)[2]) for _ in range(replicates)])
+    with warnings.catch_warnings(action="ignore"):  # of the rare subject who is given up on
+        samples = (simulate(model, events, rng) for _ in range(replicates))
+        return np.stack([np.bincount(sample.owner[sample.random], minlength=len(events)) for sample in samples])
+
+
+@torch.no_grad()
+def simulated_endings(model: JointModel, events: Events, replicates: int, seed: int) -> list[Events]:
+    """These subjects with their windows and terminal events drawn afresh."""
+    rng = np.random.default_rng(seed)
+    return [with_endings(model, events, draw_subjects(model, events, rng)[1], rng) for _ in range(replicates)]
+
+
+@torch.no_grad()
+def spell_masses(model: JointModel, spells: Spells, coefficients: Tensor) -> np.ndarray:
+    """The integral of the rate over each spell, for subjects whose intensities have these coefficients."""
+    memory, basis, masses = model.memory, model.basis, []
+    for rows in np.array_split(np.arange(len(spells.owner)), len(spells.owner) // _SPELLS + 1):
+        own = spells.only(rows)
+        spell, times, weights = spell_nodes(own, basis, memory and memory.curve, int(model.intensity.refinement))
+        logs = basis.curves_at(coefficients[:, : basis.size], own.owner[spell], times).cpu().numpy()
+        logs += 0 if memory is None else memory.effect(own.only(spell), times)
+        masses.append(np.bincount(spell, weights * np.exp(logs), len(rows)))
+    return np.concatenate(masses)
+
+
+def _shares_with_memory(model: JointModel, events: Events, coefficients: Tensor) -> np.ndarray:
+    spells = Spells.of(events)
+    masses = pd.Series(spell_masses(model, spells, coefficients)).groupby(spells.owner)
+    shares = np.full(len(events.owner), np.nan)
+    shares[events.random] = (masses.cumsum() / masses.transform("sum").clip(lower=1e-300))[spells.happened]
+    return shares
 
 
 def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> np.ndarray:

@@ -1,7 +1,10 @@
 """The result in plain sentences, computed from the fit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
 from jointpp.plot.naming import component_of
 from jointpp.results.fit import Fit
@@ -20,6 +23,13 @@ def headline(fit: Fit) -> tuple[str, str]:
         return f"This fit cannot say whether the {timing} of events is informative.", f"It has no {side} components."
     test = fit.independence_test()
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
+    effects = fit.effects.p_value
+    recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model)]
+    if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
+        return (
+            f"The {timing} of events depends on the last reading of {name}.",
+            f"Beyond that, subjects' patterns of events and their values of {name} may be unrelated: {evidence}.",
+        )
     if test.p_value >= 0.05:
         return (
             f"There is no clear evidence that the {timing} of events is informative about {name}.",
@@ -43,7 +53,35 @@ def relations(fit: Fit) -> list[str]:
         sentences = _strongest(fit, "cross_correlation") or [
             "No single pair of components stands out, so the data do not show what form the relation takes."
         ]
-    return sentences + _strongest(fit, "response_correlation")[:2]
+    return [*sentences, *_pathways(fit), *_hazards(fit), *_strongest(fit, "response_correlation")[:2]]
+
+
+def _pathways(fit: Fit) -> Iterator[str]:
+    axes = dict(zip(fit.labels.responses, fit.labels.response_axes, strict=True))
+    for name, sd, through_reading, through_scores in pathways(fit.model):
+        effect = fit.effects.loc["intensity", f"last[{name}]"]
+        yield (
+            f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
+            f"{np.exp(through_reading + through_scores):.2f} times the rate of events: a factor of "
+            f"{np.exp(through_reading):.2f} goes through the last reading (95% interval {np.exp(effect.lower * sd):.2f} "
+            f"to {np.exp(effect.upper * sd):.2f}), and {np.exp(through_scores):.2f} through the scores."
+        )
+
+
+def _hazards(fit: Fit) -> Iterator[str]:
+    """The links whose intervals exclude no effect."""
+    words = {"rate": "the log rate of events"}
+    for name, axis in zip(fit.labels.responses, fit.labels.response_axes, strict=True):
+        words |= {f"value[{name}]": f"the current {axis}", f"slope[{name}]": f"the slope of {axis}"}
+    for part in fit.model.terminals:
+        for link in part.linked:
+            if (effect := fit.effects.loc[part.name, link.name]).p_value < 0.05:
+                unit = link.step
+                ratio, lower, upper = np.exp(unit * effect[["estimate", "lower", "upper"]])
+                yield (
+                    f"When {words[link.name]} is {unit:g} higher, the hazard of {part.described(fit.labels)} is "
+                    f"{ratio:.3g} times as high (95% interval {lower:.3g} to {upper:.3g})."
+                )
 
 
 def _strongest(fit: Fit, quantity: str) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import combinations, product
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from jointpp import plot
@@ -22,6 +23,8 @@ def sections(fit: Fit) -> dict[str, list[Panel]]:
     found = {
         "How events and responses are related": _associations(fit, shown),
         "How the responses are related to each other": _between_responses(fit, shown),
+        "How events depend on the last one": _memory(fit),
+        "How follow-up ends": _endings(fit),
         "The average subject": _means(fit),
         "How subjects differ": _components(fit, shown),
     }
@@ -58,11 +61,37 @@ def _between_responses(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
     return [(partial(plot.correlations, fit, between_responses=True), caption), _strongest_scores(fit, pairs)]
 
 
-def _means(fit: Fit) -> list[Panel]:
+def _memory(fit: Fit) -> list[Panel]:
+    if fit.model.memory is None or fit.model.memory.curve is None:
+        return []
+    return [(partial(plot.gap_effect, fit), "A flat line would be a Poisson process. Ticks mark observed gaps.")]
+
+
+def _endings(fit: Fit) -> list[Panel]:
+    if not fit.model.terminals or (events := fit.events) is None:
+        return []
+    # The forecast is made halfway through the follow-up of a subject with a typical number of events.
+    at = np.argsort(np.bincount(events.owner, minlength=len(events)), kind="stable")[len(events) * 2 // 3]
+    who, halfway = events.subjects[at], float(events.spans()[at].mean())
+    forecast = "One subject's forecast from the first half of its follow-up"
     return [
-        (partial(plot.intensity, fit), "The rate of events for a subject whose scores are all zero."),
+        (partial(plot.survival, fit), "The black line should stay within the band."),
+        (partial(plot.subject, fit, who, history_until=halfway), f"{forecast}, as long as it survives."),
+        (partial(plot.survival, fit, who, history_until=halfway), "Its chance of surviving, from the same history."),
+    ]
+
+
+def _means(fit: Fit) -> list[Panel]:
+    states = {"gap": "the median gap", "last": "an average reading"}
+    when = ", after " + " and ".join(map(states.__getitem__, fit.model.memory.kinds)) if fit.model.memory else ""
+    alive = ", were it never to have a terminal event" if fit.model.terminals else ""
+    return [
+        (partial(plot.intensity, fit), f"The rate of events for a subject whose scores are all zero{when}."),
         *(
-            (partial(plot.response, fit, variable=part.label), f"The {part.label or 'response'} of that subject.")
+            (
+                partial(plot.response, fit, variable=part.label),
+                f"The {part.label or 'response'} of that subject{alive}.",
+            )
             for part in fit.model.responses
         ),
     ]

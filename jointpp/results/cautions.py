@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 
 from jointpp.errors import counted, some
-from jointpp.estimation.estimate import QUADRATURE_TOLERANCE
 from jointpp.estimation.symptoms import allowed_drift
 from jointpp.inference import quantities
 from jointpp.inference.uncertainty import Uncertainty
@@ -50,7 +49,7 @@ def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
             "The fit did NOT converge, so none of its figures can be relied on. Try fewer components, more starts or "
             "more smoothing, and check the data for gross errors."
         )
-    if record.quadrature_error > QUADRATURE_TOLERANCE[model.basis.domain.dimension]:
+    if record.quadrature_error > model.intensity.tolerance:
         yield (
             f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}. "
             "The intensity has very sharp peaks: use more smoothing."

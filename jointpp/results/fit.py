@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from jointpp.checks.table import as_table, run_checks
 from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction
@@ -23,10 +24,11 @@ from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.independence import IndependenceTest, independence_test
 from jointpp.inference.intervals import interval_table
+from jointpp.inference.pathways import gap_effect
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.parallel import Workers, one_thread
-from jointpp.prediction import beliefs, counts, forecast, residuals
+from jointpp.prediction import beliefs, counts, forecast, futures, residuals
 from jointpp.results import cautions, storage, summary
 from jointpp.results.new_subjects import comparable, watched_part
 from jointpp.results.record import Record
@@ -142,6 +144,7 @@ class Fit:
         """Of the cross-covariances, by "sandwich", "observed" or the paper's "outer_product"."""
         return quantities.cross_table(self.model, self.intervals(method=method).se, "cross_covariance")
 
+    @one_thread()
     def intervals(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
         """`estimate`, `se`, `lower`, `upper` and `p_value` for every reported scalar, by quantity and term."""
         uncertainty, key = self._uncertainty(method), (check_fraction("level", level), method)
@@ -154,6 +157,10 @@ class Fit:
     ) -> pd.DataFrame:
         """`curves`, each with pointwise limits in the columns `mu_lower`, `mu_upper` and so on."""
         return self._uncertainty(method).bands(self._points(points), level, average)
+
+    def gap_effect(self, gaps: Any, level: float = 0.95) -> pd.DataFrame:
+        """With memory="gap": the `ratio` of the rate after each gap to that after the median gap, and its limits."""
+        return gap_effect(self._uncertainty("sandwich"), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
 
     def independence_test(self) -> IndependenceTest:
         """Test Σ_uv = 0. Student-t scores share their scale even then, so for them it tests correlation only."""
@@ -192,6 +199,8 @@ class Fit:
             "latent": model.latent,
             "family": model.by_response([part.family for part in model.responses]),
             "independent": model.independent,
+            "memory": None if model.memory is None else model.memory.kinds,
+            "link": [link.kind for link in model.terminals[0].linked] if model.terminals else "value",
             "starts": record.starts,
             "seed": record.seed,
         }
@@ -222,6 +231,23 @@ class Fit:
         edges = watched_part(counts.checked_interval(interval, history, history_until), self._record, history.domain)
         return counts.expected_events(self._uncertainty("sandwich"), history, edges, level)
 
+    @one_thread()
+    def survival(self, events: Events, points: Any, history_until: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each subject's probability of no terminal event by each point, with a band, and each cause's incidence.
+
+        It is conditional on the subject's history, and so on its having survived to the end of that.
+        """
+        if not self.model.terminals:
+            raise InputError("survival needs a fit to events that were read with terminal=.")
+        history = self._comparable(events, history_until)
+        return futures.survival(self._uncertainty("sandwich"), history, self._points(points), level)
+
+    def checks(self) -> pd.DataFrame:
+        """Whether the model suits the data: a `statistic`, its `p_value`, whether it `passed`, and if not, `advice`."""
+        if self._checks.empty:
+            self._data()  # a file of format 1 has none stored
+        return self._checks.copy()
+
     def residuals(self) -> pd.DataFrame:
         """The events with their `fitted` response, `residual`, and time-`rescaled` position."""
         return self._residuals.copy()
@@ -234,11 +260,12 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt parts of the result, and what to do about each."""
-        return cautions.cautions(self._record, self._uncertainty("sandwich"))
+        """Reasons to doubt parts of the result, and what to do about each. Failed checks come first."""
+        failed = self._checks.advice[~self._checks.passed]
+        return [f"The {name} check failed. {advice}" for name, advice in failed.items()] + self._cautions
 
     def summary(self) -> summary.Summary:
-        return summary.Summary.of(self, self._record)
+        return summary.Summary.of(self, self._record, self._checks, self._cautions)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write a self-contained HTML page that explains the result."""
@@ -248,7 +275,9 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one file from which `jointpp.load` can summarise, score and predict. It holds no events."""
-        return storage.write(path, storage.Stored(self.model, self._record, self._subjects, self._roots, self._test))
+        return storage.write(
+            path, storage.Stored(self.model, self._record, self._subjects, self._roots, self._test, self._checks)
+        )
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -273,10 +302,20 @@ class Fit:
             return independence_test(self._objective) if self.cross_covariance.size else None
 
     @cached_property
+    def _checks(self) -> pd.DataFrame:
+        with one_thread():
+            return as_table({}) if self.events is None else run_checks(self._objective, self.events)
+
+    @property
+    def _cautions(self) -> list[str]:
+        return cautions.cautions(self._record, self._uncertainty("sandwich"))
+
+    @cached_property
     def _residuals(self) -> pd.DataFrame:
         with one_thread():
             return residuals.residuals(self.model, self._data(), self.model.posterior(self._objective.batches).mean)
 
+    @one_thread()
     def _uncertainty(self, method: str) -> Uncertainty:
         check_choice("method", method, METHODS)
         subjects = self.counts["subjects"]
@@ -299,7 +338,7 @@ class Fit:
         return self.events
 
     def _comparable(self, events: Events, history_until: Any = None) -> Events:
-        return comparable(events, self._record, self.model.basis.domain, history_until)
+        return comparable(events, self._record, self.model, history_until)
 
     @one_thread()
     def _posterior(self, events: Events) -> Posterior:
@@ -319,6 +358,7 @@ def _subject_table(model: JointModel, events: Events, posterior: Posterior) -> p
     return pd.DataFrame(values.cpu().numpy(), events.subjects, [*model.score_names, "weight"])
 
 
+@one_thread()
 def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Events | None = None) -> Fit:
     """Open a saved fit. No code is run, and nothing that the file names is imported.
 
@@ -328,6 +368,8 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Eve
     stored = storage.read(path, [classes] if isinstance(classes, type) else classes)
     fit = Fit(stored.model, stored.record, stored.subjects, None)
     fit._roots, fit._test = stored.roots, stored.test
+    if len(stored.checks):
+        fit._checks = stored.checks
     if events is not None:
         fit.events = fit._comparable(events)
         found = float(fit._posterior(fit.events).log_prob.sum())

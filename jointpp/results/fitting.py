@@ -16,7 +16,7 @@ from jointpp.estimation.request import Settings, Smoothing
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
-from jointpp.options import check_components, check_fitting, check_pair, check_smoothing
+from jointpp.options import LINKS, MEMORIES, check_components, check_fitting, check_kinds, check_pair, check_smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fit import Fit
 from jointpp.results.record import Record
@@ -32,6 +32,8 @@ def fit(
     latent: Latent | None = None,
     family: Family | Mapping[str, Family] | None = None,
     independent: bool = False,
+    memory: str | Sequence[str] | None = None,
+    link: str | Sequence[str] = "value",
     starts: int = 4,
     seed: int = 0,
     workers: Workers = 1,
@@ -46,6 +48,9 @@ def fit(
         latent: the scores' distribution, `Gaussian()` by default. It is copied, not changed.
         family: the responses' distribution, `Normal()` by default. It is copied too.
         independent: fix the cross-covariance at zero.
+        memory: "gap", "last" or both: the rate also depends on the time since the last event, or on the last readings.
+        link: what a terminal event's hazard depends on: each response's current "value", its "slope", the subject's own
+            log "rate" of events, or a list of these.
         starts: the first is from the data and the others are random. The highest maximum is kept.
         seed: for the random starts and the folds.
         workers: processes for cross-validation, or a Dask scheduler's address.
@@ -54,7 +59,7 @@ def fit(
     for all the responses or a dict by name.
     """
     check_fitting(independent, starts, seed, workers)
-    settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed)
+    settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed, *_kinds(memory, link))
     counts: Any = check_components(components)
     notes = []
     if isinstance(counts, str):
@@ -88,6 +93,8 @@ def select_components(
     smoothing: str | Sequence[Any] = "auto",
     latent: Latent | None = None,
     family: Family | Mapping[str, Family] | None = None,
+    memory: str | Sequence[str] | None = None,
+    link: str | Sequence[str] = "value",
     starts: int = 4,
     seed: int = 0,
     workers: Workers = 1,
@@ -99,7 +106,7 @@ def select_components(
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
     check_fitting(False, starts, seed, workers)
-    settings = _settings(events, basis, smoothing, latent, family, False, starts, seed)
+    settings = _settings(events, basis, smoothing, latent, family, False, starts, seed, *_kinds(memory, link))
     most: Any = check_pair("maximum", maximum)
     return component_table(events, settings, most, folds, workers)
 
@@ -109,6 +116,10 @@ def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -
     basis = default_basis(events.domain) if basis is None else basis
     check_basis(basis)
     return Settings((0, 0), basis, check_smoothing(smoothing), *rest)
+
+
+def _kinds(memory: Any, link: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return check_kinds("memory", memory, MEMORIES), check_kinds("link", link, LINKS)
 
 
 def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:

@@ -10,12 +10,13 @@ from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval
 from jointpp.errors import InputError, some
+from jointpp.model.joint import JointModel
 from jointpp.results.record import Record
 
 _OVERHANG = 0.05  # of the domain: how far past the last window a rate may be carried
 
 
-def comparable(events: Events, record: Record, domain: Domain, history_until: Any) -> Events:
+def comparable(events: Events, record: Record, model: JointModel, history_until: Any) -> Events:
     """The events on the fit's domain, and cut at `history_until` if that is given."""
     check_events(events)
     events = _with_fitted_responses(events, record.labels)
@@ -26,6 +27,14 @@ def comparable(events: Events, record: Record, domain: Domain, history_until: An
             raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={own!r}, as for the fit.")
     if record.labels.scheduled and not events.labels.scheduled:
         warnings.warn("The fit had scheduled visits, but these events were read without scheduled.", stacklevel=5)
+    causes = [part.cause for part in model.terminals]
+    if causes and (unknown := [cause for cause in events.causes if cause not in causes]):
+        raise InputError(f"The fit knows the terminal events {some(causes)}, and not {some(unknown)}. Check censored=.")
+    if causes and events.terminal is None and not events.open_ends[1]:
+        warnings.warn(
+            "The fit had terminal events, but these were read without terminal: all count as surviving.", stacklevel=5
+        )
+    domain = model.basis.domain
     placed = events.on(domain)
     if history_until is not None:
         return placed.until(history_until)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.estimation.estimate import Estimate
@@ -25,6 +27,7 @@ class Record:
     counts: dict[str, int]
     watched: list[float] | None  # from the first window's start to the last one's end
     has_ends: bool  # whether the windows' ends were stated
+    late_entry: bool  # whether some window starts after the first
     labels: Labels
     notes: list[str]
 
@@ -47,6 +50,7 @@ class Record:
             counts=events.counts,
             watched=None if windows is None else [float(windows.min()), float(windows.max())],
             has_ends=windows is not None and not events.open_ends[1],
+            late_entry=windows is not None and bool(np.ptp(windows[:, 0])),
             labels=events.labels,
             notes=[*events.notes, *notes],
         )

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
+from jointpp.checks.table import as_table
 from jointpp.data.covariates import Covariate
 from jointpp.data.labels import Labels
 from jointpp.domain import Interval, Region
@@ -23,9 +24,12 @@ from jointpp.model.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Gaussian, StudentT
+from jointpp.model.memory import GapCurve, Memory
 from jointpp.model.part import Part
+from jointpp.model.recalling import RecallingIntensity
 from jointpp.model.response import Response
 from jointpp.model.support import Support
+from jointpp.model.terminal import Terminal
 from jointpp.model.unknowns import Orthonormal
 from jointpp.results.archive import Archive
 from jointpp.results.migrations import migrated
@@ -42,6 +46,7 @@ class Stored(NamedTuple):
     subjects: pd.DataFrame
     roots: dict[str, Tensor]
     test: IndependenceTest | None
+    checks: pd.DataFrame
 
 
 @torch.no_grad()
@@ -72,6 +77,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> Path:
         "independent": model.independent,
         "record": asdict(stored.record),
         "independence_test": stored.test,
+        "checks": dict(zip(stored.checks.index, stored.checks.to_numpy().tolist(), strict=True)),
     }
     return Archive(FORMAT_VERSION, document, tensors).write(path)
 
@@ -93,6 +99,13 @@ def _taken_apart(part: Part) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(part, Response):
         description["family"] = _describe(part.family)
         tensors |= _under("family", part.family.state_dict())
+    elif isinstance(part, Terminal):
+        description |= {"cause": part.cause, "links": part.linked}
+    elif isinstance(part, RecallingIntensity):
+        memory = part.memory
+        curve = memory.curve and _describe(memory.curve)["arguments"]
+        description["memory"] = [curve, memory.readings, memory.known, memory.most_events]
+        tensors |= _under("gaps", {} if memory.curve is None else memory.curve.spline.state_dict())
     return description, tensors
 
 
@@ -107,25 +120,27 @@ class _Rebuilder:
         ids = pd.Index(json.loads(self.tensors["subject_ids"].numpy().tobytes()), name=labels.subject)
         subjects = pd.DataFrame(self.tensors["subjects"].numpy(), ids, [*model.score_names, "weight"])
         record = Record(**facts | {"labels": labels})
-        return Stored(model, record, subjects, self._within("root"), test and IndependenceTest(*test))
+        checks = as_table(self.document["checks"])
+        return Stored(model, record, subjects, self._within("root"), test and IndependenceTest(*test), checks)
 
     def _model(self) -> JointModel:
         document, shape = self.document, self.document["domain"]
         domain = Interval(*shape) if isinstance(shape, list) else Region.from_geojson(shape)
         basis = self._module(document["basis"], "basis", domain)
         coding = [Covariate(name, levels and tuple(levels)) for name, levels in document["covariates"]]
-        parts: dict[str, dict[Any, Any]] = {"intensity": {}, "response": {}}
+        parts: dict[str, dict[Any, Any]] = {"intensity": {}, "response": {}, "terminal": {}}
         for at, description in enumerate(document["parts"]):
             parts[description["kind"]][description["label"]] = self._part(description, f"part{at}", basis, coding)
         latent, responses = self._module(document["latent"], "latent"), parts["response"]
         model = JointModel(parts["intensity"][None], responses.get(None, responses), latent, document["independent"])
+        model.terminal.extend(parts["terminal"].values())
         model.cholesky.copy_(self.tensors["cholesky"])
         model.intensity.refinement.fill_(document["refinement"])
         return model
 
     def _part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:
         own, part = self._within(prefix), self._blank_part(description, prefix, basis, coding)
-        part.spread = description["spread"]
+        part.label, part.spread = description["label"], description["spread"]
         for unknown in part.unknowns():
             put = unknown.frame.move_to if isinstance(unknown, Orthonormal) else unknown.parameter.copy_
             put(own[unknown.key[1]])
@@ -139,7 +154,14 @@ class _Rebuilder:
         components = self.tensors[f"{prefix}.components"].shape[1]
         if description["kind"] == Response.kind:
             return Response(basis, components, coding, self._module(description["family"], f"{prefix}.family"))
-        return Intensity(basis, components, coding)
+        if description["kind"] == Terminal.kind:
+            return Terminal(basis, coding, description["cause"], description["links"])
+        if "memory" not in description:
+            return Intensity(basis, components, coding)
+        arguments, *rest = description["memory"]
+        if curve := arguments and GapCurve(**arguments):
+            self._restore(curve.spline, f"{prefix}.gaps")
+        return RecallingIntensity(basis, components, coding, Memory(curve, *rest))
 
     def _module(self, description: dict[str, Any], prefix: str, *arguments: Any) -> Any:
         known = {cls.__name__: cls for cls in (BUILT_IN if description["built_in"] else self.classes)}
@@ -148,7 +170,10 @@ class _Rebuilder:
             raise InputError(
                 f"This fit's {role} is a {name}, your own class. Pass it in: load(path, classes=[{name}])."
             )
-        module, state = known[name](*arguments, **description["arguments"]), self._within(prefix)
+        return self._restore(known[name](*arguments, **description["arguments"]), prefix)
+
+    def _restore(self, module: nn.Module, prefix: str) -> nn.Module:
+        state = self._within(prefix)
         for key, value in state.items():
             if key in dict(module.named_buffers(recurse=False)):  # whitening may keep another number of functions
                 setattr(module, key, value)

@@ -4,10 +4,12 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jointpp.errors import counted
 from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
+from jointpp.model.terminal import Terminal
 from jointpp.results.record import Record
 
 if TYPE_CHECKING:
@@ -22,16 +24,23 @@ class Summary(str):
     facts: dict[str, str]  # the data and the settings, a line each
     test: str | None  # the independence test, in a sentence
     tables: dict[str, pd.DataFrame]  # the estimates with 95% intervals, formatted
+    failed: dict[str, str]  # the advice of each failed check
+    passed: list[str]
+    cautions: list[str]  # the other warnings
 
     @classmethod
-    def of(cls, fit: "Fit", record: Record) -> "Summary":
+    def of(cls, fit: "Fit", record: Record, checks: pd.DataFrame, cautions: list[str]) -> "Summary":
         facts, test, tables = _facts(fit, record), _test_line(fit), _tables(fit)
-        blocks = ["\n".join(_wrapped(f"{name:<11}", line) for name, line in facts.items())]
+        failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
+        lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
+        blocks = [_wrapped("FAILED     ", f"The {name} check. {advice}") for name, advice in failed.items()]
+        blocks.append("\n".join(_wrapped(f"{name:<11}", line) for name, line in lines.items()))
         blocks += [_wrapped("", test)] if test else []
         for title, rows in tables.items():
             blocks.append(title + "\n" + textwrap.indent(rows.map(" {}".format).to_string(), "  "))
-        summary = cls("\n\n".join(blocks + [_wrapped("Warning: ", caution) for caution in fit.warnings]))
+        summary = cls("\n\n".join(blocks + [_wrapped("Warning: ", caution) for caution in cautions]))
         summary.facts, summary.test, summary.tables = facts, test, tables
+        summary.failed, summary.passed, summary.cautions = failed, passed, cautions
         return summary
 
     def __repr__(self) -> str:
@@ -40,8 +49,9 @@ class Summary(str):
 
 def document(fit: "Fit") -> dict[str, Any]:
     """What `summary.json` holds."""
-    noise = fit.noise_sd
+    noise, summary = fit.noise_sd, fit.summary()
     return {
+        "failed_checks": summary.failed,
         "converged": fit.converged,
         "objective": fit.objective,
         "log_likelihood": fit.log_likelihood,
@@ -58,6 +68,7 @@ def document(fit: "Fit") -> dict[str, Any]:
         "negligible_scores": fit.negligible,
         "effects": fit.effects.reset_index().to_dict("records"),
         "independence_test": fit.independence_test()._asdict() if fit.cross_covariance.size else None,
+        "checks": fit.checks().to_dict("index") if summary.failed or summary.passed else {},
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
@@ -78,10 +89,11 @@ def _facts(fit: "Fit", record: Record) -> dict[str, str]:
         "Data": f"{record.labels.response_axis} against {record.labels.point_axis}, by {record.labels.subject}",
         "Counts": f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without events), "
         f"{counted(counts['events'], 'event')} ({counts['scheduled_visits']:,} scheduled, "
-        f"{counts['missing_responses']:,} {missing}{repeated})",
+        f"{counts['missing_responses']:,} {missing}{repeated})"
+        + (f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""),
         "Domain": f"{model.basis.domain}" + (", each subject within its own window" if record.watched else ""),
         "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
-        "Model": _model_line(fit),
+        "Model": _model_line(fit, record),
         "Smoothing": ", ".join(f"{curve} {xi:.3g}" for curve, xi in record.smoothing.items())
         + f" ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
@@ -90,7 +102,7 @@ def _facts(fit: "Fit", record: Record) -> dict[str, str]:
     return lines | ({"Notes": " ".join(record.notes)} if record.notes else {})
 
 
-def _model_line(fit: "Fit") -> str:
+def _model_line(fit: "Fit", record: Record) -> str:
     model, detail = fit.model, fit.model.latent.describe()
     *first, last = (f"{part.components} {part.label or part.kind}" for part in (model.intensity, *model.responses))
     families = {part.label: type(part.family).__name__ for part in model.responses}
@@ -102,6 +114,13 @@ def _model_line(fit: "Fit") -> str:
     ]
     if len(families) > 1:
         words.append("noise independent between responses given the scores")
+    if model.memory is not None:
+        states = {"gap": "the gap since the last event", "last": "the last reading"}
+        words.append(f"a rate that depends on {' and '.join(map(states.__getitem__, model.memory.kinds))}")
+    if model.terminals:
+        words.append(f"a hazard of {' and of '.join(part.described(fit.labels) for part in model.terminals)}")
+        if record.late_entry:
+            words.append("all conditional on having survived to enter")
     return ", ".join(words + ["cross-covariance fixed at 0"] * model.independent)
 
 
@@ -124,7 +143,9 @@ def _tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
         shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares)
     for part in model.parts:
-        if (quantity := effect_quantity(part)) in groups:
+        if (quantity := effect_quantity(part)) in groups and isinstance(part, Terminal):
+            shown[f"Hazard ratios for {part.described(fit.labels)}"] = _hazard_ratios(part, groups[quantity])
+        elif quantity in groups:
             shown[f"Effects on {part.title(fit.labels)}"] = _formatted(groups[quantity], tested=True)
     if "parameter" in groups:
         shown["Other parameters"] = _formatted(groups["parameter"])
@@ -132,6 +153,16 @@ def _tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
         shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
     return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
+
+
+def _hazard_ratios(part: Terminal, effects: pd.DataFrame) -> pd.DataFrame:
+    steps = pd.Series({link.name: link.step for link in part.linked}, dtype=float).reindex(
+        effects.index, fill_value=1.0
+    )
+    ratios = np.exp(effects[["estimate", "lower", "upper"]].mul(steps, axis=0).clip(-700, 700))
+    table = _formatted(effects.assign(**ratios, se=ratios.estimate * steps * effects.se), tested=True)
+    table = table.drop(columns="se").rename(columns={"estimate": "hazard ratio"})
+    return table.assign(per=steps.map("{:g}".format))[["per", *table]]
 
 
 def _test_line(fit: "Fit") -> str | None:

@@ -15,7 +15,12 @@ from jointpp.data.labels import Labels
 from jointpp.errors import InputError, check_count, counted
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
+from jointpp.model.memory import Memory
 from jointpp.model.part import Part
+from jointpp.model.spells import Spells
+from jointpp.simulation.endings import with_endings
+from jointpp.simulation.paths import Measure, Paths, Visits
+from jointpp.simulation.tables import Grid
 
 MOST_EVENTS = 100_000  # expected of one subject
 
@@ -24,43 +29,116 @@ MOST_EVENTS = 100_000  # expected of one subject
 def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
     """Draw data from a model. The drawn scores are in the result's `true_scores`.
 
-    `subjects` is their number, or events whose subjects, windows, covariates and scheduled visits are kept.
-    Responses go missing at random, at those events' rate. Scores under which one subject would expect more than
-    100,000 events are drawn again, with a warning.
+    `subjects` is their number, or events whose subjects, windows, covariates and scheduled visits are kept. Terminal
+    events are drawn afresh. Responses go missing at random, at those events' rate. Scores under which one subject
+    would expect more than 100,000 events are drawn again, with a warning.
     """
-    rng, basis = np.random.default_rng(seed), model.basis
-    design = subjects.on(basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
-    e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
+    rng = np.random.default_rng(seed)
+    original = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
+    e, coefficients, expected, redrawn = draw_subjects(model, original, rng)
     check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
-    owner, points = model.intensity.draw(design, coefficients[model.intensity], rng)
+    notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
+    design = with_endings(model, original, coefficients, rng) if model.terminals else original
+    labels = _labels(model, design.labels)
+    measure = measuring(model, coefficients, _missing_rates(original, labels), rng)
 
+    if (memory := model.memory) is None:
+        visits = _visits(model, design, coefficients, measure, rng)
+    else:
+        visits, ends = _visits_with_memory(model, memory, design, coefficients, measure, rng)
+        if (cut := ends < design.spans()[:, 1]).any():
+            notes.append(
+                f"Follow-up ends early for {counted(cut.sum(), 'subject')} with {memory.most_events:,} events."
+            )
+            terminal = None if design.terminal is None else design.terminal.mask(cut)
+            design = replace(design, windows=np.column_stack([design.spans()[:, 0], ends]), terminal=terminal)
+
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return replace(
+        design,
+        owner=visits.path,
+        points=visits.time,
+        scheduled=visits.scheduled,
+        repeated=None,
+        responses=visits.values if labels.listed else visits.values[:, 0],
+        labels=labels,
+        notes=tuple(notes),
+        true_scores=pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names),
+    )
+
+
+def draw_subjects(
+    model: JointModel, design: Events, rng: np.random.Generator
+) -> tuple[Tensor, dict[Part, Tensor], np.ndarray, int]:
+    """Each subject's e, each part's coefficients, the counts expected without memory, and how many were drawn again."""
+    e = model.free.new_zeros(len(design), len(model.score_names))
+    pending, redrawn = np.arange(len(design)), 0
+    for _ in range(50):
+        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
+        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
+        coefficients = model.coefficients(design, e)
+        curves = coefficients[model.intensity][:, None, : model.basis.size]
+        expected = model.intensity.integral(curves, design.windows)[:, 0].cpu().numpy()
+        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
+        if not len(pending):
+            return e, coefficients, expected, redrawn
+        redrawn += len(pending)
+    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
+
+
+def measuring(
+    model: JointModel, coefficients: dict[Part, Tensor], missing: np.ndarray, rng: np.random.Generator
+) -> Measure:
+    """What draws the responses. `missing` has each one's rate at random visits and at scheduled ones: (responses, 2)."""
+
+    def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
+        values = np.column_stack([part.draw(owner, points, coefficients[part], rng) for part in model.responses])
+        for response, kind in zip(*missing.nonzero(), strict=True):
+            values[(scheduled == kind) & (rng.random(len(owner)) < missing[response, kind]), response] = np.nan
+        return values
+
+    return measure
+
+
+def _visits(
+    model: JointModel, design: Events, coefficients: dict[Part, Tensor], measure: Measure, rng: np.random.Generator
+) -> Visits:
+    owner, points = model.intensity.draw(design, coefficients[model.intensity], rng)
     fixed = design.scheduled & design.visits
     scheduled = np.append(np.zeros(len(owner), dtype=bool), fixed[fixed])
     owner, points = np.append(owner, design.owner[fixed]), np.concatenate([points, design.points[fixed]])
     order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
-    owner, points, scheduled = owner[order], points[order], scheduled[order]
-    responses = np.column_stack([part.draw(owner, points, coefficients[part], rng) for part in model.responses])
-    responses[_missing(model, design, scheduled, rng)] = np.nan
-
-    notes = (f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events.",) if redrawn else ()
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-    scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
-    labels = _labels(model, design.labels)
-    rows = {"owner": owner, "points": points, "scheduled": scheduled, "repeated": None}
-    responses = responses if labels.listed else responses[:, 0]
-    return replace(design, **rows, responses=responses, labels=labels, notes=notes, true_scores=scores)
+    visits = owner[order], points[order], scheduled[order]
+    return Visits(*visits, measure(*visits))
 
 
-def _missing(model: JointModel, design: Events, scheduled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Which responses are left out: at the design's rate for that response, and for that kind of visit."""
-    missing, labels = np.zeros((len(scheduled), len(model.responses)), dtype=bool), _labels(model, design.labels)
-    for name, own in zip(labels.responses, missing.T, strict=True):
-        for kind in (False, True) if name in design.labels.responses else ():
+def _visits_with_memory(
+    model: JointModel,
+    memory: Memory,
+    design: Events,
+    coefficients: dict[Part, Tensor],
+    measure: Measure,
+    rng: np.random.Generator,
+) -> tuple[Visits, np.ndarray]:
+    """And when each subject's follow-up ended."""
+    grid, (start, end), fixed = Grid.of(model.basis), design.spans().T, design.scheduled & design.visits
+    log_rates = coefficients[model.intensity][:, : model.basis.size] @ model.basis.at(grid.times).T
+    nothing = np.full((len(design), len(model.responses)), np.nan)
+    no_past = Spells(np.arange(len(design)), start, end, nothing[:, 0], nothing, np.zeros(len(design), dtype=bool))
+    paths = Paths(memory, grid, log_rates.cpu().numpy(), no_past)
+    visits = paths.run((design.owner[fixed], design.points[fixed]), measure, rng)
+    order = np.argsort(visits.path, kind="stable")
+    return Visits(*(field[order] for field in visits)), paths.end
+
+
+def _missing_rates(design: Events, labels: Labels) -> np.ndarray:
+    rates = np.zeros((len(labels.responses), 2))
+    for at, name in enumerate(labels.responses):
+        for kind in (0, 1) if name in design.labels.responses else ():
             absent = np.isnan(design.only(name).responses[design.visits & (design.scheduled == kind)])
-            if absent.any():
-                own |= (scheduled == kind) & (rng.random(len(scheduled)) < absent.mean())
-    return missing
+            rates[at, kind] = absent.sum() / max(len(absent), 1)
+    return rates
 
 
 def _labels(model: JointModel, labels: Labels) -> Labels:
@@ -80,21 +158,3 @@ def _blank(model: JointModel, subjects: int) -> Events:
     labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
     points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)
     return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)
-
-
-def draw_subjects(
-    model: JointModel, design: Events, rng: np.random.Generator
-) -> tuple[Tensor, dict[Part, Tensor], np.ndarray, int]:
-    """Each subject's e, each part's coefficients, and expected count, and how many had to be drawn again."""
-    e = model.free.new_zeros(len(design), len(model.score_names))
-    pending, redrawn = np.arange(len(design)), 0
-    for _ in range(50):
-        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
-        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
-        coefficients = model.coefficients(design, e)
-        expected = model.intensity.integral(coefficients[model.intensity][:, None], design.windows)[:, 0].cpu().numpy()
-        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
-        if not len(pending):
-            return e, coefficients, expected, redrawn
-        redrawn += len(pending)
-    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")

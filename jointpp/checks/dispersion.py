@@ -1,0 +1,55 @@
+"""Checks that counts vary as much as the model says: of each subject, and in the plane of each small cell."""
+
+import numpy as np
+import torch
+
+from jointpp.checks.finding import Completed, Finding, two_sided
+
+_EXCESS_VARIANCE = 0.25  # as a share of Poisson's
+_EXCESS_PAIRS = 0.25
+_CELLS = 20  # along each axis
+
+
+def counts(data: Completed) -> Finding:
+    """The statistic is how far the counts' variance exceeds their expectation, as a share of it."""
+    events, intensity = data.events, data.model.intensity
+    expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
+    observed = np.bincount(events.owner[events.random], minlength=len(events))
+    excess = (observed - expected) ** 2 - expected
+    p_value = two_sided(excess.sum(), max(excess @ excess, np.sum(2 * expected**2 + expected)))
+    if excess.sum() > 0:
+        advice = "Subjects' numbers of events vary more than the model allows. Give the intensity more components."
+    else:
+        advice = "Subjects' numbers of events vary less than chance allows. Mark planned visits with scheduled="
+        advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
+    return Finding(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice)
+
+
+def clustering(data: Completed) -> Finding:
+    """The statistic is the excess of pairs of one subject's points in one small cell, as a share of those expected."""
+    events, basis = data.events, data.model.basis
+    edges = [np.linspace(low, high, _CELLS + 1) for low, high in events.domain.bounds]
+
+    def cell_of(points: np.ndarray) -> np.ndarray:
+        x, y = (np.searchsorted(own[1:-1], along) for own, along in zip(edges, points.T, strict=True))
+        return x * _CELLS + y
+
+    nodes, weights = events.domain.quadrature(edges, 2)
+    masses = (data.coefficients[data.model.intensity] @ basis.at(nodes).T).exp_() * basis.tensor(weights)
+    cells = torch.as_tensor(cell_of(nodes), device=masses.device)
+    expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()
+    observed = np.zeros_like(expected)
+    np.add.at(observed, (events.owner[events.random], cell_of(events.points[events.random])), 1)
+    excess, pairs = ((observed - expected) ** 2 - observed).sum(1), np.sum(expected**2)
+    if excess.sum() > 0:
+        advice = (
+            "Points cluster more than the fitted intensities explain, which inflates their variation. Use a finer "
+            "basis, with more centres or knots, or more intensity components; or merge duplicates of one event."
+        )
+    else:
+        advice = (
+            "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
+        )
+    return Finding(
+        excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), max(excess @ excess, 2 * pairs)), advice
+    )

@@ -1,0 +1,74 @@
+"""What the checks work on, and what each gives back."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.engine.laplace import Posterior
+from jointpp.model.joint import JointModel
+from jointpp.model.part import Part
+from jointpp.model.response import Response
+
+LEVEL = 0.005  # of each check, so that all together fail under one correct model in twenty-five
+
+
+class Finding(NamedTuple):
+    """A departure from the model. It fails if it is both significant and larger than `matters`."""
+
+    statistic: float
+    matters: float
+    p_value: float
+    advice: str
+
+    @property
+    def failed(self) -> bool:
+        return self.p_value < LEVEL and abs(self.statistic) > self.matters
+
+
+def worst(findings: list[Finding]) -> Finding | None:
+    """One finding for several, with Bonferroni's correction, and with the advice of all that fail."""
+    corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
+    ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
+    advice = " ".join(dict.fromkeys(finding.advice for finding in ranked if finding.failed))
+    return ranked[0]._replace(advice=advice) if ranked else None
+
+
+def two_sided(total: float, variance: float) -> float:
+    """The p-value of a sum that should be zero."""
+    return float(2 * stats.norm.sf(abs(total) / np.sqrt(variance))) if variance > 0 else 1.0
+
+
+class Completed(NamedTuple):
+    """Events, with one draw of every subject's scores from their posterior."""
+
+    model: JointModel
+    events: Events
+    standard: np.ndarray  # (n, p): e √w, which is standard normal under the model
+    coefficients: dict[Part, Tensor]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: JointModel, events: Events, posterior: Posterior, rng: np.random.Generator) -> "Completed":
+        subjects, tensor = torch.arange(len(events)), model.basis.tensor
+        gaussian = (posterior.weight.cumsum(1)[:, :-1] < tensor(rng.random((len(events), 1)))).sum(1)
+        mean = (posterior.mode + posterior.shift)[subjects, gaussian]
+        root = torch.linalg.cholesky_ex(posterior.covariance[subjects, gaussian]).L
+        e = mean + (root @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0]
+        standard = e * posterior.precision[subjects, gaussian, None].sqrt()
+        return cls(model, events, standard.cpu().numpy(), model.coefficients(events, e))
+
+    def residuals(self, part: Response) -> np.ndarray:
+        """At each event, the log density's slope in the predictor, scaled to a mean square of one. NaN if missing."""
+        values, tensor = part.column(self.events), self.model.basis.tensor
+        seen = ~np.isnan(values)
+        predictor = self.model.basis.curves_at(
+            self.coefficients[part], self.events.owner[seen], self.events.points[seen]
+        )
+        slopes = part.family(predictor[None], tensor(values[seen])[None], torch.ones_like(predictor)[None]).first[0]
+        residuals = np.full(len(values), np.nan)
+        residuals[seen] = (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
+        return residuals

@@ -1,0 +1,79 @@
+"""Checks of the scores, and of the responses' noise."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jointpp.checks.finding import Completed, Finding, two_sided, worst
+from jointpp.model.response import Response
+
+_FEW = 30  # residuals, or pairs of them, below which nothing is tested
+_FAR = 0.005  # the share of subjects that should be this far out
+# Departures that matter: in standard deviations, as a share of the normal's kurtosis, and as a correlation.
+_SCORE_MEAN, _SCORE_TAILS, _LOCAL_MEAN, _NOISE_TAILS, _NOISE_CORRELATION = 0.25, 0.3, 0.15, 1.0, 0.1
+
+
+def scores(data: Completed) -> Finding | None:
+    """Their mean's distance from zero, or their excess of Mardia's kurtosis."""
+    n, p = data.standard.shape
+    if not p:
+        return None
+    drift, squares = np.linalg.norm(data.standard.mean(0)), np.sum(data.standard**2, axis=1)
+    advice = "The scores do not average zero, so part of a mean is hiding in them. Use less smoothing for mu and nu."
+    mean = Finding(drift, _SCORE_MEAN, stats.chi2.sf(n * drift**2, p), advice)
+    # Either many subjects are far out, or one is very far.
+    beyond = stats.chi2.sf(squares, p)
+    p_value = min(2 * stats.binom.sf((beyond < _FAR).sum() - 1, n, _FAR), 2 * n * beyond.min(), 1)
+    outlier = data.events.subjects[squares.argmax()]
+    remedy = "Check its data." if data.model.latent.heavy_tailed else "Fit with latent=StudentT() (latent=student_t)."
+    advice = f"Some subjects, most of all {outlier}, lie far out and can decide the correlations alone. {remedy}"
+    return worst([mean, Finding(max(np.mean(squares**2) / (p * (p + 2)) - 1, 0), _SCORE_TAILS, p_value, advice)])
+
+
+def residuals(data: Completed) -> Finding | None:
+    """The worst of: a pattern in their mean, heavy tails, and correlation along time or between responses."""
+    found = {part: data.residuals(part) for part in data.model.responses}
+    findings = [finding for part, values in found.items() for finding in _of_one(data, part, values)]
+    for (first, a), (second, b) in combinations(found.items(), 2):
+        advice = (
+            f"At one visit, the noise of {first.label} and of {second.label} is correlated, which the model takes to be "
+            "independent. That inflates the correlations of their scores: give them more components, or fit them apart."
+        )
+        findings += _correlated(a, b, advice)
+    return worst(findings)
+
+
+def _of_one(data: Completed, part: Response, values: np.ndarray) -> Iterator[Finding]:
+    seen, name = ~np.isnan(values), part.title(data.events.labels)
+    values, owner, points = values[seen], data.events.owner[seen], data.events.points[seen]
+    if len(values) < _FEW:
+        return
+    per_axis = 12 if points.ndim == 1 else 5
+    ranks = pd.DataFrame(points).rank(method="min").to_numpy() - 1
+    cell = (per_axis * ranks // len(values)).astype(int) @ per_axis ** np.arange(ranks.shape[1])
+    sums, squares, sizes = (np.bincount(cell, weights) for weights in (values, values**2, None))
+    used = sizes > 0
+    chi_squared = np.sum(sums[used] ** 2 / np.maximum(squares, sizes)[used])
+    advice = f"The mean of {name} misses a pattern in the data. Use a basis with more knots or centres."
+    size = np.sqrt(max(np.sum(sums[used] ** 2 / sizes[used]) - used.sum(), 0) / len(values))
+    yield Finding(size, _LOCAL_MEAN, stats.chi2.sf(chi_squared, used.sum()), advice)
+
+    if part.family.noise_sd() is not None:
+        advice = (
+            f"The noise of {name} has heavy tails, so limits for a new observation are too narrow. Look for errors in "
+            "the data, or try transform='log'."
+        )
+        yield Finding(max(stats.kurtosis(values), 0) / 3, _NOISE_TAILS, stats.jarque_bera(values).pvalue, advice)
+    if points.ndim == 1:
+        advice = f"A subject's consecutive residuals of {name} are correlated. Give that response more components."
+        yield from _correlated(values[:-1], np.where(np.diff(owner) == 0, values[1:], np.nan), advice)
+
+
+def _correlated(first: np.ndarray, second: np.ndarray, advice: str) -> list[Finding]:
+    products = (first * second)[~np.isnan(first * second)]
+    if len(products) < _FEW:
+        return []
+    return [Finding(products.mean(), _NOISE_CORRELATION, two_sided(products.sum(), products @ products), advice)]

@@ -1,0 +1,42 @@
+"""All the checks that apply to a fit."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from jointpp.checks import dispersion, normality, timing
+from jointpp.checks.finding import Completed
+from jointpp.data.events import Events
+from jointpp.estimation.objective import Objective
+
+# Larger data are sampled. With this many, any departure that is large enough to matter is plain.
+_SUBJECTS, _EVENTS = 4000, 100_000
+COLUMNS = ["statistic", "p_value", "passed", "advice"]
+
+
+@torch.no_grad()
+def run_checks(objective: Objective, events: Events) -> pd.DataFrame:
+    model, batches, rng = objective.model, objective.batches, np.random.default_rng(0)
+    if (size := min(_SUBJECTS, max(len(events) * _EVENTS // len(events.owner), 100))) < len(events):
+        events = events.select(rng.choice(events.subjects, size, replace=False))
+        batches = model.batches(events)
+    data = Completed.of(model, events, model.posterior(batches), rng)
+    if events.domain.dimension == 1:
+        findings = {"gaps": timing.gaps(data, rng), "last": timing.last(data), "follow_up": timing.follow_up(data)}
+    else:
+        findings = {"clustering": dispersion.clustering(data)}
+    findings |= {
+        "counts": dispersion.counts(data),
+        "scores": normality.scores(data),
+        "residuals": normality.residuals(data),
+    }
+    rows = {
+        name: [float(found.statistic), float(found.p_value), not found.failed, found.advice if found.failed else ""]
+        for name, found in findings.items()
+        if found is not None
+    }
+    return as_table(rows)
+
+
+def as_table(rows: dict[str, list[object]]) -> pd.DataFrame:
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="check"), COLUMNS).astype({"passed": bool})

@@ -1,0 +1,97 @@
+"""Checks of the points in time: their gaps, their dependence on the last reading, and the end of follow-up."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from jointpp.checks.finding import Completed, Finding, two_sided, worst
+from jointpp.model.spells import Spells, resolution
+from jointpp.prediction.residuals import spell_masses
+from jointpp.simulation.endings import product_limit
+
+_BINS = stats.expon.ppf([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # of the rescaled gaps
+_FEW = 20  # events, or ends of follow-up, below which nothing is tested
+# Departures that matter. Each is about where it moves the sd of the rate, or a correlation, by a twentieth.
+_GAP_DISTANCE, _LOG_RATE_PER_SD, _FOLLOW_UP_CORRELATION = 0.07, 0.05, 0.15
+
+
+def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
+    """Rescaled by the rate, the gaps should be standard exponential. The statistic is their largest distance from that.
+
+    Rounded times are first spread over their step of rounding, or their ties would look like bursts.
+    """
+    events = data.events
+    jitter = resolution(events.points) * (rng.random(len(events.points)) - 0.5) * events.random
+    spells = Spells.of(replace(events, points=np.clip(events.points + jitter, *events.spans()[events.owner].T)))
+    if spells.happened.sum() < _FEW:
+        return None
+    rescaled = spell_masses(data.model, spells, data.coefficients[data.model.intensity])
+    observed = np.histogram(rescaled[spells.happened], _BINS)[0]
+    expected = np.diff(np.minimum(rescaled[:, None], _BINS), axis=1).sum(0)
+    used = expected > 1
+    p_value = stats.chi2.sf(np.sum((observed - expected)[used] ** 2 / expected[used]), max(used.sum(), 1))
+
+    times, surviving = product_limit(np.full(len(rescaled), -1.0), rescaled, spells.happened)
+    excess = (np.exp(-times) - surviving)[times <= np.quantile(times, 0.95)]  # of short gaps
+    distance = excess[np.abs(excess).argmax()]
+    pattern = "in bursts" if distance > 0 and times[excess.argmax()] < np.log(2) else "on a rhythm"
+    remedy = "Fit with memory='gap'."
+    if data.model.memory is not None and data.model.memory.curve is not None:
+        remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
+    advice = f"Events come {pattern}, which distorts the spread of the rate and its correlations. {remedy}"
+    return Finding(abs(distance), _GAP_DISTANCE, p_value, advice)
+
+
+def last(data: Completed) -> Finding | None:
+    """The rate should not depend on the last residual. The statistic is the change in its log for one sd of that."""
+    model, events = data.model, data.events
+    spells = Spells.of(events)
+    if spells.happened.sum() < _FEW:
+        return None
+    masses = spell_masses(model, spells, data.coefficients[model.intensity])
+    residuals = np.column_stack([data.residuals(part) for part in model.responses])
+    carried = np.nan_to_num(Spells.of(replace(events, responses=residuals)).values)
+    remedy = "Fit with memory='last'."
+    if model.memory is not None and model.memory.readings:
+        remedy = "That is so even with memory='last', whose effect is linear. Try another transform of the response."
+    findings = []
+    for name, before in zip(events.labels.responses, carried.T, strict=True):
+        by_subject = np.bincount(spells.owner, (spells.happened - masses) * before)
+        if (information := masses @ before**2) > 0:
+            p_value = two_sided(by_subject.sum(), max(information, by_subject @ by_subject))
+            advice = (
+                f"Visits come {'sooner' if by_subject.sum() > 0 else 'later'} after a high reading of {name}, which "
+                f"passes for a correlation of the scores. {remedy}"
+            )
+            findings.append(Finding(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice))
+    return worst(findings)
+
+
+def follow_up(data: Completed) -> Finding | None:
+    """Censoring should be unrelated to the scores: a robust score test of Cox's model for it.
+
+    The statistic is the multiple correlation of the scores with leaving sooner than others do.
+    """
+    events, scores = data.events, data.standard - data.standard.mean(0)
+    start, end = events.spans().T
+    censored = (end > start) & (True if events.terminal is None else events.terminal.isna().to_numpy())
+    if not scores.size or (censored & (end < end.max())).sum() < _FEW:
+        return None
+    times, leaving = np.unique(end[censored], return_counts=True)
+    at_risk = np.searchsorted(np.sort(start), times) - np.searchsorted(np.sort(end), times)
+    hazard = np.append(0, np.cumsum(leaving / at_risk))
+    early = censored - hazard[np.searchsorted(times, end, "right")] + hazard[np.searchsorted(times, start, "right")]
+    terms = scores * early[:, None]
+    total = terms.sum(0)
+    p_value = stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
+    advice = (
+        "How long subjects are followed depends on their scores, which biases the late mean towards those who stay. "
+        + (
+            "Say why each window ended with terminal=."
+            if events.terminal is None
+            else "Give the other reasons for leaving as causes in terminal=, and not in censored=."
+        )
+    )
+    size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))
+    return Finding(size, _FOLLOW_UP_CORRELATION, p_value, advice)

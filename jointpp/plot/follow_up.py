@@ -1,0 +1,84 @@
+"""What follows from the past: the effect of a gap, and survival."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.events import Events
+from jointpp.errors import InputError
+from jointpp.model.spells import Spells
+from jointpp.plot import canvas
+from jointpp.plot.naming import fitted_events
+from jointpp.prediction.residuals import simulated_endings
+from jointpp.results.fit import Fit
+from jointpp.simulation.endings import product_limit
+
+_SIMULATIONS = 19
+
+
+def gap_effect(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """The rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps."""
+    if (curve := fit.model.memory and fit.model.memory.curve) is None:
+        raise InputError("This plot needs a fit with memory='gap'.")
+    gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
+    table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"units of {fit.labels.point[0]}"
+    ax = canvas.panel(
+        ax, "The rate of events after a gap", f"{unit} since the last event", "relative to the median gap"
+    )
+    ax.plot(gaps, table.ratio, color=canvas.BLUE)
+    ax.fill_between(
+        gaps, table.lower, table.upper, color=canvas.BLUE, alpha=0.2, linewidth=0, label=f"{level:.0%} band"
+    )
+    ax.axhline(1, color=canvas.GREY, linewidth=0.6)
+    if fit.events is not None:
+        spells = Spells.of(fit.events)
+        seen = np.sort((spells.end - spells.previous)[spells.happened & ~np.isnan(spells.previous)])
+        seen = seen[canvas.spread_out(len(seen), 200)]
+        ax.plot(seen, [0.02] * len(seen), "|", color=canvas.GREY, alpha=0.4, transform=ax.get_xaxis_transform())
+    ax.set_yscale("log")
+    ax.set_ylim(max(table.ratio.min() / 3, 1e-4), 3 * table.ratio.max())
+    if curve.longest > 100 * curve.floor:
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(curve.floor)))
+    ax.set_xlim(0, curve.longest)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def survival(
+    fit: Fit,
+    subject: Any = None,
+    events: Events | None = None,
+    history_until: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Figure:
+    """The fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it."""
+    if not fit.model.terminals:
+        raise InputError("This plot needs a fit to events that were read with terminal=.")
+    events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model.basis.domain)
+    title = "Survival, fitted and observed" if subject is None else f"Survival of {fit.labels.subject} {subject}"
+    causes = " or ".join(part.described(fit.labels) for part in fit.model.terminals)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, f"probability of no {causes}")
+    if subject is None:
+        events = events.on(fit.model.basis.domain)
+        points = points[points <= events.spans().max()]
+        simulated = [_survivors(sample, points) for sample in simulated_endings(fit.model, events, _SIMULATIONS, 0)]
+        middle, lower, upper = np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)
+        ax.step(points, _survivors(events, points), where="post", color="black", linewidth=1, label="Kaplan-Meier")
+        label = f"fitted, and {_SIMULATIONS} simulations"
+    else:
+        table = fit.survival(events.select([subject]), points, history_until, level)
+        middle, lower, upper, label = table.survival, table.survival_lower, table.survival_upper, f"{level:.0%} band"
+    ax.plot(points, middle, color=canvas.ORANGE, label=label)
+    ax.fill_between(points, lower, upper, color=canvas.ORANGE, alpha=0.2, linewidth=0)
+    ax.set_ylim(0, 1.02)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def _survivors(events: Events, points: np.ndarray) -> np.ndarray:
+    ended = np.zeros(len(events), dtype=bool) if events.terminal is None else events.terminal.notna().to_numpy()
+    times, shares = product_limit(*events.spans().T, ended)
+    return np.append(1, shares)[np.searchsorted(times, points, side="right")]
