@@ -85,5 +85,5 @@ def _on_processes(call: Callable[[int, Any], T], tasks: Sequence[Any], count: in
             yield from joblib.Parallel(int(count), return_as="generator_unordered")(calls)
     except BrokenProcessPool as error:
         raise InputError(
-            f"A worker process failed: {error} If it ran out of memory, use fewer workers; workers=1 needs none."
+            f"A worker process failed: {str(error).splitlines()[0]} Use fewer workers; workers=1 needs none."
         ) from error

@@ -43,7 +43,7 @@ class Region:
             # Only the coordinates are used, so names in a legacy code page do no harm.
             document = json.loads(content.decode(json.detect_encoding(content), errors="replace"))
         except (OSError, ValueError, RecursionError) as error:
-            raise InputError(f"domain: cannot read {os.fspath(path)!r} as a GeoJSON file: {error}") from None
+            raise InputError(f"domain: cannot read {os.fspath(path)!r} as a GeoJSON file in UTF-8: {error}") from None
         return cls.from_geojson(document)
 
     @classmethod

@@ -71,7 +71,7 @@ def _open(source: Source, options: Options) -> tuple[Table, Table | None]:
         table.position(name)
     if options.subjects is None:
         return replace(table, measured=measured), None
-    key, spelling = options.subjects_id or options.subject, replace(options.spelling, sheet=None)
+    key, spelling = options.roster_id, replace(options.spelling, sheet=None)
     roster = open_table(options.subjects, [key, *options.per_subject], spelling, "the subjects table")
     roster.position(key, " Name its column of ids with subjects_id=.")
     return replace(table, measured=measured), replace(roster, measured=measured)

@@ -12,6 +12,9 @@ from jointpp.errors import InputError, some
 from jointpp.reading.times import Times
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a difference, relative to the numbers subtracted
+_KINDS = {"f": "numbers", "m": "durations", "M": "dates"}
+_SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
+_SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
 _DAY = np.timedelta64(1, "D")
 
 
@@ -27,12 +30,19 @@ def on_clock(labels: Labels, times: list[Times | None], domain: Any, origin: Any
     """`times` are the points, the starts and the ends."""
     stated = [column for column in times if column is not None and len(column.values)]
     if len({column.values.dtype.kind for column in stated}) > 1:
-        raise InputError("point, start and end must all be numbers or all be dates.")
+        named = zip(("point", "start", "end"), times, strict=True)
+        kinds = ", ".join(f"{name} has {_KINDS[column.values.dtype.kind]}" for name, column in named if column)
+        raise InputError(f"point, start and end must all be numbers or all be dates; {kinds}. {_SERIAL_ADVICE}")
     dated = any(column.values.dtype.kind == "M" for column in stated)
     pair = isinstance(domain, list | tuple) and all(np.ndim(edge) == 0 for edge in domain)
     zone, notes = _zone(stated, [*(domain if pair else []), origin])
     points, start, end = (_placed(column, zone) for column in times)
     edges = as_instants(domain, "domain", zone) if pair else None
+    if labels.time_unit and domain is origin is None and points.dtype.kind == "f" and len(points):
+        serial = _SERIAL_DAYS[0] < points.min() and points.max() < _SERIAL_DAYS[1]
+        notes += [f"{labels.point[0]!r} has numbers such as {points[0]:g}, read as they are. {_SERIAL_ADVICE}"] * bool(
+            serial
+        )
     closing = _end_of_day(times[2], zone, points, end, owner)
 
     slack = 0.0

@@ -65,10 +65,10 @@ def _tests(table: Table, spare: list[int], owner: np.ndarray, points: np.ndarray
             left = (visit * len(text) + codes).duplicated().sum()
             pooled = len(text) <= min(_MOST_TESTS, len(sample) / 2) and left < ties / 2
         if pooled:
-            title = table.titles[at]
+            title, usual = table.titles[at], text[np.bincount(codes).argmax()]
             return [
                 f"{table.name} may hold several tests, which are pooled into one response: {title!r} has "
-                f"{some(map(repr, text.sort_values()))}. If so, choose one with where={{{title!r}: {text.max()!r}}}, "
+                f"{some(map(repr, text.sort_values()))}. If so, choose one with where={{{title!r}: {usual!r}}}, "
                 f"or give variable={title!r}."
             ]
     return []

@@ -14,11 +14,11 @@ def as_seen(text: pd.Index) -> pd.Index:
 
 
 def likeness(text: pd.Index) -> pd.Index:
-    """The same for text that differs only in case, spacing or Unicode form."""
+    """The same for text that differs only in case, spacing or Unicode form, or by a last "." or ".0"."""
     array = pa.array(text)
     if not pc.all(pc.ascii_is_printable(array)).as_py():
         array = pc.replace_substring_regex(pc.utf8_normalize(array, "NFKD"), r"[\s\p{Z}\p{Cf}]", "")
-    return pd.Index(pd.array(pc.utf8_lower(pc.replace_substring(array, " ", "")), dtype="str"))
+    return pd.Index(pd.array(pc.utf8_lower(pc.replace_substring_regex(array, r" |\.0*$", "")), dtype="str"))
 
 
 def name_groups(text: pd.Index, keys: pd.Index) -> str:
@@ -34,7 +34,7 @@ def name_groups(text: pd.Index, keys: pd.Index) -> str:
 
 def resembling(strangers: pd.Index, known: pd.Index) -> str:
     """A sentence that pairs texts with the known ones they look like, leading zeros aside; '' if none do."""
-    keys = [likeness(text).str.replace(r"^0+|\.0+$", "", regex=True) for text in (strangers, known)]
+    keys = [likeness(text).str.replace(r"^0+", "", regex=True) for text in (strangers, known)]
     first = ~keys[1].duplicated()
     found = keys[1][first].get_indexer(keys[0])
     pairs = zip(strangers[found >= 0], known[first][found[found >= 0]], strict=True)

@@ -93,8 +93,9 @@ class Options:
             raise InputError("subjects_id names a column of the subjects table. Give subjects= too.")
         if not isinstance(self.where, Mapping | None):
             raise InputError(f"where must map columns to values, like {{'test': ['hdl', 'sbp']}}; got {self.where!r}.")
-        if empty := [name for name, values in self.conditions.items() if not values]:
-            raise InputError(f"where lists no values for {empty[0]!r}, so no row would be kept.")
+        for name, values in self.conditions.items():
+            if not values or not all(map(pd.api.types.is_scalar, values)):
+                raise InputError(f"where needs a value or a list of values for {name!r}; got {values!r}.")
         check_choice("outside", self.outside, ("refuse", "drop"))
         for transform in self.transform.values() if isinstance(self.transform, Mapping) else [self.transform]:
             if transform is not None:
@@ -112,6 +113,10 @@ class Options:
     def values(self) -> tuple[str, ...]:
         """The columns that hold responses."""
         return tuple(map(str, listed(self.response)))
+
+    @property
+    def roster_id(self) -> str:
+        return self.subjects_id or self.subject
 
     @property
     def conditions(self) -> dict[str, list[Any]]:

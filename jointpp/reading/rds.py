@@ -72,7 +72,7 @@ def _floats(values: Any) -> np.ndarray:
 
 
 def _instants(seconds: Any, facts: Attributes) -> Any:
-    """R's readers mark times that had no zone as UTC, and times in the computer's own zone with none."""
+    """Times saved without a zone were in that of the writer's computer, which is unknown, so they come as UTC."""
     zone = str(facts.get("tzone", [""])[0])
     return pd.array(from_epoch(_floats(seconds), _EPOCH)).tz_localize("UTC").tz_convert(zone or "UTC")
 
@@ -84,7 +84,7 @@ def _long_integers(values: Any, _: Attributes) -> Any:
 
 
 def _labelled(values: Any, facts: Attributes) -> _Labelled:
-    codes, labels = _column(values), facts.get("labels")
+    codes, labels = _column(values), facts.get("labels", ())
     declared = codes.isin(list(facts.get("na_values", [])))
     if "na_range" in facts:
         declared |= codes.between(*facts["na_range"]).fillna(False)

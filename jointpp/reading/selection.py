@@ -25,21 +25,22 @@ def select(table: Table, roster: Table | None, options: Options) -> Selection:
     kept, listed = np.ones(len(table), dtype=bool), np.ones(len(roster or ()), dtype=bool)
     if not options.conditions:
         return Selection(kept, roster)
-    owner, ids = table.distinct(options.subject)
+    (owner, ids), key = table.distinct(options.subject), options.roster_id
     for name, wanted in options.conditions.items():
-        by_row = None
-        if name in table or roster is None or name not in roster:
-            by_row = _rows(table, name, wanted, report=True)
+        by_row, theirs = None, key if cells.fold(name) == cells.fold(options.subject) else name
+        if name in table or roster is None or theirs not in roster:
+            by_row = _rows(table, name, wanted, report=len(table) > 0)
             kept &= np.isin(owner, owner[by_row]) if _only_on_undated_rows(table, name, options) else by_row
-        if roster is not None and name in roster:
-            chosen = _rows(roster, name, wanted, report=by_row is None)
-            rows, known = roster.distinct(options.subjects_id or options.subject)
-            by_subject = ~ids.isin(known[rows[~chosen]])[owner]  # rows of unknown subjects stay, to be refused
+        if roster is not None and theirs in roster:
+            chosen = _rows(roster, theirs, wanted, report=by_row is None and len(roster) > 0)
+            rows, known = roster.distinct(key)
+            by_subject = (_positions(known[rows[~chosen]], ids) < 0)[owner]  # unknown subjects stay, to be refused
             if by_row is None or np.array_equal(by_row, by_subject):  # else the tables mean different things by it
                 kept, listed = kept & by_subject, listed & chosen
     stated = ", ".join(f"{name}={some(map(repr, wanted))}" for name, wanted in options.conditions.items())
-    if not kept.any() or (roster is not None and not listed.any()):
-        raise InputError(f"No row of {table.name} meets all of where: {stated}.")
+    for each, left in ((roster, listed), (table, kept)):
+        if each and not left.any():
+            raise InputError(f"No row of {each.name} meets all of where: {stated}.")
     if not kept.all():
         note = f"where left out {int((~kept).sum()):,} of the {len(kept):,} rows of {table.name}, keeping {stated}."
         if roster is None and (lost := int((ids != "").sum()) - len(np.unique(owner[kept]))) > 0:
@@ -51,41 +52,53 @@ def select(table: Table, roster: Table | None, options: Options) -> Selection:
 
 
 def matches(table: Table, name: str, text: pd.Index, wanted: list[Any]) -> np.ndarray:
-    """Which of a column's distinct cells are each wanted value, by their text, label or number: (wanted, cells)."""
-    names = labelled(table, name, text)
-    spellings = [as_seen(text), as_seen(names)]
+    """For each of a column's distinct cells, the position of the wanted value that it is, or -1.
+
+    A cell goes by its text or its label. It goes by its number too, unless the value is text that some cell has.
+    """
+    names, words = labelled(table, name, text), as_seen(cells.as_texts(pd.Index(wanted, object)))
+    spellings = [as_seen(text), as_seen(names), text.str.removesuffix(" 00:00:00")]
+    exact = np.logical_or.reduce([_positions(spelling, words) >= 0 for spelling in spellings])
     numbers, _ = parse_numbers(pd.Series(text), table.spelling.decimal or decimal_mark(pd.Series(text)) or ".")
-    found = np.zeros((len(wanted), len(text)), dtype=bool)
-    for at, (value, word) in enumerate(zip(wanted, as_seen(cells.as_texts(pd.Index(wanted, object))), strict=True)):
+    by_number = ~exact | [isinstance(value, Real) for value in wanted]
+    found = _positions(pd.to_numeric(words.where(by_number), errors="coerce").astype(float), pd.Index(numbers))
+    for spelling in spellings:
+        found = np.where((own := _positions(words, spelling)) >= 0, own, found)
+    for at, value in enumerate(wanted):
         if pd.isna(value):
-            found[at] = cells.missing(text)
+            found[cells.missing(text)] = at
         elif isinstance(value, bool | np.bool_):
-            found[at] = names.str.casefold().map(cells.FLAGS) == value
-        else:
-            found[at] = (spellings[0] == word) | (spellings[1] == word)
-            if isinstance(value, Real) or not found[at].any():
-                found[at] |= numbers == pd.to_numeric(word, errors="coerce")
+            found[names.str.casefold().map(cells.FLAGS) == value] = at
     return found
+
+
+def _positions(keys: pd.Index, values: pd.Index) -> np.ndarray:
+    """Where each value first stands among the keys, or -1. A missing value stands nowhere.
+
+    `Index.isin` is slow for many texts.
+    """
+    usable = np.flatnonzero(keys.notna() & ~keys.duplicated())
+    return np.append(usable, -1)[keys[usable].get_indexer(values)]
 
 
 def _rows(table: Table, name: str, wanted: list[Any], report: bool) -> np.ndarray:
     """With `report`, say which wanted values no row has, and which rows only just miss one."""
     codes, text = table.distinct(name)
     found, names = matches(table, name, text, wanted), labelled(table, name, text)
-    chosen = np.logical_or.reduce(found)
+    chosen = found >= 0
     if not report:
         return chosen[codes]
     table.check_calculated(name, codes, text)
-    if absent := [value for value, cell in zip(wanted, found, strict=True) if not cell.any()]:
+    if absent := [wanted[at] for at in np.setdiff1d(range(len(wanted)), found)]:
         message = (
             f"No row of {table.name} has {name}={some(map(repr, absent))}, which where asks for. Its values are "
             f"{some(map(repr, names.sort_values()), 12)}.{suggestion(str(absent[0]), names[:1000].tolist())}"
         )
-        if not found.any():
+        if not chosen.any():
             raise InputError(message)
         table.notes.append(message)
     keys = likeness(names)
-    if (near := keys.isin(keys[chosen]) & ~chosen).any():
+    if (near := (_positions(keys[chosen], keys) >= 0) & ~chosen).any():
         what = "that where left out, though they differ from a wanted one only in case or spacing"
         table.notes.append(table.describe(name, near[codes], what, "If they are the same, spell them alike."))
     return chosen[codes]

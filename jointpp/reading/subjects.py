@@ -25,7 +25,9 @@ class Subjects:
         self.whole, self.kept, self.events, self.roster, self.options = whole, kept, events, roster, options
         codes, ids = read_ids(events, options.subject)
         if roster is not None:
-            codes, ids = _in_roster(codes, ids, roster, options.subjects_id or options.subject)
+            if not len(roster):
+                raise InputError(f"There are no rows in {roster.name}.")
+            codes, ids = _in_roster(codes, ids, roster, options.roster_id)
         if not len(ids):
             raise InputError(f"There are no rows in {events.name}.")
         order = natural_order(ids)
@@ -86,5 +88,6 @@ def _in_roster(codes: np.ndarray, ids: pd.Index, roster: Table, column: str) -> 
     if (found < 0).any():
         alike = resembling(own[found < 0], theirs)
         advice = f"{alike} If those are one subject, spell them alike." if alike else " Add them."
-        raise InputError(f"Subjects {some(ids[found < 0])} have events but no row in {roster.name}.{advice}")
+        strangers = some(text if text.isprintable() else repr(text) for text in own[found < 0])
+        raise InputError(f"Subjects {strangers} have events but no row in {roster.name}.{advice}")
     return found[codes], known

@@ -84,7 +84,9 @@ class Table:
         return distinct(self.column(name))
 
     def blank(self, name: str) -> np.ndarray:
-        codes, text = self.distinct(name)
+        if (column := self.column(name)).dtype.kind in "iufmM":
+            return column.isna().to_numpy()
+        codes, text = distinct(column)
         return cells.missing(text)[codes]
 
     def check_calculated(self, name: str, codes: np.ndarray, text: pd.Index) -> None:
@@ -110,7 +112,10 @@ class Table:
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    codes, values = pd.factorize(column)
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # cells that are lists, say
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
     text = cells.as_texts(values)
     if (codes < 0).any():
         text = text.append(pd.Index([""], dtype="str"))

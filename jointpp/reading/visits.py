@@ -105,9 +105,9 @@ def _responses(table: Table, options: Options) -> tuple[np.ndarray, tuple[str, .
     else:
         wanted, (codes, text) = options.conditions[condition], table.distinct(variable)
         found, names = matches(table, variable, text, wanted), tuple(map(as_text, wanted))
-        if len(set(names)) < len(names) or (found.sum(axis=0) > 1).any():
+        if len(set(names)) < len(names):
             raise InputError(f"where lists a value of {variable!r} twice: {some(map(repr, wanted), 20)}.")
-        which = np.where(found.any(axis=0) & (text != ""), found.argmax(axis=0), -1)[codes]
+        which = np.where(text != "", found, -1)[codes]
     if (which < 0).any():
         table.refuse(variable, which < 0, "missing", "Say which response each row holds, or choose rows with where=.")
     if not names:

@@ -18,6 +18,8 @@ from jointpp.reading.options import Spelling
 from jointpp.reading.table import Table
 from jointpp.reading.xlsx import Rows, Sheets, xlsx_sheets
 
+_EXACT = 1e15  # a longer number has lost digits, and stays a float to show it
+
 
 def read_workbook(kind: str, content: bytes, name: str, wanted: Sequence[str], spelling: Spelling) -> Table:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles and extensions that go unread
@@ -29,12 +31,10 @@ def read_workbook(kind: str, content: bytes, name: str, wanted: Sequence[str], s
         if not tops[title]:
             raise InputError(f"{name} is empty.")
         first, header = tops[title][headers[title].row]
-        named = [at for at, cell in enumerate(header) if cell != ""]
-        body = {
-            number: [row[at] if at < len(row) else "" for at in named]
-            for number, row in sheets[title]()
-            if number > first
-        }
+        rows = {number: row for number, row in sheets[title]() if number > first}
+    named = [at for at, cell in enumerate(header) if cell != ""]
+    check_memory(f"Sheet {title!r} of {name}", 3.0 * len(rows) * len(named), "Save only the columns you need.")
+    body = {number: [row[at] if at < len(row) else "" for at in named] for number, row in rows.items()}
     body = {number: row for number, row in body.items() if any(str(cell).strip() for cell in row)}
     frame = pd.DataFrame(list(body.values()), list(body), [str(header[at]) for at in named], dtype=object)
     return Table(frame, name, spelling, from_file=True, from_workbook=True)
@@ -62,7 +62,7 @@ def _xls(content: bytes, name: str) -> Sheets:
 
 
 def _ods(content: bytes, name: str) -> Sheets:
-    from python_calamine import CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook
 
     archive, plain = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
     with zipfile.ZipFile(plain, "w") as copy:
@@ -72,7 +72,13 @@ def _ods(content: bytes, name: str) -> Sheets:
         errors = rb' office:string-value="" calcext:value-type="error"'
         copy.writestr("content.xml", re.sub(errors, b"", archive.read("content.xml")))
     plain.seek(0)
-    book = CalamineWorkbook.from_filelike(plain)
+    try:
+        book = CalamineWorkbook.from_filelike(plain)
+    except CalamineError:  # it gives no reason
+        raise InputError(
+            f"{name} is an ods workbook that is damaged, has a password, or has cells very far from its table. "
+            "Save the table as xlsx or CSV."
+        ) from None
 
     def rows(title: str) -> Rows:
         sheet = book.get_sheet_by_name(title)
@@ -85,7 +91,7 @@ def _ods(content: bytes, name: str) -> Sheets:
 
 def _whole(value: Any) -> Any:
     """These formats hold every number as a float, but 20240331.0 is no date."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= _EXACT else value
 
 
 def _holding_something(rows: Iterator[list[Any]]) -> Rows:

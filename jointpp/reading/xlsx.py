@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 from jointpp.reading.table import Formula
@@ -33,7 +34,11 @@ class _Sheet:
         return self._results.get((number, at), Formula(getattr(cell, "text", cell)))
 
     def _written(self) -> Iterator[tuple[int, Sequence[Any]]]:
-        return ((number, row) for number, row in _numbered(self.sheet, values_only=True) if row.count(None) < len(row))
+        """The rows that hold something, each up to its last such cell."""
+        for number, row in _numbered(self.sheet, values_only=True):
+            if filled := len(row) - row.count(None):
+                *_, last = islice((at for at, cell in enumerate(row) if cell is not None), filled)
+                yield number, row[: last + 1]
 
     @cached_property
     def _results(self) -> dict[tuple[int, int], Any]:

@@ -18,7 +18,8 @@ _UPRIGHT_WEIGHT = 400
 def fonts_for(fit: Fit) -> Iterator[None]:
     """Draw with installed fonts that have the characters of the fit's names. Say once which none of them has."""
     labels = fit.labels
-    names = [labels.subject, *labels.point, *labels.responses, *fit.scores().index.astype("str")]
+    names: list[object] = [labels.subject, *labels.point, *labels.responses, *fit.scores().index.astype("str")]
+    names += [] if fit.events is None else fit.events.coding
     families, lacking = _covering({character for character in set("".join(map(str, names))) if character.isprintable()})
     if lacking:
         warnings.warn(

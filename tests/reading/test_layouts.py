@@ -41,6 +41,8 @@ def test_where_on_the_subjects_table_chooses_subjects(read):
     assert everyone.labels.response == ("ALB",) and everyone.counts["subjects_without_events"] == 1
     arm = read(LB, **SDTM, where=tests | {"ARM": "B"}, subjects=DM)
     assert arm.subjects.tolist() == ["S-02", "S-03"] and arm.responses.tolist() == [[3.5]]
+    renamed = {"subjects": DM.rename(columns={"USUBJID": "key"}), "subjects_id": "key"}
+    assert read(LB, **SDTM, **renamed, where=tests | {"USUBJID": "S-02"}).subjects.tolist() == ["S-02"]
     sites = pd.DataFrame({"id": [1, 2, 3], "site": ["a", "b", "a"]})
     both = read("id,t,y,site\n1,1,1,a\n2,1,1,b\n", subjects=sites, where={"site": "a"})
     assert both.subjects.tolist() == [1, 3] and "1 of the 3 rows of the subjects table" in both.notes[-1]
@@ -100,6 +102,16 @@ def test_where_matches_numbers_flags_and_blanks_and_names_near_misses(read):
     assert "code='ldl'" in notes[0] and "'HDL' in row 4" in notes[1]
 
 
+def test_unused_columns_may_hold_anything(read):
+    frame = pd.DataFrame({"id": 1, "t": [1, 1, nan], "y": [1, 2, nan], "tags": [[1], [2], {"a": 3}]})
+    assert read(frame).responses.tolist() == [1, 2]
+
+
+def test_subjects_without_any_history_get_the_responses_that_where_lists(read):
+    events = read("id,t,y,k\n", variable="k", where={"k": ["b", "a"]}, subjects=pd.DataFrame({"id": [1]}))
+    assert events.responses.shape == (0, 2) and events.labels.response == ("b", "a")
+
+
 def test_outside_drops_events_and_cuts_windows(read):
     text = "id,t,y,exit\n1,-30,bad,150\n1,5,1,150\n1,120,2,150\n2,50,3,20\n"
     events = read(text, end="exit", outside="drop")
@@ -135,6 +147,7 @@ def test_a_list_of_responses_keeps_tied_rows_apart(read):
         ({"where": {"k": "c"}}, "Its values are 'a', 'b'"),
         ({"where": {"k": "a", "plan": "no"}}, "meets all"),
         ({"where": "k == 'a'"}, "must map columns"),
+        ({"where": {"k": [["a"]]}}, "a value or a list of values"),
         ({"outside": "keep"}, "one of refuse, drop"),
         ({"subjects_id": "id"}, "Give subjects="),
         ({"covariate": "k"}, "Did you mean 'covariates'"),

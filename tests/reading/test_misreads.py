@@ -91,6 +91,12 @@ def test_an_event_on_the_last_day_shows_that_ends_cover_their_day(read):
     assert late.windows[:, 1].tolist() == [5, 3] and "close of its day" in late.notes[0]
 
 
+def test_dates_that_a_spreadsheet_saved_as_numbers_are_pointed_out(read):
+    assert "saved dates as numbers" in read(dated(44300, 44310), time_unit="days", domain=None).notes[0]
+    with pytest.raises(jp.InputError, match="point has numbers, end has dates"):
+        read("id,t,y,exit\n1,44300,1,2021-06-01\n", end="exit", time_unit="days")
+
+
 def test_rounding_does_not_put_the_last_visit_outside(read):
     text = "id,t,y,entry,exit\n1,{0},1,12.2,{0}\n"
     options = {"start": "entry", "end": "exit", "origin": "start", "domain": (0, 20)}
