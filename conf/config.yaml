@@ -12,6 +12,8 @@ defaults:
 components: [2, 2]
 smoothing: auto
 independent: false
+memory: []
+link: value
 starts: 4
 seed: 0
 workers: 1
@@ -46,6 +48,8 @@ hydra:
                              a count for each response is [1,{bili:2,albumin:1}]
         smoothing=auto       or cv, or four numbers for [mu,phi,nu,psi]
         independent=false    true fixes the cross-covariance at zero
+        memory=gap           the rate depends on the time since the last event; or last, or [gap,last]
+        link=value           what a terminal event's hazard depends on; or slope, rate, or a list
         starts=4 seed=0      starting points to try, and the seed of everything random
         workers=1            processes, or a Dask scheduler's address, for folds, bootstraps and studies
         output=results       folder for the summary, tables, report and saved fit
@@ -57,6 +61,7 @@ hydra:
         data.where.test=[hdl,sbp]     keep only the rows with these values
         data.domain          [low,high], or a GeoJSON file; data.outside=drop leaves out events beyond it
         data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
+        data.terminal data.censored                         why follow-up ended, such as death
         data.transform data.time_unit data.origin           log responses, and dates as points
 
       Groups (choose with GROUP=NAME; add --cfg job to see a choice's options)

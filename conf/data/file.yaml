@@ -12,6 +12,8 @@ subjects: null
 subjects_id: null
 start: null
 end: null
+terminal: null  # why follow-up ended, or a date of death
+censored: null  # its values that mean no event
 covariates: null
 categorical: null
 scheduled: null

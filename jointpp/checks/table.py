@@ -23,6 +23,7 @@ def run_checks(objective: Objective, events: Events) -> pd.DataFrame:
     data = Completed.of(model, events, model.posterior(batches), rng)
     if events.domain.dimension == 1:
         findings = {"gaps": timing.gaps(data, rng), "last": timing.last(data), "follow_up": timing.follow_up(data)}
+        findings["rate"] = timing.rate(data)
     else:
         findings = {"clustering": dispersion.clustering(data)}
     findings |= {

@@ -1,4 +1,4 @@
-"""Checks of the points in time: their gaps, their dependence on the last reading, and the end of follow-up."""
+"""Checks of the points in time: their gaps, their rate, its dependence on the last reading, and the end of follow-up."""
 
 from dataclasses import replace
 
@@ -11,9 +11,10 @@ from jointpp.prediction.residuals import spell_masses
 from jointpp.simulation.endings import product_limit
 
 _BINS = stats.expon.ppf([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # of the rescaled gaps
+_STRETCHES = 40  # of time, with equally many events
 _FEW = 20  # events, or ends of follow-up, below which nothing is tested
 # Departures that matter. Each is about where it moves the sd of the rate, or a correlation, by a twentieth.
-_GAP_DISTANCE, _LOG_RATE_PER_SD, _FOLLOW_UP_CORRELATION = 0.07, 0.05, 0.15
+_GAP_DISTANCE, _LOG_RATE_PER_SD, _FOLLOW_UP_CORRELATION, _RATE_MISS = 0.07, 0.05, 0.15, 0.3
 
 
 def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
@@ -41,6 +42,30 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
         remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
     advice = f"Events come {pattern}, which distorts the spread of the rate and its correlations. {remedy}"
     return Finding(abs(distance), _GAP_DISTANCE, p_value, advice)
+
+
+def rate(data: Completed) -> Finding | None:
+    """All subjects' events should follow the mean rate. The statistic is the root mean square relative miss."""
+    spells, model = Spells.of(data.events), data.model
+    times = spells.end[spells.happened]
+    edges = np.unique(np.quantile(times, np.linspace(0, 1, min(len(times) // _FEW, _STRETCHES) + 1))[1:-1])
+    # Half a step of rounding keeps a day's events with that day's exposure.
+    edges = np.concatenate([[-np.inf], edges + resolution(data.events.points) / 2, [np.inf]])
+    if len(edges) < 4:
+        return None
+    spell, start, end = spells.cells(edges, np.empty(0))
+    masses = spell_masses(model, spells.only(spell)._replace(start=start, end=end), data.coefficients[model.intensity])
+    expected, observed = (
+        np.histogram(at, edges, weights=w)[0] for at, w in (((start + end) / 2, masses), (times, None))
+    )
+    chi_squared, bins = np.sum((observed - expected) ** 2 / np.maximum(expected, 1)), len(observed)
+    advice = (
+        "The mean rate has peaks or steps that the basis cannot follow, and components then stand in for them. Use "
+        "more knots, or place them there: basis=BSpline(domain, knots=...) (basis.knots=...)."
+    )
+    return Finding(
+        np.sqrt(max(chi_squared - bins, 0) / len(times)), _RATE_MISS, stats.chi2.sf(chi_squared, bins), advice
+    )
 
 
 def last(data: Completed) -> Finding | None:

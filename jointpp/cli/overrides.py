@@ -5,11 +5,19 @@ from typing import Any
 
 from jointpp.errors import InputError
 
-_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "scheduled")
+_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "terminal", "scheduled")
 _TEXT = {"output", "workers", "task.fit", "task.history_until"} | {
     f"data.{key}" for key in ("path", "subjects", "origin", "decimal", "sheet", *_COLUMNS)
 }
-_TEXT_OR_LIST = {"data.point", "data.covariates", "data.categorical", "data.domain", "task.points", "task.interval"}
+_TEXT_OR_LIST = {
+    "data.point",
+    "data.covariates",
+    "data.categorical",
+    "data.censored",
+    "data.domain",
+    "task.points",
+    "task.interval",
+}
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BY_NAME = ("data.where", "data.transform", "components", "task.maximum")  # these may hold {name:value,...}

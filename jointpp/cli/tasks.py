@@ -41,7 +41,7 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             "curves": result.bands(events.domain.grid(201 if events.domain.dimension == 1 else 1000)),
             "scores": result.scores().assign(weight=result.weights()),
         }
-        _write_tables(stage, tables)
+        _write_tables(stage, tables | {"checks": result.checks()})
         say(result.summary())
         if replicates := settings["task"].get("bootstrap"):
             draws = result.bootstrap(
@@ -68,6 +68,8 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
     points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
     tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
+    if result.model.terminals:
+        tables["survival"] = result.survival(events, points, until, task["level"])
     tables["scores"] = result.scores(events if until is None else events.on(domain).until(until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))

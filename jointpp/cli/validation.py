@@ -10,14 +10,34 @@ from omegaconf import DictConfig, OmegaConf
 
 from jointpp.cli.overrides import by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
-from jointpp.options import SCHEMES, check_components, check_fitting, check_pair, check_smoothing
+from jointpp.options import (
+    LINKS,
+    MEMORIES,
+    SCHEMES,
+    check_components,
+    check_fitting,
+    check_kinds,
+    check_pair,
+    check_smoothing,
+)
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
+_TERMS = ("memory", "link")
 _UNUSED = {
     "task=select": {"components", "independent"},
-    "task=predict": {"components", "smoothing", "independent", "starts", "workers", "basis", "latent", "family"},
-    "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family"},
+    "task=predict": {
+        "components",
+        "smoothing",
+        "independent",
+        "starts",
+        "workers",
+        "basis",
+        "latent",
+        "family",
+        *_TERMS,
+    },
+    "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family", *_TERMS},
     "an experiment": {"task", "independent", "latent", "family"},
 }
 
@@ -27,6 +47,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
+    settings = {"memory": None, "link": "value"} | settings  # a saved config.yaml may be older than these options
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if "experiment" in settings:
@@ -120,6 +141,8 @@ def _check_values(settings: dict[str, Any]) -> None:
     task = settings["task"]
     check_components(settings["components"])
     check_smoothing(settings["smoothing"])
+    check_kinds("memory", settings["memory"], MEMORIES)
+    check_kinds("link", settings["link"], LINKS)
     check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):
         raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")

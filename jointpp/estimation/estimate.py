@@ -11,7 +11,7 @@ from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior, joined
 from jointpp.errors import InputError, check_count
 from jointpp.estimation.canonical import to_paper_form
-from jointpp.estimation.objective import Objective
+from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.optimise import Maximum, maximise
 from jointpp.estimation.request import Settings, Smoothing, requested_model
 from jointpp.estimation.smoothing import FellnerSchall
@@ -76,6 +76,7 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
 
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
+    _record_excess(objective, likelihood)
     return Estimate(
         objective,
         joined(objective.batches, likelihood.posteriors),
@@ -86,6 +87,15 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
         climber.hidden(objective),
         drifts(objective),
     )
+
+
+def _record_excess(objective: Objective, likelihood: Likelihood) -> None:
+    intensity = objective.model.intensity
+    loadings, solved = objective.model.theta()[1 + len(intensity.effects) :], likelihood.posteriors
+    excesses = [
+        intensity.excess(b.tally, own.mean @ loadings) for b, own in zip(objective.batches, solved, strict=True)
+    ]
+    intensity.most_excess = max(float(torch.cat(excesses).nan_to_num(0).max()), 0.0)
 
 
 class _Climber:

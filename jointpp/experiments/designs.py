@@ -26,6 +26,8 @@ class Design:
     covariates: bool
     outliers: str  # "wide" have scores four times as spread out, and one "shifted" has responses 15 sds too high
     responses: int
+    rhythm: bool  # whether each event is followed by a pause
+    deaths: bool
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Design":
@@ -34,10 +36,11 @@ class Design:
 
         dimension, subjects = 1 + int(rng.random() < 0.2), round(log_uniform(10, 500))
         true, fitted = [(1, 1), (1, 1), (1, 2), (2, 2)][rng.integers(4)]
+        events = log_uniform(2, min(200, _MOST_EVENTS / subjects))
         return cls(
             dimension=dimension,
             subjects=subjects,
-            events=log_uniform(2, min(200, _MOST_EVENTS / subjects)),
+            events=events,
             pattern=str(rng.choice(["even", "lumps", "lumps", "stretch", "stretch", "peak"])),
             curved=bool(rng.random() < 0.5),
             true_components=true,
@@ -49,6 +52,8 @@ class Design:
                 rng.choice(["none", "wide", "shifted"], p=[0.84, 0.08, 0.08] if dimension == 1 else [0.9, 0.1, 0])
             ),
             responses=1 + int(rng.random() < 0.12),
+            rhythm=bool(dimension == 1 and events < 20 and subjects * events > 300 and rng.random() < 0.25),
+            deaths=bool(dimension == 1 and subjects > 80 and rng.random() < 0.15),
         )
 
 
@@ -58,7 +63,7 @@ class Sample(NamedTuple):
     density: np.ndarray  # (cells,): the share of events in each
     components: list[np.ndarray]  # for each part, (cells, components), orthogonal over the domain, times their sds
     correlation: np.ndarray  # of all the scores
-    rates: np.ndarray  # (subjects, cells): the events expected of each subject in each cell, while it is watched
+    rates: np.ndarray  # (subjects, cells): the events expected of each subject in each cell, if anyone is watched there
 
 
 def sample(design: Design, rng: np.random.Generator) -> Sample:
@@ -67,7 +72,12 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     density, parts = _density(design.pattern, cells, rng), 1 + design.responses
     components = [_components(design, cells, rng) for _ in range(parts)]
     scores, correlation = _scores(design, rng)
-    roster = _roster(design, rng)
+    while True:  # until the windows see a fair share of the events
+        roster = _roster(design, rng)
+        watched = (roster[["start"]].to_numpy() < cells[:, 0]) & (cells[:, 0] < roster[["end"]].to_numpy())
+        if (share := np.mean(watched @ density)) > 0.2:
+            break
+        density = _density(design.pattern, cells, rng)
 
     # Each part's curves: a first score with sd 0.3 to 0.7 on the log rate and 1 on a response, and a weaker second.
     sds = np.outer([rng.uniform(0.3, 0.7), *[1.0] * design.responses], [1, 0.45])[:, : design.true_components]
@@ -75,9 +85,16 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     curves = [own @ shapes.T for own, shapes in zip(np.hsplit(scores, parts), components, strict=True)]
     if design.covariates:
         curves = [curve + 0.3 * roster[["dose"]].to_numpy() for curve in curves]
-    rates = design.events * density * np.exp(curves[0].clip(max=4))
-    watched = (roster[["start"]].to_numpy() < cells[:, 0]) & (cells[:, 0] < roster[["end"]].to_numpy())
-    counts = rng.poisson(rates * watched)
+    intensity = design.events / share * density * np.exp(curves[0].clip(max=4))
+    rates = intensity * watched.any(0)
+    if design.deaths:  # with a hazard ratio of e^0.5 for each unit of the first response
+        hazard = np.cumsum(0.8 / side * np.exp(0.5 * curves[1].clip(max=4)) * watched, axis=1)
+        alive = hazard < rng.exponential(size=(design.subjects, 1))
+        roster["died"] = ~alive[:, -1]
+        roster["end"] = roster.end.where(~roster.died, (alive.sum(1) + 1) / side)
+        watched &= cells[:, 0] < roster[["end"]].to_numpy()
+        rates *= np.exp(-hazard)
+    counts = rng.poisson(intensity * watched)
     owner, cell = (index.repeat(counts[counts > 0]) for index in counts.nonzero())
 
     length = 10 ** rng.uniform(-1, 3)
@@ -89,7 +106,12 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
         values += 15 * (owner == 0) * (design.outliers == "shifted")
         table[name] = np.where(rng.random(len(cell)) < 0.3 * (name == "z"), np.nan, 10 ** rng.uniform(-1, 2) * values)
 
-    options: dict[str, Any] = {"start": "start", "end": "end"} if design.windows else {}
+    if design.rhythm:
+        table = _with_pauses(table, length * 0.3 / design.events / (side * density @ density))
+        rates *= len(table) / len(owner)
+
+    options: dict[str, Any] = {"start": "start", "end": "end"} if design.windows or design.deaths else {}
+    options["terminal"] = "died" if design.deaths else None
     events = Events.from_frame(
         table,
         subject="id",
@@ -101,7 +123,17 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
         **options,
     )
     places = length * (cells[:, 0] if design.dimension == 1 else cells)
-    return Sample(events, places, density, components, correlation, rates * watched.any(0))
+    return Sample(events, places, density, components, correlation, rates)
+
+
+def _with_pauses(table: pd.DataFrame, pause: float) -> pd.DataFrame:
+    """Without the events that come within a pause of the last one kept."""
+    kept, last = [], {}
+    for row, owner, time in table.sort_values("a")[["id", "a"]].itertuples():
+        if time - last.get(owner, -np.inf) > pause:
+            kept.append(row)
+            last[owner] = time
+    return table.loc[kept]
 
 
 def _density(pattern: str, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -16,7 +16,9 @@ from jointpp.model.part import Part
 from jointpp.results.fit import Fit
 
 KINDS = ["crash", "refusal", "no_convergence", "correlation", "score_mean", "expected_count", "effect"]
-_FAR = 0.3  # a correlation is grossly wrong if it is this far from the truth, and its 99.9% interval misses that too
+# A correlation is grossly wrong if it is this far from the truth, and so far outside its interval that chance would
+# do that to this share of fits.
+_FAR, _CHANCE = 0.3, 0.001
 _OFF_CENTRE = 0.5  # standard deviations, for the average score
 _COUNT_FACTOR, _LIMIT_FACTOR = 3, 10  # for the total expected count, and for a typical subject's upper limit
 _ASKED = 20  # subjects whose counts are predicted
@@ -72,9 +74,11 @@ def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _fitted(fitter: Fitter, design: Design, drawn: Sample) -> Fit:
-    """A subject far outside the others is what Student-t scores are for. Everything else is left at its default."""
+    """With Student-t scores for a subject far outside the others, memory for a rhythm, and otherwise the defaults."""
     latent = StudentT() if design.outliers == "shifted" else None
-    return fitter(drawn.events, components=(design.fitted_components,) * 2, latent=latent)
+    return fitter(
+        drawn.events, components=(design.fitted_components,) * 2, latent=latent, memory="gap" if design.rhythm else None
+    )
 
 
 def _verdict(fit: Fit, design: Design, drawn: Sample) -> dict[str, Any]:
@@ -108,11 +112,17 @@ def _correlations(fit: Fit, drawn: Sample) -> pd.DataFrame:
     true, negligible = mixing @ drawn.correlation @ mixing.T, fit.negligible
     shown = [(at, name) for at, name in enumerate(fit.model.score_names) if mixing[at].any() and name not in negligible]
     truth = pd.Series({f"{a}, {b}": true[i, j] for i, a in shown for j, b in shown}, dtype=float)
-    usual, wide = (fit.intervals(level).filter(like="_correlation", axis=0).droplevel(0) for level in (0.95, 0.999))
-    table = usual[["estimate", "lower", "upper"]].join(truth.rename("truth"), how="inner").rename_axis("term")
+    table = (
+        _rows(fit, 0.95)[["estimate", "lower", "upper"]].join(truth.rename("truth"), how="inner").rename_axis("term")
+    )
+    wide = _rows(fit, 1 - _CHANCE / max(len(table), 1))
     missed = ~table.truth.between(wide.lower[table.index], wide.upper[table.index])
     far = (table.estimate - table.truth).abs() > _FAR
     return table.assign(covers=table.truth.between(table.lower, table.upper), gross=missed & far)
+
+
+def _rows(fit: Fit, level: float) -> pd.DataFrame:
+    return fit.intervals(level).filter(like="_correlation", axis=0).droplevel(0)
 
 
 def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame, density: np.ndarray) -> np.ndarray:
@@ -132,10 +142,10 @@ def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame
 
 def _absurd_counts(fit: Fit, design: Design, drawn: Sample) -> bool:
     """For some fitted subjects, and in time also for the same subjects with no history at all."""
-    asked = np.arange(min(design.subjects, _ASKED))
+    asked = np.arange(design.subjects // 50 + 1, design.subjects)[:_ASKED]  # the outliers come first
     events, true = drawn.events.select(asked), drawn.rates[asked].sum(1)
     tables = [fit.expected_events(events)]
-    if design.dimension == 1 and design.outliers == "none":  # one wide outlier can hold most of the true total
+    if design.dimension == 1:
         tables.append(fit.expected_events(events, history_until=0))
     totals = [table.expected.sum() / true.sum() for table in tables]
     limits = [np.median(table.upper / (true + 5)) for table in tables]

@@ -36,6 +36,7 @@ class Intensity(Part):
         super().__init__(basis, components, covariates)
         self.register_buffer("refinement", torch.tensor(0, device=self.mean.device))
         self.mean.data.copy_(-math.log(basis.domain.measure) * basis.one)  # one point a subject
+        self.most_excess = math.inf  # among the fitted subjects
 
     def title(self, labels: Labels) -> str:
         return "the log intensity"
@@ -80,7 +81,12 @@ class Intensity(Part):
             tally = torch.segment_reduce(design, "sum", lengths=counts)
             rules = exposure.over(None if events.windows is None else events.windows[group])
             constant = -torch.lgamma(counts.to(tally) + 1)
-            yield Piece([rule.rows for rule in rules], tally, constant, torch.zeros_like(tally[0]))
+            yield Piece(rules, tally, constant, torch.zeros_like(tally[0]))
+
+    def excess(self, tally: Tensor, departures: Tensor) -> Tensor:
+        """How far each subject's scores raise its log rate, on average at its own events. Both have Θ's columns."""
+        q, counts = self.basis.size, tally[:, 0] * math.sqrt(self.basis.domain.measure)
+        return (tally[:, :q] * departures[:, :q]).sum(1) / counts.clamp(min=1)
 
     def exposure(self, finer: int = 0) -> Exposure:
         return Exposure(self.basis, int(self.refinement) + finer)
@@ -96,7 +102,7 @@ class Intensity(Part):
         totals = []
         for at in range(0, len(coefficients), step):
             rules = exposure.over(None if windows is None else windows[at : at + step])
-            masses = [rule.rows.predictor(coefficients[at : at + step]).exp().sum(-1) for rule in rules]
+            masses = [rule.predictor(coefficients[at : at + step]).exp().sum(-1) for rule in rules]
             totals.append(torch.stack(masses).sum(0))
         return torch.cat(totals)
 

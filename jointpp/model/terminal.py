@@ -127,7 +127,7 @@ class Terminal(Part):
         for group in groups:
             rules = exposure.over(None if events.windows is None else events.windows[group])
             tally = ended[group, None] * self.design(ends[group])
-            yield Piece([rule.rows for rule in rules], tally, 0 * tally[:, 0], torch.zeros_like(tally[0]))
+            yield Piece(rules, tally, 0 * tally[:, 0], torch.zeros_like(tally[0]))
 
     def _exposure(self) -> Exposure:
         return Exposure(self.basis, 0, self.design)

@@ -1,10 +1,8 @@
 """What is known of subjects' curves given their history, with the uncertainty of the scores and of the parameters."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -19,6 +17,7 @@ _BLOCK = 2**21  # numbers held at once
 # A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
 # much lower, but not much higher, or there would have been events.
 _LARGEST_ERROR = 1.0
+_BEYOND_ANY = 1.5  # how far a log rate may stand out beyond the excess of every fitted subject, and its own
 
 
 class Belief(NamedTuple):
@@ -26,6 +25,7 @@ class Belief(NamedTuple):
 
     subjects: Tensor  # (n,)
     weight: Tensor  # (n, J)
+    excess: Tensor  # (n,): from `Intensity.excess`
     typical: Tensor  # (n, Q): with all scores at zero
     mean: Tensor  # (n, J, Q)
     of_scores: Tensor  # (n, J, p, Q): a root of the covariance that is due to the scores
@@ -33,7 +33,7 @@ class Belief(NamedTuple):
 
     def of(self, columns: slice) -> "Belief":
         """For these columns of Θ alone."""
-        return Belief(*self[:2], *(field[..., columns] for field in self[2:]))
+        return Belief(*self[:3], *(field[..., columns] for field in self[3:]))
 
     def covariance(self) -> Tensor:
         """(n, J, Q, Q)."""
@@ -61,6 +61,7 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
         check_solved(posterior.log_prob, events.subjects[batch.subjects.cpu().numpy()])
         local, spread = Linearised(laplace, posterior.average(posterior.mode)), posterior.average(posterior.covariance)
         typical, loadings, e = batch.regressors @ theta[:fixed], theta[fixed:], posterior.mode + posterior.shift
+        excess = model.intensity.excess(batch.tally, posterior.mean @ loadings)
         each = max(changes[:, 0].numel(), 2 * e.shape[1] * max(cost, model.basis.size**2))
         for rows in torch.arange(len(e)).split(_BLOCK // each + 1):
             # A change of Θ moves a subject's coefficients directly, and its scores then make up for part of that.
@@ -69,6 +70,7 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
             yield Belief(
                 batch.subjects[rows],
                 posterior.weight[rows],
+                excess[rows],
                 typical[rows],
                 typical[rows, None] + e[rows] @ loadings,
                 torch.linalg.cholesky_ex(posterior.covariance[rows]).L.mT @ loadings,
@@ -76,24 +78,18 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
             )
 
 
-def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tensor, points: np.ndarray) -> Tensor:
-    """These draws' log rates at points all over the domain, (n, draws, points), held in check away from the data."""
+def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tensor) -> Tensor:
+    """These draws' log rates where the basis is `design`, (n, draws, points), held in check away from the data."""
     centre = belief.weight[:, None] @ belief.mean
     of_scores = belief.weight[:, None] @ (belief.of_scores @ design.T).square().sum(2)
     of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
     believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
     spread = design.T * believed.nan_to_num(1).sqrt()
+    values = torch.baddbmm(centre @ design.T, draws - centre, spread)
 
-    def at(chosen: Tensor | slice, less: Tensor) -> Tensor:
-        return torch.baddbmm((centre - less) @ design[chosen].T, draws - centre, spread[..., chosen])
-
-    values, seen = at(slice(None), 0 * centre), torch.as_tensor(intensity.seen(points), device=design.device)
-    if seen.all() or not seen.any():
-        return values
-    # Away from all events a component is an extrapolation, so a subject stands out no more there than elsewhere.
-    typical = belief.typical[:, None]
-    most = at(seen, typical).amax(-1, keepdim=True)
-    return values.clamp_(max=(typical @ design.T).masked_fill(seen, math.inf) + most)
+    # Where events are few, a component's size is an extrapolation, and its tail would decide the mean.
+    most = belief.excess.clamp(min=intensity.most_excess) + _BEYOND_ANY
+    return values.clamp_(max=(belief.typical @ design.T + most[:, None])[:, None])
 
 
 def check_solved(log_prob: Tensor, subjects: pd.Index) -> None:

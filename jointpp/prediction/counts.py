@@ -78,10 +78,9 @@ def _rates_until(future: Future, start: float, ends: np.ndarray) -> np.ndarray:
 def _integrated_rates(intensity: Intensity, belief: Belief, interval: np.ndarray | None) -> Tensor:
     """Draws of ∫ λ: (n, draws)."""
     rules = intensity.exposure().over(None if interval is None else interval[None])
-    design = torch.cat([rule.rows.design.flatten(0, -2) for rule in rules])
-    weights = torch.cat([rule.rows.offset.flatten() for rule in rules]).exp()
-    points = rules[0].points if interval is None else np.concatenate([rule.points.ravel() for rule in rules])
-    return log_rates(intensity, belief, belief.draws(DRAWS), design, points).exp_() @ weights
+    design = torch.cat([rule.design.flatten(0, -2) for rule in rules])
+    weights = torch.cat([rule.offset.flatten() for rule in rules]).exp()
+    return log_rates(intensity, belief, belief.draws(DRAWS), design).exp_() @ weights
 
 
 def _count_quantile(rates: Tensor, probability: float) -> Tensor:
@@ -93,4 +92,4 @@ def _count_quantile(rates: Tensor, probability: float) -> Tensor:
         middle = ((low + high) / 2).ceil()
         below = torch.special.gammaincc(middle[:, None] + 1, rates).mean(1) < probability
         low, high = middle.where(below, low), high.where(below, middle)
-    return high
+    return high.abs()  # not -0

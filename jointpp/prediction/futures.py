@@ -76,7 +76,7 @@ def _futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
     ended = np.any([np.zeros(len(events), dtype=bool), *(part.ended(events) for part in model.terminals)], axis=0)
     for belief in beliefs(uncertainty, events, DRAWS * len(times)):
         draws = belief.draws(DRAWS)
-        rates = log_rates(model.intensity, belief.of(curve), draws[..., curve], design, times).cpu().numpy()
+        rates = log_rates(model.intensity, belief.of(curve), draws[..., curve], design).cpu().numpy()
         for at, own, own_rates in zip(belief.subjects.tolist(), draws, rates, strict=True):
             coefficients = {part: own[:, columns] for part, columns in zip(model.parts, model.columns, strict=True)}
             yield Future(

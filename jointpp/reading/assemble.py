@@ -12,6 +12,7 @@ from jointpp.data.cells import missing
 from jointpp.errors import counted
 from jointpp.reading.bounds import bounds
 from jointpp.reading.clock import Clock, on_clock
+from jointpp.reading.endings import Endings
 from jointpp.reading.files import Source, open_table
 from jointpp.reading.layouts import layout_notes
 from jointpp.reading.numbers import read_numbers
@@ -38,11 +39,15 @@ def assemble(source: Source, **given: Any) -> dict[str, Any]:
 
     dated = _dated(table, options, coordinates)
     table, owner, coordinates = table.only(dated), _only(people.owner, dated), [c.only(dated) for c in coordinates]
+    endings = None
     if options.spatial:
         clock = Clock(labels, np.stack([c.values for c in coordinates], axis=1), [None, None], options.domain, [])
     else:
-        limits = [None if name is None else people.times(name) for name in (options.start, options.end)]
-        clock = on_clock(labels, [*coordinates, *limits], options.domain, options.origin, owner)
+        starts = None if options.start is None else people.times(options.start)
+        endings = None if options.terminal is None else Endings.read(people, options, starts, table.notes)
+        ends = endings.times if endings else None if options.end is None else people.times(options.end)
+        clock = on_clock(labels, [*coordinates, starts, ends], options.domain, options.origin, owner)
+        clock = endings.closed(clock) if endings else clock
     table.notes.extend(clock.notes)
 
     domain, windows, inside = bounds(table, clock, people, owner, options.outside == "drop")
@@ -58,7 +63,8 @@ def assemble(source: Source, **given: Any) -> dict[str, Any]:
         "covariates": covariates,
         "windows": windows,
         "domain_inferred": options.domain is None,
-        "open_ends": (options.start is None, options.end is None),
+        "open_ends": (options.start is None, options.end is None and endings is None),
+        "terminal": None if endings is None or windows is None else endings.within(windows, clock),
         "notes": tuple(dict.fromkeys(notes)),
     }
 

@@ -18,7 +18,7 @@ def listed(names: Any) -> tuple[Any, ...]:
     return () if names is None else tuple(names) if isinstance(names, _LISTS) else (str(names),)
 
 
-def _choices(values: Any) -> list[Any]:
+def choices(values: Any) -> list[Any]:
     if isinstance(values, set | frozenset):
         return sorted(values, key=str)
     return list(values) if isinstance(values, _LISTS) else [values]
@@ -55,6 +55,8 @@ class Options:
     subjects_id: str | None = None
     start: str | None = None
     end: str | None = None
+    terminal: str | None = None
+    censored: Any = None
     covariates: str | Sequence[str] | None = None
     categorical: str | Sequence[str] | None = None
     scheduled: str | None = None
@@ -76,7 +78,7 @@ class Options:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("subject", "variable", "subjects_id", "start", "end", "scheduled"):
+        for name in ("subject", "variable", "subjects_id", "start", "end", "terminal", "scheduled"):
             if isinstance(value := getattr(self, name), (*_LISTS, Mapping)):
                 raise InputError(f"{name} must name one column; got {value!r}.")
         if len(self.coordinates) not in (1, 2):
@@ -85,6 +87,10 @@ class Options:
             raise InputError(
                 "start, end, origin and scheduled='first' need points in time; these have two coordinates."
             )
+        if self.spatial and self.terminal:
+            raise InputError("terminal needs points in time; these have two coordinates.")
+        if self.censored is not None and self.terminal is None:
+            raise InputError("censored lists values of the terminal column. Give terminal= too.")
         if not self.values or isinstance(self.response, Mapping | set):
             raise InputError(f"response must name a column, or a list of columns; got {self.response!r}.")
         if self.variable is not None and len(self.values) > 1:
@@ -121,7 +127,7 @@ class Options:
     @property
     def conditions(self) -> dict[str, list[Any]]:
         """`where`, with a list of values for every column."""
-        return {str(name): _choices(values) for name, values in (self.where or {}).items()}
+        return {str(name): choices(values) for name, values in (self.where or {}).items()}
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
@@ -130,7 +136,7 @@ class Options:
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that have one value a subject."""
-        return (*listed(self.start), *listed(self.end), *self.covariate_names)
+        return (*listed(self.start), *listed(self.end), *listed(self.terminal), *self.covariate_names)
 
     @property
     def event_columns(self) -> tuple[str, ...]:
@@ -143,7 +149,9 @@ class Options:
 
     def labels(self) -> Labels:
         """All but the responses and the clock's origin, which depend on the data."""
-        return Labels(self.subject, self.coordinates, time_unit=self.time_unit, scheduled=self.scheduled)
+        return Labels(
+            self.subject, self.coordinates, time_unit=self.time_unit, scheduled=self.scheduled, terminal=self.terminal
+        )
 
     def named(self, responses: tuple[str, ...]) -> dict[str, Any]:
         """The `response` and `transform` of `Labels`."""

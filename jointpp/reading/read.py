@@ -20,6 +20,8 @@ def read_events(path: Source, **options: Any) -> Events:
         subjects: a table or file with a row per subject, those without events included.
         subjects_id: its column of ids, if that is not called as `subject` is.
         start, end: columns with each subject's window, in `subjects` or constant within a subject in the events.
+        terminal: another such column, which says why each window ended, or holds dates of death. False, 0, no, blank
+            and the values in `censored` mean no event, and each other value is a cause.
         covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
         scheduled: a true/false column, or "first": visits that count as responses but not as random points.
         transform: "log" or "log1p", for every response, or a dict by response.

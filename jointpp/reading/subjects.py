@@ -39,16 +39,16 @@ class Subjects:
         return f"subjects {some(self.ids[np.unique(owners)])}"
 
     def times(self, name: str) -> Times:
-        table, owner = self._holder(name)
+        table, owner = self.holder(name)
         read = read_times(table, name)
-        return read.only(self._one_each(name, pd.Series(read.values), owner))
+        return read.only(self.one_each(name, pd.Series(read.values), owner))
 
     def covariate(self, name: str) -> Any:
-        table, owner = self._holder(name)
+        table, owner = self.holder(name)
         values = read_covariate(table, name, name in listed(self.options.categorical), self.options.time_unit)
-        return values.array[self._one_each(name, values, owner)]
+        return values.array[self.one_each(name, values, owner)]
 
-    def _holder(self, name: str) -> tuple[Table, np.ndarray]:
+    def holder(self, name: str) -> tuple[Table, np.ndarray]:
         """The rows that give a column's values, and whose they are."""
         if self.roster is not None and (name in self.roster or name not in self.events):
             return self.roster, self.position
@@ -61,8 +61,8 @@ class Subjects:
         rows = self.kept | ((owner >= 0) & ~np.isin(owner, self.owner[~self.events.blank(name)]))
         return self.whole.only(rows), owner[rows]
 
-    def _one_each(self, name: str, values: pd.Series, owner: np.ndarray) -> np.ndarray:
-        """For each subject, a row that has its value."""
+    def one_each(self, name: str, values: pd.Series, owner: np.ndarray, required: bool = True) -> np.ndarray:
+        """For each subject, a row that has its value, or -1."""
         filled, (codes, _) = np.flatnonzero(values.notna()), pd.factorize(values)
         rows = np.full(len(self.ids), -1)
         rows[owner[filled]] = filled
@@ -72,7 +72,7 @@ class Subjects:
                 f"{some(map(repr, values[owner == varying[0]].drop_duplicates().tolist()), 3)}. It must have one "
                 "value a subject: use a baseline value, or give it in the subjects table."
             )
-        if (rows < 0).any():
+        if required and (rows < 0).any():
             raise InputError(f"Column {name!r} is missing for subjects {some(self.ids[rows < 0])}. Fill it in.")
         return rows
 

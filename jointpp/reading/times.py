@@ -53,6 +53,10 @@ def read_times(table: Table, name: str) -> Times:
     return Times(read.instants[codes], np.isnan(read.offsets)[codes], zones, not zones)
 
 
+def holds_dates(column: pd.Series) -> bool:
+    return types.is_datetime64_any_dtype(column) or dates.look_like_dates(_sample(column))
+
+
 def _sample(column: pd.Series) -> pd.Series:
     """The first cells that hold something."""
     if cells.missing(text := cells.strip(column.head(SAMPLE))).all():

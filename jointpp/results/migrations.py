@@ -38,7 +38,7 @@ def _from_format_1(archive: Archive) -> Archive:
     ]
     record["smoothing"] = dict(zip(("mu", "phi", "nu", "psi"), record["smoothing"], strict=True))
     record |= {"drifts": [0.0, 0.0], "watched": document["domain"] if record.pop("has_windows") else None}
-    return Archive(2, document | {"record": record | {"late_entry": False}, "checks": {}}, tensors)
+    return Archive(2, document | {"record": record | {"late_entry": False}, "checks": {}, "most_excess": None}, tensors)
 
 
 def _root_by_part(root: Tensor, old: dict[str, Tensor]) -> Tensor:

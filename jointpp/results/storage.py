@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -74,6 +75,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> Path:
         "domain": model.basis.domain.to_json(),
         "covariates": model.intensity.covariates,
         "refinement": int(model.intensity.refinement),
+        "most_excess": None if math.isinf(model.intensity.most_excess) else model.intensity.most_excess,
         "independent": model.independent,
         "record": asdict(stored.record),
         "independence_test": stored.test,
@@ -136,6 +138,8 @@ class _Rebuilder:
         model.terminal.extend(parts["terminal"].values())
         model.cholesky.copy_(self.tensors["cholesky"])
         model.intensity.refinement.fill_(document["refinement"])
+        if document["most_excess"] is not None:
+            model.intensity.most_excess = document["most_excess"]
         return model
 
     def _part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:

@@ -57,7 +57,8 @@ class Paths:
             scheduled = reached >= due
             visited = scheduled | ((candidate < horizon) & kept)
 
-            who = paths[visited]
+            if not len(who := paths[visited]):
+                continue
             found.append(
                 Visits(who, reached[visited], scheduled[visited], measure(who, reached[visited], scheduled[visited]))
             )

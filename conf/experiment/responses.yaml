@@ -1,0 +1,3 @@
+_target_: jointpp.experiments.follow_up.responses
+replicates: 200
+subjects: 300
