@@ -14,7 +14,7 @@ _WHOLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}  # beside 
 def to_pandas(table: pa.Table) -> pd.DataFrame:
     plain = [column.cast(pa.large_string()) if column.type == pa.string_view() else column for column in table.columns]
     table = pa.table(plain, table.column_names)
-    return table.to_pandas(date_as_object=False, types_mapper=_WHOLE.get)
+    return table.to_pandas(types_mapper=_WHOLE.get)
 
 
 def from_stream(source: Any) -> pd.DataFrame:

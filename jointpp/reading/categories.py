@@ -67,11 +67,9 @@ def _levels(table: Table, name: str, text: pd.Index) -> np.ndarray:
 
 def read_covariate(table: Table, name: str, categorical: bool, time_unit: str | None) -> pd.Series:
     """Floats (true and false as 1 and 0, durations in the time unit), or a categorical of text."""
-    column, advice = table.column(name), f"Correct them, or give categorical=[{name!r}] if it holds labels."
+    column, advice = table.typed(name), f"Correct them, or give categorical=[{name!r}] if it holds labels."
     if categorical or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series(read_categories(table, name))
-    if column.dtype == object:
-        column = column.mask(column == "").infer_objects()
     if types.is_timedelta64_dtype(column):
         if time_unit is None:
             raise InputError(f"Covariate {name!r} holds durations. Give time_unit, or turn them into numbers.")

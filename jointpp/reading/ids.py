@@ -48,7 +48,7 @@ def _check_undamaged(table: Table, name: str, codes: np.ndarray, ids: pd.Index, 
     """Ids that were held as numbers may have lost digits, so that several subjects share one."""
     rounded = np.asarray(text.str.fullmatch(_SHORTENED))
     if ids.dtype == object or pd.api.types.is_float_dtype(ids):
-        rounded = rounded | [isinstance(cell, float) and abs(cell) > 10**_SHEET_DIGITS for cell in ids]
+        rounded = rounded | np.array([isinstance(cell, float) and abs(cell) > 10**_SHEET_DIGITS for cell in ids], bool)
     if table.from_workbook:
         long = np.array([isinstance(cell, int) and abs(cell) > 10**_SHEET_DIGITS for cell in ids], dtype=bool)
         rounded = rounded | (long & (text[long].str.rstrip("0").str.len() <= _SHEET_DIGITS).all())

@@ -72,6 +72,13 @@ class Table:
             return to_pandas(pa.table([pa.array(column)], ["values"]))["values"].set_axis(column.index)
         return column
 
+    def typed(self, name: str) -> pd.Series:
+        """The column with the type that its cells share, if they do. A workbook's empty cells are text."""
+        column = self.column(name)
+        if column.dtype != object:
+            return column
+        return column.mask(np.array([isinstance(cell, str) and not cell for cell in column], bool)).infer_objects()
+
     def labels_of(self, name: str) -> dict[str, str]:
         return self.value_labels.get(self.titles[self.position(name)], {})
 

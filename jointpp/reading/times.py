@@ -29,9 +29,7 @@ class Times(NamedTuple):
 
 
 def read_times(table: Table, name: str) -> Times:
-    column = table.column(name)
-    if column.dtype == object:
-        column = column.mask(column == "").infer_objects()
+    column = table.typed(name)
     if types.is_timedelta64_dtype(column):
         return Times(column.to_numpy())
     if types.is_datetime64_any_dtype(column):

@@ -91,6 +91,10 @@ def test_the_same_events_from_every_source(read, kind):
     check(read(SOURCES[kind](), **OPTIONS))
 
 
+def test_days_as_ids_keep_their_spelling(read):
+    assert read(written("to_parquet"), subject="t", point="id").subjects[0] == "2021-03-01"
+
+
 def test_a_range_index_in_parquet_is_a_column(read):
     frame = pd.DataFrame({"t": [1, 2], "y": 0}, pd.RangeIndex(5, 7, name="id"))
     assert read(written("to_parquet", frame)).subjects.tolist() == ["5", "6"]
@@ -139,6 +143,7 @@ def test_r_dates_zones_durations_factors_and_labels(read):
         (lambda: xlsx([1, 1, 1], [dt.date(2021, 3, 1), 2, 2]), {}, "turned into dates.*row 3"),
         (lambda: xlsx([1234567890123450000, 1, 1]), {}, "keep their digits"),
         (lambda: xlsx([1, dt.date(2021, 6, 1), 1], [1, "18/01/2021", 2]), OPTIONS, "swapped day and month.*row 2"),
+        (xlsx, {}, "no rows"),
         (lambda: xls(error=True), OPTIONS, "'#DIV/0!' in row 3"),
         (lambda: FIXTURES / "error.ods", {}, "'#DIV/0!' in row 2"),
         (lambda: zipped({"a.csv": CSV, "b.csv": CSV}), {}, "'a.csv', 'b.csv'.*sheet="),
