@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-ORDER = "domain data reading basis engine model simulation datasets estimation inference prediction checks results plot report"
+ORDER = "domain data reading basis engine model simulation datasets estimation inference prediction checks results"
 
 
 def test_imports_run_one_way():
-    layers, package = [*ORDER.split(), "experiments", "cli"], Path(__file__).parents[1] / "jointpp"
+    layers, package = [*ORDER.split(), "plot", "report", "experiments", "cli"], Path(__file__).parents[1] / "jointpp"
     assert {path.parent.name for path in package.glob("*/__init__.py")} == set(layers)
     for at, layer in enumerate(layers):
         source = "".join(path.read_text(encoding="utf-8") for path in (package / layer).glob("*.py"))

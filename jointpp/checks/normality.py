@@ -21,7 +21,7 @@ def scores(data: Completed) -> Finding | None:
     n, p = data.standard.shape
     if not p:
         return None
-    drift, squares = np.linalg.norm(data.standard.mean(0)), np.sum(data.standard**2, axis=1)
+    drift, squares = float(np.linalg.norm(data.standard.mean(0))), np.sum(data.standard**2, axis=1)
     advice = "The scores do not average zero, so part of a mean is hiding in them. Use less smoothing for mu and nu."
     mean = Finding(drift, _SCORE_MEAN, stats.chi2.sf(n * drift**2, p), advice)
     # Either many subjects are far out, or one is very far.
@@ -39,8 +39,8 @@ def residuals(data: Completed) -> Finding | None:
     findings = [finding for part, values in found.items() for finding in _of_one(data, part, values)]
     for (first, a), (second, b) in combinations(found.items(), 2):
         advice = (
-            f"At one visit, the noise of {first.label} and of {second.label} is correlated, which the model takes to be "
-            "independent. That inflates the correlations of their scores: give them more components, or fit them apart."
+            f"At one visit, the noise of {first.label} and of {second.label} is correlated, which the model takes to "
+            "be independent. That inflates their scores' correlations: give them more components, or fit them apart."
         )
         findings += _correlated(a, b, advice)
     return worst(findings)

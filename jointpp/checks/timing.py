@@ -1,4 +1,4 @@
-"""Checks of the points in time: their gaps, their rate, its dependence on the last reading, and the end of follow-up."""
+"""Checks of the points in time: gaps, the rate, its dependence on the last reading, and the end of follow-up."""
 
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     distance = excess[np.abs(excess).argmax()]
     pattern = "in bursts" if distance > 0 and times[excess.argmax()] < np.log(2) else "on a rhythm"
     remedy = "Fit with memory='gap'."
-    if data.model.memory is not None and data.model.memory.curve is not None:
+    if data.model.gap_curve is not None:
         remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
     advice = f"Events come {pattern}, which distorts the spread of the rate and its correlations. {remedy}"
     return Finding(abs(distance), _GAP_DISTANCE, p_value, advice)
@@ -84,7 +84,7 @@ def last(data: Completed) -> Finding | None:
     for name, before in zip(events.labels.responses, carried.T, strict=True):
         by_subject = np.bincount(spells.owner, (spells.happened - masses) * before)
         if (information := masses @ before**2) > 0:
-            p_value = two_sided(by_subject.sum(), max(information, by_subject @ by_subject))
+            p_value = two_sided(by_subject.sum(), max(float(information), float(by_subject @ by_subject)))
             advice = (
                 f"Visits come {'sooner' if by_subject.sum() > 0 else 'later'} after a high reading of {name}, which "
                 f"passes for a correlation of the scores. {remedy}"

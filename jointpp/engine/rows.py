@@ -1,7 +1,7 @@
 """What the model hands to the engine."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ class Derivatives(NamedTuple):
 class Density(Protocol):
     """The log density of a row's data, concave in the row's predictor."""
 
-    forward: Callable[..., Derivatives]  # of the predictor and then the data
+    def forward(self, predictor: Tensor, *data: Any, **named: Any) -> Derivatives: ...
 
     def parameter_gradient(
         self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -52,13 +52,14 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
     """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
     model, current = objective.model, dict(objective.smoothing)
     parts, tables = _split(objective.subjects, folds, seed), []
+    grids: dict[str, Any]
     if grid is None:
         grids = {name: xi * np.logspace(-2, 2, 5) for name, xi in Smoothing.of(model, current).by_name(model).items()}
     else:
         grid = [grid] * 4 if all(np.ndim(values) == 0 for values in grid) else grid
         if len(grid) != 4 or not all(np.ndim(values) == 1 and len(values) for values in grid):
             raise InputError(f"grid must be a list of values for every ξ, or four such lists; got {grid!r}.")
-        checked = [[check_smoothing([xi] * 4)[0] for xi in values] for values in grid]
+        checked: Any = [[cast(list[float], check_smoothing([xi] * 4))[0] for xi in values] for values in grid]
         grids = Smoothing(*checked).by_name(model)
     for curve, values in grids.items():
         candidates = [replace(objective, smoothing=current | {curve: xi}) for xi in values]

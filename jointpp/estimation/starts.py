@@ -25,7 +25,7 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
         if max(curve.step(*own) for curve, own in zip(curves, pooled, strict=True)) < 0.1:
             break
 
-    smoothing, spreads = {}, []
+    smoothing, spreads = dict[str, float](), []
     for part, curve, own in zip(model.parts, curves, pooled, strict=True):
         variances, axes = curve.principal_axes(*own)
         part.frame.move_to(axes[:, : part.components])

@@ -128,7 +128,7 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
 
 def _with_pauses(table: pd.DataFrame, pause: float) -> pd.DataFrame:
     """Without the events that come within a pause of the last one kept."""
-    kept, last = [], {}
+    kept, last = [], dict[int, float]()
     for row, owner, time in table.sort_values("a")[["id", "a"]].itertuples():
         if time - last.get(owner, -np.inf) > pause:
             kept.append(row)

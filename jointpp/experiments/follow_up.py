@@ -69,7 +69,7 @@ def _rate_and_level(fit: Fit, place: Clinic) -> dict[str, float]:
 def _two_responses(fitter: Fitter, rng: np.random.Generator, subjects: int) -> dict[str, float]:
     place = Clinic(second=True)
     fit = fitter(place.sample(subjects, rng), components=(1, {"y": 2, "z": 1}))
-    table, row = fit.intervals(), {"any check fails": not fit.checks().passed.all()}
+    table, row = fit.intervals(), {"any check fails": float(not fit.checks().passed.all())}
     for quantity, term, truth in [
         ("cross_correlation", "u1, v1[y]", place.correlation),
         ("cross_correlation", "u1, v2[y]", 0),

@@ -35,7 +35,7 @@ def make_batches(parts: Sequence[Part], events: Events, mixed: int) -> list[Batc
         designs + each * len(events) + 4 * counts.max() * basis.size,
         "Use fewer of either.",
     )
-    groups = list(_groups(counts, mixed * (sum(shared) + sum(own)), _PADDED // basis.size))
+    groups = list(_groups(counts, mixed * (sum(shared) + np.sum(own, axis=0)), _PADDED // basis.size))
     covariates, batches = regressors(parts[0], events), []
     for group, *pieces in zip(groups, *(part.pieces(events, groups) for part in parts), strict=True):
         subjects = torch.as_tensor(group, device=covariates.device)

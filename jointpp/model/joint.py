@@ -19,7 +19,7 @@ from jointpp.model.batch import make_batches, regressors
 from jointpp.model.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, Latent
-from jointpp.model.memory import Memory
+from jointpp.model.memory import GapCurve, Memory
 from jointpp.model.part import Part
 from jointpp.model.recalling import RecallingIntensity
 from jointpp.model.response import Response
@@ -88,6 +88,10 @@ class JointModel(nn.Module):
     @property
     def memory(self) -> Memory | None:
         return self.intensity.memory if isinstance(self.intensity, RecallingIntensity) else None
+
+    @property
+    def gap_curve(self) -> GapCurve | None:
+        return None if self.memory is None else self.memory.curve
 
     @property
     def components(self) -> tuple[int, Any]:

@@ -29,7 +29,7 @@ class GapCurve(nn.Module):
     def __init__(self, floor: float, tie: float, knots: Sequence[float], median: float, longest: float) -> None:
         super().__init__()
         self.floor, self.tie, self.knots, self.median, self.longest = floor, tie, list(knots), median, longest
-        self.spline = BSpline(self.log(np.array([0, longest])), self.log(np.array(knots)))
+        self.spline = BSpline(self.log(np.array([0, longest])), self.log(np.array(knots)).tolist())
 
     @classmethod
     def of(cls, gaps: np.ndarray, step: float) -> "GapCurve":

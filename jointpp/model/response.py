@@ -89,9 +89,10 @@ class Response(Part):
             spare = (np.bincount(self.observations(events)[0]) - self.components).clip(min=0).sum()
             sparse = spare < self.basis.size * (1 + self.components) + len(self.effects)
             advice = "Check that the response varies within subjects, and is a measurement and not a formula."
+            advice = "Subjects have too few responses for so many components." if sparse else advice
             raise Interpolated(
                 f"The model reproduces {self._column_name(events)!r} exactly, so its noise goes to zero and the "
-                f"likelihood has no maximum. {'Subjects have too few responses for so many components.' if sparse else advice}",
+                f"likelihood has no maximum. {advice}",
                 self.name,
                 sparse,
             )

@@ -30,8 +30,8 @@ class Spells(NamedTuple):
     ) -> "Spells":
         """From visits in any order.
 
-        Among tied visits the scheduled one comes first. Their values count as one, their mean, which is known only after
-        the last of them: which came first is not known, and no event may be explained by its own reading.
+        Among tied visits the scheduled one comes first. Their values count as one, their mean, which is known only
+        after the last of them: which came first is not known, and no event may be explained by its own reading.
         """
         order = np.lexsort((random, points, owner))
         owner, points, random, values = owner[order], points[order], random[order], values[order]

@@ -39,7 +39,7 @@ class Link(NamedTuple):
 
 
 class Terminal(Part):
-    """One cause, with log hazard baseline(t) + effects · covariates + Σ link · quantity(t). It has no scores of its own.
+    """One cause, with log hazard baseline(t) + effects · covariates + Σ link · quantity(t), and no scores.
 
     The quantities are a response's current value ν(t) + Σ v ψ(t) with its covariate effects, the slope of that, and
     the subject's log rate of events less the baseline μ(t). The log density is log h(end) - ∫ h if follow-up ended in
@@ -134,7 +134,7 @@ class Terminal(Part):
 
 
 def links_to(kinds: Sequence[str], intensity: Part, responses: dict[str, Part]) -> list[Link]:
-    """Links of these kinds to started parts. A curve that is the same for all subjects would only repeat the baseline."""
+    """Links of these kinds to started parts. A curve that all subjects share would only repeat the baseline."""
     links, length = [], intensity.basis.domain.measure
     for kind in kinds:
         sources = {"": intensity} if kind == "rate" else responses

@@ -72,8 +72,8 @@ def smoothing(fit: Fit, curve: str, values: Sequence[float] | None = None, ax: A
         drawn = other.curves(points, average=True)[name]
         drawn = -drawn if curve not in means and drawn @ reference < 0 else drawn
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
-        style = {"linestyle": canvas.DASHES[at % 4], "color": canvas.COLOURS[at % 5], "label": label}
-        ax.plot(points, _drawn(part, name, drawn, points), **style)
+        values_drawn = _drawn(part, name, drawn, points)
+        ax.plot(points, values_drawn, canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label)
     finish(ax, part, name, points)
     return canvas.figure(ax)
 
@@ -86,7 +86,7 @@ def finish(ax: Axes, part: Part, curve: str, points: np.ndarray) -> None:
         ax.set_yscale("log")
         ax.set_ylim(bottom=max(ax.dataLim.ymin, 1e-5 * ax.dataLim.ymax) / 1.5, top=1.5 * ax.dataLim.ymax)
     if not (seen := part.seen(points)).all():
-        shade = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
+        shade: Any = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
         ax.fill_between(points, 0, 1, where=~seen, label="hardly any data", **shade)
     canvas.legend(ax)
 

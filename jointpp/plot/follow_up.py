@@ -20,7 +20,7 @@ _SIMULATIONS = 19
 
 def gap_effect(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps."""
-    if (curve := fit.model.memory and fit.model.memory.curve) is None:
+    if (curve := fit.model.gap_curve) is None:
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
     table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"units of {fit.labels.point[0]}"
@@ -80,5 +80,5 @@ def survival(
 
 def _survivors(events: Events, points: np.ndarray) -> np.ndarray:
     ended = np.zeros(len(events), dtype=bool) if events.terminal is None else events.terminal.notna().to_numpy()
-    times, shares = product_limit(*events.spans().T, ended)
+    times, shares = product_limit(events.spans()[:, 0], events.spans()[:, 1], ended)
     return np.append(1, shares)[np.searchsorted(times, points, side="right")]

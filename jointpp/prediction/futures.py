@@ -114,7 +114,7 @@ def rates_with_memory(future: Future, memory: Memory, points: np.ndarray, tail: 
 
 @torch.no_grad()
 def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
-    """A row for each subject and point, given that the subject reached the end of its history, or its terminal event."""
+    """A row for each subject and point, given that the subject reached the end of its history."""
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
     names = ["survival", "survival_lower", "survival_upper", *(part.named("incidence") for part in model.terminals)]
     table = np.empty((len(events), len(names), len(points)))

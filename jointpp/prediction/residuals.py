@@ -58,7 +58,7 @@ def spell_masses(model: JointModel, spells: Spells, coefficients: Tensor) -> np.
     memory, basis, masses = model.memory, model.basis, []
     for rows in np.array_split(np.arange(len(spells.owner)), len(spells.owner) // _SPELLS + 1):
         own = spells.only(rows)
-        spell, times, weights = spell_nodes(own, basis, memory and memory.curve, int(model.intensity.refinement))
+        spell, times, weights = spell_nodes(own, basis, model.gap_curve, int(model.intensity.refinement))
         logs = basis.curves_at(coefficients[:, : basis.size], own.owner[spell], times).cpu().numpy()
         logs += 0 if memory is None else memory.effect(own.only(spell), times)
         masses.append(np.bincount(spell, weights * np.exp(logs), len(rows)))

@@ -89,7 +89,8 @@ def _earlier(deaths: Times, closings: Times | None, name: str, notes: list[str])
             f"{counted(int(late.sum()), 'date')} in {name!r} came after end: those subjects count as censored."
         )
     died &= ~late
-    values, local = (np.where(died, death, closing) for death, closing in zip(deaths[:2], closings[:2], strict=True))  # type: ignore[arg-type]
+    values = np.where(died, deaths.values, closings.values)
+    local = np.where(died, np.asarray(deaths.local), np.asarray(closings.local))
     return Times(values, local, deaths.zones | closings.zones, deaths.whole_days and closings.whole_days), died
 
 

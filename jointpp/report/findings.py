@@ -63,8 +63,9 @@ def _pathways(fit: Fit) -> Iterator[str]:
         yield (
             f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
             f"{np.exp(through_reading + through_scores):.2f} times the rate of events: a factor of "
-            f"{np.exp(through_reading):.2f} goes through the last reading (95% interval {np.exp(effect.lower * sd):.2f} "
-            f"to {np.exp(effect.upper * sd):.2f}), and {np.exp(through_scores):.2f} through the scores."
+            f"{np.exp(through_reading):.2f} goes through the last reading (95% interval "
+            f"{np.exp(effect.lower * sd):.2f} to {np.exp(effect.upper * sd):.2f}), and "
+            f"{np.exp(through_scores):.2f} through the scores."
         )
 
 

@@ -62,7 +62,7 @@ def _between_responses(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
 
 
 def _memory(fit: Fit) -> list[Panel]:
-    if fit.model.memory is None or fit.model.memory.curve is None:
+    if fit.model.gap_curve is None:
         return []
     return [(partial(plot.gap_effect, fit), "A flat line would be a Poisson process. Ticks mark observed gaps.")]
 

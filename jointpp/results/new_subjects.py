@@ -52,7 +52,7 @@ def watched_part(interval: np.ndarray | None, record: Record, domain: Domain) ->
     if record.watched is None:
         return interval
     edges = domain.bounds[0] if interval is None else interval
-    within = edges.clip(*record.watched)
+    within = edges.clip(record.watched[0], record.watched[1])
     cut = np.where(np.abs(within - edges) > _OVERHANG * domain.measure, within, edges)
     if (cut == edges).all():
         return interval

@@ -118,7 +118,8 @@ class _Rebuilder:
     @torch.no_grad()
     def stored(self) -> Stored:
         model, facts, test = self._model(), self.document["record"], self.document["independence_test"]
-        labels = Labels(**{name: tuple(x) if isinstance(x, list) else x for name, x in facts["labels"].items()})
+        fields: Any = {name: tuple(x) if isinstance(x, list) else x for name, x in facts["labels"].items()}
+        labels = Labels(**fields)
         ids = pd.Index(json.loads(self.tensors["subject_ids"].numpy().tobytes()), name=labels.subject)
         subjects = pd.DataFrame(self.tensors["subjects"].numpy(), ids, [*model.score_names, "weight"])
         record = Record(**facts | {"labels": labels})

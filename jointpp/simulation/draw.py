@@ -90,7 +90,7 @@ def draw_subjects(
 def measuring(
     model: JointModel, coefficients: dict[Part, Tensor], missing: np.ndarray, rng: np.random.Generator
 ) -> Measure:
-    """What draws the responses. `missing` has each one's rate at random visits and at scheduled ones: (responses, 2)."""
+    """What draws the responses. `missing` has each one's rate at random and at scheduled visits: (responses, 2)."""
 
     def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
         values = np.column_stack([part.draw(owner, points, coefficients[part], rng) for part in model.responses])
