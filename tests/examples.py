@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 
 import jointpp as jp
+from jointpp.estimation.request import Settings, requested_model
+from jointpp.experiments.clinic import Clinic
 
 COLUMNS = {"subject": "id", "point": "t", "response": "y"}
 
@@ -26,6 +28,20 @@ def follow_up(subjects=150, seed=0, **model_options):
     design = from_rows(visits, subjects=roster, start="start", end="end", covariates=["group"], scheduled="first")
     model = jp.datasets.paper_model(20, effects={"group": (0.4, -0.5)}, **model_options)
     return model, jp.simulate(model, design, seed)
+
+
+def unfitted(events, components=(1, 2), seed=0, family=None, latent=None, memory=(), link=("value",)):
+    """The model that `fit` would build for these events, at random parameters."""
+    settings = Settings(components, jp.BSpline(events.domain, 2), None, latent, family, False, 1, 0, memory, link)
+    model, generator = requested_model(events, settings), torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
+    return model
+
+
+def clinic(subjects=300, seed=0, **design):
+    return Clinic(**design).sample(subjects, np.random.default_rng(seed))
 
 
 class PlainNormal(jp.Family):

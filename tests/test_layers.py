@@ -15,3 +15,13 @@ def test_imports_run_one_way():
         assert not imported & set(layers[at + 1 :]), layer
         assert layer == "cli" or "hydra" not in imported
         assert layer != "model" or not imported & {"pandas", "matplotlib", "reading"}
+
+
+def test_the_engine_knows_no_part():
+    for path in (Path(__file__).parents[1] / "jointpp" / "engine").glob("*.py"):
+        assert not re.search("intensity|response|terminal|jointpp.model", path.read_text(encoding="utf-8")), path.name
+
+
+def test_only_fit_itself_uses_its_private_members():
+    for path in (Path(__file__).parents[1] / "jointpp").rglob("*.py"):
+        assert path.name == "fit.py" or not re.search(r"\bfit\._", path.read_text(encoding="utf-8")), path.name

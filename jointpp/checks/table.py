@@ -16,7 +16,8 @@ COLUMNS = ["statistic", "p_value", "passed", "advice"]
 
 @torch.no_grad()
 def run_checks(objective: Objective, events: Events) -> pd.DataFrame:
-    model, batches, rng = objective.model, objective.batches, np.random.default_rng(0)
+    # A stream of its own: that of a small seed may be the very one that a user's data were simulated from.
+    model, batches, rng = objective.model, objective.batches, np.random.default_rng(list(b"checks"))
     if (size := min(_SUBJECTS, max(len(events) * _EVENTS // len(events.owner), 100))) < len(events):
         events = events.select(rng.choice(events.subjects, size, replace=False))
         batches = model.batches(events)

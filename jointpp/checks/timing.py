@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
-from jointpp.model.spells import Spells, resolution
+from jointpp.data.spells import Spells, resolution
 from jointpp.prediction.residuals import spell_masses
 from jointpp.simulation.endings import product_limit
 

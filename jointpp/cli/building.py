@@ -35,10 +35,11 @@ def build_events(settings: Settings) -> Events:
 
 def build_model(settings: Settings, events: Events) -> Settings:
     """The arguments that `fit` and `select_components` share."""
+    automatic = [value for value in settings["basis"].values() if value is not None] == ["jointpp.basis.default_basis"]
     return {
         "latent": build("latent", settings["latent"]),
         "family": _families(settings["family"], events),
-        "basis": build("basis", settings["basis"], events.domain),
+        "basis": None if automatic else build("basis", settings["basis"], events.domain),
     } | {key: settings[key] for key in ("smoothing", "memory", "link", "starts", "seed", "workers")}
 
 

@@ -62,8 +62,9 @@ class Marginal:
         self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
         if self.correction is not None:
             for at, (of_predictor, of_slope) in zip(corrected, self.correction.of_rows, strict=True):
-                self.bends[at].of_predictor += of_predictor
-                self.bends[at].of_slope += of_slope
+                bend = self.bends[at]
+                bend.of_predictor = of_predictor if bend.of_predictor is None else bend.of_predictor + of_predictor
+                bend.of_slope = bend.of_slope + of_slope
         skews = [
             widen(bend.of_predictor @ term.slope.T, 0, p - len(term.slope))
             for term, bend in zip(terms, self.bends, strict=True)

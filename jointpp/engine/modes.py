@@ -14,6 +14,8 @@ from torch.nn.functional import pad
 from jointpp.engine.rows import Density, Derivatives, Exponential, Rows
 
 _NEWTON_STEPS = 200
+# A Newton step lowers an exponential by only a factor of e. Where one is still huge after some steps, they lengthen.
+_PATIENCE, _FAR = 10, 1e4
 
 
 class Term(NamedTuple):
@@ -96,13 +98,16 @@ def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tens
     folded, terms = [term for term in terms if term.quadratic], [term for term in terms if not term.quadratic]
     at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
     e, best, size = start, None, 1 + at_start.value.abs()  # f is rounded relative to its size at the start
-    for _ in range(_NEWTON_STEPS):
+    for taken in range(_NEWTON_STEPS):
         f = (at_start if best is None else at_start.moved(e - start)).plus(terms, [t.derivatives(e) for t in terms])
         step = torch.linalg.solve_ex(f.curvature, f.gradient[..., None]).result[..., 0]
         decrement = (f.gradient * step).sum(-1).abs()
         rose = decrement < math.inf
         if best is not None:
             rose &= f.value >= best.value - 1e-12 * (size + best.value.abs())
+        if taken >= _PATIENCE and best is not None:
+            longer = (2 * best.step.norm(dim=-1) / step.norm(dim=-1)).clamp(1, 64)
+            step = step * longer.where(decrement > _FAR, 1)[..., None]
         if rose.all():
             best = _Trial(e, f.value, step)
         else:

@@ -110,16 +110,22 @@ class _Climber:
 
         A long climb is checked on the way, since it may be a peak of the intensity growing between the nodes.
         """
-        model = objective.model
+        model, usable = objective.model, None
         tuner = FellnerSchall(self.tuned, self.grams) if self.tuned else None
-        for _ in range(_LEGS):
+        for leg in range(_LEGS):
+            before = objective.copy() if leg else None
             best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
             for part in model.parts:
                 part.check_bounded(self.events)
+            if not math.isfinite(best.value) and usable is not None:
+                # It has run off to where the modes cannot be found afresh. Another start may do better.
+                vars(objective).update(vars(usable))
+                return maximise(objective, rounds=0), math.inf
             if not math.isfinite(best.value):
                 raise InputError(
                     "The likelihood is not finite. Look for gross errors in the data, or in a family of your own."
                 )
+            usable = before
             error = self._quadrature_error(objective, best)
             if error > model.intensity.tolerance and model.intensity.refinement < model.intensity.most_refinements:
                 model.intensity.refinement += 1

@@ -40,7 +40,7 @@ class Smoothing(NamedTuple):
         psi = model.by_response([by_name[part.components_name] for part in model.responses])
         return cls(by_name["mu"], by_name["phi"], nu, psi)
 
-    def by_name(self, model: JointModel) -> dict[str, float]:
+    def by_name(self, model: JointModel) -> dict[str, Any]:
         found, labels = {"mu": self.mu, "phi": self.phi}, [part.label for part in model.responses]
         for part, nu, psi in zip(
             model.responses, each("smoothing", self.nu, labels), each("smoothing", self.psi, labels), strict=True

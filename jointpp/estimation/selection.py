@@ -52,7 +52,6 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
     """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
     model, current = objective.model, dict(objective.smoothing)
     parts, tables = _split(objective.subjects, folds, seed), []
-    grids: dict[str, Any]
     if grid is None:
         grids = {name: xi * np.logspace(-2, 2, 5) for name, xi in Smoothing.of(model, current).by_name(model).items()}
     else:

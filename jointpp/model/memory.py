@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from jointpp.basis import BSpline
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells, resolution
 from jointpp.errors import InputError, counted
-from jointpp.model.spells import Spells, resolution
 from jointpp.model.unknowns import Penalty, Unknown, Values
 
 _LEAST_GAPS = 20

@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.engine.rows import Piece, Rows
 from jointpp.model.intensity import Intensity
 from jointpp.model.memory import GapCurve, Memory
 from jointpp.model.part import padded, ragged
-from jointpp.model.spells import Spells
 from jointpp.model.unknowns import Orthonormal, Unknown, Values
 
 _NODES = 3  # of Gauss's rule in each cell of a spell

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.errors import InputError
-from jointpp.model.spells import Spells
 from jointpp.plot import canvas
 from jointpp.plot.naming import fitted_events
 from jointpp.prediction.residuals import simulated_endings

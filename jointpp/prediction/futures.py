@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.errors import check_fraction
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.memory import Memory
 from jointpp.model.part import Part
-from jointpp.model.spells import Spells
 from jointpp.parallel import progress
 from jointpp.prediction.beliefs import beliefs, log_rates
 from jointpp.simulation.draw import measuring

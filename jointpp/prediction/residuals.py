@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.model.joint import JointModel
 from jointpp.model.recalling import spell_nodes
-from jointpp.model.spells import Spells
 from jointpp.simulation.draw import draw_subjects, simulate
 from jointpp.simulation.endings import with_endings
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from jointpp.basis import Basis, default_basis
+from jointpp.basis import Basis, BSpline, default_basis
 from jointpp.basis.base import check_basis
 from jointpp.data.events import Events, check_events
 from jointpp.errors import ConvergenceWarning, InputError
 from jointpp.estimation.estimate import estimate
+from jointpp.estimation.peaks import with_peaks
 from jointpp.estimation.request import Settings, Smoothing
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
@@ -62,6 +63,10 @@ def fit(
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed, *_kinds(memory, link))
     counts: Any = check_components(components)
     notes = []
+    if basis is None and settings.smoothing is None and isinstance(settings.basis, BSpline):
+        finer, peaks = with_peaks(settings.basis, events)
+        settings = replace(settings, basis=finer)
+        notes += [f"The basis has more knots around a sharp peak of events at {peak:.3g}." for peak in peaks]
     if isinstance(counts, str):
         table = component_table(events, settings, _room(events, settings, 4), 5, workers)
         counts = chosen_counts(table)

@@ -12,12 +12,12 @@ from torch import Tensor
 from jointpp.data.covariates import column_names
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
+from jointpp.data.spells import Spells
 from jointpp.errors import InputError, check_count, counted
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
 from jointpp.model.memory import Memory
 from jointpp.model.part import Part
-from jointpp.model.spells import Spells
 from jointpp.simulation.endings import with_endings
 from jointpp.simulation.paths import Measure, Paths, Visits
 from jointpp.simulation.tables import Grid

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpp.data.spells import Spells
 from jointpp.model.memory import Memory
-from jointpp.model.spells import Spells
 from jointpp.simulation.tables import Grid
 
 Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # path, time, scheduled → (visits, responses)

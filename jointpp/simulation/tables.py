@@ -14,7 +14,8 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, basis: Basis) -> "Grid":
-        return cls(np.linspace(*basis.domain.bounds[0], _STEPS_A_CELL * max(len(basis.breaks()[0]) - 1, 4) + 1))
+        low, high = basis.domain.bounds[0]
+        return cls(np.linspace(low, high, _STEPS_A_CELL * max(len(basis.breaks()[0]) - 1, 4) + 1))
 
     @property
     def step(self) -> float:

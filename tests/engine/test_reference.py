@@ -1,0 +1,69 @@
+"""Every kind of part against the plain likelihood, and the exact Hessian against differences."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from examples import Binary, clinic, unfitted
+from reference import log_marginal
+
+from jointpp.engine.hessian import exact_information
+from jointpp.estimation.objective import Objective
+
+MODELS = {
+    "two responses": {},
+    "a binary response": {"family": {"z": Binary()}},
+    "gap": {"memory": ("gap",)},
+    "last": {"memory": ("last",)},
+    "competing causes": {"link": ("value", "slope", "rate")},
+    "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "family": {"z": Binary()}},
+}
+
+
+@cache
+def study():
+    """With a covariate, late entry without a first visit, a response that is often missing, and two causes."""
+    events = clinic(150, death=True, second=True)
+    late = np.arange(150) % 3 == 0
+    events = events.with_rows(~late[events.owner] | (events.points > events.windows[events.owner, 1] / 4))
+    causes = events.terminal.astype("str").mask(np.arange(150) % 2 == 0, "other").where(events.terminal.notna())
+    return replace(
+        events,
+        windows=events.windows + np.outer(late * events.windows[:, 1] / 4, [1, 0]),
+        responses=np.column_stack([events.responses[:, 0], np.heaviside(events.responses[:, 1], 0)]),
+        covariates=pd.DataFrame({"dose": np.sin(np.arange(150))}, events.subjects),
+        terminal=causes.astype("category"),
+    )
+
+
+def example(name):
+    events = study() if "link" in MODELS[name] else replace(study(), terminal=None)
+    return unfitted(events, (1, {"y": 2, "z": 1}), **MODELS[name]), events
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_value_and_gradient_match_the_plain_likelihood(name):
+    model, events = example(name)
+    model.intensity.refinement += 3
+    endings = study().terminal.cat.codes.to_numpy()
+    subjects = [np.flatnonzero(endings == code)[at] for code, at in ((-1, 0), (0, 1), (1, 0))]
+    found = model.log_prob(events)[subjects]
+    expected = torch.stack([log_marginal(model, events, subject) for subject in subjects])
+    torch.testing.assert_close(found, expected, atol=2e-5, rtol=0)
+    gradients = [torch.autograd.grad(x.sum(), model.parameters(), materialize_grads=True) for x in (found, expected)]
+    torch.testing.assert_close(*gradients, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["two responses", "everything"])
+def test_the_exact_hessian_is_the_derivative_of_the_gradient(name):
+    model, events = example(name)
+    objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
+    theta = model.theta()
+    direction = torch.randn(theta.shape, generator=torch.Generator().manual_seed(0)).double() * (theta != 0)
+    up, down = (objective.likelihood(theta + step * direction).gradient[: theta.numel()] for step in (1e-6, -1e-6))
+    found = objective.summed(exact_information, theta, objective.likelihood(theta)) @ direction.flatten()
+    used = theta.flatten() != 0
+    torch.testing.assert_close(found[used], (down - up)[used] / 2e-6, atol=1e-4, rtol=1e-5)

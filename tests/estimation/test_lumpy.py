@@ -1,0 +1,76 @@
+"""Data in lumps, stretches without data, and groups that are small or empty."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import clinic, from_rows
+
+import jointpp as jp
+from jointpp.report import findings
+
+
+def sample(times, seed=0, subjects=80, correlation=0.5, **options):
+    """Constant components: a log rate with sd 0.5, and a level with sd 1 around a wave."""
+    rng = np.random.default_rng(seed)
+    u, v = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], subjects).T
+    owner = np.arange(subjects).repeat(rng.poisson(30 * np.exp(0.5 * u)))
+    t = times(rng, len(owner))
+    events = from_rows(np.column_stack([owner, t, np.sin(9 * t) + v[owner] + rng.normal(0, 0.5, len(t))]), **options)
+    return events, np.corrcoef(u, v)[0, 1]
+
+
+def lumps(rng, count):
+    return rng.normal(rng.choice([0.2, 0.55, 0.8], count), 0.025)
+
+
+def first_third(rng, count):
+    return rng.uniform(0, 1 / 3, count)
+
+
+@pytest.mark.parametrize("times", [lumps, first_third])
+def test_the_mean_does_not_hide_and_empty_stretches_decide_nothing(times):
+    events, correlation = sample(times)
+    fit = jp.fit(events, (1, 1), starts=1)
+    assert fit.cross_correlation.iloc[0, 0] == pytest.approx(correlation, abs=0.1)
+    assert (fit.scores().mean().abs() < 0.3 * fit.score_sd).all()
+    unseen = fit.expected_events(events.select(0), history_until=0).iloc[0]
+    assert unseen.expected == pytest.approx(34, rel=0.25) and unseen.upper < 150
+    assert fit.supported([0.2, 1.0]).intensity.tolist() == [True, False]
+
+
+def test_sentences_speak_only_of_places_with_data():
+    fit = jp.fit(sample(first_third)[0], (2, 2), starts=1)
+    words = " ".join(findings.describe(fit, score, 1) for score in fit.model.score_names).replace(",", "").split()
+    assert max([float(word) for word in words if word[0].isdigit()], default=0) < 0.4
+
+
+def test_with_given_smoothing_a_hidden_mean_is_reported():
+    fit = jp.fit(sample(lumps)[0], (1, 1), smoothing=(10, 1e-8, 1e-6, 1e-3), starts=1)
+    assert abs(fit.scores().u1.mean()) > 0.5 * fit.score_sd.u1 and "mean is hiding" in " ".join(fit.warnings)
+
+
+def in_groups(events, groups):
+    return replace(events, covariates=pd.DataFrame({"site": pd.Categorical(groups)}, events.subjects))
+
+
+def test_an_effect_without_data_gets_no_p_value():
+    events = in_groups(clinic(90), np.array(["a", "b", "c"])[np.arange(90) % 3])
+    events = events.with_rows((events.owner % 3 != 1) | events.scheduled)
+    fit = jp.fit(replace(events, responses=np.where(events.owner % 3 == 2, np.nan, events.responses)), (1, 1), starts=1)
+    lost = fit.effects.isna().all(axis=1)
+    assert lost.index[lost].tolist() == [("intensity", "site[b]"), ("response", "site[c]")]
+    assert fit.effects[~lost].se.between(0.05, 0.5).all() and fit.summary().count("not estimable") == 4
+
+
+def test_a_category_of_one_subject_is_as_uncertain_as_one_subject():
+    fit = jp.fit(in_groups(clinic(100), ["b"] + ["a"] * 99), (1, 1), starts=1)
+    assert fit.effects.se["response", "site[b]"] == pytest.approx(1, abs=0.25)  # the level's sd
+    assert fit.effects.se["intensity", "site[b]"] > 0.4
+
+
+def test_one_outlier_does_not_hide_a_correlation_under_student_t():
+    events, correlation = sample(lambda rng, count: rng.random(count), correlation=0.7)
+    fit = jp.fit(replace(events, responses=events.responses + 300 * (events.owner == 0)), (1, 1), latent=jp.StudentT())
+    assert not fit.negligible and fit.cross_correlation.iloc[0, 0] == pytest.approx(correlation, abs=0.1)

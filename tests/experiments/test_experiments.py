@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from jointpp.experiments import follow_up, stress
+from jointpp.experiments.designs import Design, sample
+from jointpp.experiments.study import Study
+
+EASY = Design(1, 100, 20, "even", False, 1, 1, 0.7, False, False, "none", 1, False, False)
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(tmp_path / "replicates", 0, workers=1, starts=1, smoothing="auto")
+
+
+def test_stress_tells_a_right_fit_from_a_wrong_one(study):
+    drawn = sample(EASY, np.random.default_rng(0))
+    fit = study.fit(drawn.events, components=(1, 1))
+    wrong = drawn._replace(correlation=drawn.correlation * [[1, -1], [-1, 1]], rates=10 * drawn.rates)
+    verdicts = [stress._verdict(fit, EASY, truth) for truth in (drawn, wrong)]
+    assert [[kind for kind in stress.KINDS if verdict.get(kind)] for verdict in verdicts] == [
+        [],
+        ["correlation", "expected_count"],
+    ]
+
+
+def test_a_replay_is_the_draw_that_was_counted(study):
+    tables = stress.stress(study, 2)
+    replays = [stress.stress(study, 2, replay=number)["verdict"] for number in range(2)]
+    assert tables["rates"]["of"].iloc[0] == sum(replay.intervals.item() for replay in replays) > 0
+
+
+def test_the_death_study_measures_what_it_says(study):
+    tables = follow_up.death(study, 2, everything=False, subjects=200)
+    assert abs(tables["death"]["mean"].droplevel([0, 1])["value[y]: error"]) < 0.3
+    assert tables["calibration"].predicted.is_monotonic_increasing

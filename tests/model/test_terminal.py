@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import clinic
+from matplotlib import pyplot
+
+import jointpp as jp
+
+
+@pytest.fixture(scope="module")
+def dying():
+    return jp.fit(clinic(600, death=True), (1, 2), link=["value", "slope"], starts=1)
+
+
+def test_the_links_and_the_late_mean_are_recovered(dying):
+    links = dying.effects.loc["terminal"]
+    assert (np.abs(links.estimate - [1, 0.5]) < 3 * links.se).all() and (links.se < 0.15).all()
+    assert dying.curves([0.9]).nu.item() == pytest.approx(1.8, abs=0.15)
+    assert "Hazard ratios for died" in dying.summary() and dying.checks().passed.all()
+
+
+def test_without_links_survival_is_that_of_competing_constant_hazards():
+    rng, n = np.random.default_rng(0), 1500
+    times = rng.exponential([1 / 0.6, 1 / 0.3], (n, 2))
+    people = pd.DataFrame({"id": range(n), "end": times.min(1).clip(max=1), "start": rng.uniform(0, 0.5, n)})
+    people["why"] = np.where(people.end < 1, np.array(["a", "b"])[times.argmin(1)], "")
+    people = people[people.start < people.end]
+    visits = people.assign(t=rng.uniform(people.start, people.end), y=rng.normal(size=len(people)))
+    columns = {"subject": "id", "point": "t", "response": "y", "start": "start", "end": "end", "terminal": "why"}
+    events = jp.Events.from_frame(visits, domain=(0, 1), **columns)
+    fit = jp.fit(events, (0, 0), link=[], starts=1)
+    alive = events.select(people.id[people.end > 0.5].iloc[0])
+    found, ended = fit.survival(alive, [0.3, 0.9], history_until=0.5), 1 - np.exp(-0.9 * 0.4)
+    assert found.survival.tolist() == pytest.approx([1, 1 - ended], abs=0.04)
+    assert found.iloc[1][["incidence[a]", "incidence[b]"]].tolist() == pytest.approx(
+        [ended * 2 / 3, ended / 3], abs=0.04
+    )
+    assert "conditional on having survived to enter" in " ".join(fit.summary().split())
+
+
+def test_forecasts_for_new_subjects_are_calibrated_and_allow_for_death(dying):
+    new = clinic(200, 1, death=True)
+    alive = new.select(new.subjects[new.windows[:, 1] > 0.4])
+    forecast, survived = dying.survival(alive, [0.9], history_until=0.4), alive.windows[:, 1] > 0.9
+    for half in (forecast.survival > forecast.survival.median(), forecast.survival <= forecast.survival.median()):
+        assert forecast.survival[half].mean() == pytest.approx(survived[half].mean(), abs=0.12)
+    assert (forecast.survival + forecast.incidence).tolist() == pytest.approx([1] * len(alive))
+    assert ((forecast.survival_lower < forecast.survival) & (forecast.survival < forecast.survival_upper)).all()
+    expected = dying.expected_events(alive, history_until=0.4).expected
+    assert expected.sum() == pytest.approx((alive.points > 0.4).sum(), rel=0.15)
+
+
+def test_the_dead_have_no_future(dying):
+    dead = dying.events.select(dying.events.subjects[dying.events.windows[:, 1] < 0.3][0])
+    assert dying.survival(dead, [0.5], history_until=0.4)[["survival", "incidence"]].iloc[0].tolist() == [0, 1]
+    assert dying.expected_events(dead, history_until=0.4).iloc[0].tolist() == [0, 0, 0]
+
+
+def test_simulation_draws_deaths_afresh(dying):
+    simulated, data = dying.simulate(), dying.events
+    assert simulated.counts["terminal_events"] == pytest.approx(data.counts["terminal_events"], rel=0.15)
+    assert (simulated.points <= simulated.windows[simulated.owner, 1]).all()
+    assert abs(np.corrcoef(simulated.windows[:, 1], data.windows[:, 1])[0, 1]) < 0.15
+
+
+def test_a_subject_is_drawn_beside_its_survival(dying):
+    figure = jp.plot.subject(dying, 1, history_until=0.1)
+    x, y = figure.axes[1].lines[0].get_data()
+    assert np.asarray(y) == pytest.approx(dying.survival(dying.events.select(1), x, 0.1).survival)
+    observed, fitted = (line.get_ydata() for line in jp.plot.survival(dying).axes[0].lines)
+    assert fitted == pytest.approx(observed, abs=0.06)
+    pyplot.close("all")
+
+
+def test_refusals(dying, fit):
+    events = dying.events
+    with pytest.raises(jp.InputError, match="Too few terminal events"):
+        jp.fit(replace(events, terminal=events.terminal.where(np.arange(600) < 6)))
+    with pytest.raises(jp.InputError, match="link has no effect without a terminal event"):
+        jp.fit(fit.events, link="slope")
+    with pytest.raises(jp.InputError, match="needs subjects to differ in the intensity"):
+        jp.fit(events, (0, 1), link="rate")
+    with pytest.raises(jp.InputError, match="read with terminal="):
+        fit.survival(fit.events, [0.5])
+
+
+def test_pbc_has_deaths_only_when_asked_and_the_published_link():
+    assert jp.datasets.pbc().terminal is None
+    events = jp.datasets.pbc(terminal=True)
+    assert events.terminal.value_counts().to_dict() == {"death": 140, "transplant": 29}
+    link = jp.fit(events, (1, 2), starts=1).effects.loc["terminal[death]", "value[bili]"]
+    assert link.estimate == pytest.approx(1.245, abs=0.098) and link.se == pytest.approx(0.098, rel=0.3)  # rstanarm's
