@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -15,9 +16,9 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JOINTPP_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the real data sets are not part of the repository, and ../shared/data is absent")
+        pytest.skip("the real data sets are not part of the repository, and JOINTPP_DATA names no folder of them")
     return folder
 
 
