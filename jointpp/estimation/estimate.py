@@ -22,6 +22,7 @@ from jointpp.parallel import progress
 
 _STIFF = 1e6
 _LEGS, _LEG_ROUNDS = 20, 15
+_ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 
 
@@ -114,6 +115,7 @@ class _Climber:
         tuner = FellnerSchall(self.tuned, self.grams) if self.tuned else None
         for leg in range(_LEGS):
             before = objective.copy() if leg else None
+            state, smoothing = {name: x.clone() for name, x in model.state_dict().items()}, objective.smoothing
             best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
             for part in model.parts:
                 part.check_bounded(self.events)
@@ -128,6 +130,9 @@ class _Climber:
             usable = before
             error = self._quadrature_error(objective, best)
             if error > model.intensity.tolerance and model.intensity.refinement < model.intensity.most_refinements:
+                if error > _ESCAPED:
+                    model.load_state_dict(state)
+                    objective.smoothing = smoothing
                 model.intensity.refinement += 1
                 objective.batches, best = model.batches(self.events), best._replace(converged=False)
             elif best.converged:
