@@ -14,6 +14,7 @@ smoothing: auto
 independent: false
 memory: []
 link: value
+effect_curves: []
 starts: 4
 seed: 0
 workers: 1
@@ -50,6 +51,8 @@ hydra:
         independent=false    true fixes the cross-covariance at zero
         memory=gap           the rate depends on the time since the last event; or last, or [gap,last]
         link=value           what a terminal event's hazard depends on; or slope, rate, or a list
+        effect_curves=[arm]  these covariates' effects are curves, not constants
+        family=normal        or bernoulli, poisson, negative_binomial; family.hepato=bernoulli for one response
         starts=4 seed=0      starting points to try, and the seed of everything random
         workers=1            processes, or a Dask scheduler's address, for folds, bootstraps and studies
         output=results       folder for the summary, tables, report and saved fit
@@ -61,6 +64,7 @@ hydra:
         data.where.test=[hdl,sbp]     keep only the rows with these values
         data.domain          [low,high], or a GeoJSON file; data.outside=drop leaves out events beyond it
         data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
+        data.varying=[dose]                                 covariates that change from visit to visit
         data.terminal data.censored                         why follow-up ended, such as death
         data.transform data.time_unit data.origin           log responses, and dates as points
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
+    from jointpp.model.discrete import Bernoulli, NegativeBinomial, Poisson
     from jointpp.model.family import Family, Normal
     from jointpp.model.intensity import Intensity
     from jointpp.model.joint import JointModel
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BSpline",
     "Basis",
+    "Bernoulli",
     "ConvergenceWarning",
     "Events",
     "Family",
@@ -35,7 +37,9 @@ __all__ = [
     "Intensity",
     "JointModel",
     "Latent",
+    "NegativeBinomial",
     "Normal",
+    "Poisson",
     "Radial",
     "Response",
     "StudentT",
@@ -54,6 +58,7 @@ _HOMES = {
     "data.events": "Events",
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
+    "model.discrete": "Bernoulli NegativeBinomial Poisson",
     "model.family": "Family Normal",
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",

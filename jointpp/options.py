@@ -53,6 +53,13 @@ def check_kinds(name: str, value: Any, choices: tuple[str, ...]) -> tuple[str, .
     return tuple(kind for kind in choices if kind in given)
 
 
+def check_names(name: str, value: Any) -> tuple[str, ...]:
+    given = [] if value is None else [value] if isinstance(value, str) else value
+    if isinstance(given, Mapping) or not hasattr(given, "__iter__") or not all(isinstance(x, str) for x in given):
+        raise InputError(f"{name} must be a covariate's name, or a list of them; got {value!r}.")
+    return tuple(dict.fromkeys(given))
+
+
 def check_workers(value: Any) -> None:
     if not isinstance(value, str):
         check_count("workers", value, 1)

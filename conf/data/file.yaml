@@ -15,6 +15,7 @@ end: null
 terminal: null  # why follow-up ended, or a date of death
 censored: null  # its values that mean no event
 covariates: null
+varying: null  # covariates that change from visit to visit
 categorical: null
 scheduled: null
 transform: null  # one, or one for each response

@@ -61,14 +61,23 @@ class Completed(NamedTuple):
         standard = e * posterior.precision[subjects, gaussian, None].sqrt()
         return cls(model, events, standard.cpu().numpy(), model.coefficients(events, e))
 
+    def predictor(self, part: Response) -> Tensor:
+        events = self.events
+        return part.predictor(
+            self.coefficients[part], events.owner, events.points, events.states(self.model.varying_coding)
+        )
+
     def residuals(self, part: Response) -> np.ndarray:
         """At each event, the log density's slope in the predictor, scaled to a mean square of one. NaN if missing."""
         values, tensor = part.column(self.events), self.model.basis.tensor
         seen = ~np.isnan(values)
-        predictor = self.model.basis.curves_at(
-            self.coefficients[part], self.events.owner[seen], self.events.points[seen]
+        inputs, sides = (
+            (self.predictor(part)[None, seen], tensor(values[None, seen])),
+            tensor(part.sides(self.events)[seen]),
         )
-        slopes = part.family(predictor[None], tensor(values[seen])[None], torch.ones_like(predictor)[None]).first[0]
+        slopes = part.family(*inputs, torch.ones_like(inputs[0])).first[0]
+        if sides.any():
+            slopes = slopes.where(sides == 0, part.densities()[1].forward(*inputs, sides).first[0])  # type: ignore[call-arg]
         residuals = np.full(len(values), np.nan)
         residuals[seen] = (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
         return residuals

@@ -8,12 +8,15 @@ import pandas as pd
 from scipy import stats
 
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
+from jointpp.model.discrete import Poisson
 from jointpp.model.response import Response
+from jointpp.prediction.residuals import quantile_residuals
 
 _FEW = 30  # residuals, or pairs of them, below which nothing is tested
 _FAR = 0.005  # the share of subjects that should be this far out
 # Departures that matter: in standard deviations, as a share of the normal's kurtosis, and as a correlation.
 _SCORE_MEAN, _SCORE_TAILS, _LOCAL_MEAN, _NOISE_TAILS, _NOISE_CORRELATION = 0.25, 0.3, 0.15, 1.0, 0.1
+_DISPERSION = 0.2  # of counts: the excess variance of their quantile residuals
 
 
 def scores(data: Completed) -> Finding | None:
@@ -33,10 +36,10 @@ def scores(data: Completed) -> Finding | None:
     return worst([mean, Finding(max(np.mean(squares**2) / (p * (p + 2)) - 1, 0), _SCORE_TAILS, p_value, advice)])
 
 
-def residuals(data: Completed) -> Finding | None:
-    """The worst of: a pattern in their mean, heavy tails, and correlation along time or between responses."""
+def residuals(data: Completed, rng: np.random.Generator) -> Finding | None:
+    """The worst of: a pattern in their mean, heavy tails or spread, and correlation along time or between responses."""
     found = {part: data.residuals(part) for part in data.model.responses}
-    findings = [finding for part, values in found.items() for finding in _of_one(data, part, values)]
+    findings = [finding for part, values in found.items() for finding in _of_one(data, part, values, rng)]
     for (first, a), (second, b) in combinations(found.items(), 2):
         advice = (
             f"At one visit, the noise of {first.label} and of {second.label} is correlated, which the model takes to "
@@ -46,8 +49,8 @@ def residuals(data: Completed) -> Finding | None:
     return worst(findings)
 
 
-def _of_one(data: Completed, part: Response, values: np.ndarray) -> Iterator[Finding]:
-    seen, name = ~np.isnan(values), part.title(data.events.labels)
+def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.Generator) -> Iterator[Finding]:
+    seen, name = ~np.isnan(values), part.axis(data.events.labels)
     values, owner, points = values[seen], data.events.owner[seen], data.events.points[seen]
     if len(values) < _FEW:
         return
@@ -61,12 +64,20 @@ def _of_one(data: Completed, part: Response, values: np.ndarray) -> Iterator[Fin
     size = np.sqrt(max(np.sum(sums[used] ** 2 / sizes[used]) - used.sum(), 0) / len(values))
     yield Finding(size, _LOCAL_MEAN, stats.chi2.sf(chi_squared, used.sum()), advice)
 
+    normal = quantile_residuals(part, data.events, data.predictor(part), rng)
+    normal = values if normal is None else normal[seen]
     if part.family.noise_sd() is not None:
         advice = (
             f"The noise of {name} has heavy tails, so limits for a new observation are too narrow. Look for errors in "
             "the data, or try transform='log'."
         )
-        yield Finding(max(stats.kurtosis(values), 0) / 3, _NOISE_TAILS, stats.jarque_bera(values).pvalue, advice)
+        yield Finding(max(stats.kurtosis(normal), 0) / 3, _NOISE_TAILS, stats.jarque_bera(normal).pvalue, advice)
+    elif part.family.holds == Poisson.holds:
+        excess = np.mean(normal**2) - 1
+        more = excess > 0 and isinstance(part.family, Poisson)
+        remedy = "Fit with family=NegativeBinomial() (family=negative_binomial)." if more else "Try a Normal fit."
+        advice = f"The counts of {name} vary {'more' if excess > 0 else 'less'} than their family allows. {remedy}"
+        yield Finding(excess, _DISPERSION, two_sided(excess * len(normal), 2 * len(normal)), advice)
     if points.ndim == 1:
         advice = f"A subject's consecutive residuals of {name} are correlated. Give that response more components."
         yield from _correlated(values[:-1], np.where(np.diff(owner) == 0, values[1:], np.nan), advice)

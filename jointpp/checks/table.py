@@ -5,8 +5,10 @@ import pandas as pd
 import torch
 
 from jointpp.checks import dispersion, normality, timing
+from jointpp.checks.approximation import approximation
 from jointpp.checks.finding import Completed
 from jointpp.data.events import Events
+from jointpp.engine.rows import skewed
 from jointpp.estimation.objective import Objective
 
 # Larger data are sampled. With this many, any departure that is large enough to matter is plain.
@@ -30,7 +32,8 @@ def run_checks(objective: Objective, events: Events) -> pd.DataFrame:
     findings |= {
         "counts": dispersion.counts(data),
         "scores": normality.scores(data),
-        "residuals": normality.residuals(data),
+        "residuals": normality.residuals(data, rng),
+        "approximation": approximation(model, events, skewed(batches, model.slots()), rng),
     }
     rows = {
         name: [float(found.statistic), float(found.p_value), not found.failed, found.advice if found.failed else ""]

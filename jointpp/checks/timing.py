@@ -24,7 +24,8 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     """
     events = data.events
     jitter = resolution(events.points) * (rng.random(len(events.points)) - 0.5) * events.random
-    spells = Spells.of(replace(events, points=np.clip(events.points + jitter, *events.spans()[events.owner].T)))
+    spread = np.clip(events.points + jitter, *events.spans()[events.owner].T)
+    spells = data.model.intensity.spells(replace(events, points=spread))
     if spells.happened.sum() < _FEW:
         return None
     rescaled = spell_masses(data.model, spells, data.coefficients[data.model.intensity])
@@ -46,7 +47,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
 
 def rate(data: Completed) -> Finding | None:
     """All subjects' events should follow the mean rate. The statistic is the root mean square relative miss."""
-    spells, model = Spells.of(data.events), data.model
+    spells, model = data.model.intensity.spells(data.events), data.model
     times = spells.end[spells.happened]
     edges = np.unique(np.quantile(times, np.linspace(0, 1, min(len(times) // _FEW, _STRETCHES) + 1))[1:-1])
     # Half a step of rounding keeps a day's events with that day's exposure.
@@ -71,7 +72,7 @@ def rate(data: Completed) -> Finding | None:
 def last(data: Completed) -> Finding | None:
     """The rate should not depend on the last residual. The statistic is the change in its log for one sd of that."""
     model, events = data.model, data.events
-    spells = Spells.of(events)
+    spells = model.intensity.spells(events)
     if spells.happened.sum() < _FEW:
         return None
     masses = spell_masses(model, spells, data.coefficients[model.intensity])
@@ -115,7 +116,8 @@ def follow_up(data: Completed) -> Finding | None:
         + (
             "Say why each window ended with terminal=."
             if events.terminal is None
-            else "Give the other reasons for leaving as causes in terminal=, and not in censored=."
+            else "Give the other reasons for leaving as causes in terminal=, and not in censored=. If those who entered later "
+            "differ, add the date of entry as a covariate."
         )
     )
     size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))

@@ -40,7 +40,7 @@ def build_model(settings: Settings, events: Events) -> Settings:
         "latent": build("latent", settings["latent"]),
         "family": _families(settings["family"], events),
         "basis": None if automatic else build("basis", settings["basis"], events.domain),
-    } | {key: settings[key] for key in ("smoothing", "memory", "link", "starts", "seed", "workers")}
+    } | {key: settings[key] for key in ("smoothing", "memory", "link", "effect_curves", "starts", "seed", "workers")}
 
 
 def build(group: str, description: Settings, *arguments: Any) -> Any:

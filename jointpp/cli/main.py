@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from jointpp.cli.console import say, tolerate_any_text
 from jointpp.cli.output import staged
-from jointpp.cli.overrides import as_literal, quote
+from jointpp.cli.overrides import as_literal, family_by_response, quote
 from jointpp.cli.validation import unknown_option, validated
 from jointpp.errors import InputError, suggestion
 
@@ -70,6 +70,7 @@ def main() -> None:
 
 def _for_hydra(words: list[str], sweeping: bool) -> list[str]:
     """It needs the overrides quoted, and together."""
+    words = [own for word in words for own in family_by_response(word)]
     overrides = [quote(word, sweeping) for word in words if "=" in word and not word.startswith("-")]
     if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
         raise InputError(f"{empty[0]} is not a value. Leave the option out to use its default.")

@@ -13,12 +13,15 @@ _TEXT_OR_LIST = {
     "data.point",
     "data.covariates",
     "data.categorical",
+    "data.varying",
+    "effect_curves",
     "data.censored",
     "data.domain",
     "task.points",
     "task.interval",
 }
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
+_FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BY_NAME = ("data.where", "data.transform", "components", "task.maximum")  # these may hold {name:value,...}
 _BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
@@ -31,6 +34,8 @@ def quote(argument: str, sweeping: bool) -> str:
     key = prefixed.lstrip("+")
     if key.endswith("._target_"):
         return f"++{key}{equals}{value}"
+    if re.fullmatch(r"family\.\w+", prefixed) and value in _FAMILIES:
+        return f"+family@{argument}"
     values = _split(value) if sweeping and value != "," else [value]
     if key.startswith(("data.where.", "data.transform.")):
         return f"++{key}={','.join(map(_nested, values))}"
@@ -39,6 +44,13 @@ def quote(argument: str, sweeping: bool) -> str:
     if not equals or key not in _TEXT | _TEXT_OR_LIST:
         return argument
     return f"{prefixed}={','.join(_literal(key, each) for each in values)}"
+
+
+def family_by_response(argument: str) -> list[str]:
+    """`family={hepato:bernoulli}` as `family.hepato=bernoulli`. Any other argument stays as it is."""
+    if not (listed := re.fullmatch(r"family=\{(.*)\}", argument)):
+        return [argument]
+    return ["family." + "=".join(part.strip() for part in item.split(":", 1)) for item in _split(listed[1])]
 
 
 def by_name(value: Any) -> Any:

@@ -17,13 +17,14 @@ from jointpp.options import (
     check_components,
     check_fitting,
     check_kinds,
+    check_names,
     check_pair,
     check_smoothing,
 )
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
-_TERMS = ("memory", "link")
+_TERMS = ("memory", "link", "effect_curves")
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {
@@ -47,7 +48,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    settings = {"memory": None, "link": "value"} | settings  # a saved config.yaml may be older than these options
+    settings = {"memory": None, "link": "value", "effect_curves": None} | settings  # a saved config may lack them
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if "experiment" in settings:
@@ -86,6 +87,8 @@ def uses_data(experiment: dict[str, Any]) -> bool:
 
 def unknown_option(key: str) -> str:
     known = _known_options()
+    if re.fullmatch(r"family\.[^.]+", key):
+        return f"There is no option {key!r}. A response's family is normal, bernoulli, poisson or negative_binomial."
     if key in known:
         return f"{key} is an option of {' or '.join(known[key])}. Choose that too, and give it as {key}=VALUE."
     return f"There is no option {key!r}.{suggestion(key, [*known, *_GROUPS])} See jointpp --help."
@@ -143,6 +146,7 @@ def _check_values(settings: dict[str, Any]) -> None:
     check_smoothing(settings["smoothing"])
     check_kinds("memory", settings["memory"], MEMORIES)
     check_kinds("link", settings["link"], LINKS)
+    check_names("effect_curves", settings["effect_curves"])
     check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):
         raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")

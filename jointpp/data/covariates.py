@@ -51,16 +51,29 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
             continue
         # Without the other levels beside them, "yes" and "no" were read as 1 and 0.
         flags = {str(int(FLAGS[level.casefold()])): level for level in levels if level.casefold() in FLAGS}
-        labels = column.map(as_text).astype("str")
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        labels = pd.Series(pd.Index([as_text(value) for value in distinct], dtype="str")[codes], column.index)
         labels = labels.where(labels.isin(levels) | (column.dtype != float), labels.replace(flags))
         codes = pd.Index(levels).get_indexer(labels)
         if (codes < 0).any():
             raise InputError(
                 f"Covariate {name!r} has categories the model has not seen: {some(labels[codes < 0].unique())}, for "
-                f"subjects {some(table.index[codes < 0])}. It knows {some(levels, 20)}."
+                f"subjects {some(table.index[codes < 0].unique())}. It knows {some(levels, 20)}."
             )
         blocks.append(codes[:, None] == np.arange(1, len(levels)))
     return np.hstack(blocks)
+
+
+def decode(design: np.ndarray, coding: Sequence[Covariate]) -> pd.DataFrame:
+    """The table that `encode` would turn into this. Rows of NaN are missing."""
+    blocks, table = np.split(design, np.cumsum([len(covariate.columns) for covariate in coding]), axis=1), {}
+    for (name, levels), block in zip(coding, blocks, strict=False):
+        if levels is None:
+            table[name] = block[:, 0]
+        else:
+            codes = np.nan_to_num(block @ np.arange(1, len(levels)), nan=-1).astype(int)
+            table[name] = pd.Categorical.from_codes(codes, levels)
+    return pd.DataFrame(table)
 
 
 def check_estimable(table: pd.DataFrame) -> None:

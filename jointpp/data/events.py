@@ -38,6 +38,9 @@ class Events:
     true_scores: pd.DataFrame | None = None  # for simulated data
     repeated: np.ndarray | None = None  # (events,) true where a row only adds measurements to the visit above it
     terminal: pd.Series | None = None  # a category for each subject: why its follow-up ended, or NaN if censored
+    censoring: np.ndarray | None = None  # like `responses`: -1 where the value is below that limit, 1 where above
+    varying: pd.DataFrame | None = None  # a row per event: the covariates that were recorded at it
+    source_rows: np.ndarray | None = None  # where each event, or each of its responses, stood in the user's table
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Events":
@@ -60,6 +63,7 @@ class Events:
             and self.domain == other.domain
             and self.coding == other.coding
             and self._endings() == other._endings()
+            and self._varying_coding() == other._varying_coding()
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
         )
 
@@ -100,6 +104,8 @@ class Events:
         }
         if not visits.all():
             counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())
+        if self.censoring is not None:
+            counts["censored_responses"] = int(np.count_nonzero(self.censoring))
         if self.terminal is not None:
             counts["terminal_events"] = int(self.terminal.count())
         return counts
@@ -107,6 +113,19 @@ class Events:
     def design(self, coding: Sequence[Covariate]) -> np.ndarray:
         """The covariates as numbers: (subjects, columns)."""
         return encode(self.covariates, coding)
+
+    def states(self, coding: Sequence[Covariate]) -> np.ndarray:
+        """At each event, these varying covariates as numbers: the last recorded up to and at it, or NaN."""
+        columns = [np.empty((len(self.owner), 0))]
+        for covariate in coding:
+            if self.varying is None or covariate.name not in self.varying:
+                raise InputError(f"The model has the varying covariate {covariate.name!r}. Read these events with it.")
+            recorded = self.varying[covariate.name].notna().to_numpy()
+            table = self.varying[[covariate.name]][recorded].set_axis(self.subjects[self.owner[recorded]])
+            values = np.full((len(self.owner), len(covariate.columns)), np.nan)
+            values[recorded] = encode(table, [covariate]) if recorded.any() else np.nan
+            columns.append(pd.DataFrame(values).groupby(self.owner).ffill().to_numpy())
+        return np.hstack(columns)
 
     def spans(self) -> np.ndarray:
         """Each subject's window, the domain by default: (subjects, 2)."""
@@ -117,11 +136,18 @@ class Events:
     def to_frame(self) -> pd.DataFrame:
         """A row per event, with points and responses as the model sees them."""
         points = self.points.reshape(len(self.owner), self.domain.dimension).T
+        sides = () if self.censoring is None else self.censoring.reshape(self.measurements.shape).T
         return pd.DataFrame(
             {
                 self.labels.subject: self.subjects[self.owner],
                 **dict(zip(self.labels.point, points, strict=True)),
                 **dict(zip(self.labels.response_axes, self.measurements.T, strict=True)),
+                **{
+                    f"{name} censored": own
+                    for name, own in zip(self.labels.responses, sides, strict=False)
+                    if own.any()
+                },
+                **({} if self.varying is None else {name: own.array for name, own in self.varying.items()}),
                 **({"scheduled": self.scheduled} if self.scheduled.any() else {}),
                 **({} if self.visits.all() else {"repeated": self.repeated}),
             }
@@ -142,6 +168,7 @@ class Events:
             subjects=self.subjects[kept],
             owner=(np.cumsum(kept) - 1)[rest.owner],
             covariates=self.covariates[kept].apply(_drop_unused_levels),
+            varying=None if rest.varying is None else rest.varying.apply(_drop_unused_levels),
             windows=None if self.windows is None else self.windows[kept],
             terminal=None if self.terminal is None else self.terminal[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
@@ -152,7 +179,9 @@ class Events:
         check_choice("response", response, self.labels.responses)
         at = self.labels.responses.index(response)
         labels = replace(self.labels, response=response, transform=self.labels.transforms[at])
-        return replace(self, responses=self.measurements[:, at], labels=labels)
+        tables = {name: getattr(self, name) for name in ("censoring", "source_rows")}
+        own = {name: table[:, at] for name, table in tables.items() if table is not None and table.ndim == 2}
+        return replace(self, responses=self.measurements[:, at], labels=labels, **own)
 
     def until(self, time: Any) -> "Events":
         """What was known at `time`: later events are cut, and so is the exposure."""
@@ -182,15 +211,22 @@ class Events:
 
     def with_rows(self, kept: np.ndarray) -> "Events":
         """The same subjects and windows, with only these of their events."""
-        arrays = {name: getattr(self, name)[kept] for name in ("owner", "points", "responses", "scheduled")}
-        return replace(self, **arrays, repeated=None if self.repeated is None else self.repeated[kept])
+        names = "owner", "points", "responses", "scheduled", "repeated", "censoring", "source_rows"
+        arrays = {name: array[kept] for name in names if (array := getattr(self, name)) is not None}
+        varying = None if self.varying is None else self.varying[kept].reset_index(drop=True)
+        return replace(self, **arrays, varying=varying)
+
+    def _varying_coding(self) -> tuple[Covariate, ...]:
+        return () if self.varying is None else coding_of(self.varying)
 
     def _endings(self) -> list[str] | None:
         return None if self.terminal is None else self.terminal.astype("str").fillna("").tolist()
 
     def _arrays(self) -> list[np.ndarray]:
         windows = np.empty(0) if self.windows is None else self.windows
-        return [self.owner, self.points, self.responses, self.scheduled, self.visits, windows, self.design(self.coding)]
+        sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
+        covariates = self.design(self.coding), self.states(self._varying_coding())
+        return [self.owner, self.points, self.responses, sides, self.scheduled, self.visits, windows, *covariates]
 
 
 def check_events(events: Any) -> None:

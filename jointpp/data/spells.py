@@ -1,10 +1,12 @@
 """The stretches between a subject's visits, in each of which its past stays the same."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events
 
 
@@ -15,13 +17,14 @@ class Spells(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     previous: np.ndarray  # when the last visit was, or NaN
-    values: np.ndarray  # (spells, responses): the last of each that was measured, or NaN
+    values: np.ndarray  # (spells, columns): the last known of each response, then of each varying column; or NaN
     happened: np.ndarray  # whether it ended in a random event, and not in a scheduled visit or with the window
 
     @classmethod
-    def of(cls, events: Events) -> "Spells":
+    def of(cls, events: Events, varying: Sequence[Covariate] = ()) -> "Spells":
         visits = events.visits
-        values = pd.DataFrame(events.measurements).groupby(np.cumsum(visits)).mean().to_numpy()
+        values = np.hstack([events.measurements, events.states(varying)])
+        values = values if visits.all() else pd.DataFrame(values).groupby(np.cumsum(visits)).mean().to_numpy()
         return cls.between(events.spans(), events.owner[visits], events.points[visits], events.random[visits], values)
 
     @classmethod

@@ -1,12 +1,12 @@
-"""The next term of Laplace's expansion for Poisson processes, where a mixture's scale is far from one.
+"""The next term of Laplace's expansion, for where the method alone is poor.
 
-A small precision w leaves a subject's rate with almost no prior, and the error of Laplace's method grows to about
-1 / (12 m) a component for m events. With the rows' slopes b, s = M b, v = b · s and d = -(quadrature weight) λ,
+With the rows' slopes b, s = M b, v = b · s, and their log densities' third and fourth derivatives d₃ and d₄,
 
-    ε = Σ d v² / 8 + t · M t / 8 + Σ d b · g / 12,    t = Σ d v b,    g = Σ' d' (b · s')² s'.
+    ε = Σ d₄ v² / 8 + t · M t / 8 + Σ d₃ b · g / 12,    t = Σ d₃ v b,    g = Σ' d₃' (b · s')² s'.
 
-It enters as tanh²(log w) tanh(ε): not at all at w = 1, which is the paper's Gaussian model, and boundedly where the
-expansion itself breaks down.
+It enters as strength · tanh(ε), and so boundedly where the expansion itself breaks down. The strength is one for a
+subject with skewed observations, such as a few yes/no answers. Otherwise it is tanh²(log w): nothing at w = 1, which
+is the paper's Gaussian model, and most where a small precision leaves the rate with almost no prior.
 """
 
 from typing import NamedTuple
@@ -14,46 +14,83 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointpp.engine.modes import widen
+from jointpp.engine.modes import Term, widen
+from jointpp.engine.rows import Exponential
+
+_STEP = 1e-3  # of the differences that give d₄ and d₅, in posterior standard deviations of the predictor
+
+
+class Skew(NamedTuple):
+    """One term's slopes, (k, rows), and its log density's higher derivatives, each (J, rows)."""
+
+    slope: Tensor
+    third: Tensor
+    fourth: Tensor
+    fifth: Tensor
+    step: Tensor | None  # of the differences, if they were needed
+
+    @classmethod
+    def of(cls, term: Term, third: Tensor, e: Tensor, covariance: Tensor) -> "Skew":
+        if isinstance(term.density, Exponential):
+            return cls(term.slope, third, third, third, None)
+        k, predictor = len(term.slope), term.predictor(e)
+        step = _STEP * (covariance[:, :k, :k] @ term.slope * term.slope).sum(1).clamp(min=1e-20).sqrt()
+        up, down = (term.density.forward(predictor + side * step, *term.data).third for side in (1, -1))
+        assert up is not None and down is not None
+        return cls(term.slope, third, (up - down) / (2 * step), (up - 2 * third + down) / step**2, step)
+
+
+class Sensitivity(NamedTuple):
+    """The correction's partial derivatives in one term's rows."""
+
+    of_predictor: Tensor  # (J, rows)
+    of_slope: Tensor  # (J, k, rows)
+    of_third: Tensor  # (J, rows)
+    of_fourth: Tensor  # (J, rows)
 
 
 class Correction(NamedTuple):
     """What is added to log p for each w, and its partial derivatives."""
 
     value: Tensor  # (J,)
-    of_rows: list[tuple[Tensor, Tensor]]  # for each term, in its predictor, (J, rows), and its slopes, (J, k, rows)
+    of_rows: list[Sensitivity]
     of_covariance: Tensor  # (J, p, p): M (∂/∂M) M
     of_log_precision: Tensor  # (J,)
 
 
-def second_order(values: list[Tensor], slopes: list[Tensor], covariance: Tensor, precision: Tensor) -> Correction:
-    """For one subject: each exponential term's d, (J, rows), and b, (k, rows); M, (J, p, p); and w, (J,)."""
-    k, sizes = max(map(len, slopes)), [slope.shape[1] for slope in slopes]
-    d, b = torch.cat(values, dim=1), torch.cat([widen(slope, 0, 0, 0, k - len(slope)) for slope in slopes], dim=1)
+def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Correction:
+    """For one subject, with M, (J, p, p), and w, (J,)."""
+    k, sizes = max(len(skew.slope) for skew in skews), [skew.slope.shape[1] for skew in skews]
+    b = torch.cat([widen(skew.slope, 0, 0, 0, k - len(skew.slope)) for skew in skews], dim=1)
+    d3, d4, d5 = (torch.cat([skew[at] for skew in skews], dim=1) for at in (1, 2, 3))  # type: ignore[misc]
     across, within = covariance[:, :, :k], covariance[:, :k, :k]
     pairs = (b[:, None] * b).flatten(0, 1)  # b ⊗ b: (k², rows)
-    third = (d @ (b[:, None] * pairs).flatten(0, 1).T).unflatten(-1, (k, k * k))  # Σ d b ⊗ b ⊗ b
+    third = (d3 @ (b[:, None] * pairs).flatten(0, 1).T).unflatten(-1, (k, k * k))  # Σ d₃ b ⊗ b ⊗ b
     both = (within[:, :, None, :, None] * within[:, None, :, None, :]).flatten(3).flatten(1, 2)  # M ⊗ M
     t = (third * within.flatten(1)[:, None]).sum(-1)
     moved = (within * t[:, None]).sum(-1)
     s, v, shift = within @ b, within.flatten(1) @ pairs, moved @ b
     g = (within @ third @ both) @ pairs
     cubic = (b * g).sum(1)
+    of_third, of_fourth, of_variance = v * shift / 4 + cubic / 6, v * v / 8, d4 * v + d3 * shift
 
-    epsilon = ((d * (v * v / 8 + cubic / 12)).sum(-1) + (t * moved).sum(-1) / 8).tanh()
-    of_predictor = d * (v * (v / 8 + shift / 4) + cubic / 6)
-    of_slope = d[:, None] * ((v + shift)[:, None] * s + v[:, None] * moved[..., None] / 2 + g) / 2
-    inner = (
-        ((d * (v + shift)) @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
-    )
+    epsilon = ((d4 * of_fourth + d3 * cubic / 12).sum(-1) + (t * moved).sum(-1) / 8).tanh()
+    of_slope = (of_variance[:, None] * s + d3[:, None] * (v[:, None] * moved[..., None] / 2 + g)) / 2
+    inner = (of_variance @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
     fade = precision.log().tanh()
-    slope = (fade**2 * (1 - epsilon**2))[:, None]
-    by_term = zip(
-        (slope * of_predictor).split(sizes, -1), (slope[..., None] * of_slope).split(sizes, -1), slopes, strict=True
+    for skew in (skew for skew in skews if skew.step is not None):
+        fade = fade.masked_fill((skew.third != 0).any(), 1.0)
+    scale = (fade**2 * (1 - epsilon**2))[:, None]
+    partials = (
+        scale * (d4 * of_third + d5 * of_fourth),
+        scale[..., None] * of_slope,
+        scale * of_third,
+        scale * of_fourth,
     )
+    by_term = zip(skews, *(partial.split(sizes, -1) for partial in partials), strict=True)
     return Correction(
         fade**2 * epsilon,
-        [(in_predictor, in_slopes[:, : len(own)]) for in_predictor, in_slopes, own in by_term],
-        slope[..., None] * (across @ inner @ across.mT) / 4,
+        [Sensitivity(predictor, slopes[:, : len(skew.slope)], *rest) for skew, predictor, slopes, *rest in by_term],
+        scale[..., None] * (across @ inner @ across.mT) / 4,
         2 * fade * (1 - fade**2) * epsilon,
     )

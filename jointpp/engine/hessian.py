@@ -1,4 +1,6 @@
-"""The exact Hessian in Θ of the Laplace marginal under one Gaussian, for the cost of a few evaluations.
+"""The exact Hessian in Θ of the Laplace marginal for the cost of a few evaluations.
+
+It holds for one Gaussian, and rows that are quadratic or exponential. Anything else has a `correction` too.
 
 `marginal` writes log p, with M and a held fixed, as a sum of s(η, b) = d + (a · b) d′ + (b · M b) d″ / 2 over rows.
 Let Θ change by T. The mode then moves by ė = M G, where G is the change of ∇f, and H by Ḣ. The second derivative of
@@ -11,13 +13,11 @@ G, C, ė and Ḣ are linear in T, so each of their entries is stored as a matrix
 
 import torch
 from torch import Tensor
-from torch.func import grad
 from torch.nn.functional import pad
 
 from jointpp.engine.information import add_curvatures
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.modes import Term
-from jointpp.engine.rows import Exponential
 
 _BLOCK = 2**21  # numbers in the largest temporary
 
@@ -60,7 +60,7 @@ class _RowSums:
         if d.third is not None:
             variance = ((self.covariance[:, :k, :k] @ b) * b).sum(1, keepdim=True)
             of_first = of_first + variance * d.third / 2
-            of_second = second + moved * d.third + variance * _fourth(term, e, d.third) / 2
+            of_second = second + moved * d.third + variance * d.third / 2  # an exponential's fourth is its third
             for at, third_b in enumerate((d.third * b).unbind(1)):
                 third_bb = third_b[:, None] * b
                 self.skew[:, at, :k, columns] += third_bb @ x
@@ -107,12 +107,6 @@ def _through_scores(sums: _RowSums, rows: Tensor, shares: Tensor) -> Tensor:
     change = linear(both @ skew.flatten(1, 2), of_loadings) + both @ sums.cubic[rows].flatten(1, 2) @ mode_change
     change = (change * (shares[:, None] * torch.where(i == j, 0.5, 1.0)).sqrt()[..., None]).flatten(0, 1)
     return half + half.T + change.T @ change
-
-
-def _fourth(term: Term, e: Tensor, third: Tensor) -> Tensor:
-    if isinstance(term.density, Exponential):
-        return third
-    return grad(lambda at: term.density.forward(at, *term.data).third.sum())(term.predictor(e[:, None]))  # type: ignore[union-attr]
 
 
 def _symmetric(first: Tensor, second: Tensor) -> Tensor:

@@ -48,7 +48,9 @@ class Laplace:
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
         means = batch.regressors @ torch.cat([fixed[:1] - batch.origin, fixed[1:]])
         self.terms = [
-            Term.of(rows, means[:, slot.columns], loadings[: slot.scores, slot.columns], slot.density, part)
+            Term.of(
+                rows, means[:, slot.columns], loadings[: slot.scores, slot.columns], slot.densities[rows.density], part
+            )
             for part, slot in enumerate(slots)
             for rows in batch.rows[part]
         ]

@@ -20,9 +20,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from jointpp.engine.correction import second_order
+from jointpp.engine.correction import Skew, second_order
 from jointpp.engine.modes import Expansion, Term, widen
-from jointpp.engine.rows import Derivatives, Exponential, own_gradient
+from jointpp.engine.rows import Density, Derivatives, Exponential, own_gradient
 
 
 @dataclass
@@ -52,25 +52,26 @@ class Marginal:
         half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
 
-        self.correction = None
-        corrected = [at for at, term in enumerate(terms) if isinstance(term.density, Exponential)]
-        if len(precision) > 1 and corrected:
-            values, slopes = [self.derivatives[at].value for at in corrected], [terms[at].slope for at in corrected]
-            self.correction = second_order(values, slopes, self.covariance, precision)
+        self.correction, self.skews = None, dict[int, Skew]()
+        thirds = {at: d.third for at, d in enumerate(self.derivatives) if d.third is not None}
+        thirds = {at: third for at, third in thirds.items() if not terms[at].quadratic}
+        if p and any(len(precision) > 1 or not isinstance(terms[at].density, Exponential) for at in thirds):
+            self.skews = {at: Skew.of(terms[at], third, e, self.covariance) for at, third in thirds.items()}
+            self.correction = second_order(list(self.skews.values()), self.covariance, precision)
             joint, self.held = joint + self.correction.value, self.covariance + 2 * self.correction.of_covariance
 
         self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
-        if self.correction is not None:
-            for at, (of_predictor, of_slope) in zip(corrected, self.correction.of_rows, strict=True):
-                bend = self.bends[at]
-                bend.of_predictor = of_predictor if bend.of_predictor is None else bend.of_predictor + of_predictor
-                bend.of_slope = bend.of_slope + of_slope
-        skews = [
+        self.sensitivities = dict(zip(self.skews, self.correction.of_rows if self.correction else (), strict=True))
+        for at, own in self.sensitivities.items():
+            bend = self.bends[at]
+            bend.of_predictor = own.of_predictor if bend.of_predictor is None else bend.of_predictor + own.of_predictor
+            bend.of_slope = bend.of_slope + own.of_slope
+        pushes = [
             widen(bend.of_predictor @ term.slope.T, 0, p - len(term.slope))
             for term, bend in zip(terms, self.bends, strict=True)
             if bend.of_predictor is not None
         ]
-        self.shift = (self.covariance * _total(skews or [0 * e])[:, None]).sum(-1)  # a
+        self.shift = (self.covariance * _total(pushes or [0 * e])[:, None]).sum(-1)  # a
 
         joint = joint + (self.shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
         self.log_prob = joint.logsumexp(0) if len(joint) > 1 else joint[0]
@@ -83,7 +84,7 @@ class Marginal:
         mode, shift = (share * pad(self.e, (1, 0), value=1.0)).T, (share * pad(self.shift, (1, 0))).T
         of_columns: dict[int, list[Tensor]] = {}
         of_densities: dict[int, list[Tensor]] = {}
-        for term, d, bend in zip(self.terms, self.derivatives, self.bends, strict=True):
+        for at, (term, d, bend) in enumerate(zip(self.terms, self.derivatives, self.bends, strict=True)):
             k = len(term.slope)
             moved = self.shift[:, :k].contiguous() @ term.slope  # a · b
             of_predictor = d.first + d.second * moved
@@ -94,14 +95,24 @@ class Marginal:
             of_columns.setdefault(term.part, []).append(widen(of_rows @ term.design, 0, 0, 0, p - k))
             if not isinstance(term.density, Exponential):
                 multipliers = share, share * moved, 0.5 * share * bend.variance
-                own = term.density.parameter_gradient(term.predictor(self.e), term.data, multipliers)
-                of_densities.setdefault(term.part, []).append(own)
+                of_densities.setdefault(term.part, []).append(self._through_density(at, term.density, multipliers))
 
         of_tally = (mode + shift).sum(1, keepdim=True) * tally
         of_coefficients = torch.cat([_total(terms) for terms in of_columns.values()], dim=1) + of_tally
         of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
         of_latent = own_gradient(latent, (hint,), self._through_nodes)
         return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])
+
+    def _through_density(self, at: int, density: Density, multipliers: tuple[Tensor, ...]) -> Tensor:
+        """The gradient in one term's density's parameters. The correction's d₄ is a difference of two d₃."""
+        predictor, data = self.terms[at].predictor(self.e), self.terms[at].data
+        if at not in self.skews or (step := self.skews[at].step) is None:
+            return density.parameter_gradient(predictor, data, multipliers)
+        own, share, zero = self.sensitivities[at], self.weight[:, None], torch.zeros_like(predictor)
+        of_difference = share * own.of_fourth / (2 * step)
+        stacked = [torch.cat([multiplier + zero, zero, zero]) for multiplier in multipliers]
+        stacked.append(torch.cat([share * own.of_third, of_difference, -of_difference]))
+        return density.parameter_gradient(torch.cat([predictor, predictor + step, predictor - step]), data, (*stacked,))
 
     def _through_nodes(self, nodes: tuple[Tensor, Tensor]) -> Tensor:
         """A function of the log precisions and their log weights that has log p's gradient in them."""

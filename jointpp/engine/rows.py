@@ -25,7 +25,7 @@ class Density(Protocol):
     def parameter_gradient(
         self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
     ) -> Tensor:
-        """The gradient, in the density's own parameters, of Σ multipliers · (value, first, second)."""
+        """The gradient, in the density's own parameters, of Σ multipliers · (value, first, second[, third])."""
 
 
 class Rows(NamedTuple):
@@ -38,6 +38,7 @@ class Rows(NamedTuple):
     offset: Tensor  # broadcasts to (n, rows)
     data: tuple[Tensor, ...] = ()  # each (n, rows)
     quadratic: bool = False  # in the predictor, so that one expansion serves every Newton step
+    density: int = 0  # which of its part's densities it has
 
     def predictor(self, coefficients: Tensor) -> Tensor:
         """For coefficients (n, curves, q): (n, curves, rows)."""
@@ -71,11 +72,11 @@ class Batch(NamedTuple):
 
 
 class Slot(NamedTuple):
-    """Where one part sits in Θ, and the density of its rows."""
+    """Where one part sits in Θ, and the densities of its rows, which share one set of parameters."""
 
     columns: slice
     scores: int  # it is blind to all but this many of the first e
-    density: "Density | Exponential"
+    densities: "list[Density | Exponential]"
 
 
 class Exponential:
@@ -84,6 +85,16 @@ class Exponential:
     def forward(self, predictor: Tensor) -> Derivatives:
         value = predictor.exp().neg_()
         return Derivatives(value, value, value, value)
+
+
+def skewed(batches: list[Batch], slots: list[Slot]) -> bool:
+    """Whether some rows are neither quadratic nor exponential, so that Laplace's method gets its next term."""
+    return any(
+        not rows.quadratic and not isinstance(slot.densities[rows.density], Exponential)
+        for batch in batches
+        for slot, own in zip(slots, batch.rows, strict=True)
+        for rows in own
+    )
 
 
 def gather(batches: list[Batch], values: list[Tensor]) -> Tensor:

@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from scipy import linalg
 
 from jointpp.basis import Basis
-from jointpp.data.covariates import check_estimable, column_names
+from jointpp.data.covariates import column_names
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted
+from jointpp.estimation.covariates import prepare_covariates
 from jointpp.limits import check_memory
 from jointpp.model.choices import each
 from jointpp.model.family import Family
@@ -63,6 +62,7 @@ class Settings:
     seed: int
     memory: tuple[str, ...]
     link: tuple[str, ...]
+    effect_curves: tuple[str, ...] = ()
 
     def only(self, name: str, names: Sequence[str]) -> "Settings":
         """For fitting one of these responses alone."""
@@ -83,7 +83,7 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     response = responses if events.labels.listed else responses[names[0]]
     if settings.memory and basis.domain.dimension != 1:
         raise InputError("memory needs points in time: places in the plane have no last event. Leave it out.")
-    if settings.memory:
+    if settings.memory or events.varying is not None:
         intensity: Intensity = RecallingIntensity(basis, p1, coding, Memory.of(events, settings.memory))
     else:
         intensity = Intensity(basis, p1, coding)
@@ -96,8 +96,7 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
         _check_size(events, model)
         for part in model.parts:
             part.support = Support.of(part.observations(events)[1], basis.domain)
-        check_estimable(events.covariates)
-        _prepare_covariates(model, events)
+        prepare_covariates(model, events, settings.effect_curves)
     return model.requires_grad_()
 
 
@@ -116,25 +115,6 @@ def _started_terminals(model: JointModel, events: Events, kinds: Sequence[str]) 
         part.label = part.cause if len(causes) > 1 else None
         part.start(events)
     return terminals
-
-
-def _prepare_covariates(model: JointModel, events: Events) -> None:
-    """Find the effects that are estimable, and centre the covariates at their average.
-
-    A category from which some part has no data is left out of that average, or its mean would not be known there.
-    """
-    design, usual = events.design(model.intensity.covariates), np.ones(len(events), dtype=bool)
-    standard = np.column_stack([usual, (design - design.mean(0)) / design.std(0)])
-    for part in model.parts if design.size else []:
-        for informing in part.informing(events):
-            unknown = linalg.null_space(standard[informing].T @ standard[informing], rcond=1e-12)[1:]
-            part.estimable &= torch.as_tensor(np.linalg.norm(unknown, axis=1) < 1e-6)
-            if unknown.size and (usual & informing).any():
-                usual &= informing
-    centre = design[usual].mean(0)
-    for part in model.parts:
-        part.covariate_centre.copy_(model.basis.tensor(centre))
-        part.covariate_spread.copy_(model.basis.tensor(design - centre).square().mean(0).sqrt())
 
 
 def _check_subjects(events: Events, model: JointModel) -> None:

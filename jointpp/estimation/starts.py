@@ -13,6 +13,7 @@ from jointpp.model.part import Part
 
 _POOLED_STEPS = 40
 _LIGHTER = 0.1  # means start with this share of the smoothing that the pooled fit chose
+_STIFFER = 3.0  # and effects that are curves with this multiple of it
 
 
 @torch.no_grad()
@@ -32,6 +33,8 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
         spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
         smoothing |= part.first_smoothing(events)
         smoothing[part.mean_name] = curve.smoothing * (1 if plunges(part) else _LIGHTER)
+        for name, spread in zip(part.effect_curve_names, part.curved_spreads(), strict=True):
+            smoothing[name] = _STIFFER * curve.smoothing * spread**2
         smoothing[part.components_name] = 3 * curve.stiffer * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
     penalties = [unknown.penalty.name for unknown in model.unknowns() if unknown.penalty]

@@ -7,6 +7,7 @@ The standard error of any quantity is then the norm of the changes that the rows
 import torch
 from torch import Tensor
 
+from jointpp.engine.rows import skewed
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Metric
@@ -26,9 +27,10 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     chart = Chart(objective, objective.likelihood(theta, objective.likelihood(theta)))
     outer = _outer_product(chart)
     one_gaussian = chart.likelihood.posteriors[0].weight.shape[1] == 1
-    curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact=one_gaussian)
+    exact = one_gaussian and not skewed(objective.batches, objective.model.slots())
+    curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact)
     bread = Metric.of(chart.penalised(curvature), chart).root
-    if not one_gaussian:
+    if not exact:
         bread = _by_differences(chart, bread)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
@@ -66,8 +68,15 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor) -> Tensor
 
     # It also vanishes along an effect that the data say nothing of. There the optimiser's wide prior stands in.
     for part in chart.model.parts:
-        effects = chart.coordinates[part.name, "effects"]
-        variance.diagonal()[effects] += chart.ridge[effects] * ~part.estimable
+        for key, estimable in part.estimable_effects().items():
+            effects = chart.coordinates[part.name, key]
+            variance.diagonal()[effects] += chart.ridge[effects] * ~estimable
+
+    # A varying covariate's value may be had by so few subjects that the fit follows them. It is known no better than
+    # the model says.
+    for key in (key for key in chart.coordinates if key[1] == "varying"):
+        own = variance.diagonal()[chart.coordinates[key]]
+        own.copy_(own.maximum(curvature.diagonal()[chart.coordinates[key]]))
     return variance
 
 

@@ -62,7 +62,9 @@ def quantities(model: JointModel) -> pd.Series:
     A correlation with a collapsed score is undefined, and given as 0. An effect that is not estimable is NaN.
     """
     pairs, covariance, values = score_pairs(model), model.covariance(), model.values()
-    values |= {(part.name, "effects"): part.effects.where(part.estimable, torch.nan) for part in model.parts}
+    for part in model.parts:
+        for key, estimable in part.estimable_effects().items():
+            values[part.name, key] = values[part.name, key].where(estimable, torch.nan)
     found = [
         entries(covariance, pairs["cross_correlation"]),
         *(entries(correlation(model), own) for own in pairs.values()),
@@ -81,13 +83,19 @@ def cross_table(model: JointModel, values: pd.Series, quantity: str) -> pd.DataF
 
 @torch.no_grad()
 def curve_table(model: JointModel, points: np.ndarray, average: bool = False) -> pd.DataFrame:
-    """Each part's mean and components. The means are for covariates at zero, or at their `average`."""
-    columns = {}
+    """Each part's mean, components and effect curves. The means are for covariates at zero, or at their `average`."""
+    columns, design, values = {}, model.basis.at(points), model.values()
     for part in model.parts:
-        mean, components = part(model.basis.tensor(points))
-        columns[part.mean_name] = mean + average * (part.covariate_centre @ part.effects)
-        columns |= dict(zip(part.component_names, components.T, strict=True))
+        names = [part.mean_name, *part.component_names, *part.effect_curve_names]
+        columns |= dict(zip(names, (design @ curve_coefficients(part, values, average)).T, strict=True))
     return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()}, point_index(points))
+
+
+def curve_coefficients(part: Part, values: Values, average: bool) -> Tensor:
+    """Those curves of one part, as columns. They are linear in the values, which may have leading axes."""
+    mean = values[part.name, "mean"] if average else values[part.name, "mean"] - part.of_centre(values)
+    effects = part.effect_rows(values)[..., part.curved_columns, :]
+    return torch.cat([mean[..., None], values[part.name, "components"], effects.mT], dim=-1)
 
 
 def point_index(points: np.ndarray) -> pd.Index:

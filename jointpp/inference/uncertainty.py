@@ -11,7 +11,7 @@ from torch.func import jacrev
 from torch.nn.utils import parameters_to_vector
 
 from jointpp.errors import check_fraction
-from jointpp.inference.quantities import collapsed, curve_table
+from jointpp.inference.quantities import collapsed, curve_coefficients, curve_table
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
 from jointpp.model.unknowns import flatten, unflatten
 
@@ -78,10 +78,9 @@ class Uncertainty:
     def _curve_errors(self, points: np.ndarray, average: bool) -> Tensor:
         basis, curves = self.model.basis, []
         for part, block in zip(self.model.parts, self.model.blocks, strict=True):
-            mean, frame = self.changes[part.name, "mean"], self.centre[part.name, "components"]
-            if not average:
-                mean = mean - (self.changes[part.name, "effects"] @ part.covariate_centre)[:, None] * basis.one
-            curves += [mean[..., None], self.changes[part.name, "components"] + frame @ self._turn[:, block, block]]
+            key = part.name, "components"
+            turned = self.changes[key] + self.centre[key] @ self._turn[:, block, block]
+            curves.append(curve_coefficients(part, self.changes | {key: turned}, average))
         roots = torch.linalg.qr(torch.cat(curves, dim=-1).permute(2, 0, 1), mode="r").R
         return (basis.at(points) @ roots.mT).norm(dim=-1).T
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import numpy as np
 import torch
@@ -21,6 +21,10 @@ class Family(nn.Module, ABC):
     """
 
     quadratic: ClassVar[bool] = False  # in the predictor, so that one expansion serves every Newton step
+    closed_form: ClassVar[bool] = False  # whether the likelihood and its gradient need no automatic differentiation
+    holds: ClassVar[str] = ""  # which whole numbers, if it is a family for such
+    predictor_words: ClassVar[str] = "{}"  # for the predictor, and for `mean`, given the response's name
+    mean_words: ClassVar[str] = "{}"
 
     @abstractmethod
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
@@ -29,6 +33,10 @@ class Family(nn.Module, ABC):
     def mean(self, predictor: Tensor) -> Tensor:
         """The expected response, increasing in the predictor."""
         return predictor
+
+    def cdf(self, response: Tensor, predictor: Tensor) -> Tensor | None:
+        """P(at most this response | predictor), if it is known."""
+        return None
 
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
         """One response for each predictor."""
@@ -45,6 +53,10 @@ class Family(nn.Module, ABC):
     def initialise(self, responses: Tensor) -> tuple[float, float]:
         """Set starting values, and return a typical level and spread of the predictor."""
         return 0.0, 1.0
+
+    def extremes(self, responses: np.ndarray) -> list[float]:
+        """The responses whose likelihood may rise without end as the predictor runs off."""
+        return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
 
     def condense(self, design: Tensor, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
         """Rows that give the same likelihood, and the level that was taken off the predictor to make them.
@@ -64,12 +76,10 @@ class Family(nn.Module, ABC):
     def parameter_gradient(
         self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
     ) -> Tensor:
-        """The gradient, in this module's parameters, of Σ multipliers · (value, first, second)."""
+        """The gradient, in this module's parameters, of Σ multipliers · (value, first, second[, third])."""
 
-        def total(outputs: Derivatives) -> Tensor:
-            return (
-                multipliers[0] * outputs.value + multipliers[1] * outputs.first + multipliers[2] * outputs.second
-            ).sum()
+        def total(outputs: Any) -> Tensor:
+            return torch.stack([(multiplier * outputs[at]).sum() for at, multiplier in enumerate(multipliers)]).sum()
 
         return own_gradient(self, (predictor, *data), total)
 
@@ -78,7 +88,7 @@ class Family(nn.Module, ABC):
 class Normal(Family):
     """Gaussian noise with standard deviation σ, with every derivative in closed form."""
 
-    quadratic = True
+    quadratic = closed_form = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -86,6 +96,9 @@ class Normal(Family):
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         return -0.5 * ((response - predictor) / self.log_sd.exp()) ** 2 - self.log_sd - 0.5 * math.log(2 * math.pi)
+
+    def cdf(self, response: Tensor, predictor: Tensor) -> Tensor:
+        return torch.special.ndtr((response - predictor) / self.noise_sd())
 
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
         return predictor + self.log_sd.exp() * predictor.new_tensor(rng.standard_normal(predictor.shape))

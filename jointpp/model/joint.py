@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from jointpp.basis import Basis
+from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events, check_events
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
 from jointpp.model.batch import make_batches, regressors
-from jointpp.model.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, Latent
 from jointpp.model.memory import GapCurve, Memory
@@ -88,6 +88,10 @@ class JointModel(nn.Module):
     @property
     def memory(self) -> Memory | None:
         return self.intensity.memory if isinstance(self.intensity, RecallingIntensity) else None
+
+    @property
+    def varying_coding(self) -> list[Covariate]:
+        return [] if self.intensity.varying is None else self.intensity.varying.coding
 
     @property
     def gap_curve(self) -> GapCurve | None:
@@ -202,8 +206,8 @@ class JointModel(nn.Module):
     @property
     def closed_form(self) -> bool:
         """Whether the likelihood and its gradient need no automatic differentiation."""
-        gaussian = all(isinstance(part.family, Normal) for part in self.responses)
-        return gaussian and next(self.latent.parameters(), None) is None
+        families = all(part.family.closed_form for part in self.responses)
+        return families and next(self.latent.parameters(), None) is None
 
     def log_prob(self, events: Events) -> Tensor:
         """Each subject's log marginal density, with every constant, by Laplace's method: (subjects,).
@@ -225,11 +229,13 @@ class JointModel(nn.Module):
         check_events(events)
         return make_batches(self.parts, events, len(self.latent(self.free.new_zeros(2))[0]))
 
-    def laplace(self, batch: Batch, theta: Tensor) -> Laplace:
+    def slots(self) -> list[Slot]:
         # L is triangular, so a part sees no e beyond those of its own scores and the earlier parts'.
         places = zip(self.parts, self.columns, self.blocks, strict=True)
-        slots = [Slot(columns, block.stop, part.density) for part, columns, block in places]
-        return Laplace(batch, theta, slots, self.latent)
+        return [Slot(columns, block.stop, part.densities()) for part, columns, block in places]
+
+    def laplace(self, batch: Batch, theta: Tensor) -> Laplace:
+        return Laplace(batch, theta, self.slots(), self.latent)
 
     @torch.no_grad()
     def posterior(self, batches: list[Batch]) -> Posterior:

@@ -12,6 +12,7 @@ from jointpp.data.events import Events
 from jointpp.data.spells import Spells, resolution
 from jointpp.errors import InputError, counted
 from jointpp.model.unknowns import Penalty, Unknown, Values
+from jointpp.model.varying import Varying
 
 _LEAST_GAPS = 20
 # Knots at these quantiles of the gaps follow a rhythm's onset as well as a burst's decay.
@@ -70,6 +71,7 @@ class Memory(nn.Module):
 
     `readings` has the name, centre and spread of each response that counts, and the share of visits that measure it.
     `known` says which of the levels occur in the data. `most_events` is where a simulated subject is given up on.
+    The intensity's `varying` covariates are part of the past too, and add the last columns.
     """
 
     free: Tensor
@@ -79,6 +81,7 @@ class Memory(nn.Module):
     ) -> None:
         super().__init__()
         self.curve, self.readings, self.known, self.most_events = curve, list(readings), list(known), most_events
+        self.varying: Varying | None = None
         sizes = 0 if curve is None else curve.spline.size - 1, len(readings), len(known)
         self.gap, self.last, self.levels = (nn.Parameter(torch.zeros(size, dtype=torch.float64)) for size in sizes)
         self.register_buffer("free", torch.tensor(known, dtype=torch.float64), persistent=False)
@@ -110,7 +113,7 @@ class Memory(nn.Module):
 
     @property
     def width(self) -> int:
-        return len(self.gap) + len(self.last) + len(self.levels)
+        return len(self.gap) + len(self.last) + len(self.levels) + (self.varying.width if self.varying else 0)
 
     def unknowns(self, owner: str) -> list[Unknown]:
         spreads = self.free.new_tensor([spread for _, _, spread, _ in self.readings])
@@ -126,16 +129,27 @@ class Memory(nn.Module):
 
     def coefficients(self, values: Values, owner: str) -> Tensor:
         """Of the columns of `design`."""
-        return torch.cat([values[owner, name] for name in ("gap", "last", "levels") if (owner, name) in values])
+        names = "gap", "last", "levels", "varying", "unrecorded"
+        return torch.cat([values[owner, name] for name in names if (owner, name) in values])
+
+    def unknown(self, spells: Spells) -> np.ndarray:
+        return _unknown(spells, self.curve is not None, len(self.readings))
 
     def _readings(self, spells: Spells) -> np.ndarray:
         """The columns of the design that stay the same throughout a spell."""
         centred = np.nan_to_num(spells.values[:, : len(self.readings)] - [centre for _, centre, _, _ in self.readings])
-        return np.hstack([centred, _unknown(spells, self.curve is not None, len(self.readings))])
+        return np.hstack(
+            [centred, self.unknown(spells), *([self.varying.design(spells.values)] if self.varying else [])]
+        )
+
+    def _of_readings(self) -> Tensor:
+        """Their coefficients."""
+        varying = [self.varying.effects, self.varying.levels * self.varying.free] if self.varying else []
+        return torch.cat([self.last, self.levels * self.free, *varying]).detach()
 
     def level(self, spells: Spells) -> np.ndarray:
         """What those add to the log rate."""
-        return self._readings(spells) @ torch.cat([self.last, self.levels * self.free]).detach().cpu().numpy()
+        return self._readings(spells) @ self._of_readings().cpu().numpy()
 
     def design(self, spells: Spells, times: np.ndarray) -> Tensor:
         """At a time in each of these spells: (spells, width)."""
@@ -149,7 +163,7 @@ class Memory(nn.Module):
     @torch.no_grad()
     def effect(self, spells: Spells, times: np.ndarray) -> np.ndarray:
         """What it adds to the log rate there."""
-        return (self.design(spells, times) @ torch.cat([self.gap, self.last, self.levels * self.free])).cpu().numpy()
+        return (self.design(spells, times) @ torch.cat([self.gap, self._of_readings()])).cpu().numpy()
 
 
 def _unknown(spells: Spells, gap: bool, readings: int) -> np.ndarray:

@@ -8,17 +8,20 @@ from typing import ClassVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from jointpp.basis import Basis
 from jointpp.basis.base import check_basis
 from jointpp.data.covariates import Covariate, column_names
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
+from jointpp.data.spells import Spells
 from jointpp.engine.rows import Density, Exponential, Piece
 from jointpp.errors import InputError, check_count
 from jointpp.model.frame import Frame
 from jointpp.model.support import Support, thinned
 from jointpp.model.unknowns import Orthonormal, Penalty, Unknown, Values
+from jointpp.model.varying import Varying
 
 
 class Interpolated(InputError):
@@ -32,7 +35,8 @@ class Interpolated(InputError):
 class Part(nn.Module, ABC):
     """mean(x) + Σ score · component(x) + effects · (covariates - covariate_centre), with orthonormal components.
 
-    A subclass says how its data depend on that curve. It may add unknowns, and columns of Θ after the curve's own.
+    An effect may be a curve too. Covariates that are `varying` add the last columns of Θ. A subclass says how its data
+    depend on all that. It may add unknowns, and columns of Θ between the curve's and those.
     """
 
     kind: ClassVar[str]
@@ -41,6 +45,7 @@ class Part(nn.Module, ABC):
     covariate_centre: Tensor
     covariate_spread: Tensor
     estimable: Tensor  # which effects the data determine
+    data_mean: Tensor  # of the basis over its data, if any effect is a curve
 
     def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
         super().__init__()
@@ -57,6 +62,9 @@ class Part(nn.Module, ABC):
         self.register_buffer("covariate_centre", torch.zeros_like(self.effects.data))
         self.register_buffer("covariate_spread", torch.ones_like(self.effects.data), persistent=False)
         self.register_buffer("estimable", torch.ones_like(self.effects.data, dtype=torch.bool), persistent=False)
+        self.curved: list[str] = []  # the covariate columns whose effects are curves
+        self.effect_curves = nn.ParameterList()  # what each adds to its average effect, but for the constant function
+        self.varying: Varying | None = None
         self.label: str | None = None  # which of several parts of its kind this is
         self.spread = 1.0  # how much the curve's values typically vary
         self.support: Support | None = None  # None where data cover the domain
@@ -64,7 +72,15 @@ class Part(nn.Module, ABC):
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The mean where all covariates are zero, (points,), and the components, (points, components)."""
         design = self.basis(points)
-        return design @ self.mean - self.covariate_centre @ self.effects, design @ self.frame()
+        return design @ (self.mean - self.of_centre(self.values())), design @ self.frame()
+
+    def add_effect_curves(self, columns: Sequence[str], data_mean: Tensor) -> None:
+        self.curved = list(columns)
+        self.effect_curves.extend(torch.zeros_like(self.mean[1:]) for _ in columns)
+        self.register_buffer("data_mean", data_mean)
+
+    def vary(self, varying: Varying) -> None:
+        self.varying = varying
 
     # Names
 
@@ -92,13 +108,22 @@ class Part(nn.Module, ABC):
     def component_names(self) -> list[str]:
         return [self.named(f"{self.symbols[2]}{k + 1}") for k in range(self.components)]
 
+    @property
+    def effect_curve_names(self) -> list[str]:
+        return [f"{self.mean_name}:{column}" for column in self.curved]
+
     @abstractmethod
     def title(self, labels: Labels) -> str:
         """What its curve is, in the user's words."""
 
     def effect_names(self) -> dict[str, list[str]]:
         """The unknowns whose entries are reported as effects, with a name for each entry."""
-        return {"effects": column_names(self.covariates)}
+        return {"effects": column_names(self.covariates)} | ({"varying": self.varying.names} if self.varying else {})
+
+    def estimable_effects(self) -> dict[str, Tensor]:
+        """For those unknowns where it is in doubt, which entries the data determine."""
+        varying = {"varying": self.estimable.new_tensor(self.varying.estimable)} if self.varying else {}
+        return {"effects": self.estimable} | varying
 
     def estimates(self) -> dict[str, Tensor]:
         """Other scalars to report, as functions of the density's parameters."""
@@ -109,7 +134,7 @@ class Part(nn.Module, ABC):
     @property
     def width(self) -> int:
         """Its columns of Θ."""
-        return self.basis.size
+        return self.basis.size + (self.varying.width if self.varying else 0)
 
     @property
     def norm(self) -> float:
@@ -121,21 +146,60 @@ class Part(nn.Module, ABC):
         return 1.0
 
     def unknowns(self) -> list[Unknown | Orthonormal]:
-        roughness = self.basis.roughness
+        roughness, spreads = self.basis.roughness, self.curved_spreads()
         return [
             Unknown((self.name, "mean"), self.mean, self.mean_scale(), Penalty(self.mean_name, roughness)),
             Unknown((self.name, "effects"), self.effects, self.spread / self.covariate_spread),
             Orthonormal((self.name, "components"), self.frame, Penalty(self.components_name, roughness)),
+            *(
+                Unknown((self.name, name), curve, self.norm / spread, Penalty(name, roughness[1:]))
+                for name, curve, spread in zip(self.effect_curve_names, self.effect_curves, spreads, strict=True)
+            ),
+            *(self.varying.unknowns(self.name, self.spread) if self.varying else ()),
         ]
+
+    def values(self) -> Values:
+        return {unknown.key: unknown.value() for unknown in self.unknowns()}
+
+    def curved_spreads(self) -> list[float]:
+        return [float(self.covariate_spread[at]) for at in self.curved_columns]
+
+    @property
+    def curved_columns(self) -> list[int]:
+        return [column_names(self.covariates).index(column) for column in self.curved]
 
     def mean_scale(self) -> float:
         return self.norm
 
+    def effect_rows(self, values: Values) -> Tensor:
+        """Each covariate column's effect as a curve: (..., c, q). The values may have leading axes."""
+        rows = values[self.name, "effects"][..., None] * self.basis.one
+        for at, name in zip(self.curved_columns, self.effect_curve_names, strict=True):
+            curve = pad(values[self.name, name], (1, 0))
+            centred = curve - (curve @ self.data_mean)[..., None] * self.basis.one
+            rows = rows + pad(centred[..., None, :], (0, 0, at, len(self.effects) - at - 1))
+        return rows
+
+    def of_centre(self, values: Values) -> Tensor:
+        """What the covariates add to the mean at their centres: (..., q)."""
+        total = self.covariate_centre @ self.effect_rows(values)
+        if self.varying is None:
+            return total
+        return (
+            total + (values[self.name, "varying"] @ total.new_tensor(self.varying.centre))[..., None] * self.basis.one
+        )
+
     def theta(self, values: Values, factor: Tensor, earlier: dict[str, Tensor]) -> Tensor:
         """Its columns of Θ, (1 + c + p, width), given its rows of L and the columns of the parts before it."""
-        effects = values[self.name, "effects"][:, None] * self.basis.one
         loadings = (values[self.name, "components"] @ factor).T
-        return torch.cat([values[self.name, "mean"][None], effects, loadings])
+        curve = torch.cat([values[self.name, "mean"][None], self.effect_rows(values), loadings])
+        if (common := self.common(values)) is None:
+            return curve
+        return torch.cat([curve, pad(common[None], (0, 0, 0, len(curve) - 1))], dim=1)
+
+    def common(self, values: Values) -> Tensor | None:
+        """The coefficients of the columns after the curve's, which are the same for all subjects."""
+        return None if self.varying is None else self.varying.coefficients(values, self.name)
 
     # Data
 
@@ -160,9 +224,30 @@ class Part(nn.Module, ABC):
     def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
         """Its log-likelihood for each of these groups of subjects."""
 
+    def densities(self) -> list[Density | Exponential]:
+        """Those that its rows can have."""
+        return [self.density]
+
     def informing(self, events: Events) -> list[np.ndarray]:
-        """Sets of subjects, as masks. An effect is estimable if the covariates within each set determine it."""
-        return [np.bincount(self.observations(events)[0], minlength=len(events)) > 0]
+        """Sets of its data, as masks. An effect is estimable if the covariates within each set determine it."""
+        return [np.ones(len(self.observations(events)[0]), dtype=bool)]
+
+    def spells(self, events: Events) -> Spells:
+        """With the values of its varying covariates after those of the responses."""
+        return Spells.of(events, self.varying.coding if self.varying else ())
+
+    def states(self, events: Events) -> np.ndarray:
+        """The coded varying covariates that each of its data sees: by default the last recorded before it."""
+        return self._coded(self.spells(events).at(*self.observations(events)))
+
+    def exposed_states(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """Those that its likelihood looks at anywhere, and which states with a level of their own hold there."""
+        spells = self.spells(events)
+        states = self._coded(spells.only(spells.end > spells.start))
+        return states, states[:, :0]
+
+    def _coded(self, spells: Spells) -> np.ndarray:
+        return spells.values[:, spells.values.shape[1] - len(self.varying.names if self.varying else ()) :]
 
     def first_smoothing(self, events: Events) -> dict[str, float]:
         """A light ξ for each penalty that a subclass adds."""
@@ -202,3 +287,9 @@ def padded(values: Tensor, present: np.ndarray, fill: float = 0.0) -> Tensor:
     table = values.new_full((present.size, *values.shape[1:]), fill)
     table[np.flatnonzero(present)] = values
     return table.unflatten(0, present.shape)
+
+
+def spells_by_group(spells: Spells, subjects: int, groups: list[np.ndarray]) -> Iterator[tuple[Spells, int]]:
+    """Each group's spells, with its subjects numbered from zero, and its size."""
+    for present, own in ragged(spells.owner, subjects, groups):
+        yield spells.only(own)._replace(owner=present.nonzero()[0]), len(present)

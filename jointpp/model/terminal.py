@@ -10,13 +10,15 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from jointpp.basis import Basis
-from jointpp.data.covariates import Covariate
+from jointpp.data.covariates import Covariate, coding_of, column_names
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.engine.rows import Exponential, Piece
+from jointpp.data.spells import Spells
+from jointpp.engine.rows import Exponential, Piece, Rows
 from jointpp.errors import InputError, counted
 from jointpp.model.exposure import Exposure
-from jointpp.model.part import Part
+from jointpp.model.part import Part, spells_by_group
+from jointpp.model.spell_rules import spell_nodes, spell_rows, spell_sizes
 from jointpp.model.unknowns import Orthonormal, Unknown, Values
 
 _LEAST_EVENTS, _EVENTS_AN_EFFECT = 5, 3
@@ -69,35 +71,42 @@ class Terminal(Part):
 
     @property
     def width(self) -> int:
-        """The basis, and for a link to a slope its derivative too."""
-        return self.basis.size * (1 + self.sloped)
+        """For a link to a slope, the basis's derivative follows the basis."""
+        return super().width + self.basis.size * self.sloped
 
     def unknowns(self) -> list[Unknown | Orthonormal]:
-        mean, effects, no_components = super().unknowns()
+        mean, effects, no_components, *rest = super().unknowns()
         no_components.penalty = None
         scale = 1 / self.basis.tensor([link.spread for link in self.linked])
-        return [mean, effects, no_components, Unknown((self.name, "links"), self.links, scale)]
+        return [mean, effects, no_components, *rest, Unknown((self.name, "links"), self.links, scale)]
 
     def theta(self, values: Values, factor: Tensor, earlier: dict[str, Tensor]) -> Tensor:
-        level = super().theta(values, factor, earlier)
+        level, varying = super().theta(values, factor, earlier).tensor_split([self.basis.size], dim=1)
         slope = torch.zeros_like(level)
         for link, size in zip(self.linked, values[self.name, "links"].unbind(), strict=True):
             curve = earlier[link.source][:, : self.basis.size]
             if link.kind == "slope":
                 slope = slope + size * pad(curve[:, 1:], (1, 0))
-            else:
-                taken_off = link.centre * self.basis.one if link.kind == "value" else curve[0]
-                level = level + size * torch.cat([curve[:1] - taken_off, curve[1:]])
-        return torch.cat([level, slope], dim=1) if self.sloped else level
+                continue
+            taken_off = link.centre * self.basis.one if link.kind == "value" else curve[0]
+            level = level + size * torch.cat([curve[:1] - taken_off, curve[1:]])
+            if self.varying is not None:
+                varying = varying + size * earlier[link.source][:, -self.varying.width :]
+        return torch.cat([level, *[slope] * self.sloped, varying], dim=1)
 
     def design(self, times: np.ndarray) -> Tensor:
-        """(times, width)."""
+        """(times, width), but for the columns of varying covariates."""
         if not self.sloped:
             return self.basis.at(times)
         step, (low, high) = _STEP * self.basis.domain.measure, self.basis.domain.bounds[0]
         before, after = np.maximum(times - step, low), np.minimum(times + step, high)
         slopes = (self.basis.at(after) - self.basis.at(before)) / self.basis.tensor(after - before)[:, None]
         return torch.cat([self.basis.at(times), slopes], dim=1)
+
+    def design_within(self, spells: Spells, times: np.ndarray) -> Tensor:
+        """With those columns, at a time in each of these spells."""
+        assert self.varying is not None
+        return torch.cat([self.design(times), self.basis.tensor(self.varying.design(spells.values))], dim=1)
 
     def ended(self, events: Events) -> np.ndarray:
         """Whose follow-up ended in this cause."""
@@ -111,6 +120,7 @@ class Terminal(Part):
 
     def start(self, events: Events) -> None:
         count, effects = int(self.ended(events).sum()), len(self.effects) + len(self.links)
+        effects += 0 if events.varying is None else len(column_names(coding_of(events.varying)))
         if count < (least := max(_LEAST_EVENTS, _EVENTS_AN_EFFECT * effects)):
             raise InputError(
                 f"Too few terminal events: {self.described(events.labels)} has {count}, and a hazard with "
@@ -120,14 +130,28 @@ class Terminal(Part):
         self.mean.data.copy_(math.log(count / np.diff(events.spans()).sum()) * self.basis.one)
 
     def sizes(self, events: Events) -> tuple[int, np.ndarray]:
+        if self.varying is not None:
+            return 0, spell_sizes(self.spells(events), len(events), self.basis, None, 0)
         return self._exposure().sizes(len(events), events.windows)
 
     def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
-        exposure, ended, ends = self._exposure(), self.basis.tensor(self.ended(events)), events.spans()[:, 1]
-        for group in groups:
-            rules = exposure.over(None if events.windows is None else events.windows[group])
-            tally = ended[group, None] * self.design(ends[group])
+        ended = self.basis.tensor(self.ended(events))
+        for group, (rules, at_end) in zip(groups, self._rules(events, groups), strict=True):
+            tally = ended[group, None] * at_end
             yield Piece(rules, tally, 0 * tally[:, 0], torch.zeros_like(tally[0]))
+
+    def _rules(self, events: Events, groups: list[np.ndarray]) -> Iterator[tuple[list[Rows], Tensor]]:
+        """For each group, the rows of the integral, and the design where follow-up ends."""
+        exposure, ends = self._exposure(), events.spans()[:, 1]
+        if self.varying is None:
+            for group in groups:
+                yield exposure.over(None if events.windows is None else events.windows[group]), self.design(ends[group])
+            return
+        for group, (spells, size) in zip(
+            groups, spells_by_group(self.spells(events), len(events), groups), strict=True
+        ):
+            rows = spell_rows(spells, size, self.design_within, spell_nodes(spells, self.basis, None, 0))
+            yield [rows], self.design_within(spells.at(np.arange(size), ends[group]), ends[group])
 
     def _exposure(self) -> Exposure:
         return Exposure(self.basis, 0, self.design)

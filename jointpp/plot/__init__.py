@@ -1,10 +1,12 @@
 """Pictures of the data and of a fit, one panel each.
 
 Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
-`__all__` has those that suit any fit. `gap_effect` needs memory, and `survival` a terminal event.
+`__all__` has those that suit any fit. The others need memory, a terminal event or covariates.
 """
 
 from jointpp.plot.association import correlation_surface, correlations, scores
+from jointpp.plot.covariates import effect_curve as effect_curve
+from jointpp.plot.covariates import groups as groups
 from jointpp.plot.curves import component, effect, intensity, response, smoothing
 from jointpp.plot.data import raster, trajectories
 from jointpp.plot.diagnostics import counts, normal_residuals, normal_scores, rescaling, residuals

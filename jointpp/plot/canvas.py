@@ -53,6 +53,13 @@ def legend(ax: Axes) -> None:
         text.set_parse_math(False)
 
 
+def band(ax: Axes, points: np.ndarray, values: Any, colour: str, label: str, dash: str = "-") -> None:
+    """A curve between its two limits."""
+    middle, lower, upper = values
+    ax.plot(points, middle, dash, color=colour, label=label)
+    ax.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
+
+
 def colour_bar(ax: Axes, image: Any, label: str) -> None:
     ax.figure.colorbar(image, ax=ax, shrink=0.85).set_label(textwrap.fill(label, 32), parse_math=False)
 

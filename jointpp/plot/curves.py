@@ -110,8 +110,7 @@ def _curve(fit: Fit, part: Part, name: str, title: str, level: float, ax: Axes |
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
     bands = fit.bands(points, level, average=True)
-    middle, lower, upper = (_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper"))
-    ax.plot(points, middle, color=canvas.BLUE)
-    ax.fill_between(points, lower, upper, color=canvas.BLUE, alpha=0.2, linewidth=0, label=f"{level:.0%} band")
+    drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
+    canvas.band(ax, points, drawn, canvas.BLUE, f"estimate, {level:.0%} band")
     finish(ax, part, name, points)
     return canvas.figure(ax)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from jointpp.domain import Region
+from jointpp.model.response import Response
 from jointpp.plot import canvas
 from jointpp.plot.naming import fitted_events, response_part
 from jointpp.prediction.residuals import simulated_counts
@@ -25,8 +26,8 @@ def normal_scores(fit: Fit, ax: Axes | None = None) -> Figure:
 
 
 def normal_residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """A normal plot of the responses' residuals."""
-    name = response_part(fit, variable).named("residual")
+    """A normal plot of the responses' residuals: for yes/no answers, counts and limits, randomised quantile ones."""
+    name = _residual_name(response_part(fit, variable))
     ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", f"standardised {name}")
     ax.plot(*_normal_quantiles(fit.residuals()[name].dropna()), "o", ms=2.5, color=canvas.BLUE)
     return canvas.figure(ax)
@@ -35,9 +36,9 @@ def normal_residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None =
 def residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The residuals against the point, with their mean in twenty bins. In the plane, on a map."""
     part = response_part(fit, variable)
-    domain, values = fit.model.basis.domain, fit.residuals()[part.named("residual")].to_numpy()
+    domain, values = fit.model.basis.domain, fit.residuals()[_residual_name(part)].to_numpy()
     points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
-    rows, name = canvas.spread_out(len(values)), f"residual of {part.title(fit.labels)}"
+    rows, name = canvas.spread_out(len(values)), f"{'quantile ' * _coarse(part)}residual of {part.axis(fit.labels)}"
     title = "Residuals" + canvas.shown(len(rows), len(values), "events")
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
@@ -90,6 +91,15 @@ def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * observed.max() + 1))
     canvas.legend(ax)
     return canvas.figure(ax)
+
+
+def _coarse(part: Response) -> bool:
+    """Whether its plain residuals would only show the values that it can take."""
+    return bool(part.family.holds or part.limits)
+
+
+def _residual_name(part: Response) -> str:
+    return part.named("quantile_residual" if _coarse(part) else "residual")
 
 
 def _against_diagonal(ax: Axes | None, title: str, x: str, y: str) -> Axes:

@@ -23,14 +23,11 @@ def gap_effect(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
     if (curve := fit.model.gap_curve) is None:
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
-    table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"units of {fit.labels.point[0]}"
+    table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
     ax = canvas.panel(
         ax, "The rate of events after a gap", f"{unit} since the last event", "relative to the median gap"
     )
-    ax.plot(gaps, table.ratio, color=canvas.BLUE)
-    ax.fill_between(
-        gaps, table.lower, table.upper, color=canvas.BLUE, alpha=0.2, linewidth=0, label=f"{level:.0%} band"
-    )
+    canvas.band(ax, gaps, table.to_numpy().T, canvas.BLUE, f"estimate, {level:.0%} band")
     ax.axhline(1, color=canvas.GREY, linewidth=0.6)
     if fit.events is not None:
         spells = Spells.of(fit.events)
@@ -71,8 +68,7 @@ def survival(
     else:
         table = fit.survival(events.select([subject]), points, history_until, level)
         middle, lower, upper, label = table.survival, table.survival_lower, table.survival_upper, f"{level:.0%} band"
-    ax.plot(points, middle, color=canvas.ORANGE, label=label)
-    ax.fill_between(points, lower, upper, color=canvas.ORANGE, alpha=0.2, linewidth=0)
+    canvas.band(ax, points, (middle, lower, upper), canvas.ORANGE, label)
     ax.set_ylim(0, 1.02)
     canvas.legend(ax)
     return canvas.figure(ax)

@@ -34,7 +34,7 @@ def component_of(fit: Fit, score: str) -> tuple[Part, str]:
 def mean_axis(fit: Fit, part: Part) -> str:
     labels = fit.labels
     if isinstance(part, Response):
-        return part.title(labels)
+        return part.family.mean_words.format(part.axis(labels))
     unit = "unit area" if len(labels.point) == 2 else (labels.time_unit or f"unit of {labels.point[0]} ")[:-1]
     return f"events per {unit}"
 

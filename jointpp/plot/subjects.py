@@ -83,9 +83,7 @@ def _map(ax: Axes | None, fit: Fit, own: Events, part: Part, title: str, until: 
 def _draw(ax: Axes, fit: Fit, own: Events, part: Part, until: Any, level: float, style: int, label: str) -> np.ndarray:
     """Returns the points at which it drew."""
     points, colour = canvas.drawing_grid(fit.model.basis.domain), canvas.COLOURS[style]
-    middle, lower, upper = _predicted(fit, own, part, points, until, level)
-    ax.plot(points, middle, canvas.DASHES[style], color=colour, label=label)
-    ax.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
+    canvas.band(ax, points, _predicted(fit, own, part, points, until, level), colour, label, canvas.DASHES[style])
     cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
     if until is not None:
         ax.axvline(cut, color=canvas.GREY, linestyle=":", label="end of history")
@@ -94,5 +92,7 @@ def _draw(ax: Axes, fit: Fit, own: Events, part: Part, until: Any, level: float,
         ax.plot(own.points, heights, "|", color=colour, transform=ax.get_xaxis_transform())
     elif part.label is None or part.label in own.labels.responses:
         for rows, face in ((own.points <= cut, colour), (own.points > cut, "white")):
-            ax.plot(own.points[rows], part.column(own)[rows], "os"[style], ms=3.5, color=colour, markerfacecolor=face)
+            for side, marker in ((0, "os"[style]), (-1, "v"), (1, "^")):  # a censored value points past its limit
+                drawn = rows & (part.sides(own) == side)
+                ax.plot(own.points[drawn], part.column(own)[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
     return points

@@ -41,7 +41,7 @@ class Future:
         return float(self.past.end[-1])
 
     def hazards(self) -> Hazards:
-        return Hazards(self.model, self.coefficients, np.full(DRAWS, self.known_until))
+        return Hazards(self.model, self.coefficients, np.full(DRAWS, self.known_until), self._state(self.known_until))
 
     def last_moments(self, rng: np.random.Generator) -> np.ndarray:
         """When a terminal event comes in each draw, if ever."""
@@ -51,18 +51,30 @@ class Future:
 
     def visits(self, memory: Memory, start: float, ends: np.ndarray, rng: np.random.Generator) -> tuple[Spells, Visits]:
         """The state at `start`, and the visits of each draw after it. The history's scheduled visits are kept."""
-        owner = self.past.owner[:1].repeat(DRAWS)
-        state = self.past.at(owner, np.full(DRAWS, start), after=True)
-        state = state._replace(owner=np.arange(DRAWS), start=np.full(DRAWS, start), end=np.maximum(ends, start))
+        state = self._state(start)._replace(start=np.full(DRAWS, start), end=np.maximum(ends, start))
         planned = self.past.end[:-1][~self.past.happened[:-1]]
         plan = (planned > start) & (planned <= state.end[:, None])
         paths = Paths(memory, Grid.of(self.model.basis), self.log_rates, state)
         missing = np.array([[1 - measured] * 2 for *_, measured in memory.readings])
-        measure = measuring(self.model, self.coefficients, missing, rng) if memory.readings else self._nothing
+        measure = (
+            measuring(self.model, self.coefficients, missing, self._record, rng) if memory.readings else self._nothing
+        )
         return state, paths.run((plan.nonzero()[0], planned[plan.nonzero()[1]]), measure, rng)
 
     def _nothing(self, owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
-        return np.full((len(owner), len(self.model.responses)), np.nan)
+        return np.hstack([np.full((len(owner), len(self.model.responses)), np.nan), self._record(owner, points)])
+
+    def _state(self, time: float) -> Spells:
+        """Just after a time, once for each draw."""
+        state = self.past.at(self.past.owner[:1], np.array([time]), after=True)
+        return state.only(np.zeros(DRAWS, dtype=int))._replace(owner=np.arange(DRAWS))
+
+    def _record(self, owner: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The varying covariates as the history has them, and after it as it left them."""
+        if not self.model.varying_coding:
+            return np.empty((len(owner), 0))
+        spells = self.past.at(self.past.owner[:1].repeat(len(owner)), points, after=True)
+        return spells.values[:, len(self.model.responses) :]
 
 
 def futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
@@ -70,7 +82,11 @@ def futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
 
 
 def _futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
-    model, spells, times = uncertainty.model, Spells.of(events), Grid.of(uncertainty.model.basis).times
+    model, spells, times = (
+        uncertainty.model,
+        uncertainty.model.intensity.spells(events),
+        Grid.of(uncertainty.model.basis).times,
+    )
     curve, design = slice(0, model.basis.size), model.basis.at(times)
     firsts = np.searchsorted(spells.owner, np.arange(len(events) + 1))
     ended = np.any([np.zeros(len(events), dtype=bool), *(part.ended(events) for part in model.terminals)], axis=0)

@@ -5,14 +5,16 @@ import warnings
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
 from jointpp.model.joint import JointModel
-from jointpp.model.recalling import spell_nodes
+from jointpp.model.response import Response
+from jointpp.model.spell_rules import spell_nodes
 from jointpp.simulation.draw import draw_subjects, simulate
-from jointpp.simulation.endings import with_endings
+from jointpp.simulation.endings import closing_times, with_endings
 
 _SPELLS = 2**14  # integrated at once
 
@@ -25,13 +27,37 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
     makes it uniform on (0, 1) if the model is right. In the plane, "before" is "left of".
     """
     coefficients = model.coefficients(events, e)
-    table = events.to_frame()
+    table, states = events.to_frame(), events.states(model.varying_coding)
     for part in model.responses:
-        fitted = part.family.mean(model.basis.curves_at(coefficients[part], events.owner, events.points)).cpu().numpy()
-        table[part.named("fitted")], table[part.named("residual")] = fitted, part.column(events) - fitted
+        predictor = part.predictor(coefficients[part], events.owner, events.points, states)
+        table[part.named("fitted")] = fitted = part.family.mean(predictor).cpu().numpy()
+        table[part.named("residual")] = np.where(part.sides(events), np.nan, part.column(events) - fitted)
+        if (
+            normal := quantile_residuals(part, events, predictor, np.random.default_rng(list(b"residuals")))
+        ) is not None:
+            table[part.named("quantile_residual")] = normal
     shares = _shares_before if model.memory is None else _shares_with_memory
     rescaled = shares(model, events, coefficients[model.intensity])
     return table.assign(rescaled=np.where(events.random, rescaled, np.nan))
+
+
+def quantile_residuals(
+    part: Response, events: Events, predictor: Tensor, rng: np.random.Generator
+) -> np.ndarray | None:
+    """At each event, the normal quantile of the response's place in its distribution, if the family has a `cdf`.
+
+    A whole number or a censored value covers a range of places, and one is drawn from it (Dunn and Smyth, 1996).
+    """
+    values, sides, family = part.column(events), part.sides(events), part.family
+    responses = part.basis.tensor(np.nan_to_num(values))
+    upper, lower = (family.cdf(responses - step, predictor) for step in (0, bool(family.holds) * 1))
+    if upper is None or lower is None:
+        return None
+    low, high = np.where(sides < 0, 0, lower.cpu().numpy()), np.where(sides > 0, 1, upper.cpu().numpy())
+    normal = special.ndtri((low + (high - low) * rng.random(len(values))).clip(1e-15, 1 - 1e-15))
+    if (noise := family.noise_sd()) is not None:  # exactly, however far out
+        normal = np.where(sides, normal, ((responses - predictor) / noise).cpu().numpy())
+    return np.where(np.isnan(values), np.nan, normal)
 
 
 @torch.no_grad()
@@ -49,7 +75,10 @@ def simulated_counts(model: JointModel, events: Events, replicates: int, seed: i
 def simulated_endings(model: JointModel, events: Events, replicates: int, seed: int) -> list[Events]:
     """These subjects with their windows and terminal events drawn afresh."""
     rng = np.random.default_rng(seed)
-    return [with_endings(model, events, draw_subjects(model, events, rng)[1], rng) for _ in range(replicates)]
+    if model.varying_coding:  # the hazard needs the visits too
+        return [simulate(model, events, rng) for _ in range(replicates)]
+    drawn = (draw_subjects(model, events, rng)[1] for _ in range(replicates))
+    return [with_endings(model, events, closing_times(events, rng), coefficients, rng) for coefficients in drawn]
 
 
 @torch.no_grad()
@@ -66,7 +95,7 @@ def spell_masses(model: JointModel, spells: Spells, coefficients: Tensor) -> np.
 
 
 def _shares_with_memory(model: JointModel, events: Events, coefficients: Tensor) -> np.ndarray:
-    spells = Spells.of(events)
+    spells = model.intensity.spells(events)
     masses = pd.Series(spell_masses(model, spells, coefficients)).groupby(spells.owner)
     shares = np.full(len(events.owner), np.nan)
     shares[events.random] = (masses.cumsum() / masses.transform("sum").clip(lower=1e-300))[spells.happened]

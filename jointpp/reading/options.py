@@ -58,6 +58,7 @@ class Options:
     terminal: str | None = None
     censored: Any = None
     covariates: str | Sequence[str] | None = None
+    varying: str | Sequence[str] | None = None
     categorical: str | Sequence[str] | None = None
     scheduled: str | None = None
     transform: str | Mapping[str, str | None] | None = None
@@ -87,8 +88,12 @@ class Options:
             raise InputError(
                 "start, end, origin and scheduled='first' need points in time; these have two coordinates."
             )
-        if self.spatial and self.terminal:
-            raise InputError("terminal needs points in time; these have two coordinates.")
+        if self.spatial and (self.terminal or self.changing):
+            raise InputError(
+                f"{'terminal' if self.terminal else 'varying'} needs points in time; these have two coordinates."
+            )
+        if both := [name for name in self.changing if name in (*listed(self.covariates), *self.values)]:
+            raise InputError(f"varying lists {both[0]!r}, which is also a response or in covariates. Name it once.")
         if self.censored is not None and self.terminal is None:
             raise InputError("censored lists values of the terminal column. Give terminal= too.")
         if not self.values or isinstance(self.response, Mapping | set):
@@ -131,7 +136,12 @@ class Options:
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(listed(self.covariates) + listed(self.categorical)))
+        names = dict.fromkeys(listed(self.covariates) + listed(self.categorical))
+        return tuple(name for name in names if name not in self.changing)
+
+    @property
+    def changing(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(listed(self.varying)))
 
     @property
     def per_subject(self) -> tuple[str, ...]:
@@ -141,7 +151,7 @@ class Options:
     @property
     def event_columns(self) -> tuple[str, ...]:
         """The columns that the events must have."""
-        return (self.subject, *self.coordinates, *self.values, *listed(self.variable))
+        return (self.subject, *self.coordinates, *self.values, *listed(self.variable), *self.changing)
 
     @property
     def spelling(self) -> Spelling:

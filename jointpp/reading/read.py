@@ -12,6 +12,7 @@ def read_events(path: Source, **options: Any) -> Events:
 
     Args:
         subject, point, response: column names. Two `point` columns make the data spatial, and `response` may be a list.
+            Yes and no are 1 and 0, and a cell such as "<0.5" is censored at that limit.
         variable: for a long table, the column that says which response a row holds; `response` has the values.
         where: keep the rows whose columns have these values, such as {"test": ["hdl", "sbp"], "EVID": 0}.
         domain: (low, high), planar bounds, a shapely geometry or a GeoJSON path. By default the data's range or
@@ -23,6 +24,7 @@ def read_events(path: Source, **options: Any) -> Events:
         terminal: another such column, which says why each window ended, or holds dates of death. False, 0, no, blank
             and the values in `censored` mean no event, and each other value is a cause.
         covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
+        varying: covariates that change from visit to visit, as columns of the events. A blank keeps the last value.
         scheduled: a true/false column, or "first": visits that count as responses but not as random points.
         transform: "log" or "log1p", for every response, or a dict by response.
         time_unit: for dates and durations: "seconds", "minutes", "hours", "days", "weeks", "months" or "years".

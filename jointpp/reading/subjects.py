@@ -70,7 +70,7 @@ class Subjects:
             raise InputError(
                 f"Column {name!r} varies within subjects {some(self.ids[varying])}: the first has "
                 f"{some(map(repr, values[owner == varying[0]].drop_duplicates().tolist()), 3)}. It must have one "
-                "value a subject: use a baseline value, or give it in the subjects table."
+                "value a subject: use a baseline value, give it in the subjects table, or list a covariate in varying=."
             )
         if required and (rows < 0).any():
             raise InputError(f"Column {name!r} is missing for subjects {some(self.ids[rows < 0])}. Fill it in.")

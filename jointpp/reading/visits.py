@@ -10,14 +10,12 @@ from jointpp.data.cells import as_text
 from jointpp.data.labels import TRANSFORMS, Labels
 from jointpp.errors import InputError, counted, some
 from jointpp.limits import check_memory
-from jointpp.reading.categories import read_categories, read_flags
+from jointpp.reading.categories import read_categories, read_covariate, read_flags
 from jointpp.reading.ids import natural_order
-from jointpp.reading.numbers import read_numbers
-from jointpp.reading.options import Options
+from jointpp.reading.options import Options, listed
+from jointpp.reading.results import read_results
 from jointpp.reading.selection import matches
 from jointpp.reading.table import Table
-
-_ADVICE = "Correct them, leave a missing response empty, or choose the rows with where=."
 
 
 class Visits(NamedTuple):
@@ -28,7 +26,10 @@ class Visits(NamedTuple):
     points: np.ndarray
     responses: np.ndarray
     scheduled: np.ndarray
-    repeated: np.ndarray | None = None
+    repeated: np.ndarray | None
+    censoring: np.ndarray | None
+    varying: pd.DataFrame | None
+    source_rows: np.ndarray
 
 
 def visits(table: Table, options: Options, labels: Labels, owner: np.ndarray, points: np.ndarray) -> Visits:
@@ -49,15 +50,24 @@ def _wide(
     if (twice := pd.Index(map(table.position, options.values)).duplicated()).any():
         raise InputError(f"response lists {options.values[twice.argmax()]!r} twice. Name each column once.")
     labels = replace(labels, **options.named(options.values))
-    columns = [
-        _transformed(table, name, read_numbers(table, name, _ADVICE), transform, True)
-        for name, transform in zip(options.values, labels.transforms, strict=True)
-    ]
-    x, *y = points.reshape(len(points), len(labels.point)).T
-    order = _event_order(owner, x, [*columns, *y, flags])
-    responses = np.stack(columns, axis=1) if labels.listed else columns[0]
+    values, sides = zip(*(read_results(table, name) for name in options.values), strict=True)
+    columns = [_transformed(table, *own, True) for own in zip(options.values, values, labels.transforms, strict=True)]
+    varying, (x, *y) = _varying(table, options), points.reshape(len(points), len(labels.point)).T
+    recorded = [] if varying is None else [pd.factorize(column, sort=True)[0] for _, column in varying.items()]
+    order = _event_order(owner, x, [*columns, *y, flags, *sides, *recorded])
+    responses, censoring = (np.stack(own, axis=1) if labels.listed else own[0] for own in (columns, sides))
     counts = np.bincount(owner)
-    return Visits(labels, np.repeat(np.arange(len(counts)), counts), points[order], responses[order], flags[order])
+    return Visits(
+        labels,
+        np.repeat(np.arange(len(counts)), counts),
+        points[order],
+        responses[order],
+        flags[order],
+        None,
+        censoring[order] if censoring.any() else None,
+        None if varying is None else varying.iloc[order].reset_index(drop=True),
+        table.frame.index.take(order).to_numpy(),
+    )
 
 
 def _long(
@@ -65,18 +75,19 @@ def _long(
 ) -> Visits:
     """The k-th smallest result of each response at a visit goes in that visit's k-th row."""
     which, names = _responses(table, options)
-    labels, values = replace(labels, **options.named(names)), read_numbers(table, options.values[0], _ADVICE)
+    labels, (values, sides) = replace(labels, **options.named(names)), read_results(table, options.values[0], which)
     for transform in dict.fromkeys(labels.transforms):
         rows = np.array([own == transform for own in labels.transforms])[which]
         values = _transformed(table, options.values[0], values, transform, rows)
     x, *y = points.reshape(len(points), len(labels.point)).T
-    order = _event_order(owner, x, [*y, which, values])
+    order = _event_order(owner, x, [*y, which, values, sides])
     new_visit = _changes(owner[order], *(axis[order] for axis in (x, *y)))
     if (mixed := _changes(flags[order]) & ~new_visit).any():
         rows = np.isin(np.arange(len(order)), order[mixed | np.roll(mixed, -1)])
         table.refuse(str(options.scheduled), rows, "that disagree within one visit", "Mark a visit's rows alike.")
     new_response, position = new_visit | _changes(which[order]), np.arange(len(order))
     repeat = position - np.maximum.accumulate(np.where(new_response, position, 0))
+    varying = _by_visit(table, _varying(table, options), order, np.cumsum(new_visit) - 1)
     if (empty := (repeat > 0) & np.isnan(values[order])).any():  # they sort last, so the others keep their places
         table.notes.append(
             f"Left out {counted(int(empty.sum()), 'row')} of {table.name} repeating a test with no result."
@@ -86,12 +97,42 @@ def _long(
     depth = np.maximum.reduceat(repeat, begins) + 1 if len(begins) else begins
     first_row, source = np.cumsum(depth) - depth, np.repeat(order[begins], depth)
     what = f"{len(names):,} responses from {options.variable!r} at {len(begins):,} visits"
-    check_memory(what, 2.0 * len(source) * len(names), "Choose some with where=.")
+    check_memory(what, 3.0 * len(source) * len(names), "Choose some with where=.")
     responses = np.full((len(source), len(names)), np.nan)
-    responses[first_row[np.cumsum(new_visit) - 1] + repeat, which[order]] = values[order]
+    cell = first_row[np.cumsum(new_visit) - 1] + repeat, which[order]
+    censoring, row = np.zeros(responses.shape, dtype=np.int8), np.zeros(responses.shape, dtype=int)
+    responses[cell], censoring[cell], row[cell] = values[order], sides[order], order
     repeated = np.ones(len(source), dtype=bool)
     repeated[first_row] = False
-    return Visits(labels, owner[source], points[source], responses, flags[source], repeated if repeated.any() else None)
+    return Visits(
+        labels,
+        owner[source],
+        points[source],
+        responses,
+        flags[source],
+        repeated if repeated.any() else None,
+        censoring if censoring.any() else None,
+        None if varying is None else varying.iloc[np.cumsum(~repeated) - 1].reset_index(drop=True),
+        table.frame.index.to_numpy()[row],
+    )
+
+
+def _varying(table: Table, options: Options) -> pd.DataFrame | None:
+    categorical = listed(options.categorical)
+    columns = {name: read_covariate(table, name, name in categorical, options.time_unit) for name in options.changing}
+    return pd.DataFrame({name: column.array for name, column in columns.items()}) if columns else None
+
+
+def _by_visit(table: Table, varying: pd.DataFrame | None, order: np.ndarray, visit: np.ndarray) -> pd.DataFrame | None:
+    """A row for each visit, from whichever of its rows has a value."""
+    if varying is None:
+        return None
+    grouped = varying.iloc[order].groupby(visit)
+    for name, counts in grouped.nunique().items():
+        if (mixed := (counts > 1).to_numpy()[visit]).any():
+            rows = np.isin(np.arange(len(table)), order[mixed])
+            table.refuse(name, rows, "that disagree within one visit", "Give a visit one value.")
+    return grouped.first()
 
 
 def _responses(table: Table, options: Options) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
-from jointpp.plot.naming import component_of
+from jointpp.plot.naming import component_of, mean_axis
 from jointpp.results.fit import Fit
 from jointpp.results.summary import meaningful_pairs, p_phrase
 
@@ -108,7 +108,7 @@ def describe(fit: Fit, score: str, sign: float) -> str:
     points = grid[part.seen(grid)]
     middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
     values, clear = sign * middle, np.abs(middle) > upper - middle
-    name = part.title(fit.labels)
+    name = mean_axis(fit, part)
     up, down = ("more events", "fewer events") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
 
     def where(direction: int) -> str:

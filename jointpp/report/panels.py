@@ -12,6 +12,7 @@ from jointpp.data.events import Events
 from jointpp.model.part import Part
 from jointpp.report import findings
 from jointpp.results.fit import Fit
+from jointpp.results.summary import p_phrase
 
 Panel = tuple[Callable[..., Figure], str]  # what draws it, and its caption
 _MOST_COMPONENTS = 4  # drawn for each part
@@ -25,6 +26,7 @@ def sections(fit: Fit) -> dict[str, list[Panel]]:
         "How the responses are related to each other": _between_responses(fit, shown),
         "How events depend on the last one": _memory(fit),
         "How follow-up ends": _endings(fit),
+        "How the effects of covariates change": _effect_curves(fit),
         "The average subject": _means(fit),
         "How subjects differ": _components(fit, shown),
     }
@@ -81,9 +83,24 @@ def _endings(fit: Fit) -> list[Panel]:
     ]
 
 
+def _effect_curves(fit: Fit) -> list[Panel]:
+    tests, panels = fit.constancy_tests().p_value, list[Panel]()
+    for part in (fit.model.intensity, *fit.model.responses):
+        for name in part.effect_curve_names:
+            panels.append(
+                (partial(plot.effect_curve, fit, name), f"A test that it is constant gives {p_phrase(tests[name])}.")
+            )
+        for own in part.covariates if fit.model.basis.domain.dimension == 1 else ():
+            if own.columns[0] in part.curved:
+                draw = partial(plot.groups, fit, own.name, part.kind, variable=part.label)
+                panels.append((draw, "Each group's typical subject, at the average of any other covariates."))
+    return panels
+
+
 def _means(fit: Fit) -> list[Panel]:
     states = {"gap": "the median gap", "last": "an average reading"}
-    when = ", after " + " and ".join(map(states.__getitem__, fit.model.memory.kinds)) if fit.model.memory else ""
+    kinds = fit.model.memory.kinds if fit.model.memory else []
+    when = ", after " + " and ".join(map(states.__getitem__, kinds)) if kinds else ""
     alive = ", were it never to have a terminal event" if fit.model.terminals else ""
     return [
         (partial(plot.intensity, fit), f"The rate of events for a subject whose scores are all zero{when}."),
@@ -130,8 +147,8 @@ def _checks(fit: Fit, shown: dict[Part, list[str]]) -> list[Panel]:
     for part in fit.model.responses:
         caption = "There should be no pattern in level or in spread."
         panels.append((partial(plot.residuals, fit, variable=part.label), caption))
-        if part.family.noise_sd() is not None:
-            caption = "Dots off the line mean that the noise is not Gaussian."
+        if part.family.noise_sd() is not None or part.family.holds:
+            caption = f"Dots off the line mean that the {type(part.family).__name__} family does not suit."
             panels.append((partial(plot.normal_residuals, fit, variable=part.label), caption))
     if any(shown.values()):
         caption = "Ends that bend away from the line mean outlying subjects, which Student-t scores allow for."

@@ -1,13 +1,18 @@
 """When not to take a fit at face value."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import torch
 
+from jointpp.data.events import Events
 from jointpp.errors import counted, some
 from jointpp.estimation.symptoms import allowed_drift
 from jointpp.inference import quantities
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.choices import each
+from jointpp.model.family import Normal
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
 from jointpp.results.record import Record
@@ -31,6 +36,7 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
 def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
     found = [
+        *record.advice,
         *_of_the_search(record, model),
         *_of_the_penalty(record, model),
         *_of_effects(model),
@@ -41,6 +47,21 @@ def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
     if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
         found.append(f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best.")
     return found
+
+
+def family_advice(events: Events, family: Any) -> list[str]:
+    names, advice = events.labels.responses, []
+    for name, own, values in zip(
+        names, each("family", family, names, optional=True), events.measurements.T, strict=True
+    ):
+        zeros, ones = np.sum(values == 0), np.sum(values == 1)
+        if isinstance(own, Normal | None) and zeros and ones and zeros + ones == np.sum(~np.isnan(values)):
+            python, command = (f"{{{name!r}: Bernoulli()}}", f".{name}") if len(names) > 1 else ("Bernoulli()", "")
+            advice.append(
+                f"{name!r} is only ever 0 or 1, which Gaussian noise does not suit. Fit with family={python} "
+                f"(family{command}=bernoulli)."
+            )
+    return advice
 
 
 def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
@@ -89,8 +110,10 @@ def _mostly_unseen(part: Part) -> bool:
 
 def _of_effects(model: JointModel) -> Iterator[str]:
     for part in model.parts:
-        names = zip(part.effect_names()["effects"], part.estimable, strict=True)
-        if unknown := [name for name, estimable in names if not estimable]:
+        names, estimable = part.effect_names(), part.estimable_effects()
+        if unknown := [
+            name for key in estimable for name, ok in zip(names[key], estimable[key], strict=True) if not ok
+        ]:
             yield (
                 f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.lacking}. "
                 "Merge that group with another, or leave the covariate out."

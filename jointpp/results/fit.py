@@ -19,7 +19,7 @@ from jointpp.errors import InputError, check_choice, check_fraction
 from jointpp.estimation import selection
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.request import Smoothing
-from jointpp.inference import quantities
+from jointpp.inference import effect_curves, quantities
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.independence import IndependenceTest, independence_test
@@ -30,7 +30,7 @@ from jointpp.model.joint import JointModel
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import beliefs, counts, forecast, futures, residuals
 from jointpp.results import cautions, storage, summary
-from jointpp.results.new_subjects import comparable, watched_part
+from jointpp.results.new_subjects import comparable, note_carried_forward, watched_part
 from jointpp.results.record import Record
 from jointpp.simulation.draw import simulate
 
@@ -119,7 +119,7 @@ class Fit:
         return table.set_axis(pd.MultiIndex.from_arrays([sides.map(parts), names], names=["side", "covariate"]))
 
     def curves(self, points: Any, *, average: bool = False) -> pd.DataFrame:
-        """μ, the φ, ν and the ψ.
+        """μ, the φ, ν, the ψ and any effect curves.
 
         The means are for numeric covariates at zero and categories at their reference, or for their `average`.
         """
@@ -162,6 +162,19 @@ class Fit:
         """With memory="gap": the `ratio` of the rate after each gap to that after the median gap, and its limits."""
         return gap_effect(self._uncertainty("sandwich"), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
 
+    def constancy_tests(self) -> pd.DataFrame:
+        """For each of the `effect_curves`, a test that it is constant: `statistic`, `df` and `p_value`."""
+        uncertainties = self._uncertainty("sandwich"), self._uncertainty("observed")
+        return effect_curves.constancy_tests(*uncertainties, self._record.smoothing, self.counts["subjects"])
+
+    def group_means(self, covariate: str, points: Any, level: float = 0.95) -> pd.DataFrame:
+        """μ and ν with their limits in each of a covariate's groups, at the average of the other covariates.
+
+        A numeric covariate with more than five values is taken at its two quartiles.
+        """
+        groups, uncertainty = self._record.groups.get(covariate), self._uncertainty("sandwich")
+        return effect_curves.group_means(uncertainty, covariate, groups, self._points(points), level)
+
     def independence_test(self) -> IndependenceTest:
         """Test Σ_uv = 0. Student-t scores share their scale even then, so for them it tests correlation only."""
         if self._test is None:
@@ -201,6 +214,9 @@ class Fit:
             "independent": model.independent,
             "memory": None if model.memory is None else model.memory.kinds,
             "link": [link.kind for link in model.terminals[0].linked] if model.terminals else "value",
+            "effect_curves": [
+                own.name for own in model.intensity.covariates if own.columns[0] in model.intensity.curved
+            ],
             "starts": record.starts,
             "seed": record.seed,
         }
@@ -214,7 +230,7 @@ class Fit:
 
         With `history_until`, only the events and the exposure up to then are used. The intensity is a median.
         """
-        history = self._comparable(events, history_until)
+        history = self._history(events, history_until)
         return forecast.predict(self._uncertainty("sandwich"), history, self._points(points), level)
 
     @one_thread()
@@ -227,7 +243,7 @@ class Fit:
         no fitted subject was watched is left out, with a warning.
         Under Student-t scores the mean is infinite, and `expected` is the median of the integrated intensity.
         """
-        history = self._comparable(events, history_until)
+        history = self._history(events, history_until)
         edges = watched_part(counts.checked_interval(interval, history, history_until), self._record, history.domain)
         return counts.expected_events(self._uncertainty("sandwich"), history, edges, level)
 
@@ -239,7 +255,7 @@ class Fit:
         """
         if not self.model.terminals:
             raise InputError("survival needs a fit to events that were read with terminal=.")
-        history = self._comparable(events, history_until)
+        history = self._history(events, history_until)
         return futures.survival(self._uncertainty("sandwich"), history, self._points(points), level)
 
     def checks(self) -> pd.DataFrame:
@@ -249,7 +265,7 @@ class Fit:
         return self._checks.copy()
 
     def residuals(self) -> pd.DataFrame:
-        """The events with their `fitted` response, `residual`, and time-`rescaled` position."""
+        """The events with their `fitted` response, `residual`, `quantile_residual` and time-`rescaled` position."""
         return self._residuals.copy()
 
     def simulate(self, subjects: int | Events | None = None, seed: int = 0) -> Events:
@@ -337,7 +353,11 @@ class Fit:
             raise InputError("This needs the events, which a saved fit does not hold. Use load(path, events=...).")
         return self.events
 
-    def _comparable(self, events: Events, history_until: Any = None) -> Events:
+    def _comparable(self, events: Events) -> Events:
+        return comparable(events, self._record, self.model, None)
+
+    def _history(self, events: Events, history_until: Any) -> Events:
+        note_carried_forward(self.model)
         return comparable(events, self._record, self.model, history_until)
 
     @one_thread()

@@ -17,8 +17,18 @@ from jointpp.estimation.request import Settings, Smoothing
 from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
 from jointpp.model.family import Family
 from jointpp.model.latent import Latent
-from jointpp.options import LINKS, MEMORIES, check_components, check_fitting, check_kinds, check_pair, check_smoothing
+from jointpp.options import (
+    LINKS,
+    MEMORIES,
+    check_components,
+    check_fitting,
+    check_kinds,
+    check_names,
+    check_pair,
+    check_smoothing,
+)
 from jointpp.parallel import Workers, one_thread
+from jointpp.results.cautions import family_advice
 from jointpp.results.fit import Fit
 from jointpp.results.record import Record
 
@@ -35,6 +45,7 @@ def fit(
     independent: bool = False,
     memory: str | Sequence[str] | None = None,
     link: str | Sequence[str] = "value",
+    effect_curves: str | Sequence[str] | None = None,
     starts: int = 4,
     seed: int = 0,
     workers: Workers = 1,
@@ -47,11 +58,12 @@ def fit(
         basis: by default `BSpline` in time and `Radial` in the plane.
         smoothing: "auto", "cv" for the paper's grid search around that, or ξ for (μ, φ, ν, ψ) in the data's units.
         latent: the scores' distribution, `Gaussian()` by default. It is copied, not changed.
-        family: the responses' distribution, `Normal()` by default. It is copied too.
+        family: the responses' distribution, `Normal()` by default; or `Bernoulli()`, `Poisson()`, `NegativeBinomial()`.
         independent: fix the cross-covariance at zero.
         memory: "gap", "last" or both: the rate also depends on the time since the last event, or on the last readings.
         link: what a terminal event's hazard depends on: each response's current "value", its "slope", the subject's own
             log "rate" of events, or a list of these.
+        effect_curves: covariates whose effects on the rate and on each response are smooth curves, and not constants.
         starts: the first is from the data and the others are random. The highest maximum is kept.
         seed: for the random starts and the folds.
         workers: processes for cross-validation, or a Dask scheduler's address.
@@ -60,9 +72,12 @@ def fit(
     for all the responses or a dict by name.
     """
     check_fitting(independent, starts, seed, workers)
-    settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed, *_kinds(memory, link))
+    terms = _terms(memory, link, effect_curves)
+    settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed, *terms)
     counts: Any = check_components(components)
-    notes = []
+    notes, advice = [], family_advice(events, settings.family)
+    for text in advice:
+        warnings.warn(text, stacklevel=3)
     if basis is None and settings.smoothing is None and isinstance(settings.basis, BSpline):
         finer, peaks = with_peaks(settings.basis, events)
         settings = replace(settings, basis=finer)
@@ -85,7 +100,8 @@ def fit(
     if not result.converged:
         warnings.warn("The fit did not converge. See its summary().", ConvergenceWarning, stacklevel=3)
     events = events.on(settings.basis.domain)
-    return Fit._of(result.objective, result.posterior, Record.of(result, events, settings, chosen_by, notes), events)
+    record = Record.of(result, events, settings, chosen_by, notes, advice)
+    return Fit._of(result.objective, result.posterior, record, events)
 
 
 @one_thread()
@@ -100,6 +116,7 @@ def select_components(
     family: Family | Mapping[str, Family] | None = None,
     memory: str | Sequence[str] | None = None,
     link: str | Sequence[str] = "value",
+    effect_curves: str | Sequence[str] | None = None,
     starts: int = 4,
     seed: int = 0,
     workers: Workers = 1,
@@ -111,7 +128,8 @@ def select_components(
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
     check_fitting(False, starts, seed, workers)
-    settings = _settings(events, basis, smoothing, latent, family, False, starts, seed, *_kinds(memory, link))
+    terms = _terms(memory, link, effect_curves)
+    settings = _settings(events, basis, smoothing, latent, family, False, starts, seed, *terms)
     most: Any = check_pair("maximum", maximum)
     return component_table(events, settings, most, folds, workers)
 
@@ -123,8 +141,12 @@ def _settings(events: Events, basis: Basis | None, smoothing: Any, *rest: Any) -
     return Settings((0, 0), basis, check_smoothing(smoothing), *rest)
 
 
-def _kinds(memory: Any, link: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return check_kinds("memory", memory, MEMORIES), check_kinds("link", link, LINKS)
+def _terms(memory: Any, link: Any, curves: Any) -> list[tuple[str, ...]]:
+    return [
+        check_kinds("memory", memory, MEMORIES),
+        check_kinds("link", link, LINKS),
+        check_names("effect_curves", curves),
+    ]
 
 
 def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:

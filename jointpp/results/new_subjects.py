@@ -79,4 +79,14 @@ def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
     never = np.full(len(events.owner), np.nan)
     columns = [events.only(name).responses if name in names else never for name in fitted.responses]
     labels = replace(events.labels, response=fitted.response, transform=tuple(map(transforms.get, fitted.responses)))
-    return replace(events, responses=np.column_stack(columns), labels=labels)
+    positions = [names.index(name) if name in names else 0 for name in fitted.responses]
+    censoring, rows = events.censoring, events.source_rows
+    if censoring is not None:
+        censoring = censoring.reshape(events.measurements.shape)[:, positions] * np.isin(fitted.responses, names)
+    rows = rows if rows is None or rows.ndim == 1 else rows[:, positions]
+    return replace(events, responses=np.column_stack(columns), labels=labels, censoring=censoring, source_rows=rows)
+
+
+def note_carried_forward(model: JointModel) -> None:
+    if names := [covariate.name for covariate in model.varying_coding]:
+        warnings.warn(f"Forecasts carry each subject's last recorded {some(names)} forward unchanged.", stacklevel=5)

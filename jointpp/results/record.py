@@ -1,6 +1,6 @@
 """The plain facts of a fit, which are saved as JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.estimation.estimate import Estimate
 from jointpp.estimation.request import Settings
+from jointpp.inference.effect_curves import groups_of
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,13 @@ class Record:
     late_entry: bool  # whether some window starts after the first
     labels: Labels
     notes: list[str]
+    advice: list[str] = field(default_factory=list)  # warnings that the data called for
+    groups: dict[str, list[float]] = field(default_factory=dict)  # the values at which to show numeric covariates
 
     @classmethod
-    def of(cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str]) -> "Record":
+    def of(
+        cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str], advice: list[str]
+    ) -> "Record":
         log_prob, windows = result.posterior.log_prob, events.windows
         return cls(
             converged=result.converged,
@@ -53,4 +58,6 @@ class Record:
             late_entry=windows is not None and bool(np.ptp(windows[:, 0])),
             labels=events.labels,
             notes=[*events.notes, *notes],
+            advice=advice,
+            groups=groups_of(events.covariates),
         )

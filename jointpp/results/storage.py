@@ -21,6 +21,8 @@ from jointpp.data.labels import Labels
 from jointpp.domain import Interval, Region
 from jointpp.errors import InputError
 from jointpp.inference.independence import IndependenceTest
+from jointpp.model.censoring import Limit
+from jointpp.model.discrete import Bernoulli, NegativeBinomial, Poisson
 from jointpp.model.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
@@ -32,12 +34,13 @@ from jointpp.model.response import Response
 from jointpp.model.support import Support
 from jointpp.model.terminal import Terminal
 from jointpp.model.unknowns import Orthonormal
+from jointpp.model.varying import Varying
 from jointpp.results.archive import Archive
 from jointpp.results.migrations import migrated
 from jointpp.results.record import Record
 
 FORMAT_VERSION = 2
-BUILT_IN = (BSpline, Radial, TensorBSpline, Gaussian, StudentT, Normal)
+BUILT_IN = (BSpline, Radial, TensorBSpline, Gaussian, StudentT, Normal, Bernoulli, Poisson, NegativeBinomial)
 _BUFFERS = ("covariate_centre", "covariate_spread", "estimable")  # of every part
 
 
@@ -98,8 +101,12 @@ def _taken_apart(part: Part) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors |= {name: part.get_buffer(name) for name in _BUFFERS}
     if part.support is not None:
         tensors |= _under("support", {name: torch.tensor(array) for name, array in part.support._asdict().items()})
+    if part.curved:
+        description["curved"], tensors["data_mean"] = part.curved, part.data_mean
+    if part.varying is not None:
+        description["varying"] = _describe(part.varying)["arguments"]
     if isinstance(part, Response):
-        description["family"] = _describe(part.family)
+        description |= {"family": _describe(part.family), "limits": part.limits}
         tensors |= _under("family", part.family.state_dict())
     elif isinstance(part, Terminal):
         description |= {"cause": part.cause, "links": part.linked}
@@ -146,6 +153,12 @@ class _Rebuilder:
     def _part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:
         own, part = self._within(prefix), self._blank_part(description, prefix, basis, coding)
         part.label, part.spread = description["label"], description["spread"]
+        if "curved" in description:
+            part.add_effect_curves(description["curved"], own["data_mean"])
+        if "varying" in description:
+            part.vary(Varying(**description["varying"]))
+        if isinstance(part, Response):
+            part.limits = [Limit(*limit) for limit in description.get("limits", [])]
         for unknown in part.unknowns():
             put = unknown.frame.move_to if isinstance(unknown, Orthonormal) else unknown.parameter.copy_
             put(own[unknown.key[1]])

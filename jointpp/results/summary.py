@@ -67,6 +67,7 @@ def document(fit: "Fit") -> dict[str, Any]:
         "noise_sd": noise.to_dict() if isinstance(noise, pd.Series) else None if math.isnan(noise) else noise,
         "negligible_scores": fit.negligible,
         "effects": fit.effects.reset_index().to_dict("records"),
+        "constancy_tests": fit.constancy_tests().to_dict("index"),
         "independence_test": fit.independence_test()._asdict() if fit.cross_covariance.size else None,
         "checks": fit.checks().to_dict("index") if summary.failed or summary.passed else {},
         "notes": fit.notes,
@@ -85,6 +86,7 @@ def _facts(fit: "Fit", record: Record) -> dict[str, str]:
     model, counts = fit.model, fit.counts
     missing = "missing responses" if record.labels.listed else "with a missing response"
     repeated = f", {counts['repeated_measurements']:,} repeated" if "repeated_measurements" in counts else ""
+    repeated += f", {counts['censored_responses']:,} censored" if "censored_responses" in counts else ""
     lines = {
         "Data": f"{record.labels.response_axis} against {record.labels.point_axis}, by {record.labels.subject}",
         "Counts": f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without events), "
@@ -114,7 +116,11 @@ def _model_line(fit: "Fit", record: Record) -> str:
     ]
     if len(families) > 1:
         words.append("noise independent between responses given the scores")
-    if model.memory is not None:
+    if model.varying_coding:
+        words.append(
+            f"varying {' and '.join(own.name for own in model.varying_coding)}, carried forward between visits"
+        )
+    if model.memory is not None and model.memory.kinds:
         states = {"gap": "the gap since the last event", "last": "the last reading"}
         words.append(f"a rate that depends on {' and '.join(map(states.__getitem__, model.memory.kinds))}")
     if model.terminals:
@@ -146,7 +152,12 @@ def _tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         if (quantity := effect_quantity(part)) in groups and isinstance(part, Terminal):
             shown[f"Hazard ratios for {part.described(fit.labels)}"] = _hazard_ratios(part, groups[quantity])
         elif quantity in groups:
-            shown[f"Effects on {part.title(fit.labels)}"] = _formatted(groups[quantity], tested=True)
+            table = _formatted(groups[quantity], tested=True).rename({c: f"{c} (average)" for c in part.curved})
+            shown[f"Effects on {part.title(fit.labels)}"] = table
+    if model.intensity.curved:
+        tests = fit.constancy_tests()
+        columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df, "p": tests.p_value.map(_p)}
+        shown["Tests that an effect curve is constant"] = pd.DataFrame(columns)
     if "parameter" in groups:
         shown["Other parameters"] = _formatted(groups["parameter"])
     if (weights := fit.weights()).min() < 0.5:
@@ -181,6 +192,10 @@ def _wrapped(first: str, body: str) -> str:
     return textwrap.fill(body, 110, initial_indent=first, subsequent_indent=" " * len(first), break_long_words=False)
 
 
+def _p(p: float) -> str:
+    return "<0.0001" if p < 1e-4 else f"{p:.2g}"
+
+
 def p_phrase(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
@@ -195,6 +210,6 @@ def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False
         plain = 1e-6 < se < 1e7 and abs(estimate) < 1e12
         own = spec or (f".{max(0, 1 - math.floor(math.log10(se)))}f" if plain else ".3g")
         shown = [f"{estimate:z{own}}", f"{se:{own}}", f"[{lower:z{own}}, {upper:z{own}}]"]
-        cells.append([*shown, "<0.0001" if p < 1e-4 else f"{p:.2g}"])
+        cells.append([*shown, _p(p)])
     table = pd.DataFrame(cells, rows.index, ["estimate", "se", "95% interval", "p"])
     return table.drop(columns="p") if rows.p_value.isna().all() and not tested else table

@@ -1,6 +1,7 @@
 """Data drawn from a model."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +10,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from jointpp.data.covariates import column_names
+from jointpp.data.covariates import column_names, decode
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError, check_count, counted
 from jointpp.limits import check_memory
+from jointpp.model.censoring import sides_of
 from jointpp.model.joint import JointModel
 from jointpp.model.memory import Memory
 from jointpp.model.part import Part
-from jointpp.simulation.endings import with_endings
+from jointpp.simulation.endings import closing_times, with_endings
 from jointpp.simulation.paths import Measure, Paths, Visits
 from jointpp.simulation.tables import Grid
 
 MOST_EVENTS = 100_000  # expected of one subject
+Recording = Callable[[np.ndarray, np.ndarray], np.ndarray]  # subject, time → the coded varying covariates
 
 
 @torch.no_grad()
@@ -38,9 +41,15 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     e, coefficients, expected, redrawn = draw_subjects(model, original, rng)
     check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
     notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
-    design = with_endings(model, original, coefficients, rng) if model.terminals else original
+    design, late_endings = original, bool(model.terminals and model.varying_coding)
+    if late_endings:  # the hazard sees what the visits record, so they come first
+        design = replace(
+            design, windows=np.column_stack([design.spans()[:, 0], closing_times(design, rng)]), terminal=None
+        )
+    elif model.terminals:
+        design = with_endings(model, design, closing_times(design, rng), coefficients, rng)
     labels = _labels(model, design.labels)
-    measure = measuring(model, coefficients, _missing_rates(original, labels), rng)
+    measure = measuring(model, coefficients, _missing_rates(original, labels), _recording(model, original), rng)
 
     if (memory := model.memory) is None:
         visits = _visits(model, design, coefficients, measure, rng)
@@ -55,17 +64,45 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
 
     for note in notes:
         warnings.warn(note, stacklevel=3)
+    scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
+    drawn = replace(_with_visits(model, design, labels, visits), notes=tuple(notes), true_scores=scores)
+    return with_endings(model, drawn, drawn.spans()[:, 1], coefficients, rng) if late_endings else drawn
+
+
+def _with_visits(model: JointModel, design: Events, labels: Labels, visits: Visits) -> Events:
+    responses, states = np.split(visits.values, [len(model.responses)], axis=1)
+    sides = np.column_stack(
+        [sides_of(part.limits, own) for part, own in zip(model.responses, responses.T, strict=True)]
+    )
+    kept = slice(None) if labels.listed else 0
     return replace(
         design,
         owner=visits.path,
         points=visits.time,
         scheduled=visits.scheduled,
-        repeated=None,
-        responses=visits.values if labels.listed else visits.values[:, 0],
+        responses=responses[:, kept],
+        censoring=sides[:, kept] if sides.any() else None,
+        varying=decode(states, model.varying_coding) if model.varying_coding else None,
         labels=labels,
-        notes=tuple(notes),
-        true_scores=pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names),
+        repeated=None,
+        source_rows=None,
     )
+
+
+def _recording(model: JointModel, design: Events) -> Recording:
+    """A new visit records the varying covariates as they last stood in the design, or else as they first did."""
+    if not model.varying_coding:
+        return lambda owner, _: np.empty((len(owner), 0))
+    states, firsts = design.states(model.varying_coding), np.searchsorted(design.owner, np.arange(len(design) + 1))
+    states = np.vstack([pd.DataFrame(states).groupby(design.owner).bfill(), np.full(states.shape[1], np.nan)])
+    span = 2 * design.domain.measure  # which keeps the subjects apart on one axis
+    moments = design.owner * span + design.points
+
+    def record(owner: np.ndarray, points: np.ndarray) -> np.ndarray:
+        rows = np.maximum(np.searchsorted(moments, owner * span + points, side="right") - 1, firsts[owner])
+        return states[np.where(rows < firsts[owner + 1], rows, -1)]
+
+    return record
 
 
 def draw_subjects(
@@ -88,12 +125,18 @@ def draw_subjects(
 
 
 def measuring(
-    model: JointModel, coefficients: dict[Part, Tensor], missing: np.ndarray, rng: np.random.Generator
+    model: JointModel,
+    coefficients: dict[Part, Tensor],
+    missing: np.ndarray,
+    record: Recording,
+    rng: np.random.Generator,
 ) -> Measure:
     """What draws the responses. `missing` has each one's rate at random and at scheduled visits: (responses, 2)."""
 
     def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
-        values = np.column_stack([part.draw(owner, points, coefficients[part], rng) for part in model.responses])
+        states = record(owner, points)
+        drawn = [part.draw(part.predictor(coefficients[part], owner, points, states), rng) for part in model.responses]
+        values = np.column_stack([*drawn, states])
         for response, kind in zip(*missing.nonzero(), strict=True):
             values[(scheduled == kind) & (rng.random(len(owner)) < missing[response, kind]), response] = np.nan
         return values
@@ -124,7 +167,7 @@ def _visits_with_memory(
     """And when each subject's follow-up ended."""
     grid, (start, end), fixed = Grid.of(model.basis), design.spans().T, design.scheduled & design.visits
     log_rates = coefficients[model.intensity][:, : model.basis.size] @ model.basis.at(grid.times).T
-    nothing = np.full((len(design), len(model.responses)), np.nan)
+    nothing = np.full((len(design), len(model.responses) + len(column_names(model.varying_coding))), np.nan)
     no_past = Spells(np.arange(len(design)), start, end, nothing[:, 0], nothing, np.zeros(len(design), dtype=bool))
     paths = Paths(memory, grid, log_rates.cpu().numpy(), no_past)
     visits = paths.run((design.owner[fixed], design.points[fixed]), measure, rng)
@@ -151,7 +194,7 @@ def _labels(model: JointModel, labels: Labels) -> Labels:
 
 
 def _blank(model: JointModel, subjects: int) -> Events:
-    if names := column_names(model.intensity.covariates):
+    if names := column_names([*model.intensity.covariates, *model.varying_coding]):
         raise InputError(f"The model has effects of {', '.join(names)}: give events with those covariates as subjects.")
     check_memory(f"Simulating {check_count('subjects', subjects, 1):,} subjects", 6.0 * subjects * model.basis.size, "")
     domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")

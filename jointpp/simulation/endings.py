@@ -7,8 +7,10 @@ import pandas as pd
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
+from jointpp.model.terminal import Terminal
 from jointpp.simulation.tables import Grid
 
 _CERTAIN = 1e3  # a hazard over one step of the grid that nobody survives
@@ -16,14 +18,19 @@ _BLOCK = 4096  # subjects
 
 
 class Hazards:
-    """The causes' hazards for some subjects, or draws of one, from each part's coefficients (rows, width)."""
+    """The causes' hazards for some subjects, or draws of one, from each part's coefficients (rows, width).
 
-    def __init__(self, model: JointModel, coefficients: dict[Part, Tensor], since: np.ndarray) -> None:
+    With varying covariates, `past` has each row's spells.
+    """
+
+    def __init__(
+        self, model: JointModel, coefficients: dict[Part, Tensor], since: np.ndarray, past: Spells | None = None
+    ) -> None:
         self.grid, self.rows = Grid.of(model.basis), np.arange(len(since))
         times, step = self.grid.times, self.grid.step
-        logs = np.stack([(coefficients[part] @ part.design(times).T).cpu().numpy() for part in model.terminals])
+        logs = np.stack([_middle_logs(part, coefficients[part], times, past) for part in model.terminals])
         # In each step of the grid, the part of the hazard's integral that comes after `since`: (causes, rows, steps).
-        middles = np.minimum((logs[..., 1:] + logs[..., :-1]) / 2, np.log(_CERTAIN / step))
+        middles = np.minimum(logs, np.log(_CERTAIN / step))
         self.rates, self.begins = np.exp(middles), np.clip(since[:, None], times[:-1], times[1:])
         self.masses = self.rates * (times[1:] - self.begins)
         self.total = np.cumsum(np.pad(self.masses.sum(0), ((0, 0), (1, 0))), axis=1)
@@ -47,14 +54,29 @@ class Hazards:
         return np.where(level < self.total[:, -1], times, np.inf), causes
 
 
+def _middle_logs(part: Terminal, coefficients: Tensor, times: np.ndarray, past: Spells | None) -> np.ndarray:
+    """The log hazard in the middle of each step: (rows, steps)."""
+    design = part.design(times).cpu().numpy()
+    smooth, stepping = np.split(coefficients.cpu().numpy(), [design.shape[1]], axis=1)
+    logs = smooth @ ((design[1:] + design[:-1]) / 2).T
+    if part.varying is None or past is None:
+        return logs
+    rows = np.arange(len(logs)).repeat(logs.shape[1])
+    spells = past.at(rows, np.tile((times[1:] + times[:-1]) / 2, len(logs)))
+    return logs + (part.varying.design(spells.values) * stepping[rows]).sum(1).reshape(logs.shape)
+
+
 def with_endings(
-    model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator
+    model: JointModel, design: Events, closing: np.ndarray, coefficients: dict[Part, Tensor], rng: np.random.Generator
 ) -> Events:
-    """The design with each window cut short by a terminal event, if one comes before its censoring."""
-    start, closing, drawn = design.spans()[:, 0], _closing_times(design, rng), []
+    """The design with each window cut short by a terminal event, if one comes before it is `closing`."""
+    start, drawn = design.spans()[:, 0], []
+    spells = model.intensity.spells(design) if model.varying_coding else None
     for at in range(0, len(design), _BLOCK):
-        own = {part: values[at : at + _BLOCK] for part, values in coefficients.items()}
-        drawn.append(Hazards(model, own, start[at : at + _BLOCK]).draw(rng))
+        own, past = {part: values[at : at + _BLOCK] for part, values in coefficients.items()}, None
+        if spells is not None:
+            past = spells._replace(owner=spells.owner - at).only(spells.owner // _BLOCK == at // _BLOCK)
+        drawn.append(Hazards(model, own, start[at : at + _BLOCK], past).draw(rng))
     times, causes = map(np.concatenate, zip(*drawn, strict=True))
     names = [part.cause for part in model.terminals]
     terminal = pd.Series(pd.Categorical.from_codes(np.where(times <= closing, causes, -1), names), design.subjects)
@@ -71,7 +93,7 @@ def product_limit(start: np.ndarray, end: np.ndarray, happened: np.ndarray) -> t
     return times, np.cumprod(1 - drops / np.maximum(at_risk, drops))
 
 
-def _closing_times(design: Events, rng: np.random.Generator) -> np.ndarray:
+def closing_times(design: Events, rng: np.random.Generator) -> np.ndarray:
     """When each window would end but for a terminal event.
 
     That is not known of those who had one. Theirs is drawn from the others' ends, given that it came later.

@@ -13,7 +13,7 @@ from jointpp.data.spells import Spells
 from jointpp.model.memory import Memory
 from jointpp.simulation.tables import Grid
 
-Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # path, time, scheduled → (visits, responses)
+Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # path, time, scheduled → values
 _BLOCK = 16  # steps of the grid
 _GAP_STEPS = 2000
 
@@ -22,7 +22,7 @@ class Visits(NamedTuple):
     path: np.ndarray
     time: np.ndarray
     scheduled: np.ndarray
-    values: np.ndarray  # (visits, responses)
+    values: np.ndarray  # (visits, columns): the responses, then the coded varying covariates
 
 
 class Paths:
@@ -63,8 +63,7 @@ class Paths:
                 Visits(who, reached[visited], scheduled[visited], measure(who, reached[visited], scheduled[visited]))
             )
             self.state.previous[who] = reached[visited]
-            if self.memory.readings:
-                self.state.values[who] = np.where(np.isnan(found[-1].values), self.state.values[who], found[-1].values)
+            self.state.values[who] = np.where(np.isnan(found[-1].values), self.state.values[who], found[-1].values)
             level[who] = self._levels(who)
             upcoming[paths] += scheduled
             counts[who] += 1

@@ -1,0 +1,34 @@
+"""How far Laplace's method is from the integral that it stands for."""
+
+import numpy as np
+import torch
+from scipy import stats
+
+from jointpp.checks.finding import Finding
+from jointpp.data.events import Events
+from jointpp.engine.sampling import sampled_log_prob
+from jointpp.model.joint import JointModel
+
+_ERROR = 0.05  # a subject, in the log density. Beyond this, standard deviations can be off by a tenth.
+_SUBJECTS_AND_DRAWS = {False: (40, 256), True: (300, 2048)}  # by whether any observations are skewed
+
+
+def approximation(model: JointModel, events: Events, skewed: bool, rng: np.random.Generator) -> Finding | None:
+    """The statistic is the mean absolute error of some subjects' log densities, against importance sampling."""
+    if not model.score_names:
+        return None
+    subjects, draws = _SUBJECTS_AND_DRAWS[skewed]
+    if subjects < len(events):
+        events = events.select(rng.choice(events.subjects, subjects, replace=False))
+    theta, differences = model.theta(), []
+    for batch in model.batches(events):
+        laplace = model.laplace(batch, theta)
+        posterior, _ = laplace.solve()
+        differences.append(sampled_log_prob(laplace, posterior, draws) - posterior.log_prob)
+    errors = torch.cat(differences).abs().cpu().numpy()
+    advice = (
+        "Subjects have too few observations for so much variation, so Laplace's method is inexact and the scores' "
+        "standard deviations may be biased. Use fewer components, and see the bias with a parametric bootstrap."
+    )
+    p_value = stats.norm.sf(errors.mean(), _ERROR, max(stats.sem(errors), 1e-12))
+    return Finding(errors.mean(), _ERROR, p_value, advice)

@@ -1,0 +1,69 @@
+"""What covariates do: effects that are curves, and each group's mean."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.domain import Region
+from jointpp.errors import InputError, check_choice
+from jointpp.plot import canvas
+from jointpp.plot.curves import finish
+from jointpp.plot.naming import mean_axis, on_data_scale, response_part
+from jointpp.results.fit import Fit
+
+
+def effect_curve(fit: Fit, name: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """An effect that is a curve, such as "nu:arm[b]", with its band. In the plane, a map of it."""
+    parts = {own: part for part in fit.model.parts for own in part.effect_curve_names}
+    if not parts:
+        raise InputError("This plot needs a fit with effect_curves.")
+    check_choice("name", name, parts)
+    part, domain = parts[name], fit.model.basis.domain
+    points, axis = canvas.drawing_grid(domain), f"change in {part.title(fit.labels)}"
+    title = f"Effect of {part.curved[part.effect_curve_names.index(name)]}"
+    if isinstance(domain, Region):
+        ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
+        canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
+        return canvas.figure(ax)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
+    bands = fit.bands(points, level)[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
+    canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
+    finish(ax, part, name, points)
+    return canvas.figure(ax)
+
+
+def groups(
+    fit: Fit,
+    covariate: str,
+    curve: str = "response",
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+) -> Figure:
+    """The mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each."""
+    check_choice("curve", curve, ("response", "intensity"))
+    part = response_part(fit, variable) if curve == "response" else fit.model.intensity
+    domain, name = fit.model.basis.domain, part.mean_name
+    points = canvas.drawing_grid(domain)
+    table = fit.group_means(covariate, points, level)[[name, f"{name}_lower", f"{name}_upper"]]
+    means = {
+        f"{covariate} = {group:{'.4g' * isinstance(group, float)}}": np.where(
+            part.seen(points), on_data_scale(part, rows.to_numpy().T), np.nan
+        )
+        for group, rows in table.groupby(level=0, sort=False)
+    }
+    if isinstance(domain, Region):
+        if ax is not None:
+            raise InputError("In the plane this draws a map for each group, on a figure of its own. Leave ax out.")
+        limits = np.nanquantile([values[0] for values in means.values()], [0, 1])
+        for ax, (label, values) in zip(canvas.new_axes(len(means)), means.items(), strict=True):
+            canvas.paint(*canvas.map_panel(ax, label, fit.labels, domain), points, values[0], mean_axis(fit, part))
+            ax.images[-1].set_clim(*limits)
+        assert ax is not None
+        return canvas.figure(ax)
+    ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
+    for at, (label, values) in enumerate(means.items()):
+        canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
+    finish(ax, part, name, points)
+    return canvas.figure(ax)
