@@ -116,8 +116,8 @@ def follow_up(data: Completed) -> Finding | None:
         + (
             "Say why each window ended with terminal=."
             if events.terminal is None
-            else "Give the other reasons for leaving as causes in terminal=, and not in censored=. If those who entered later "
-            "differ, add the date of entry as a covariate."
+            else "Give the other reasons for leaving as causes in terminal=, and not in censored=. If those who "
+            "entered later differ, add the date of entry as a covariate."
         )
     )
     size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))

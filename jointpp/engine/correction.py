@@ -4,9 +4,12 @@ With the rows' slopes b, s = M b, v = b · s, and their log densities' third and
 
     ε = Σ d₄ v² / 8 + t · M t / 8 + Σ d₃ b · g / 12,    t = Σ d₃ v b,    g = Σ' d₃' (b · s')² s'.
 
-It enters as strength · tanh(ε), and so boundedly where the expansion itself breaks down. The strength is one for a
-subject with skewed observations, such as a few yes/no answers. Otherwise it is tanh²(log w): nothing at w = 1, which
-is the paper's Gaussian model, and most where a small precision leaves the rate with almost no prior.
+The series is asymptotic. Where ε is large it overshoots, and a fit would run off to collect it, so it is bounded:
+
+- A subject with skewed observations, such as a few yes/no answers, gets ε / (1 + 4 |ε|). That follows the true error
+  for binary, count and censored responses, which levels off near a quarter as the scores' variance grows.
+- Any other gets tanh²(log w) tanh(ε): nothing at w = 1, which is the paper's Gaussian model, and most where a small
+  precision leaves the rate with almost no prior.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from torch import Tensor
 from jointpp.engine.modes import Term, widen
 from jointpp.engine.rows import Exponential
 
+_LARGEST = 0.25
 _STEP = 1e-3  # of the differences that give d₄ and d₅, in posterior standard deviations of the predictor
 
 
@@ -74,13 +78,17 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
     cubic = (b * g).sum(1)
     of_third, of_fourth, of_variance = v * shift / 4 + cubic / 6, v * v / 8, d4 * v + d3 * shift
 
-    epsilon = ((d4 * of_fourth + d3 * cubic / 12).sum(-1) + (t * moved).sum(-1) / 8).tanh()
+    epsilon = (d4 * of_fourth + d3 * cubic / 12).sum(-1) + (t * moved).sum(-1) / 8
     of_slope = (of_variance[:, None] * s + d3[:, None] * (v[:, None] * moved[..., None] / 2 + g)) / 2
     inner = (of_variance @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
-    fade = precision.log().tanh()
-    for skew in (skew for skew in skews if skew.step is not None):
-        fade = fade.masked_fill((skew.third != 0).any(), 1.0)
-    scale = (fade**2 * (1 - epsilon**2))[:, None]
+    fade, bounded, damping = precision.log().tanh(), epsilon.tanh(), 1 / (1 + epsilon.abs() / _LARGEST)
+    value, scale = fade**2 * bounded, fade**2 * (1 - bounded**2)
+    of_log_precision = 2 * fade * (1 - fade**2) * bounded
+    if observed := [skew.third for skew in skews if skew.step is not None]:
+        plain = (torch.cat(observed, dim=1) == 0).all()
+        value, scale = value.where(plain, epsilon * damping), scale.where(plain, damping**2)
+        of_log_precision = of_log_precision * plain
+    scale = scale[:, None]
     partials = (
         scale * (d4 * of_third + d5 * of_fourth),
         scale[..., None] * of_slope,
@@ -89,8 +97,8 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
     )
     by_term = zip(skews, *(partial.split(sizes, -1) for partial in partials), strict=True)
     return Correction(
-        fade**2 * epsilon,
+        value,
         [Sensitivity(predictor, slopes[:, : len(skew.slope)], *rest) for skew, predictor, slopes, *rest in by_term],
         scale[..., None] * (across @ inner @ across.mT) / 4,
-        2 * fade * (1 - fade**2) * epsilon,
+        of_log_precision,
     )

@@ -63,8 +63,8 @@ def _add_curves(model: JointModel, events: Events, curved: Sequence[str]) -> Non
             smallest = sizes.sum() - sizes.max() if coding[name].levels is None else sizes.min()
             if smallest < _LEAST_FOR_A_CURVE:
                 raise InputError(
-                    f"effect_curves needs {_LEAST_FOR_A_CURVE} subjects with data in each group, but for the {part.name} "
-                    f"one of {name!r} has {smallest}. Merge it with another, or leave that effect constant."
+                    f"effect_curves needs {_LEAST_FOR_A_CURVE} subjects with data in each group, but for the "
+                    f"{part.name} one of {name!r} has {smallest}. Merge it with another, or leave that effect constant."
                 )
         gram = part.gram(events)
         part.add_effect_curves(columns, gram[0] / gram[0, 0] / model.measure**0.5)

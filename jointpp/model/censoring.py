@@ -14,7 +14,7 @@ _MOST_LIMITS = 20  # that simulations apply
 
 
 class Censored(NamedTuple):
-    """The density of such rows: log Φ(z), with z = side · (predictor - limit) / σ. The side is -1 below, and 1 above."""
+    """Such rows' density: log Φ(z), with z = side · (predictor - limit) / σ. The side is -1 below, and 1 above."""
 
     family: Normal
 
