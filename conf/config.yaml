@@ -62,7 +62,8 @@ hydra:
         data.path data.subject data.point data.response     required; data.point=[x,y] for places
         data.response=[a,b]  several responses; or, for a long table, data.variable=test
         data.where.test=[hdl,sbp]     keep only the rows with these values
-        data.domain          [low,high], or a GeoJSON file; data.outside=drop leaves out events beyond it
+        data.domain          [low,high], or a GeoJSON, .shp or .gpkg file; data.outside=drop leaves out events beyond it
+        data.crs=EPSG:4326 data.window=plot                 longitude and latitude; each subject's own area
         data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
         data.varying=[dose]                                 covariates that change from visit to visit
         data.terminal data.censored                         why follow-up ended, such as death

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jointpp import datasets, plot
-    from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
+    from jointpp.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
     from jointpp.model.discrete import Bernoulli, NegativeBinomial, Poisson
@@ -37,6 +37,7 @@ __all__ = [
     "Intensity",
     "JointModel",
     "Latent",
+    "Mesh",
     "NegativeBinomial",
     "Normal",
     "Poisson",
@@ -54,7 +55,7 @@ __all__ = [
     "simulate",
 ]
 _HOMES = {
-    "basis": "Basis BSpline Radial TensorBSpline",
+    "basis": "Basis BSpline Mesh Radial TensorBSpline",
     "data.events": "Events",
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",

@@ -7,12 +7,12 @@ QUADRATURE_NODES = 200_000
 MEMORY_GIB = 16.0
 
 
-def check_basis_size(size: int) -> None:
+def check_basis_size(size: int, why: str = "") -> None:
     if size > BASIS_FUNCTIONS:
         gib = 8 * (10 * size) ** 2 * 6 / 2**30
         raise InputError(
             f"The basis would have {size:,} functions, and a fit with two components a side would need about "
-            f"{gib:,.1f} GiB. The limit is {BASIS_FUNCTIONS} functions: use fewer knots or centres."
+            f"{gib:,.1f} GiB. The limit is {BASIS_FUNCTIONS} functions: use fewer knots, centres or vertices.{why}"
         )
 
 

@@ -12,6 +12,8 @@ subjects: null
 subjects_id: null
 start: null
 end: null
+window: null  # in the plane, a column of each subject's own geometry
+crs: null  # such as EPSG:4326
 terminal: null  # why follow-up ended, or a date of death
 censored: null  # its values that mean no event
 covariates: null

@@ -5,11 +5,12 @@ from typing import Any
 
 from jointpp.basis.base import Basis
 from jointpp.basis.bspline import BSpline, TensorBSpline
+from jointpp.basis.mesh import Mesh
 from jointpp.basis.radial import Radial
 from jointpp.domain import Domain
 from jointpp.errors import InputError
 
-__all__ = ["BSpline", "Basis", "Radial", "TensorBSpline", "default_basis"]
+__all__ = ["BSpline", "Basis", "Mesh", "Radial", "TensorBSpline", "default_basis"]
 
 
 def default_basis(domain: Domain, **options: Any) -> Basis:

@@ -5,14 +5,15 @@ import math
 from abc import ABCMeta, abstractmethod
 from functools import partial
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.functional import jvp
 
-from jointpp.domain import as_domain
+from jointpp.domain import Region, as_domain
+from jointpp.domain.cubature import Tiling, tiling
 from jointpp.errors import InputError
 from jointpp.limits import check_basis_size
 
@@ -42,9 +43,13 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
     Calling the basis gives γ(x): `size` combinations of those functions that are orthonormal in L² and diagonalise
     the roughness penalty, smoothest first, so that P(cᵀγ) = Σ roughness · c². The first is the constant, which is
     added if the functions do not span it. Combinations that all but vanish on the domain are left out.
+
+    On a region with a `crs`, it is called at the user's coordinates, and `evaluate` gets kilometres in the plane of
+    `domain.bounds`.
     """
 
     dimension: ClassVar[int | None] = None  # 1 or 2 in a subclass that suits one kind of domain only
+    _rule_order: ClassVar[int | None] = None  # of the likelihood's rule, if not the domain's
     centre: Tensor
     whitening: Tensor
     roughness: Tensor
@@ -55,8 +60,8 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         if self.dimension is not None and self.dimension != self.domain.dimension:
             raise InputError(
                 f"{type(self).__name__} is a basis for {_SPACES[self.dimension]}, but the domain is "
-                f"{_SPACES[self.domain.dimension]}. Use BSpline (basis=bspline) in time, and Radial (basis=radial) "
-                "or TensorBSpline (basis=tensor) in the plane."
+                f"{_SPACES[self.domain.dimension]}. Use BSpline (basis=bspline) in time, and Radial (basis=radial), "
+                "Mesh (basis=mesh) or TensorBSpline (basis=tensor) in the plane."
             )
 
     @abstractmethod
@@ -92,8 +97,12 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     def forward(self, points: Tensor) -> Tensor:
         """γ(x): (points, size)."""
-        varying = (self.evaluate(points) - self.centre) @ self.whitening
-        return nn.functional.pad(varying, (1, 0), value=self.domain.measure**-0.5)
+        if isinstance(self.domain, Region) and self.domain.crs is not None:
+            points = points.new_tensor(self.domain.project(points.detach().cpu().numpy()))
+        return nn.functional.pad(self._combined(points), (1, 0), value=self.domain.measure**-0.5)
+
+    def _combined(self, points: Tensor) -> Tensor:
+        return (self.evaluate(points) - self.centre) @ self.whitening
 
     def at(self, points: np.ndarray) -> Tensor:
         """γ(x) for a NumPy array of points, on this module's device."""
@@ -118,7 +127,12 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     def quadrature(self, refinement: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights for integrals over the domain."""
-        return self.domain.quadrature(self.cells(refinement), self.domain.order)
+        return self.domain.quadrature(self.cells(refinement), self._rule_order or self.domain.order)
+
+    def tiles(self, refinement: int = 0) -> Tiling:
+        """On a region, that rule piece by piece, in its plane."""
+        region = cast(Region, self.domain)
+        return tiling(region.plane, self.cells(refinement), self._rule_order or region.order)
 
     def gram(self) -> Tensor:
         """∫ f fᵀ for the functions f of `evaluate`."""
@@ -132,8 +146,8 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return weighted.T @ weighted
 
     def _gram_rule(self) -> tuple[Tensor, Tensor]:
-        nodes, weights = self.domain.quadrature(self.breaks(), self.gram_order)
-        return torch.as_tensor(nodes), torch.as_tensor(weights).sqrt()[:, None]
+        nodes, weights = self.domain.quadrature(self.cells(), self.gram_order)
+        return torch.as_tensor(self.domain.project(nodes)), torch.as_tensor(weights).sqrt()[:, None]
 
     def _curvatures(self, nodes: Tensor, root_weights: Tensor) -> Tensor:
         pairs = [(i, j) for i, j in product(range(self.domain.dimension), repeat=2) if i <= j]

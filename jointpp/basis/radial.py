@@ -1,7 +1,7 @@
 """Normalised Gaussian kernels on a region."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from jointpp.basis.base import Basis
-from jointpp.domain import Domain
+from jointpp.domain import Region
 from jointpp.errors import InputError, check_count
 from jointpp.limits import check_basis_size
 
@@ -18,7 +18,7 @@ class Radial(Basis):
     """f_j(x) = k_j(x) / Σ k_l(x), where k_j(x) = exp(-|x - centre_j|² / (2 bandwidth²)).
 
     `centres` is their number, spread evenly over the region, or their positions, (centres, 2).
-    `bandwidth` defaults to the side of a square that holds one centre's share of the area.
+    `bandwidth` defaults to the side of a square that holds one centre's share of the area. With a crs it is in km.
     """
 
     dimension = 2
@@ -27,11 +27,12 @@ class Radial(Basis):
         super().__init__(domain)
         if np.ndim(centres) == 0:
             check_basis_size(check_count("centres", centres, 1))
-            centres = _spread(self.domain, centres)
+            centres = _spread(cast(Region, self.domain), centres)
         self.centres = np.array(centres, dtype=float)
         if self.centres.shape[1:] != (2,) or not np.isfinite(self.centres).all():
             raise InputError(f"centres must be a count or finite (x, y) pairs; got shape {self.centres.shape}.")
         check_basis_size(len(self.centres))
+        self._places = self.domain.project(self.centres)
         if bandwidth is None:
             bandwidth = math.sqrt(self.domain.measure / len(self.centres))
         if not isinstance(bandwidth, int | float) or not 0 < float(bandwidth) < math.inf:
@@ -57,17 +58,17 @@ class Radial(Basis):
         return f"{len(self.centres)} centres, bandwidth {self.bandwidth:.4g}"
 
     def _standard_centres(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        centres = like.new_tensor(self.centres)
+        centres = like.new_tensor(self._places)
         return centres.mean(0), (centres - centres.mean(0)) / self.bandwidth
 
 
-def _spread(region: Domain, count: int) -> np.ndarray:
+def _spread(region: Region, count: int) -> np.ndarray:
     """Centres of `count` compact cells of about equal area, by Lloyd's algorithm on a fixed uniform sample."""
-    points = region.sample(200 * count, np.random.default_rng(0))
+    points = region.project(region.sample(200 * count, np.random.default_rng(0)))
     centres = points[:count].copy()
     for _ in range(30):
         nearest = KDTree(centres).query(points)[1]
         sizes = np.bincount(nearest, minlength=count)
         sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
-    return centres
+    return region.unproject(centres)

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 
 from jointpp.checks.finding import Completed, Finding, two_sided
+from jointpp.prediction.residuals import plot_masses
 
 _EXCESS_VARIANCE = 0.25  # as a share of Poisson's
 _EXCESS_PAIRS = 0.25
-_CELLS = 20  # along each axis
+_CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
 
 def counts(data: Completed) -> Finding:
@@ -27,19 +28,7 @@ def counts(data: Completed) -> Finding:
 
 def clustering(data: Completed) -> Finding:
     """The statistic is the excess of pairs of one subject's points in one small cell, as a share of those expected."""
-    events, basis = data.events, data.model.basis
-    edges = [np.linspace(low, high, _CELLS + 1) for low, high in events.domain.bounds]
-
-    def cell_of(points: np.ndarray) -> np.ndarray:
-        x, y = (np.searchsorted(own[1:-1], along) for own, along in zip(edges, points.T, strict=True))
-        return x * _CELLS + y
-
-    nodes, weights = events.domain.quadrature(edges, 2)
-    masses = (data.coefficients[data.model.intensity] @ basis.at(nodes).T).exp_() * basis.tensor(weights)
-    cells = torch.as_tensor(cell_of(nodes), device=masses.device)
-    expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()
-    observed = np.zeros_like(expected)
-    np.add.at(observed, (events.owner[events.random], cell_of(events.points[events.random])), 1)
+    observed, expected = _in_region(data) if data.events.windows is None else _in_windows(data)
     excess, pairs = ((observed - expected) ** 2 - observed).sum(1), np.sum(expected**2)
     if excess.sum() > 0:
         advice = (
@@ -53,3 +42,38 @@ def clustering(data: Completed) -> Finding:
     return Finding(
         excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), max(excess @ excess, 2 * pairs)), advice
     )
+
+
+def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:
+    """The observed and expected counts, (subjects, cells)."""
+    events, basis = data.events, data.model.basis
+    edges = [np.linspace(low, high, _CELLS + 1) for low, high in events.domain.bounds]
+
+    def cell_of(points: np.ndarray) -> np.ndarray:
+        x, y = (
+            np.searchsorted(own[1:-1], along) for own, along in zip(edges, events.domain.project(points).T, strict=True)
+        )
+        return x * _CELLS + y
+
+    nodes, weights = events.domain.quadrature(edges, 2)
+    masses = (data.coefficients[data.model.intensity] @ basis.at(nodes).T).exp_() * basis.tensor(weights)
+    cells = torch.as_tensor(cell_of(nodes), device=masses.device)
+    expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()
+    observed = np.zeros_like(expected)
+    np.add.at(observed, (events.owner[events.random], cell_of(events.points[events.random])), 1)
+    return observed, expected
+
+
+def _in_windows(data: Completed) -> tuple[np.ndarray, np.ndarray]:
+    """The same, on a grid over each subject's own window."""
+    observed, expected = [], []
+    for masses, points in plot_masses(
+        data.model, data.events.with_rows(data.events.random), data.coefficients[data.model.intensity]
+    ):
+        expected.append(
+            masses.reshape(_WINDOW_CELLS, -1, _WINDOW_CELLS, len(masses) // _WINDOW_CELLS).sum((1, 3)).ravel()
+        )
+        observed.append(
+            np.bincount((points * _WINDOW_CELLS).astype(int) @ [_WINDOW_CELLS, 1], minlength=_WINDOW_CELLS**2)
+        )
+    return np.array(observed), np.array(expected)

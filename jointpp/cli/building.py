@@ -11,7 +11,7 @@ from hydra.utils import get_object
 from jointpp.cli.overrides import as_list
 from jointpp.cli.validation import is_users
 from jointpp.data.events import Events
-from jointpp.datasets import pbc
+from jointpp.datasets import nafld, pbc
 from jointpp.errors import InputError, some, suggestion
 from jointpp.reading.files import open_table
 from jointpp.reading.options import Options
@@ -27,7 +27,7 @@ def build_events(settings: Settings) -> Events:
         options = Options.of({key: value for key, value in data.items() if key not in ("_target_", "path")})
         table = open_table(data["path"], [*options.event_columns, *names], options.spelling, "the events")
         data = data | {"path": table, "response": data["response"] if data["response"] in table else names}
-    elif locate(data["_target_"]) is pbc:
+    elif locate(data["_target_"]) in (nafld, pbc):
         terminal = {"true": True, "false": False}.get(str(data["terminal"]).lower(), data["terminal"])  # typed as text
         data = data | {"response": as_list(data["response"]) or data["response"], "terminal": terminal}
     return build("data", data)

@@ -5,9 +5,9 @@ from typing import Any
 
 from jointpp.errors import InputError
 
-_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "terminal", "scheduled")
+_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "window", "terminal", "scheduled")
 _TEXT = {"output", "workers", "task.fit", "task.history_until"} | {
-    f"data.{key}" for key in ("path", "subjects", "origin", "decimal", "sheet", *_COLUMNS)
+    f"data.{key}" for key in ("path", "subjects", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TEXT_OR_LIST = {
     "data.point",

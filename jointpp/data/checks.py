@@ -4,10 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from jointpp.data.labels import Labels
-from jointpp.domain import Domain
+from jointpp.domain import Domain, Region
+from jointpp.domain.cubature import polygon_parts
+from jointpp.domain.windows import placed
 from jointpp.errors import InputError, counted, some
+
+_OVERHANG = 1e-4  # the share of a window that may lie outside its region by rounding
 
 
 def check_inside(
@@ -48,3 +53,20 @@ def check_windows(windows: np.ndarray, domain: Domain, subjects: pd.Index) -> No
             f"The windows of subjects {some(subjects[outside])} reach outside the domain, {domain}. "
             "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
         )
+
+
+def check_plots(windows: np.ndarray, region: Region, subjects: pd.Index, cut: list[str] | None = None) -> np.ndarray:
+    """Windows in the plane, trimmed to the region. One that truly overhangs is refused, or noted in `cut` if given."""
+    windows = placed(region, windows)
+    shapely.prepare(region.geometry)
+    inside = windows.copy()
+    for at in np.flatnonzero(~shapely.covers(region.geometry, windows)):
+        inside[at] = shapely.MultiPolygon(list(polygon_parts(np.array([windows[at].intersection(region.geometry)]))[0]))
+    if (reaching := shapely.area(inside) < (1 - _OVERHANG) * shapely.area(windows)).any():
+        if cut is None:
+            raise InputError(
+                f"The windows of subjects {some(subjects[reaching])} reach outside the domain, {region}. "
+                "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
+            )
+        cut.append(f"The windows of {counted(int(reaching.sum()), 'subject')} were cut at the edge of the domain.")
+    return inside

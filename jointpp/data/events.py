@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from jointpp.data.cells import as_texts
-from jointpp.data.checks import check_inside, check_windows
+from jointpp.data.checks import check_inside, check_plots, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.labels import Labels
-from jointpp.domain import Domain, Interval
+from jointpp.domain import Domain, Interval, Region
+from jointpp.domain.windows import in_plane
 from jointpp.errors import InputError, check_choice, some
 
 
@@ -30,7 +32,7 @@ class Events:
     scheduled: np.ndarray  # (events,) true where a visit was fixed by design
     domain: Domain
     covariates: pd.DataFrame  # a row per subject
-    windows: np.ndarray | None = None  # (subjects, 2); None when everyone is watched over the whole domain
+    windows: np.ndarray | None = None  # (subjects, 2), or a geometry each; None when all are watched everywhere
     labels: Labels = field(default_factory=Labels)
     domain_inferred: bool = False
     open_ends: tuple[bool, bool] = (True, True)  # whether the windows' starts, and ends, were left to the domain
@@ -130,8 +132,18 @@ class Events:
     def spans(self) -> np.ndarray:
         """Each subject's window, the domain by default: (subjects, 2)."""
         if not isinstance(self.domain, Interval):
-            raise InputError("Windows and histories need points in time; these events are spatial.")
+            raise InputError("Spans and histories need points in time; these events are spatial.")
         return np.tile(self.domain.bounds, (len(self), 1)) if self.windows is None else self.windows
+
+    def exposures(self) -> np.ndarray:
+        """The length or the area of each subject's window."""
+        if isinstance(self.domain, Interval):
+            return np.diff(self.spans())[:, 0]
+        return (
+            np.full(len(self), self.domain.measure)
+            if self.windows is None
+            else shapely.area(in_plane(self.domain, self.windows))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """A row per event, with points and responses as the model sees them."""
@@ -198,10 +210,21 @@ class Events:
         """These events on a model's domain. A stated interval inside it becomes every subject's window."""
         if self.domain == domain:
             return self
-        same_kind = self.domain.dimension == domain.dimension
-        if not same_kind or not (self.domain_inferred or isinstance(domain, Interval)):
+        same_kind, placed = (
+            self.domain.dimension == domain.dimension,
+            isinstance(domain, Region) and self.windows is not None,
+        )
+        if isinstance(self.domain, Region) and isinstance(domain, Region) and self.domain.crs not in (None, domain.crs):
+            raise InputError(
+                f"The events have crs={self.domain.crs!r}, but the model has {domain.crs!r}. Read them as for the fit, "
+                "and make a basis from events.domain."
+            )
+        if not same_kind or not (self.domain_inferred or isinstance(domain, Interval) or placed):
             raise InputError(f"The events' domain is {self.domain}, but the model's is {domain}. Use the same one.")
         check_inside(self.points, domain, self.labels, lambda bad: f"subjects {some(self.subjects[self.owner[bad]])}")
+        if isinstance(domain, Region):
+            plots = None if self.windows is None else check_plots(self.windows, domain, self.subjects)
+            return replace(self, domain=domain, windows=plots, domain_inferred=False)
         windows = self.windows if self.domain_inferred else self.spans()
         if windows is not None:
             # An edge that was only taken from the data's range is no statement about when watching began or ended.
@@ -224,6 +247,7 @@ class Events:
 
     def _arrays(self) -> list[np.ndarray]:
         windows = np.empty(0) if self.windows is None else self.windows
+        windows = shapely.get_coordinates(shapely.normalize(windows)) if windows.dtype == object else windows
         sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
         covariates = self.design(self.coding), self.states(self._varying_coding())
         return [self.owner, self.points, self.responses, sides, self.scheduled, self.visits, windows, *covariates]

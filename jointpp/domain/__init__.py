@@ -9,25 +9,30 @@ from typing import Any
 import numpy as np
 import shapely
 
+from jointpp.domain import dateline
 from jointpp.domain.interval import Interval
-from jointpp.domain.region import Region
+from jointpp.domain.projection import TURN, converted, in_degrees
+from jointpp.domain.region import Region, polygons_of
+from jointpp.domain.sources import Shape, shape_of
 from jointpp.errors import InputError
 
 Domain = Interval | Region
 
 
 def as_domain(value: Any) -> Domain:
-    """The domain meant by (low, high), planar bounds, a shapely geometry, GeoJSON or a path to it."""
+    """The domain meant by (low, high), planar bounds, a shapely geometry, a GeoDataFrame, GeoJSON or a file."""
+    found = stated_domain(value, False)
+    return Region(found.geometry) if isinstance(found, Shape) else found
+
+
+def stated_domain(value: Any, wraps: bool) -> Domain | Shape:
+    """With `wraps`, bounds such as (170, -10, -170, 10) run east across the date line."""
     if isinstance(value, Interval | Region):
         return value
-    if isinstance(value, shapely.Geometry):
-        return Region(value)
-    if isinstance(value, str | os.PathLike):
-        return Region.from_file(value)
-    if isinstance(value, dict) or hasattr(value, "__geo_interface__"):
-        return Region.from_geojson(getattr(value, "__geo_interface__", value))
+    if isinstance(value, shapely.Geometry | str | os.PathLike | dict) or hasattr(value, "__geo_interface__"):
+        return shape_of(value)
     try:
-        bounds = np.asarray(value, dtype=float)
+        bounds = np.array(value, dtype=float)
     except (TypeError, ValueError):
         bounds = np.empty(0)
     if bounds.shape == (4,):
@@ -35,18 +40,36 @@ def as_domain(value: Any) -> Domain:
     if bounds.shape not in {(2,), (2, 2)}:
         raise InputError(
             "domain must be (low, high), ((xmin, xmax), (ymin, ymax)), (xmin, ymin, xmax, ymax), a shapely polygon "
-            f"or the path of a GeoJSON file; got {value!r}."
+            f"or the path of a GeoJSON file, a shapefile or a GeoPackage; got {value!r}."
         )
     low, high = bounds.T
+    if wraps and bounds.ndim == 2 and -TURN / 2 < high[0] < 0 < low[0] < TURN / 2 and low[1] < high[1]:
+        halves = shapely.box([low[0], -TURN / 2], low[1], [TURN / 2, high[0]], high[1])
+        return Shape(shapely.multipolygons(halves), None)
     if not (np.isfinite(bounds).all() and np.all(low < high)):
         raise InputError(f"domain needs finite limits, each lower one below its upper one; got {value!r}.")
-    return Interval(float(low), float(high)) if bounds.ndim == 1 else Region(shapely.box(*low, *high))
+    return Interval(float(low), float(high)) if bounds.ndim == 1 else Shape(shapely.box(*low, *high), None)
 
 
-def enclosing(points: np.ndarray) -> Domain:
+def region_in(shape: Shape, crs: str, points: np.ndarray) -> Region:
+    """In the system of these points. Whether an edge of over 180° crosses the date line is told from them too."""
+    geometry = converted(shape.geometry, shape.crs or crs, crs)
+    if not in_degrees(crs):
+        return Region(geometry, crs)
+    polygons = list(polygons_of(geometry, "domain"))
+    crossing = [dateline.short_way(polygon) for polygon in polygons]
+    if crossing == polygons:
+        return Region(geometry, crs)
+    across = Region(shapely.GeometryCollection(crossing), crs, signed=True)
+    plain = shapely.intersects_xy(shapely.GeometryCollection(polygons), *points.T).sum()
+    return across if across.contains(points).sum() >= plain else Region(geometry, crs)
+
+
+def enclosing(points: np.ndarray, crs: str | None = None) -> Domain:
     """The range of times, or the convex hull of places."""
     if points.ndim == 1 and len(points) and points.min() < points.max():
         return Interval(float(points.min()), float(points.max()))
-    if points.ndim == 2 and (hull := shapely.multipoints(points).convex_hull).area > 0:
-        return Region(hull)
+    together = dateline.gathered(points) if crs and in_degrees(crs) else points
+    if points.ndim == 2 and (hull := shapely.multipoints(together).convex_hull).area > 0:
+        return Region(hull, crs, signed=together is not points and points[:, 0].min() < 0)
     raise InputError("The points span no interval or area, so no domain can be taken from them. Give domain.")

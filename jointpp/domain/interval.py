@@ -60,6 +60,10 @@ class Interval(NamedTuple):
     def contains(self, points: np.ndarray) -> np.ndarray:
         return (self.low <= points) & (points <= self.high)
 
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """Times are the same for the bases as for the user."""
+        return points
+
     def quadrature(self, breaks: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and positive weights, exact to degree 2 order - 1 in each cell between the breaks of the one axis."""
         (edges,) = breaks

@@ -1,115 +1,151 @@
-"""A region of the plane, with any number of parts and holes."""
+"""A region of the plane or of the Earth, with any number of parts and holes."""
 
-import json
-import os
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import shapely
 from shapely.geometry import mapping, shape
 
-from jointpp.domain.cubature import region_rule
+from jointpp.domain import dateline
+from jointpp.domain.cubature import Cells, tiling
+from jointpp.domain.projection import TURN, Projection, extent, in_degrees
 from jointpp.errors import InputError, counted, some
+
+ROUNDING = 1e-6  # of the region's size: a point no further outside than this is on the boundary
 
 
 class Region:
-    """A valid polygon or multipolygon, boundary included. Coordinates are planar."""
+    """A valid polygon or multipolygon, boundary included.
+
+    `geometry`, and all points that go in or come out, are in the user's coordinates. `plane`, `bounds` and `measure`
+    are in those that the bases work in: the same, or with a `crs` kilometres in an equal-area projection.
+    """
 
     dimension = 2
     order = 4  # the likelihood's rule is exact to degree 2 order - 1 in each cell
 
-    def __init__(self, geometry: shapely.Geometry) -> None:
-        polygons = list(_polygons(geometry))
-        faults = [shapely.is_valid_reason(polygon) for polygon in polygons if not polygon.is_valid]
-        if faults:
-            raise InputError(
-                f"The region has {counted(len(faults), 'invalid polygon')}: {some(faults)}. A boundary must not cross "
-                "itself. Correct the vertices there, or repair it with shapely.make_valid and check the result."
-            )
-        if not polygons:
-            raise InputError("The region is empty: domain needs at least one polygon.")
+    def __init__(self, geometry: shapely.Geometry, crs: str | None = None, signed: bool | None = None) -> None:
+        """`signed` is whether longitudes past 180 are given back as negative: by default, if some had to be moved."""
+        polygons, self.crs, self.in_degrees = (
+            valid_polygons(geometry, "domain"),
+            crs,
+            crs is not None and in_degrees(crs),
+        )
+        together = dateline.joined(polygons) if self.in_degrees else polygons
+        self.signed = together is not polygons if signed is None else signed
         # In normal form, equal regions get the same triangles and so the same quadrature nodes.
-        self.geometry = shapely.normalize(shapely.force_2d(shapely.union_all(polygons)))
-        self.measure: float = self.geometry.area
-        self.bounds = np.reshape(self.geometry.bounds, (2, 2)).T
-
-    @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Region":
-        try:
-            content = Path(path).expanduser().read_bytes()
-            # Only the coordinates are used, so names in a legacy code page do no harm.
-            document = json.loads(content.decode(json.detect_encoding(content), errors="replace"))
-        except (OSError, ValueError, RecursionError) as error:
-            raise InputError(f"domain: cannot read {os.fspath(path)!r} as a GeoJSON file in UTF-8: {error}") from None
-        return cls.from_geojson(document)
-
-    @classmethod
-    def from_geojson(cls, document: Any) -> "Region":
-        """From a geometry, a feature or a collection of either; a collection stands for its union."""
-        try:
-            features = document["features"] if document["type"] == "FeatureCollection" else [document]
-            shapes = [feature.get("geometry", feature) for feature in features]
-            geometry = shapely.GeometryCollection([shape(each) for each in shapes if each is not None])
-        except RecursionError:
-            raise InputError("domain nests its collections too deeply. List its polygons in one collection.") from None
-        except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-            raise InputError(f"domain is not a GeoJSON geometry, feature or collection: {error!r}") from None
-        region = cls(geometry)
-        if absent := [number for number, each in enumerate(shapes, 1) if each is None]:
-            warnings.warn(
-                f"domain has {counted(len(absent), 'feature')} without a geometry (number {some(absent)}), adding "
-                "nothing to the region.",
-                stacklevel=2,
+        self.geometry = self.plane = shapely.normalize(shapely.force_2d(shapely.union_all(together)))
+        west, south, east, north = self.geometry.bounds
+        if self.in_degrees and (max(-south, north) > 90 or east - west > TURN):
+            raise InputError(
+                f"crs={crs!r} is in degrees, but the region spans [{west:g}, {east:g}] x [{south:g}, {north:g}]. "
+                "Check crs, and that longitude comes first."
             )
-        return region
+        self._projection = None if crs is None else Projection(crs, self.geometry.centroid.coords[0])
+        if self._projection is not None:
+            if self.in_degrees and self.geometry.contains(shapely.Point(self.unwrapped(self._antipode())[0])):
+                raise InputError("The region reaches round the Earth, so no plane can hold it. Fit it in parts.")
+            self.plane = shapely.normalize(self._projection.of_shapes(self.geometry))
+        self.measure: float = self.plane.area
+        self.bounds = np.reshape(self.plane.bounds, (2, 2)).T
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Region) and bool(self.geometry.equals(other.geometry))
+        return isinstance(other, Region) and self.crs == other.crs and bool(self.geometry.equals(other.geometry))
 
     def __hash__(self) -> int:
         return hash(self.geometry.bounds)
 
     def __repr__(self) -> str:
-        (left, right), (bottom, top) = self.bounds
-        return f"a region of area {self.measure:.6g} within [{left:.7g}, {right:.7g}] x [{bottom:.7g}, {top:.7g}]"
+        left, bottom, right, top = self.geometry.bounds
+        box = f"[{left:.7g}, {right:.7g}] x [{bottom:.7g}, {top:.7g}]"
+        if self.crs is None:
+            return f"a region of area {self.measure:.6g} within {box}"
+        return f"a region of {self.measure:,.6g} km² within {box} of {self.crs if len(self.crs) < 30 else 'its crs'}"
+
+    def unwrapped(self, points: np.ndarray) -> np.ndarray:
+        """With longitudes on the same turn as those of `geometry`."""
+        west, _, east, _ = self.geometry.bounds
+        return dateline.east_of((west + east - TURN) / 2, points) if self.in_degrees and east - west < TURN else points
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        return points if self._projection is None else self._projection.forward(points)
+
+    def unproject(self, places: np.ndarray) -> np.ndarray:
+        if self._projection is None:
+            return places
+        points = self._projection.inverse(places)
+        return points if self.signed else self.unwrapped(points)
+
+    def project_shapes(self, shapes: np.ndarray) -> np.ndarray:
+        return shapes if self._projection is None else self._projection.of_shapes(shapes)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        shapely.prepare(self.geometry)
-        return shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+        return near(self.geometry, self.unwrapped(points), ROUNDING * extent(self.geometry))
 
-    def quadrature(self, breaks: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes inside the region and positive weights, on the grid of cells between each axis's breaks."""
-        nodes, weights = region_rule(self.geometry, tuple(breaks[0]), tuple(breaks[1]), order)
-        return nodes.copy(), weights.copy()
+    def quadrature(self, breaks: Cells, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes inside the region and positive weights, on triangles or the grid between each axis's breaks."""
+        tiles = tiling(self.plane, breaks, order)
+        return self.unproject(tiles.nodes.copy()), tiles.weights.copy()
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         found = np.empty((0, 2))
         while len(found) < count:
             tried = rng.uniform(self.bounds[:, 0], self.bounds[:, 1], size=(count + 64, 2))
-            found = np.concatenate([found, tried[self.contains(tried)]])
+            found = np.concatenate([found, self._inside(tried)])
         return found[:count]
 
     def grid(self, count: int) -> np.ndarray:
         """About `count` evenly spread points."""
         spacing = np.sqrt(self.measure / count)
         axes = [np.arange(low + min(spacing, high - low) / 2, high, spacing) for low, high in self.bounds]
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-        return points[self.contains(points)]
+        return self._inside(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2))
 
     def to_json(self) -> Any:
-        return mapping(self.geometry)
+        return mapping(self.geometry) | ({} if self.crs is None else {"system": self.crs, "signed": self.signed})
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Region":
+        return cls(shape(document), document.get("system"), document.get("signed"))
+
+    def _inside(self, places: np.ndarray) -> np.ndarray:
+        shapely.prepare(self.plane)
+        points = self.unproject(places[shapely.intersects_xy(self.plane, *places.T)])
+        return points if self.crs is None else points[self.contains(points)]
+
+    def _antipode(self) -> np.ndarray:
+        longitude, latitude = self.geometry.centroid.coords[0]
+        return np.array([[longitude + TURN / 2 - 1e-6, -latitude]])
 
 
-def _polygons(geometry: shapely.Geometry) -> Iterator[shapely.Polygon]:
+def near(shapes: Any, points: np.ndarray, distance: float) -> np.ndarray:
+    """Whether each point is in its geometry, or within this distance of it."""
+    shapely.prepare(shapes)
+    inside = shapely.intersects_xy(shapes, *points.T)
+    rest = np.flatnonzero(~inside & np.isfinite(points).all(axis=1))
+    inside[rest] = shapely.dwithin(shapes[rest] if np.ndim(shapes) else shapes, shapely.points(points[rest]), distance)
+    return inside
+
+
+def valid_polygons(geometry: shapely.Geometry, name: str) -> list[shapely.Polygon]:
+    polygons = list(polygons_of(geometry, name))
+    if faults := [shapely.is_valid_reason(polygon) for polygon in polygons if not polygon.is_valid]:
+        raise InputError(
+            f"The {name} has {counted(len(faults), 'invalid polygon')}: {some(faults)}. A boundary must not cross "
+            "itself. Correct the vertices there, or repair it with shapely.make_valid and check the result."
+        )
+    if not polygons:
+        raise InputError(f"The {name} is empty: it needs at least one polygon.")
+    return polygons
+
+
+def polygons_of(geometry: shapely.Geometry, name: str) -> Iterator[shapely.Polygon]:
     if geometry.is_empty:
         return
     if isinstance(geometry, shapely.Polygon):
         yield geometry
     elif isinstance(geometry, shapely.MultiPolygon | shapely.GeometryCollection):
         for part in geometry.geoms:
-            yield from _polygons(part)
+            yield from polygons_of(part, name)
     else:
-        raise InputError(f"A region is made of polygons, but domain holds a {geometry.geom_type}. Remove it.")
+        raise InputError(f"A region is made of polygons, but the {name} holds a {geometry.geom_type}. Remove it.")

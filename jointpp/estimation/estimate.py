@@ -22,6 +22,7 @@ from jointpp.parallel import progress
 
 _STIFF = 1e6
 _LEGS, _LEG_ROUNDS = 20, 15
+_WINDOWS = 30  # in the plane, on which the quadrature is checked
 _ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 
@@ -151,6 +152,10 @@ class _Climber:
     def _quadrature_error(self, objective: Objective, maximum: Maximum) -> float:
         model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
         coefficients = model.coefficients(self.events, posterior.mode.transpose(0, 1))[model.intensity].transpose(0, 1)
-        used, finer = (model.intensity.expected(self.events, coefficients, more) for more in (0, 1))
-        error = posterior.average((used - finer).abs().minimum(used)).sum() / posterior.average(used).sum()
+        events, weight = self.events, posterior.weight
+        if events.domain.dimension == 2 and events.windows is not None:  # each window's finer rule is slow to make
+            chosen = np.unique(np.linspace(0, len(events) - 1, _WINDOWS).astype(int))
+            events, coefficients, weight = events.select(events.subjects[chosen]), coefficients[chosen], weight[chosen]
+        used, finer = (model.intensity.expected(events, coefficients, more) for more in (0, 1))
+        error = (weight * (used - finer).abs().minimum(used)).sum() / (weight * used).sum()
         return float(error.nan_to_num(math.inf))

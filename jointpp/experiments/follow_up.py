@@ -9,7 +9,7 @@ import pandas as pd
 from jointpp.errors import check_choice
 from jointpp.experiments import clinic
 from jointpp.experiments.clinic import Clinic
-from jointpp.experiments.study import Fitter, Study
+from jointpp.experiments.study import Fitter, Study, against, averages
 from jointpp.results.fit import Fit
 
 # For each scenario: the clinic, the memory that it needs, and the check that a fit without that should fail.
@@ -26,12 +26,12 @@ _LATE, _HISTORY, _HORIZON, _NEW_SUBJECTS = 0.9, 0.4, 0.9, 100
 
 def responses(study: Study, replicates: int, subjects: int) -> dict[str, pd.DataFrame]:
     """The correlations of two responses with the rate and each other, when one is missing at 40% of visits."""
-    return {"responses": _averages(study.run(_two_responses, replicates, subjects=subjects), ["subjects"])}
+    return {"responses": averages(study.run(_two_responses, replicates, subjects=subjects), ["subjects"])}
 
 
 def memory(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Estimates with the right term, and what a Poisson fit and its checks make of the same data."""
-    return {"memory": _averages(study.run(_remembering, replicates, **levels), list(levels))}
+    return {"memory": averages(study.run(_remembering, replicates, **levels), list(levels))}
 
 
 def death(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
@@ -43,27 +43,14 @@ def death(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFram
         new = pd.DataFrame({"predicted": predicted, "observed": observed}).dropna()
         groups = new.groupby(pd.qcut(new.predicted, 5, labels=False).rename("fifth") + 1)
         fifths[scenario] = groups.mean().assign(subjects=groups.size())
-    table = _averages(rows.drop(columns=rows.filter(regex="^(predicted|observed): ")), list(levels))
+    table = averages(rows.drop(columns=rows.filter(regex="^(predicted|observed): ")), list(levels))
     return {"death": table, "calibration": pd.concat(fifths, names=list(levels))}
-
-
-def _averages(rows: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
-    long = rows.drop(columns="converged").melt(levels, var_name="measure").dropna()
-    return (
-        long.groupby([*levels, "measure"], sort=False)
-        .value.agg(mean="mean", se="sem")
-        .sort_index(level=levels, sort_remaining=False)
-    )
-
-
-def _against(name: str, row: pd.Series, truth: float) -> dict[str, float]:
-    return {f"{name}: error": row.estimate - truth, f"{name}: covered": row.lower <= truth <= row.upper}
 
 
 def _rate_and_level(fit: Fit, place: Clinic) -> dict[str, float]:
     table, level = fit.intervals(), fit.model.responses[0].score_names[0]
-    sd = _against("sd of the log rate", table.loc["score_sd", "u1"], clinic.RATE_SD)
-    return sd | _against("correlation", table.loc["cross_correlation", f"u1, {level}"], place.correlation)
+    sd = against("sd of the log rate", table.loc["score_sd", "u1"], clinic.RATE_SD)
+    return sd | against("correlation", table.loc["cross_correlation", f"u1, {level}"], place.correlation)
 
 
 def _two_responses(fitter: Fitter, rng: np.random.Generator, subjects: int) -> dict[str, float]:
@@ -77,7 +64,7 @@ def _two_responses(fitter: Fitter, rng: np.random.Generator, subjects: int) -> d
         ("response_correlation", "v1[y], v1[z]", clinic.SECOND_WITH_LEVEL),
         ("response_correlation", "v2[y], v1[z]", 0),
     ]:
-        row |= _against(term, table.loc[quantity, term], truth)
+        row |= against(term, table.loc[quantity, term], truth)
     return row
 
 
@@ -90,7 +77,7 @@ def _remembering(fitter: Fitter, rng: np.random.Generator, scenario: str, subjec
     if not place.correlation:
         row["test rejects"] = fit.independence_test().p_value < 0.05
     if place.recall:
-        row |= _against("last reading", fit.effects.loc["intensity", "last[y]"], clinic.RECALL)
+        row |= against("last reading", fit.effects.loc["intensity", "last[y]"], clinic.RECALL)
     if check and not scenario.endswith("_unrelated"):
         plain = fitter(events, components=(1, 2))
         row |= {
@@ -107,7 +94,7 @@ def _dying(fitter: Fitter, rng: np.random.Generator, everything: bool, subjects:
     fit = fitter(events, memory=["gap", "last"] if everything else None, link=["value", "slope"], **options)
     row = _late_mean(fit) | {"any check fails": not fit.checks().passed.all()}
     for name, truth in (("value[y]", clinic.VALUE_LINK), ("slope[y]", clinic.SLOPE_LINK)):
-        row |= _against(name, fit.effects.loc["terminal", name], truth)
+        row |= against(name, fit.effects.loc["terminal", name], truth)
     if not everything:
         plain = fitter(replace(events, terminal=None), **options)
         row |= {f"ignoring death, {name}": value for name, value in _late_mean(plain).items()}
@@ -126,4 +113,4 @@ def _dying(fitter: Fitter, rng: np.random.Generator, everything: bool, subjects:
 def _late_mean(fit: Fit) -> dict[str, float]:
     name = fit.model.responses[0].mean_name
     band = fit.bands([_LATE]).iloc[0][[name, f"{name}_lower", f"{name}_upper"]]
-    return _against(f"mean at {_LATE}", band.set_axis(["estimate", "lower", "upper"]), 2 * _LATE)
+    return against(f"mean at {_LATE}", band.set_axis(["estimate", "lower", "upper"]), 2 * _LATE)

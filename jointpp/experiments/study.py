@@ -65,6 +65,20 @@ class Study:
         return fit(events, starts=self.starts, smoothing=self.smoothing, **options)
 
 
+def averages(rows: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
+    """Each measure's mean over the replicates of each scenario, with its standard error."""
+    long = rows.drop(columns="converged").melt(levels, var_name="measure").dropna()
+    return (
+        long.groupby([*levels, "measure"], sort=False)
+        .value.agg(mean="mean", se="sem")
+        .sort_index(level=levels, sort_remaining=False)
+    )
+
+
+def against(name: str, row: pd.Series, truth: float) -> dict[str, float]:
+    return {f"{name}: error": row.estimate - truth, f"{name}: covered": row.lower <= truth <= row.upper}
+
+
 def _one(replicate: Replicate, fit: Fitter, task: tuple[dict[str, Any], np.random.Generator]) -> dict[str, float]:
     scenario, rng = task
     fits = []

@@ -6,8 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from jointpp.basis import Basis
+from jointpp.domain import Region
 from jointpp.domain.interval import cut_windows, gauss_lobatto
+from jointpp.domain.windows import in_plane
 from jointpp.engine.rows import Rows
+from jointpp.model.part import padded
 
 
 class Exposure:
@@ -17,15 +20,17 @@ class Exposure:
     """
 
     def __init__(self, basis: Basis, refinement: int, design: Callable[[np.ndarray], Tensor] | None = None) -> None:
-        self.basis, self.cells, self.design = basis, basis.cells(refinement), design or basis.at
+        self.basis, self.refinement, self.design = basis, refinement, design or basis.at
         points, weights = basis.quadrature(refinement)
         self.size, self.whole = len(points), Rows(self.design(points), basis.tensor(weights).log())
 
     def over(self, windows: np.ndarray | None) -> list[Rows]:
-        """Rules for exactly these windows: the shared nodes of the cells they cover, and their own at both ends."""
+        """Rules for exactly these windows: the shared nodes of the cells they cover, and their own in the rest."""
         if windows is None:
             return [self.whole]
-        covered, low, high = cut_windows(self.cells[0], windows)
+        if isinstance(self.basis.domain, Region):
+            return self._over_plots(self.basis.domain, windows)
+        covered, low, high = cut_windows(self.basis.cells(self.refinement)[0], windows)
         covered = covered.repeat(self.size // covered.shape[1], axis=1)
         shared = self.whole._replace(offset=self.whole.offset + self.basis.tensor(covered).log())
         points, weights = (x.reshape(len(windows), -1) for x in gauss_lobatto(low, high, self.basis.domain.order))
@@ -34,4 +39,20 @@ class Exposure:
 
     def sizes(self, subjects: int, windows: np.ndarray | None) -> tuple[int, np.ndarray]:
         """As for `Part.sizes`."""
+        if isinstance(self.basis.domain, Region) and windows is not None:
+            tiles = self.basis.tiles(self.refinement)
+            return self.size, np.array(
+                [len(tiles.within(window)[2]) for window in in_plane(self.basis.domain, windows)]
+            )
         return self.size, np.full(subjects, 0 if windows is None else 2 * (self.basis.domain.order + 1))
+
+    def _over_plots(self, region: Region, windows: np.ndarray) -> list[Rows]:
+        tiles = self.basis.tiles(self.refinement)
+        covered, nodes, weights = zip(*map(tiles.within, in_plane(region, windows)), strict=True)
+        shared = self.whole._replace(
+            offset=self.whole.offset + self.basis.tensor(np.array(covered)[:, tiles.piece]).log()
+        )
+        counts = np.array([len(own) for own in weights])
+        present = np.arange(max(counts.max(), 1)) < counts[:, None]
+        design = padded(self.design(region.unproject(np.concatenate(nodes))), present)
+        return [shared, Rows(design, padded(self.basis.tensor(np.concatenate(weights)), present).log())]

@@ -66,7 +66,7 @@ class Intensity(Part):
                 f"{events.labels.point_axis!r} has under two distinct unscheduled points, so no intensity can be "
                 "fitted."
             )
-        exposure = len(events) * events.domain.measure if events.windows is None else np.diff(events.windows).sum()
+        exposure = events.exposures().sum()
         if not exposure:
             raise InputError("Every window has zero length, so no intensity can be fitted. Check start and end.")
         self.mean.data.copy_(math.log(len(points) / exposure) * self.basis.one)
@@ -98,7 +98,9 @@ class Intensity(Part):
     def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
         """∫ λ over each subject's window, for log intensities with coefficients (n, curves, q): (n, curves)."""
         exposure = self.exposure(finer)
-        step = _BLOCK // (exposure.size * coefficients.shape[1]) + 1
+        step = (
+            _BLOCK // (exposure.size * coefficients.shape[1] * (1 if windows is None or windows.ndim == 2 else 4)) + 1
+        )
         totals = []
         for at in range(0, len(coefficients), step):
             rules = exposure.over(None if windows is None else windows[at : at + step])

@@ -22,6 +22,7 @@ class Support(NamedTuple):
 
     places: np.ndarray  # (places,) or (places, 2)
     seen: np.ndarray  # (places,)
+    domain: Domain
 
     @classmethod
     def of(cls, points: np.ndarray, domain: Domain) -> "Support | None":
@@ -30,17 +31,17 @@ class Support(NamedTuple):
         neighbours = min(max(len(points) // 100, 1), _MOST_NEIGHBOURS)
         ball = domain.measure * max(_THINNER * neighbours / len(points), _SMALLEST_BALL)
         radius = ball / 2 if domain.dimension == 1 else math.sqrt(ball / math.pi)
-        distances = KDTree(_rows(points), balanced_tree=False).query(_rows(places), [1, neighbours])[0]
+        distances = KDTree(_rows(points, domain), balanced_tree=False).query(_rows(places, domain), [1, neighbours])[0]
         reached, seen = (distances <= radius).T
         covered = seen.mean() >= _MOSTLY_SEEN and reached.mean() >= _HARDLY_EMPTY
-        return None if covered or not seen.any() else cls(places, seen)
+        return None if covered or not seen.any() else cls(places, seen, domain)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return self.seen[KDTree(_rows(self.places)).query(_rows(points))[1]]
+        return self.seen[KDTree(_rows(self.places, self.domain)).query(_rows(points, self.domain))[1]]
 
 
-def _rows(points: np.ndarray) -> np.ndarray:
-    return points[:, None] if points.ndim == 1 else points
+def _rows(points: np.ndarray, domain: Domain) -> np.ndarray:
+    return points[:, None] if points.ndim == 1 else domain.project(points)
 
 
 def thinned(points: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Pictures of the data and of a fit, one panel each.
 
 Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
-`__all__` has those that suit any fit. The others need memory, a terminal event or covariates.
+`__all__` has those that suit any fit. The others need memory, a terminal event, covariates or a mesh.
 """
 
 from jointpp.plot.association import correlation_surface, correlations, scores
@@ -12,6 +12,7 @@ from jointpp.plot.data import raster, trajectories
 from jointpp.plot.diagnostics import counts, normal_residuals, normal_scores, rescaling, residuals
 from jointpp.plot.follow_up import gap_effect as gap_effect
 from jointpp.plot.follow_up import survival as survival
+from jointpp.plot.meshes import mesh as mesh
 from jointpp.plot.subjects import extremes, subject
 
 __all__ = [

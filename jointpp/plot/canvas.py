@@ -81,17 +81,27 @@ def needs_time(domain: Domain, what: str) -> None:
 def map_panel(ax: Axes | None, title: str, labels: Labels, region: Region) -> tuple[Axes, PathPatch]:
     """Axes with equal aspect, and the region's outline drawn on them."""
     ax = panel(ax, title, *labels.point)
-    polygons = shapely.get_parts(shapely.orient_polygons(region.geometry))
-    rings = [Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(polygons)]
-    outline = PathPatch(Path.make_compound_path(*rings), facecolor="none", edgecolor=GREY, linewidth=0.7, zorder=3)
-    ax.add_patch(outline)
+    outline = draw_shape(ax, region.geometry, edgecolor=GREY, linewidth=0.7)
     ax.autoscale_view()
-    ax.set_aspect("equal")
+    ax.set_aspect(
+        1 / np.cos(np.radians(np.clip(region.geometry.centroid.y, -80, 80))) if region.in_degrees else "equal"
+    )
     ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    if region.signed:
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x - 360 * (x > 180):g}".replace("-", "−"))
     return ax, outline
 
 
-def scatter(ax: Axes, places: np.ndarray, linewidths: float = 0, **style: Any) -> Any:
+def draw_shape(ax: Axes, geometry: shapely.Geometry, **style: Any) -> PathPatch:
+    polygons = shapely.get_parts(shapely.orient_polygons(geometry))
+    rings = [Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(polygons)]
+    outline = PathPatch(Path.make_compound_path(*rings), facecolor="none", zorder=3, **style)
+    ax.add_patch(outline)
+    return outline
+
+
+def scatter(ax: Axes, region: Region, points: np.ndarray, linewidths: float = 0, **style: Any) -> Any:
+    places = region.unwrapped(points)
     return ax.scatter(places[:, 0], places[:, 1], linewidths=linewidths, **style)
 
 
@@ -102,6 +112,7 @@ def colours(name: str) -> Colormap:
 def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str, diverging: bool = False) -> None:
     """Colour the region by the value at the nearest of these points, and leave it grey where that is NaN."""
     (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
+    points = np.where((points < left) & [True, False], points + 360, points)  # across the date line
     pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
     image = ax.imshow(
         np.asarray(values)[KDTree(points).query(pixels, eps=1)[1]],
@@ -109,6 +120,7 @@ def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: 
         CenteredNorm() if diverging else None,
         extent=(left, right, bottom, top),
         origin="lower",
+        aspect=ax.get_aspect(),
         interpolation="bilinear",
     )
     image.set_clip_path(outline)

@@ -17,7 +17,9 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
         rows = np.flatnonzero(~np.isnan(events.responses))
         rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
         ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "events"), labels, events.domain)
-        marks = canvas.scatter(ax, events.points[rows], c=events.responses[rows], s=5, cmap=canvas.SEQUENTIAL)
+        marks = canvas.scatter(
+            ax, events.domain, events.points[rows], c=events.responses[rows], s=5, cmap=canvas.SEQUENTIAL
+        )
         canvas.colour_bar(ax, marks, labels.response_axis)
         return canvas.figure(ax)
     chosen = canvas.spread_out(len(events), subjects)
@@ -37,7 +39,9 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
         title = "Points" + canvas.shown(len(chosen), len(events), "subjects")
         ax, _ = canvas.map_panel(ax, title, events.labels, events.domain)
         for owner, colour, marker in zip(chosen[::-1], canvas.COLOURS, "o^sDv", strict=False):
-            canvas.scatter(ax, events.points[events.owner == owner], s=9, color=colour, marker=marker)
+            canvas.scatter(ax, events.domain, events.points[events.owner == owner], s=9, color=colour, marker=marker)
+            if events.windows is not None:
+                canvas.draw_shape(ax, events.windows[owner], edgecolor=colour, linewidth=0.8)
         return canvas.figure(ax)
     chosen = ranked[canvas.spread_out(len(events), subjects)]
     title = "When events happen" + canvas.shown(len(chosen), len(events), "subjects")

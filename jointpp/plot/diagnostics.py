@@ -43,7 +43,9 @@ def residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) 
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
         limit = np.quantile(np.abs(values), 0.98)
-        marks = canvas.scatter(ax, points[rows], c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit)
+        marks = canvas.scatter(
+            ax, domain, points[rows], c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit
+        )
         canvas.colour_bar(ax, marks, name)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, name)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jointpp.data.events import Events
+from jointpp.domain import Region
 from jointpp.errors import InputError, check_choice
 from jointpp.model.part import Part
 from jointpp.model.response import Response
@@ -35,8 +36,9 @@ def mean_axis(fit: Fit, part: Part) -> str:
     labels = fit.labels
     if isinstance(part, Response):
         return part.family.mean_words.format(part.axis(labels))
-    unit = "unit area" if len(labels.point) == 2 else (labels.time_unit or f"unit of {labels.point[0]} ")[:-1]
-    return f"events per {unit}"
+    if isinstance(domain := part.basis.domain, Region):
+        return "events per km²" if domain.crs else "events per unit area"
+    return f"events per {labels.time_unit[:-1] if labels.time_unit else f'unit of {labels.point[0]}'}"
 
 
 def on_data_scale(part: Part, values: Any) -> np.ndarray:

@@ -73,10 +73,12 @@ def _predicted(fit: Fit, own: Events, part: Part, points: np.ndarray, until: Any
 
 
 def _map(ax: Axes | None, fit: Fit, own: Events, part: Part, title: str, until: Any) -> Figure:
-    ax, outline = canvas.map_panel(ax, title, fit.labels, cast(Region, fit.model.basis.domain))
-    points = canvas.drawing_grid(fit.model.basis.domain)
+    region = cast(Region, fit.model.basis.domain)
+    (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(region)
     canvas.paint(ax, outline, points, _predicted(fit, own, part, points, until, 0.95)[0], mean_axis(fit, part))
-    canvas.scatter(ax, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
+    canvas.scatter(ax, region, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
+    if (windows := own.on(region).windows) is not None:
+        canvas.draw_shape(ax, windows[0], edgecolor=canvas.ORANGE, linewidth=1.5)
     return canvas.figure(ax)
 
 

@@ -14,6 +14,7 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.intensity import Intensity
 
 _BLOCK = 2**21  # numbers held at once
+ALONE = 2 * _BLOCK  # a cost at which the subjects come one by one
 # A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
 # much lower, but not much higher, or there would have been events.
 _LARGEST_ERROR = 1.0

@@ -12,7 +12,7 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.intensity import Intensity
-from jointpp.prediction.beliefs import Belief, beliefs, log_rates
+from jointpp.prediction.beliefs import ALONE, Belief, beliefs, log_rates
 from jointpp.prediction.futures import DRAWS, Future, futures
 from jointpp.simulation.draw import MOST_EVENTS
 from jointpp.simulation.tables import Grid
@@ -43,8 +43,18 @@ def expected_events(
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
     table, typical = np.empty((len(events), 3)), np.median if model.latent.heavy_tailed else np.mean
     if model.memory is None and not model.terminals:
-        for belief in beliefs(uncertainty, events, DRAWS * model.intensity.exposure().size):
-            rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), interval)
+        plots = events.windows if events.domain.dimension == 2 else None  # there each subject has its own count
+        for belief in beliefs(
+            uncertainty, events, ALONE if plots is not None else DRAWS * model.intensity.exposure().size
+        ):
+            window = (
+                plots[belief.subjects.cpu().numpy()]
+                if plots is not None
+                else None
+                if interval is None
+                else interval[None]
+            )
+            rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), window)
             table[belief.subjects.cpu().numpy()] = _of_poisson(rates, tail, model.latent.heavy_tailed)
         return pd.DataFrame(table, events.subjects, _COLUMNS)
 
@@ -75,12 +85,12 @@ def _rates_until(future: Future, start: float, ends: np.ndarray) -> np.ndarray:
     return grid.read(totals, draws, ends) - grid.read(totals, draws, np.full(DRAWS, start))
 
 
-def _integrated_rates(intensity: Intensity, belief: Belief, interval: np.ndarray | None) -> Tensor:
-    """Draws of ∫ λ: (n, draws)."""
-    rules = intensity.exposure().over(None if interval is None else interval[None])
+def _integrated_rates(intensity: Intensity, belief: Belief, window: np.ndarray | None) -> Tensor:
+    """Draws of ∫ λ over one window, given as an array of one: (n, draws)."""
+    rules = intensity.exposure().over(window)
     design = torch.cat([rule.design.flatten(0, -2) for rule in rules])
     weights = torch.cat([rule.offset.flatten() for rule in rules]).exp()
-    return log_rates(intensity, belief, belief.draws(DRAWS), design).exp_() @ weights
+    return log_rates(intensity, belief, belief.draws(DRAWS), design[weights > 0]).exp_() @ weights[weights > 0]
 
 
 def _count_quantile(rates: Tensor, probability: float) -> Tensor:

@@ -1,6 +1,8 @@
 """Fitted values at the observed events, for checking the model."""
 
 import warnings
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
+from jointpp.domain import Region
+from jointpp.domain.windows import in_plane, window_grid
 from jointpp.model.joint import JointModel
 from jointpp.model.response import Response
 from jointpp.model.spell_rules import spell_nodes
@@ -37,6 +41,7 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
         ) is not None:
             table[part.named("quantile_residual")] = normal
     shares = _shares_before if model.memory is None else _shares_with_memory
+    shares = _shares_in_plots if events.domain.dimension == 2 and events.windows is not None else shares
     rescaled = shares(model, events, coefficients[model.intensity])
     return table.assign(rescaled=np.where(events.random, rescaled, np.nan))
 
@@ -105,13 +110,13 @@ def _shares_with_memory(model: JointModel, events: Events, coefficients: Tensor)
 def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> np.ndarray:
     """From the cumulative intensity over thin strips of the first coordinate."""
     basis = model.basis
-    first, *rest = basis.cells()
+    first, *rest = basis.breaks()
     edges = np.union1d(first, np.linspace(first[0], first[-1], 1000 if not rest else 60))
     nodes, weights = basis.domain.quadrature([edges, *rest], 2)
-    across = nodes.reshape(len(nodes), -1)[:, 0]
+    across = basis.domain.project(nodes).reshape(len(nodes), -1)[:, 0]
     strip = torch.as_tensor((np.searchsorted(edges, across) - 1).clip(0, len(edges) - 2), device=log_intensity.device)
     design, sizes, shares = basis.at(nodes), basis.tensor(weights), np.empty(len(events.owner))
-    position = events.points.reshape(len(events.owner), basis.domain.dimension)[:, 0]
+    position = basis.domain.project(events.points).reshape(len(events.owner), basis.domain.dimension)[:, 0]
     firsts = np.searchsorted(events.owner, np.arange(len(events) + 1))
     for subject, coefficients in enumerate(log_intensity):
         masses = torch.bincount(strip, sizes * (design @ coefficients).exp(), len(edges) - 1).cpu().numpy()
@@ -120,3 +125,27 @@ def _shares_before(model: JointModel, events: Events, log_intensity: Tensor) -> 
         start, end, *reached = np.interp([*window, *position[own]], edges, np.cumsum([0, *masses]))
         shares[own] = (np.array(reached) - start) / max(end - start, 1e-300)
     return shares
+
+
+def plot_masses(model: JointModel, events: Events, log_intensity: Tensor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each subject with a window in the plane: the events expected in each cell of a fine grid on it, (side, side),
+    and its own rows' points, with the grid's box as the unit square."""
+    region, firsts = cast(Region, events.domain), np.searchsorted(events.owner, np.arange(len(events) + 1))
+    assert events.windows is not None
+    for subject, window in enumerate(in_plane(region, events.windows)):
+        places, masses = window_grid(window)
+        design = model.basis.at(region.unproject(places[masses > 0]))
+        masses[masses > 0] *= (design @ log_intensity[subject]).exp().cpu().numpy()
+        (low, high), own = np.reshape(window.bounds, (2, 2)), events.points[firsts[subject] : firsts[subject + 1]]
+        yield (
+            masses.reshape(round(len(masses) ** 0.5), -1),
+            ((region.project(own) - low) / (high - low)).clip(0, 1 - 1e-9),
+        )
+
+
+def _shares_in_plots(model: JointModel, events: Events, log_intensity: Tensor) -> np.ndarray:
+    shares = []
+    for masses, points in plot_masses(model, events, log_intensity):
+        totals = np.cumsum([0, *masses.sum(1)])
+        shares.append(np.interp(points[:, 0], np.linspace(0, 1, len(totals)), totals / max(totals[-1], 1e-300)))
+    return np.concatenate(shares)

@@ -17,6 +17,7 @@ from jointpp.reading.files import Source, open_table
 from jointpp.reading.layouts import layout_notes
 from jointpp.reading.numbers import read_numbers
 from jointpp.reading.options import Options
+from jointpp.reading.places import with_coordinates
 from jointpp.reading.selection import select
 from jointpp.reading.subjects import Subjects
 from jointpp.reading.table import Table, distinct
@@ -26,9 +27,13 @@ from jointpp.reading.visits import visits
 
 def assemble(source: Source, **given: Any) -> dict[str, Any]:
     """The fields of `Events`. `read_events` describes the arguments."""
+    if given.get("point") is None and (active := getattr(type(source), "active_geometry_name", None)):
+        given["point"] = active.fget(source)  # of a GeoDataFrame
     options = Options.of(given)
-    labels = options.labels()
+    options.labels()  # mistakes in these are answered before any file is opened
     whole, roster = _open(source, options)
+    whole, options = with_coordinates(whole, options)
+    labels = options.labels()
     kept, roster = select(whole, roster, options)
     table, aside = whole.only(kept), list[str]()
     with ThreadPoolExecutor(1) as pool:  # Arrow releases the interpreter's lock, so the ids are read meanwhile
@@ -50,7 +55,7 @@ def assemble(source: Source, **given: Any) -> dict[str, Any]:
         clock = endings.closed(clock) if endings else clock
     table.notes.extend(clock.notes)
 
-    domain, windows, inside = bounds(table, clock, people, owner, options.outside == "drop")
+    domain, windows, inside = bounds(table, clock, people, owner, options)
     table, owner, points = table.only(inside), _only(owner, inside), _only(clock.points, inside)
     made = visits(table, options, clock.labels, owner, points)
     covariates = pd.DataFrame({name: people.covariate(name) for name in options.covariate_names}, index=people.ids)
@@ -63,7 +68,7 @@ def assemble(source: Source, **given: Any) -> dict[str, Any]:
         "covariates": covariates,
         "windows": windows,
         "domain_inferred": options.domain is None,
-        "open_ends": (options.start is None, options.end is None and endings is None),
+        "open_ends": (options.start is None, options.end is None and endings is None and options.window is None),
         "terminal": None if endings is None or windows is None else endings.within(windows, clock),
         "notes": tuple(dict.fromkeys(notes)),
     }

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jointpp.data.checks import check_inside, check_windows, swap_advice
-from jointpp.data.coordinates import usual_axes
 from jointpp.domain import Domain, as_domain, enclosing
 from jointpp.errors import InputError, counted
 from jointpp.reading.clock import Clock
+from jointpp.reading.options import Options
+from jointpp.reading.places import in_windows, region_and_windows
 from jointpp.reading.subjects import Subjects
 from jointpp.reading.table import Table
 
@@ -21,17 +22,21 @@ class Bounds(NamedTuple):
     inside: np.ndarray  # for each row
 
 
-def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, drop: bool) -> Bounds:
+def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, options: Options) -> Bounds:
     """Events outside are refused. With `drop` they are left out, and windows are cut at the domain's edges."""
     labels, points, (start, end) = clock.labels, clock.points, clock.limits
-    in_window = np.ones(len(points), dtype=bool)
+    in_window, drop, windows = np.ones(len(points), dtype=bool), options.outside == "drop", None
     for limit, within in ((start, np.greater_equal), (end, np.less_equal)):
         in_window &= True if limit is None else within(points, limit[owner])
-    domain = _domain(clock, points[in_window] if drop else points, table.notes)
+    domain: Domain
+    if options.spatial:
+        domain, windows = region_and_windows(points, people, options, table.notes)
+        in_window = in_window if windows is None else in_windows(points, owner, windows, domain)
+    else:
+        domain = _interval(clock, points[in_window] if drop else points, table.notes)
     advice = _DROP + " A date without a time of day means its first midnight." * bool(labels.origin)
     if not drop and clock.domain is not None:
         check_inside(points, domain, labels, lambda bad: f"{table.rows(bad)}; {people.named(owner[bad])}", advice)
-    windows = None
     if start is not None or end is not None:
         windows = _windows(start, end, domain, drop, table.notes)
         check_windows(windows, domain, people.ids)
@@ -53,18 +58,13 @@ def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, drop
     return Bounds(domain, windows, inside)
 
 
-def _domain(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
-    names = clock.labels.point
+def _interval(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
     if clock.domain is None:
         domain = enclosing(np.concatenate([points, *(limit for limit in clock.limits if limit is not None)]))
-        shape = "range" if points.ndim == 1 else "convex hull"
-        notes.append(f"No domain was given, so the data's {shape} is used: {domain}.")
+        notes.append(f"No domain was given, so the data's range is used: {domain}.")
         return domain
-    domain = as_domain(clock.domain)
-    if domain.dimension != len(names):
-        raise InputError(f"point names {counted(len(names), 'column')}, but the domain is {domain}.")
-    if usual_axes(names) == "yx":
-        notes.append(f"{names[0]!r} is taken as the domain's x. If that is wrong, give point={list(names[::-1])}.")
+    if (domain := as_domain(clock.domain)).dimension != 1:
+        raise InputError(f"point names 1 column, but the domain is {domain}.")
     return domain
 
 

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from jointpp.domain.projection import as_crs
+from jointpp.domain.sources import LAYER_SIGNATURES, read_layer
 from jointpp.errors import InputError
 from jointpp.reading import archives, arrow, statistical
 from jointpp.reading.delimited import read_delimited
@@ -58,7 +60,10 @@ def open_table(source: Any, wanted: Sequence[str], spelling: Spelling, role: str
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
-        return Table(source, role, spelling)
+        shapes = {name: column for name, column in source.items() if column.dtype.name == "geometry"}
+        systems = {str(name): as_crs(own.array.crs) for name, own in shapes.items() if own.array.crs}
+        plain = pd.DataFrame(source).astype(dict.fromkeys(shapes, object)) if shapes else source
+        return Table(plain, role, spelling, systems=systems)
     if hasattr(source, "__arrow_c_stream__"):
         return Table(arrow.from_stream(source), role, spelling)
     if not isinstance(source, str | os.PathLike):
@@ -70,6 +75,10 @@ def open_table(source: Any, wanted: Sequence[str], spelling: Spelling, role: str
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from None
+    if re.match(LAYER_SIGNATURES, content, re.DOTALL):
+        frame, crs = read_layer(path, spelling.sheet)
+        systems = {"geometry": crs} if crs else {}
+        return Table(frame.set_axis(range(1, len(frame) + 1)), path.name, spelling, from_file=True, systems=systems)
     return _read(content, path, wanted, spelling)
 
 

@@ -55,6 +55,8 @@ class Options:
     subjects_id: str | None = None
     start: str | None = None
     end: str | None = None
+    window: str | None = None
+    crs: Any = None
     terminal: str | None = None
     censored: Any = None
     covariates: str | Sequence[str] | None = None
@@ -79,7 +81,7 @@ class Options:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("subject", "variable", "subjects_id", "start", "end", "terminal", "scheduled"):
+        for name in ("subject", "variable", "subjects_id", "start", "end", "window", "terminal", "scheduled"):
             if isinstance(value := getattr(self, name), (*_LISTS, Mapping)):
                 raise InputError(f"{name} must name one column; got {value!r}.")
         if len(self.coordinates) not in (1, 2):
@@ -146,7 +148,13 @@ class Options:
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that have one value a subject."""
-        return (*listed(self.start), *listed(self.end), *listed(self.terminal), *self.covariate_names)
+        return (
+            *listed(self.start),
+            *listed(self.end),
+            *listed(self.window),
+            *listed(self.terminal),
+            *self.covariate_names,
+        )
 
     @property
     def event_columns(self) -> tuple[str, ...]:

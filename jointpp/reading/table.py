@@ -31,6 +31,7 @@ class Table:
     from_workbook: bool = False
     dot_is_usual: bool = True  # whether 1.234 is a decimal when nothing else in the table tells
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then by the code as text
+    systems: dict[str, str] = field(default_factory=dict)  # the reference system of each column of geometries
     notes: list[str] = field(default_factory=list)  # shared with the tables that `only` makes
     measured: list[str] = field(default_factory=list)  # columns that may tell each other's decimal mark
 

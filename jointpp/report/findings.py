@@ -117,7 +117,7 @@ def describe(fit: Fit, score: str, sign: float) -> str:
         if domain.dimension == 2:
             x, y = (
                 float(f"{c:.{_digits(c, high - low)}g}")
-                for c, (low, high) in zip(points[strength.argmax()], domain.bounds, strict=True)
+                for c, (low, high) in zip(points[strength.argmax()], np.quantile(grid, [0, 1], axis=0).T, strict=True)
             )
             return f"around {fit.labels.point[0]} = {x:.12g}, {fit.labels.point[1]} = {y:.12g}"
         weak = np.flatnonzero(strength < strength.max() / 2)

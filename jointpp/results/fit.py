@@ -240,7 +240,7 @@ class Fit:
         """The number of events `expected` in an interval (start, end), and limits for the actual count.
 
         By default the interval is the domain, or what is left of it after `history_until`. A stretch in which
-        no fitted subject was watched is left out, with a warning.
+        no fitted subject was watched is left out, with a warning. In the plane it is each subject's own window.
         Under Student-t scores the mean is infinite, and `expected` is the median of the integrated intensity.
         """
         history = self._history(events, history_until)

@@ -44,6 +44,8 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
         warnings.warn(
             f"These subjects count as watched until {end:g}. If not, give end or history_until.", stacklevel=5
         )
+    if not isinstance(domain, Interval) and record.has_ends and events.windows is None:
+        warnings.warn("These subjects count as watched over the whole region. If not, give window.", stacklevel=5)
     return placed
 
 

@@ -27,7 +27,7 @@ class Record:
     drifts: list[float]  # for each part, from `symptoms.drifts`
     counts: dict[str, int]
     watched: list[float] | None  # from the first window's start to the last one's end
-    has_ends: bool  # whether the windows' ends were stated
+    has_ends: bool  # whether the windows' ends, or in the plane their shapes, were stated
     late_entry: bool  # whether some window starts after the first
     labels: Labels
     notes: list[str]
@@ -38,7 +38,7 @@ class Record:
     def of(
         cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str], advice: list[str]
     ) -> "Record":
-        log_prob, windows = result.posterior.log_prob, events.windows
+        log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
         return cls(
             converged=result.converged,
             objective=float(log_prob.mean()) - result.objective.penalty(),
@@ -54,7 +54,7 @@ class Record:
             drifts=result.drifts,
             counts=events.counts,
             watched=None if windows is None else [float(windows.min()), float(windows.max())],
-            has_ends=windows is not None and not events.open_ends[1],
+            has_ends=events.windows is not None and not events.open_ends[1],
             late_entry=windows is not None and bool(np.ptp(windows[:, 0])),
             labels=events.labels,
             notes=[*events.notes, *notes],

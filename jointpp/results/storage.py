@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from jointpp.basis import Basis, BSpline, Radial, TensorBSpline
+from jointpp.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
 from jointpp.checks.table import as_table
 from jointpp.data.covariates import Covariate
 from jointpp.data.labels import Labels
@@ -40,7 +40,7 @@ from jointpp.results.migrations import migrated
 from jointpp.results.record import Record
 
 FORMAT_VERSION = 2
-BUILT_IN = (BSpline, Radial, TensorBSpline, Gaussian, StudentT, Normal, Bernoulli, Poisson, NegativeBinomial)
+BUILT_IN = (BSpline, Mesh, Radial, TensorBSpline, Gaussian, StudentT, Normal, Bernoulli, Poisson, NegativeBinomial)
 _BUFFERS = ("covariate_centre", "covariate_spread", "estimable")  # of every part
 
 
@@ -100,7 +100,8 @@ def _taken_apart(part: Part) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors = {unknown.key[1]: unknown.value() for unknown in part.unknowns()}
     tensors |= {name: part.get_buffer(name) for name in _BUFFERS}
     if part.support is not None:
-        tensors |= _under("support", {name: torch.tensor(array) for name, array in part.support._asdict().items()})
+        arrays = {"places": part.support.places, "seen": part.support.seen}
+        tensors |= _under("support", {name: torch.tensor(array) for name, array in arrays.items()})
     if part.curved:
         description["curved"], tensors["data_mean"] = part.curved, part.data_mean
     if part.varying is not None:
@@ -135,7 +136,7 @@ class _Rebuilder:
 
     def _model(self) -> JointModel:
         document, shape = self.document, self.document["domain"]
-        domain = Interval(*shape) if isinstance(shape, list) else Region.from_geojson(shape)
+        domain = Interval(*shape) if isinstance(shape, list) else Region.from_json(shape)
         basis = self._module(document["basis"], "basis", domain)
         coding = [Covariate(name, levels and tuple(levels)) for name, levels in document["covariates"]]
         parts: dict[str, dict[Any, Any]] = {"intensity": {}, "response": {}, "terminal": {}}
@@ -165,7 +166,7 @@ class _Rebuilder:
         for name in _BUFFERS:
             part.get_buffer(name).copy_(own[name])
         if support := self._within(f"{prefix}.support"):
-            part.support = Support(**{name: value.numpy() for name, value in support.items()})
+            part.support = Support(support["places"].numpy(), support["seen"].numpy(), basis.domain)
         return part
 
     def _blank_part(self, description: dict[str, Any], prefix: str, basis: Basis, coding: list[Covariate]) -> Part:

@@ -93,7 +93,8 @@ def _facts(fit: "Fit", record: Record) -> dict[str, str]:
         f"{counted(counts['events'], 'event')} ({counts['scheduled_visits']:,} scheduled, "
         f"{counts['missing_responses']:,} {missing}{repeated})"
         + (f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""),
-        "Domain": f"{model.basis.domain}" + (", each subject within its own window" if record.watched else ""),
+        "Domain": f"{model.basis.domain}"
+        + (", each subject within its own window" if record.watched or record.has_ends else ""),
         "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
         "Model": _model_line(fit, record),
         "Smoothing": ", ".join(f"{curve} {xi:.3g}" for curve, xi in record.smoothing.items())

@@ -1,0 +1,3 @@
+_target_: jointpp.datasets.nafld
+response: hdl  # or a list, such as [hdl,chol,sbp]
+terminal: false  # true adds the deaths

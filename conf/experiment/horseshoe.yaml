@@ -1,0 +1,3 @@
+_target_: jointpp.experiments.maps.horseshoe
+replicates: 20
+basis: [mesh, radial]

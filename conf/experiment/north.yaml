@@ -1,0 +1,4 @@
+_target_: jointpp.experiments.maps.north
+replicates: 60
+basis: radial
+subjects: 100

@@ -1,0 +1,3 @@
+_target_: jointpp.experiments.outcomes.varying
+replicates: 100
+subjects: 300
