@@ -2,7 +2,9 @@
 
 import logging
 import sys
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -57,6 +59,18 @@ def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterabl
         mininterval=0.2 if terminal else 10,
         disable=not shown or _in_task.get(),
     )
+
+
+def in_threads(function: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
+    """function(0), function(1) and so on, in order, with only a few results held at a time."""
+    if min(count, threads) == 1 or _in_task.get():
+        yield from map(function, range(count))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending = deque(pool.submit(function, at) for at in range(min(2 * threads, count)))
+        for at in range(2 * threads, count + 2 * threads):
+            pending.extend([pool.submit(function, at)] if at < count else [])
+            yield pending.popleft().result()
 
 
 def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> list[T]:

@@ -1,5 +1,6 @@
 """The basis that every curve of a model is expanded in."""
 
+import copy
 import inspect
 import math
 from abc import ABCMeta, abstractmethod
@@ -103,6 +104,15 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     def _combined(self, points: Tensor) -> Tensor:
         return (self.evaluate(points) - self.centre) @ self.whitening
+
+    def smoothest(self, size: int) -> "Basis":
+        """The same basis, cut to its first functions."""
+        cut = copy.copy(self)
+        cut._buffers = self._buffers | {
+            "whitening": self.whitening[:, : size - 1].contiguous(),
+            "roughness": self.roughness[:size],
+        }
+        return cut
 
     def at(self, points: np.ndarray) -> Tensor:
         """γ(x) for a NumPy array of points, on this module's device."""

@@ -26,7 +26,7 @@ def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor) ->
     """Minus the Hessian, in flattened Θ, of a batch's log marginals summed with these shares."""
     sums = _RowSums(laplace, posterior, shares)
     m, width = sums.z.shape[1], sums.residual.shape[1]
-    total = sums.own.view(m, m, width, width).transpose(1, 2).reshape(m * width, -1)
+    total = sums.own.transpose(1, 2).reshape(m * width, -1)
     p = sums.shift.shape[1]
     for rows in torch.arange(len(shares)).split(_BLOCK // (p * p * m * width) + 1) if p else ():
         total += _through_scores(sums, rows, shares[rows])
@@ -45,7 +45,7 @@ class _RowSums:
         self.pull, self.bent_pull = e.new_zeros(2, n, p, width)  # Σ d″ b x and Σ s″ b x
         self.skew, self.cubic = e.new_zeros(n, p, p, width), e.new_zeros(n, p, p, p)  # Σ d‴ b b x and Σ d‴ b b b
         self.bend = -posterior.precision[..., None] * torch.eye(p).to(e)  # K = Σ s″ b b - w I
-        self.own = e.new_zeros(self.z.shape[1] ** 2, width, width)  # s's own curvature, summed over the subjects
+        self.own = e.new_zeros(*[self.z.shape[1]] * 2, width, width)  # s's own curvature, summed over the subjects
         for term in laplace.terms:
             self._add(term, laplace.slots[term.part].columns, e, shares[:, None])
 
@@ -74,8 +74,10 @@ class _RowSums:
         self.bent_pull[:, :k, columns] += (of_second * b) @ x
         self.bend[:, :k, :k] += (of_second * b) @ b.mT
         weights, matrices = zip(*factors, strict=True)
-        multipliers = shares[..., None] * torch.stack(matrices, dim=1).flatten(2)
-        add_curvatures(self.own[:, columns, columns], x, torch.cat(weights, dim=1), multipliers)
+        multipliers = shares[..., None, None] * torch.stack(matrices, dim=1)
+        add_curvatures(
+            self.own[: self.fixed + k, : self.fixed + k, columns, columns], x, torch.cat(weights, dim=1), multipliers
+        )
 
 
 def _through_scores(sums: _RowSums, rows: Tensor, shares: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ Otherwise that is an approximation, so this matrix steers the optimiser and the 
 errors use the exact Hessian.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -35,12 +37,15 @@ class Linearised:
         self.pull = both[:, 1:]  # (n, p, Q): AᵀW, where the coefficients move by A e
 
     def summed(self, multipliers: Tensor) -> Tensor:
-        """Σᵢ multipliers[i, m] Wᵢ for each m: (m, Q, Q)."""
-        width = self.residual.shape[1]
-        total = multipliers.new_zeros(multipliers.shape[1], width, width)
+        """Σᵢ multipliers[i, j, l] Wᵢ for symmetric multipliers: (m, m, Q, Q). See `add_curvatures`."""
+        (m, width), fixed = (
+            (multipliers.shape[1], self.residual.shape[1]),
+            self.regressors.shape[1] - self.pull.shape[1],
+        )
+        total = multipliers.new_zeros(m, m, width, width)
         for term, weights in zip(self.terms, self.weights, strict=True):
-            columns = self.slots[term.part].columns
-            add_curvatures(total[:, columns, columns], term.design, weights[:, None], multipliers[:, None])
+            columns, seen = self.slots[term.part].columns, min(fixed + term.slope.shape[-2], m)
+            add_curvatures(total[:seen, :seen, columns, columns], term.design, weights[:, None], multipliers[:, None])
         return total
 
     def along(self, directions: Tensor) -> Tensor:
@@ -52,16 +57,30 @@ class Linearised:
 
 
 def add_curvatures(total: Tensor, design: Tensor, weights: Tensor, multipliers: Tensor) -> None:
-    """Add Σᵢ Σₛ multipliers[i, s, m] designᵢᵀ diag(weights[i, s]) designᵢ to total[m], over subjects i and sets s."""
+    """Add Σᵢ Σₛ multipliers[i, s, j, l] designᵢᵀ diag(weights[i, s]) designᵢ to total[j, l], over subjects and sets.
+
+    The multipliers are symmetric in j and l. `total` may leave out the last of those, the rows of Θ for scores that
+    the term is blind to: Θ is always zero there, so its curvature is never used.
+    """
+    first, second = torch.triu_indices(len(total), len(total))
+    multipliers = multipliers[:, :, first, second]
     if design.ndim == 2:
         pooled = multipliers.flatten(0, 1).T @ weights.flatten(0, 1)
         step = _CACHED // design.numel() + 1
-        for own, row_weights in zip(total.split(step), pooled.split(step), strict=True):
-            own += (design.T * row_weights[:, None]) @ design
-        return
-    step = _BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
-    for x, w, m in zip(design.split(step), weights.split(step), multipliers.split(step), strict=True):
-        total += torch.tensordot(m.permute(2, 0, 1), (x.mT[:, None] * w[:, :, None]) @ x[:, None], 2)
+        sums = torch.cat([(design.T * row_weights[:, None]) @ design for row_weights in pooled.split(step)])
+    else:
+        step = _BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
+        blocks = zip(design.split(step), weights.split(step), multipliers.split(step), strict=True)
+        sums = reduce(Tensor.add_, (_own_curvatures(*block) for block in blocks))
+    pair = torch.empty(total.shape[:2], dtype=torch.long)
+    pair[first, second] = pair[second, first] = torch.arange(len(first))
+    total += sums[pair]
+
+
+def _own_curvatures(design: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+    return torch.tensordot(
+        multipliers.permute(2, 0, 1), (design.mT[:, None] * weights[:, :, None]) @ design[:, None], 2
+    )
 
 
 def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tensor:
@@ -80,10 +99,12 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tenso
     spread = shares * pad(covariance, (fixed, 0, fixed, 0)).flatten(1)
     second_moment = shares * (z[:, :, None] * z[:, None]).flatten(1) + spread
 
-    paired = local.summed(second_moment).flatten(1)
-    for rows in torch.arange(len(z)).split(_BLOCK // width**2 + 1):
-        paired.addmm_(second_moment[rows].T, (local.pull[rows].mT @ gain[rows]).flatten(1), alpha=-1)
-        paired.addmm_(spread[rows].T, (residual[rows, :, None] * residual[rows, None]).flatten(1), alpha=-1)
+    paired = local.summed(second_moment.view(-1, m, m)).view(m * m, -1)
+    step = _BLOCK // width**2 + 1
+    blocks = (whole.split(step) for whole in (second_moment, spread, local.pull, gain, residual))
+    for own_moment, own_spread, pull, own_gain, r in zip(*blocks, strict=True):
+        paired.addmm_(own_moment.T, (pull.mT @ own_gain).flatten(1), alpha=-1)
+        paired.addmm_(own_spread.T, (r[:, :, None] * r[:, None]).flatten(1), alpha=-1)
 
     gain = pad(gain, (0, 0, fixed, 0)).flatten(1)
     half = (shares * gain).T @ ((z[:, :, None] * residual[:, None]).flatten(1) - gain / 2)

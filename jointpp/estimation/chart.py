@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.func import grad, jacrev
 
 from jointpp.engine.hessian import exact_information
-from jointpp.engine.information import information
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.patches import patch_of
 from jointpp.model.joint import OTHERS
@@ -17,6 +16,7 @@ from jointpp.model.unknowns import flatten
 from jointpp.parallel import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
+LARGE = 400  # coordinates, beyond which the algebra outweighs the overhead of calling it
 _STEP = 1e-5  # of the finite differences in the other parameters, which are of order one
 
 
@@ -108,12 +108,22 @@ class Chart:
 
         It is an approximation, unless `exact` is asked for, which needs scores from a single Gaussian.
         """
-        in_theta = self.objective.summed(exact_information if exact else information, self.theta, self.likelihood)
-        of_theta = self.jacobian[: self.theta.numel()]
-        curvature = of_theta.T @ in_theta @ of_theta - self.bend
+        if exact:
+            in_theta = self.objective.summed(exact_information, self.theta, self.likelihood)
+        else:
+            in_theta = self.objective.information(self.theta, self.likelihood)
+        curvature = self.pulled_back(self.pulled_back(in_theta).T).T - self.bend
         curvature[self.others] = of_others @ self.jacobian
         curvature[:, self.others] = self.jacobian.T @ of_others.T
         return curvature
+
+    def pulled_back(self, rows: Tensor) -> Tensor:
+        """rows @ jacobian, for rows of gradients in the first inputs. In a large chart, its zero blocks are skipped."""
+        jacobian = self.jacobian[: rows.shape[1]]
+        if len(self.scale) <= LARGE:
+            return rows @ jacobian
+        blocks = [(block, block.any(1)) for block in jacobian.split(self.sizes, dim=1)]
+        return torch.cat([rows[:, moved] @ block[moved] for block, moved in blocks], dim=1)
 
     def curvature_of_others(self) -> Tensor:
         """`differences` in the other parameters, whose curvature has no closed form."""

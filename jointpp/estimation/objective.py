@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from jointpp.engine.information import Linearised
+from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
 from jointpp.model.joint import JointModel
+from jointpp.parallel import in_threads
 
+_COSTLY = 5e7  # subjects times the entries of the information
+_UNMOVED = 0.01  # a squared step, in standard errors of one subject
 Solved = tuple[Posterior, Tensor]  # a batch's posterior, and its subjects' gradients
 
 
@@ -31,6 +35,8 @@ class Objective:
     batches: list[Batch]
     smoothing: dict[str, float]  # ξ, by the penalty's name
     weights: Tensor  # (subjects,)
+    threads: int = 1  # that share the batches
+    remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, Θ and `information`
 
     @property
     def subjects(self) -> int:
@@ -50,11 +56,14 @@ class Objective:
         """Batch by batch, with the modes sought from those of `start`. See `Laplace.solve`."""
         # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
         closed_form = self.model.closed_form
-        for at, batch in enumerate(self.batches):
+
+        def solved(at: int) -> Solved:
             with torch.inference_mode() if closed_form else torch.no_grad():
-                laplace = self.model.laplace(batch, theta)
-                solved = laplace.solve(start.posteriors[at] if start else None, place or not start)
-            yield solved
+                laplace = self.model.laplace(self.batches[at], theta)
+                return laplace.solve(start.posteriors[at] if start else None, place or not start)
+
+        # Differentiating a module swaps its parameters for a moment, which threads cannot share.
+        return in_threads(solved, len(self.batches), self.threads if closed_form else 1)
 
     def averaged(self, solved: Iterable[Solved]) -> Likelihood:
         values, gradients, posteriors = [], [], []
@@ -68,10 +77,24 @@ class Objective:
     @torch.no_grad()
     def summed(self, of_batch: Callable[[Laplace, Posterior, Tensor], Tensor], theta: Tensor, at: Likelihood) -> Tensor:
         """The engine's `information` or `exact_information`, for the mean log-likelihood."""
-        total = theta.new_zeros(theta.numel(), theta.numel())
-        for batch, posterior in zip(self.batches, at.posteriors, strict=True):
-            total += of_batch(self.model.laplace(batch, theta), posterior, self.shares(batch))
-        return total
+
+        @torch.no_grad()
+        def own(number: int) -> Tensor:
+            batch = self.batches[number]
+            return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch))
+
+        return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads))
+
+    def information(self, theta: Tensor, at: Likelihood) -> Tensor:
+        """`summed` for the engine's `information`. A costly one is kept until Θ has moved enough to change it."""
+        if self.subjects * theta.numel() ** 2 < _COSTLY:
+            return self.summed(information, theta, at)
+        if self.remembered is not None and self.remembered[0] is self.batches and self.remembered[1] is self.weights:
+            step, matrix = (theta - self.remembered[2]).flatten(), self.remembered[3]
+            if abs(step @ matrix @ step) < _UNMOVED:
+                return matrix
+        self.remembered = self.batches, self.weights, theta, self.summed(information, theta, at)
+        return self.remembered[3]
 
     def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:
         """Batch by batch, around the subjects' modes."""

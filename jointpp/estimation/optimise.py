@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from jointpp.estimation.chart import Chart, Point
+from jointpp.estimation.metric import Metric
 from jointpp.estimation.objective import Likelihood, Objective, Solved
 from jointpp.parallel import progress
 
@@ -17,32 +17,6 @@ _STALLED = 0.05  # the share of its promised gain under which a round has stalle
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
 _ROUGH = 0.1  # and while that goes on, a round can stop this short of it
 _STALE = 1.0  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
-
-
-class Metric(NamedTuple):
-    """A curvature matrix, scaled to a unit diagonal and made positive definite. Its inverse is root · rootᵀ."""
-
-    scale: Tensor
-    eigenvalues: Tensor  # increasing, and negative at a saddle
-    root: Tensor
-
-    @classmethod
-    def of(cls, curvature: Tensor, chart: Chart) -> "Metric":
-        """Negative curvature is reflected, so steps leave saddles. A weak ridge gives flat directions a length."""
-        matrix = curvature + chart.ridge.diag()
-        scale = matrix.diagonal().abs().rsqrt()
-        values, vectors = torch.linalg.eigh(scale[:, None] * matrix * scale)
-        return cls(scale, values, scale[:, None] * vectors * values.abs().clamp(min=1e-12).rsqrt())
-
-    def gain(self, point: Point) -> float:
-        """What a Newton step would add to the objective."""
-        return float((point.gradient @ self.root).square().sum()) / 2
-
-    def damped_inverse(self, point: Point, strength: float) -> Tensor:
-        """Far from the maximum small eigenvalues mislead, so they are raised in step with the gradient."""
-        sizes = self.eigenvalues.abs().clamp(min=1e-12)
-        damping = (strength * (self.scale * point.gradient).norm()).clamp(max=1)
-        return self.root * (sizes / (sizes + damping)) @ self.root.T
 
 
 class Maximum(NamedTuple):
@@ -72,7 +46,7 @@ def maximise(
 ) -> Maximum:
     """Climb from the model's value and leave it at the maximum.
 
-    Convergence is confirmed with a fresh curvature. With a looser `tolerance`, BFGS's own estimate is enough after a
+    Convergence is confirmed with the curvature there. With a looser `tolerance`, BFGS's own estimate is enough after a
     round that began close to a maximum.
     """
     n = objective.subjects
@@ -91,10 +65,10 @@ def maximise(
         point, curvature = chart.at_centre(), chart.likelihood_curvature(of_others)
         if not curvature.isfinite().all():
             break
-        metric = Metric.of(chart.penalised(curvature), chart)
+        metric = Metric(chart.penalised(curvature), chart)
         near = n * metric.gain(point) < _NEAR
         if tuned := tuner is not None and tuner(chart, metric, near):
-            point, metric = chart.at_centre(), Metric.of(chart.penalised(curvature), chart)
+            point, metric = chart.at_centre(), Metric(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
             rough = tuned or (tuner is not None and not near)
             inverse = metric.damped_inverse(point, damping)
@@ -102,7 +76,7 @@ def maximise(
             # Where most of the promised gain lies along nearly flat directions, damping is what withholds it.
             stalled = reached.value - point.value < _STALLED * metric.gain(point)
             damping = damping / 30 if stalled else min(3 * damping, _DAMPING)
-            if done and near and tolerance > TOLERANCE and metric.eigenvalues[0] > 0:
+            if done and near and tolerance > TOLERANCE and not metric.saddle:
                 return Maximum(reached.value, True, reached.likelihood)
             if reached is point and not tuned:
                 break
@@ -123,8 +97,8 @@ def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> tuple
         step, change, point = reached.x - point.x, point.gradient - reached.gradient, reached
         if (bend := float(step @ change)) > 0:
             image = inverse @ change
-            update = torch.outer(step, (bend + float(change @ image)) / (2 * bend**2) * step - image / bend)
-            inverse += update + update.T
+            other = (bend + float(change @ image)) / (2 * bend**2) * step - image / bend
+            inverse.addr_(step, other).addr_(other, step)
         direction = inverse @ point.gradient
         if float(direction @ point.gradient) / 2 < enough:
             return point, True
@@ -150,7 +124,7 @@ def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> 
 
     A zero on L's diagonal is always stationary, so a small gradient alone does not show a maximum.
     """
-    if metric.eigenvalues[0] < 0:
+    if metric.saddle:
         direction = metric.root[:, 0] / math.sqrt(chart.objective.subjects)
         direction /= max(chart.reach(direction), 1.0)
         for length in (0.5, -0.5, 0.05):

@@ -63,6 +63,7 @@ class Settings:
     memory: tuple[str, ...]
     link: tuple[str, ...]
     effect_curves: tuple[str, ...] = ()
+    threads: int = 1
 
     def only(self, name: str, names: Sequence[str]) -> "Settings":
         """For fitting one of these responses alone."""

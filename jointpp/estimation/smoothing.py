@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from jointpp.estimation.chart import Chart
-from jointpp.estimation.optimise import Metric
+from jointpp.estimation.metric import Metric
 from jointpp.estimation.symptoms import allowed_drift, drifts, hides, plunges
 
 _SETTLED = 0.05  # degrees of freedom
@@ -56,7 +56,7 @@ class FellnerSchall:
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
             root = metric.root[penalty.coordinates]
-            freedom = penalty.rank - xi * float((root * (penalty.hessian @ root)).sum())
+            freedom = penalty.rank - xi * float((root @ root.T * penalty.hessian).sum())
             costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 

@@ -97,7 +97,7 @@ def _pooled(objective: Objective) -> list[tuple[Tensor, Tensor]]:
     for batch in objective.batches:
         local = Linearised(model.laplace(batch, theta), theta.new_zeros(len(batch.subjects), 0))
         residuals.append(local.residual)
-        curvatures.append(local.summed(objective.shares(batch)[:, None])[0])
+        curvatures.append(local.summed(objective.shares(batch)[:, None, None])[0, 0])
     residual, curvature = torch.cat(residuals), torch.stack(curvatures).sum(0)
     own = [slice(columns.start, columns.start + model.basis.size) for columns in model.columns]
     return [(residual[:, columns], curvature[columns, columns]) for columns in own]

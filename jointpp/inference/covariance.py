@@ -9,8 +9,8 @@ from torch import Tensor
 
 from jointpp.engine.rows import skewed
 from jointpp.estimation.chart import Chart
-from jointpp.estimation.objective import Objective
-from jointpp.estimation.optimise import Metric
+from jointpp.estimation.metric import Metric
+from jointpp.estimation.objective import Objective, Solved
 from jointpp.inference.leverage import unseen_variance
 from jointpp.model.joint import FACTOR
 
@@ -22,44 +22,72 @@ _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it sho
 def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     """The roots by method. The outer product is left out where it is singular."""
     objective, n = objective.copy(), objective.subjects
-    # The differences need a gradient whose modes were found as theirs will be, by a warm start.
-    theta = objective.model.theta()
-    chart = Chart(objective, objective.likelihood(theta, objective.likelihood(theta)))
-    outer = _outer_product(chart)
-    one_gaussian = chart.likelihood.posteriors[0].weight.shape[1] == 1
-    exact = one_gaussian and not skewed(objective.batches, objective.model.slots())
+    theta, outer = objective.model.theta(), _OuterProduct(objective)
+    exact = objective.model.mixed == 1 and not skewed(objective.batches, objective.model.slots())
+    # Differences in every direction need a gradient whose modes were found as theirs will be, by a warm start.
+    solved = objective.solve(theta, None if exact else objective.likelihood(theta))
+    chart = Chart(objective, objective.averaged(map(outer.add, solved)))
     curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact)
-    bread = Metric.of(chart.penalised(curvature), chart).root
+    bread = Metric(chart.penalised(curvature), chart).root
     if not exact:
         bread = _by_differences(chart, bread)
+    products = outer.mean(chart)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
-    meat = chart.penalised(_gradient_variance(chart, outer, curvature))
-    values, vectors = torch.linalg.eigh(bread.T @ meat @ bread)
-    roots = {"sandwich": bread @ vectors * values.clamp(min=0).sqrt(), "observed": bread}
+    meat = chart.penalised(_gradient_variance(chart, products, curvature, outer.levels))
+    roots = {"sandwich": bread @ _root(bread.T @ meat @ bread), "observed": bread}
 
-    scale = outer.diagonal().rsqrt()
-    if n > len(outer) and scale.isfinite().all():
-        values, vectors = torch.linalg.eigh(scale[:, None] * outer * scale)
+    scale = products.diagonal().rsqrt()
+    if n > len(products) and scale.isfinite().all():
+        values, vectors = torch.linalg.eigh(scale[:, None] * products * scale)
         if values[0] > 1e-10:
             roots["outer_product"] = scale[:, None] * vectors * values.rsqrt()
     return {method: chart.changes(root.T) / n**0.5 for method, root in roots.items()}
 
 
-@torch.no_grad()
-def _outer_product(chart: Chart) -> Tensor:
-    """The mean of s sᵀ over the subjects' gradients s."""
-    total = chart.scale.new_zeros(len(chart.scale), len(chart.scale))
-    for _, gradients in chart.objective.solve(chart.theta, chart.likelihood):
-        scores = gradients @ chart.jacobian
-        total.addmm_(scores.T, scores)
-    return total / chart.objective.subjects
+class _OuterProduct:
+    """Gathers Σ s sᵀ from the subjects' gradients s in the likelihood's inputs, as they pass by batch by batch.
+
+    It also keeps their gradients in each curve's constant, which is what a covariate moves.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.subjects, self.constants = objective.subjects, [columns.start for columns in objective.model.columns]
+        self.rows: list[Tensor] = []
+        self.levels: list[Tensor] = []
+        self.total: Tensor | float = 0.0
+
+    def add(self, solved: Solved) -> Solved:
+        gradients = solved[1]
+        self.levels.append(gradients[:, self.constants])
+        if self.subjects < gradients.shape[1]:  # the gradients themselves are then smaller than their product
+            self.rows.append(gradients)
+        else:
+            self.total = self.total + gradients.T @ gradients
+        return solved
+
+    @torch.no_grad()
+    def mean(self, chart: Chart) -> Tensor:
+        """In the chart's coordinates."""
+        if isinstance(self.total, Tensor):
+            return chart.pulled_back(chart.pulled_back(self.total).T) / self.subjects
+        scores = chart.pulled_back(torch.cat(self.rows))
+        return scores.T @ scores / self.subjects
 
 
-def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor) -> Tensor:
+def _root(matrix: Tensor) -> Tensor:
+    """R with R Rᵀ = the matrix, less any negative part."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed:
+        return factor
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=0).sqrt()
+
+
+def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: list[Tensor]) -> Tensor:
     """The covariance of a subject's gradient, mended in the places where small gradients would pass for certainty."""
     mean = chart.likelihood.gradient @ chart.jacobian
-    variance = outer - torch.outer(mean, mean) + unseen_variance(chart)
+    variance = outer - torch.outer(mean, mean) + unseen_variance(chart, torch.cat(levels))
 
     # On a boundary, such as a zero in L's diagonal, every subject's gradient vanishes. The curvature stands in.
     bounded = slice(chart.coordinates[FACTOR].start, None)

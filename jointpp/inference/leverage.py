@@ -13,15 +13,18 @@ from jointpp.estimation.chart import Chart
 
 
 @torch.no_grad()
-def unseen_variance(chart: Chart) -> Tensor:
-    """To be added to the covariance of the subjects' gradients, in the chart's coordinates."""
+def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
+    """To be added to the covariance of the subjects' gradients, in the chart's coordinates.
+
+    `gradients` are theirs in each curve's constant, batch after batch.
+    """
     objective, (_, width) = chart.objective, chart.theta.shape
     regressors = torch.cat([batch.regressors for batch in objective.batches])
     if regressors.shape[1] == 1:
         return chart.scale.new_zeros(())
     regressors_scale = regressors.square().mean(0).sqrt()
     levels = [columns.start for columns in objective.model.columns]  # a covariate moves each curve's constant
-    gradients, expected = _in_levels(chart, levels)
+    expected = _in_levels(chart, levels)
 
     weights, standard = expected.diagonal(dim1=1, dim2=2).clamp(min=0), regressors / regressors_scale
     inverses = torch.linalg.pinv(standard.T * weights.T[:, None] @ standard, rtol=1e-10, hermitian=True)
@@ -36,13 +39,12 @@ def unseen_variance(chart: Chart) -> Tensor:
     return jacobian.T @ by_entry @ jacobian / objective.subjects
 
 
-def _in_levels(chart: Chart, levels: list[int]) -> tuple[Tensor, Tensor]:
-    """Each subject's gradient in these columns of Θ's first row, and its covariance under the model."""
+def _in_levels(chart: Chart, levels: list[int]) -> Tensor:
+    """The covariance, under the model, of each subject's gradient in these columns of Θ's first row."""
     objective, directions = chart.objective, torch.eye(chart.theta.shape[1]).to(chart.theta)[levels]
-    gradients = [gradient[:, levels] for _, gradient in objective.solve(chart.theta, chart.likelihood)]
     expected = []
     for local, posterior in objective.linearised(chart.likelihood):
         pull = local.pull[:, :, levels]
         absorbed = pull.mT @ posterior.average(posterior.covariance) @ pull  # by the subject's own scores
         expected.append(local.along(directions).diag_embed() - absorbed)
-    return torch.cat(gradients), torch.cat(expected)
+    return torch.cat(expected)

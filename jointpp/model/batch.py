@@ -29,13 +29,13 @@ def make_batches(parts: Sequence[Part], events: Events, mixed: int) -> list[Batc
     counts = np.bincount(events.owner, minlength=len(events))
     shared, own = zip(*(part.sizes(events) for part in parts), strict=True)
     designs = sum(int(rows.sum()) * part.width for rows, part in zip(own, parts, strict=True))
-    each = sum(part.width for part in parts) + (0 if events.windows is None else sum(shared))
+    each = sum(part.width for part in parts) + (0 if events.windows is None else np.mean(sum(shared)))
     check_memory(
         f"{len(events):,} subjects with {basis.size} basis functions",
         designs + each * len(events) + 4 * counts.max() * basis.size,
         "Use fewer of either.",
     )
-    groups = list(_groups(counts, mixed * (sum(shared) + np.sum(own, axis=0)), _PADDED // basis.size))
+    groups = list(_groups(counts, mixed * (sum(shared) + np.sum(own, axis=0)), basis.size))
     covariates, batches = regressors(parts[0], events), []
     for group, *pieces in zip(groups, *(part.pieces(events, groups) for part in parts), strict=True):
         subjects = torch.as_tensor(group, device=covariates.device)
@@ -43,14 +43,16 @@ def make_batches(parts: Sequence[Part], events: Events, mixed: int) -> list[Batc
     return batches
 
 
-def _groups(counts: np.ndarray, predictors: np.ndarray, most_events: int) -> Iterator[np.ndarray]:
+def _groups(counts: np.ndarray, predictors: np.ndarray, functions: int) -> Iterator[np.ndarray]:
     """Subjects with similar numbers of rows and of events go together, so that padding wastes little."""
-    order = np.lexsort((counts, predictors))
+    order, most_events = np.lexsort((counts, predictors)), _PADDED // functions
+    # Each batch has a curvature of its own to add up, which in a large basis outweighs missing the cache.
+    working = _WORKING * min(max(functions // 40, 1), 6)
     while len(order):
-        candidates = order[: _WORKING // predictors[order[0]] + 1]
+        candidates = order[: working // predictors[order[0]] + 1]
         taken = np.arange(1, len(candidates) + 1)
         fits = (taken * np.maximum.accumulate(counts[candidates]) <= most_events) & (
-            taken * predictors[candidates] <= _WORKING
+            taken * predictors[candidates] <= working
         )
         size = max(int(fits.sum()), 1)
         yield order[:size]

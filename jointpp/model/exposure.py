@@ -31,28 +31,34 @@ class Exposure:
         if isinstance(self.basis.domain, Region):
             return self._over_plots(self.basis.domain, windows)
         covered, low, high = cut_windows(self.basis.cells(self.refinement)[0], windows)
-        covered = covered.repeat(self.size // covered.shape[1], axis=1)
-        shared = self.whole._replace(offset=self.whole.offset + self.basis.tensor(covered).log())
-        points, weights = (x.reshape(len(windows), -1) for x in gauss_lobatto(low, high, self.basis.domain.order))
+        used = (low < high).any(0) | [False, not (low < high).any()]  # windows that start with the domain have one end
+        rule = gauss_lobatto(low[:, used], high[:, used], self.basis.domain.order)
+        points, weights = (x.reshape(len(windows), -1) for x in rule)
         ends = Rows(self.design(points.ravel()).unflatten(0, points.shape), self.basis.tensor(weights).log())
-        return [shared, ends]
+        return [*self._shared(covered.repeat(self.size // covered.shape[1], axis=1)), ends]
 
-    def sizes(self, subjects: int, windows: np.ndarray | None) -> tuple[int, np.ndarray]:
+    def sizes(self, subjects: int, windows: np.ndarray | None) -> tuple[np.ndarray | int, np.ndarray]:
         """As for `Part.sizes`."""
-        if isinstance(self.basis.domain, Region) and windows is not None:
+        domain = self.basis.domain
+        if windows is None:
+            return self.size, np.zeros(subjects, dtype=int)
+        if isinstance(domain, Region):
             tiles = self.basis.tiles(self.refinement)
-            return self.size, np.array(
-                [len(tiles.within(window)[2]) for window in in_plane(self.basis.domain, windows)]
-            )
-        return self.size, np.full(subjects, 0 if windows is None else 2 * (self.basis.domain.order + 1))
+            return self.size, np.array([len(tiles.within(window)[2]) for window in in_plane(domain, windows)])
+        reached = np.searchsorted(self.basis.cells(self.refinement)[0], windows[:, 1], side="right") - 1
+        return reached * (domain.order + 1), np.full(subjects, 2 * (domain.order + 1))
+
+    def _shared(self, covered: np.ndarray) -> list[Rows]:
+        """The nodes that any of the windows covers, with no weight where a window does not: (windows, nodes)."""
+        used = covered.any(0)
+        offset = self.whole.offset[used] + self.basis.tensor(covered[:, used]).log()
+        return [Rows(self.whole.design[used], offset)] if used.any() else []
 
     def _over_plots(self, region: Region, windows: np.ndarray) -> list[Rows]:
         tiles = self.basis.tiles(self.refinement)
         covered, nodes, weights = zip(*map(tiles.within, in_plane(region, windows)), strict=True)
-        shared = self.whole._replace(
-            offset=self.whole.offset + self.basis.tensor(np.array(covered)[:, tiles.piece]).log()
-        )
         counts = np.array([len(own) for own in weights])
         present = np.arange(max(counts.max(), 1)) < counts[:, None]
         design = padded(self.design(region.unproject(np.concatenate(nodes))), present)
-        return [shared, Rows(design, padded(self.basis.tensor(np.concatenate(weights)), present).log())]
+        cut = Rows(design, padded(self.basis.tensor(np.concatenate(weights)), present).log())
+        return [*self._shared(np.array(covered)[:, tiles.piece]), cut]

@@ -71,7 +71,7 @@ class Intensity(Part):
             raise InputError("Every window has zero length, so no intensity can be fitted. Check start and end.")
         self.mean.data.copy_(math.log(len(points) / exposure) * self.basis.one)
 
-    def sizes(self, events: Events) -> tuple[int, np.ndarray]:
+    def sizes(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         return self.exposure().sizes(len(events), events.windows)
 
     def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:

@@ -209,6 +209,11 @@ class JointModel(nn.Module):
         families = all(part.family.closed_form for part in self.responses)
         return families and next(self.latent.parameters(), None) is None
 
+    @property
+    def mixed(self) -> int:
+        """How many Gaussians the score distribution mixes."""
+        return len(self.latent(self.free.new_zeros(2))[0])
+
     def log_prob(self, events: Events) -> Tensor:
         """Each subject's log marginal density, with every constant, by Laplace's method: (subjects,).
 
@@ -227,7 +232,7 @@ class JointModel(nn.Module):
 
     def batches(self, events: Events) -> list[Batch]:
         check_events(events)
-        return make_batches(self.parts, events, len(self.latent(self.free.new_zeros(2))[0]))
+        return make_batches(self.parts, events, self.mixed)
 
     def slots(self) -> list[Slot]:
         # L is triangular, so a part sees no e beyond those of its own scores and the earlier parts'.

@@ -217,8 +217,8 @@ class Part(nn.Module, ABC):
         """Refuse data that it cannot be fitted to, and set a constant mean and its `spread`."""
 
     @abstractmethod
-    def sizes(self, events: Events) -> tuple[int, np.ndarray]:
-        """How many rows all subjects share, and how many each has of its own."""
+    def sizes(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
+        """How many rows each subject shares with others, and how many it has of its own."""
 
     @abstractmethod
     def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:

@@ -129,7 +129,7 @@ class Terminal(Part):
             )
         self.mean.data.copy_(math.log(count / np.diff(events.spans()).sum()) * self.basis.one)
 
-    def sizes(self, events: Events) -> tuple[int, np.ndarray]:
+    def sizes(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         if self.varying is not None:
             return 0, spell_sizes(self.spells(events), len(events), self.basis, None, 0)
         return self._exposure().sizes(len(events), events.windows)

@@ -66,7 +66,7 @@ def fit(
         effect_curves: covariates whose effects on the rate and on each response are smooth curves, and not constants.
         starts: the first is from the data and the others are random. The highest maximum is kept.
         seed: for the random starts and the folds.
-        workers: processes for cross-validation, or a Dask scheduler's address.
+        workers: threads for a large fit and processes for cross-validation, or a Dask scheduler's address.
 
     With a list of responses, the second of `components`, the last two of `smoothing`, and `family` each take one value
     for all the responses or a dict by name.
@@ -90,7 +90,7 @@ def fit(
         largest = estimate(events, replace(settings, components=_room(events, settings, 5))).objective.model
         notes.append(f"The components hold {counts:.0%} of the variance of a fit with {largest.components}.")
         counts = counts_for_share(largest, counts)
-    settings = replace(settings, components=counts)
+    settings = replace(settings, components=counts, threads=1 if isinstance(workers, str) else int(workers))
     result = estimate(events, settings)
     chosen_by = smoothing if isinstance(smoothing, str) else "user"
     if chosen_by == "cv":
