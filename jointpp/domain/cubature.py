@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -79,19 +79,22 @@ def polygon_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _on_grid(geometry: shapely.Geometry, xs: tuple[float, ...], ys: tuple[float, ...], order: int) -> Tiling:
     check_nodes((len(xs) - 1) * (len(ys) - 1) * order**2)
     line, line_weights = roots_sh_legendre(order)
-    square, square_weights = np.array(list(product(line, line))), np.outer(line_weights, line_weights).ravel()
+    square = np.array(list(product(line, line))), np.outer(line_weights, line_weights).ravel()
     low, high = (np.array(list(product(xs[part], ys[part]))) for part in (slice(-1), slice(1, None)))
     boxes = shapely.box(*low.T, *high.T)
     pieces = _clipped(boxes, geometry)
     shares = shapely.area(pieces) / shapely.area(boxes)
-    whole, cut = shares > 1 - 1e-12, (shares >= 1e-12) & (shares <= 1 - 1e-12)
-    nodes, weights, piece = _polygon_rule(pieces[cut], order)
-    return Tiling(
-        np.concatenate([pieces[whole], pieces[cut]]),
-        np.concatenate([(low[whole, None] + (high - low)[whole, None] * square).reshape(-1, 2), nodes]),
-        np.concatenate([np.outer(shapely.area(boxes[whole]), square_weights).ravel(), weights]),
-        np.concatenate([np.arange(whole.sum()).repeat(len(square)), whole.sum() + piece]),
-    )
+    kept = np.flatnonzero(shares >= 1e-12)
+    nodes, weights = [], []
+    for at in kept:
+        corner, size, (unit_nodes, unit_weights) = low[at], high[at] - low[at], square
+        if shares[at] <= 1 - 1e-12:
+            corners = (_triangulated(pieces[at])[0] - corner) / size
+            unit_nodes, unit_weights = _thin(*_triangle_rule(corners, order), degree=2 * order - 1)
+        nodes.append(corner + size * unit_nodes)
+        weights.append(boxes[at].area * unit_weights)
+    piece = np.arange(len(kept)).repeat([len(own) for own in weights])
+    return Tiling(pieces[kept], np.concatenate(nodes), np.concatenate(weights), piece)
 
 
 @lru_cache(maxsize=16)
@@ -106,18 +109,16 @@ def _on_triangles(geometry: shapely.Geometry, corners: bytes, order: int) -> Til
 def _clipped(cells: np.ndarray, geometry: shapely.Geometry) -> np.ndarray:
     shapely.prepare(geometry)
     pieces, cut = cells.copy(), ~shapely.contains_properly(geometry, cells)
-    pieces[cut] = shapely.intersection(cells[cut], geometry)
+    pieces[cut] = shapely.intersection(geometry, cells[cut])
     return pieces
 
 
 def _polygon_rule(shapes: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, weights, and the shape that each node is in."""
     polygons, source = polygon_parts(shapes)
-    triangles, polygon = shapely.get_parts(shapely.constrained_delaunay_triangles(polygons), return_index=True)
-    a, b, c = shapely.get_coordinates(triangles).reshape(-1, 4, 2).transpose(1, 0, 2)[:3]
-    unit, unit_weights = _triangle_rule(order)
-    nodes = (a[:, None] + unit[:, :1] * (b - a)[:, None] + unit[:, 1:] * (c - a)[:, None]).reshape(-1, 2)
-    weights, shape = np.outer(shapely.area(triangles), unit_weights).ravel(), source[polygon].repeat(len(unit))
+    corners, polygon = _triangulated(polygons)
+    nodes, weights = _triangle_rule(corners, order)
+    shape = source[polygon].repeat(len(weights) // max(len(corners), 1))
     nodes, weights, shape = nodes[weights > 0], weights[weights > 0], shape[weights > 0]
     many = np.bincount(shape, minlength=len(shapes)) > 1.4 * order * (2 * order + 1)  # than thinning would leave
     rules = [(nodes[~many[shape]], weights[~many[shape]], shape[~many[shape]])]
@@ -129,18 +130,27 @@ def _polygon_rule(shapes: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarra
     return nodes, weights, shape
 
 
-def _triangle_rule(order: int) -> Rule:
-    """On the triangle (0, 0), (1, 0), (0, 1), with weights that sum to one.
+def _triangulated(polygons: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Corners, (triangles, 3, 2), and the polygon that each triangle is in."""
+    triangles, polygon = shapely.get_parts(shapely.constrained_delaunay_triangles(polygons), return_index=True)
+    return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], polygon
 
-    To degree five it is Radon's rule of seven nodes, and beyond that a product Gauss rule on a collapsed square.
-    """
+
+def _triangle_rule(corners: np.ndarray, order: int) -> Rule:
+    """At a + s (b - a) + t (c - b): to degree five Radon's seven nodes, and beyond it a collapsed Gauss rule."""
     if order <= 3:
         roots = 15**0.5 * np.array([-1, 1])
-        rings = [point for t in (6 + roots) / 21 for point in ((t, t), (t, 1 - 2 * t), (1 - 2 * t, t))]
-        return np.array([(1 / 3, 1 / 3), *rings]), np.append(9 / 40, ((155 + roots) / 1200).repeat(3))
-    line, line_weights = roots_sh_legendre(order + 1)
-    s, t = np.repeat(line, order + 1), np.tile(line, order + 1)
-    return np.column_stack([s * (1 - t), s * t]), 2 * s * np.outer(line_weights, line_weights).ravel()
+        rings = [point for r in (6 + roots) / 21 for point in ((2 * r, r), (1 - r, 1 - 2 * r), (1 - r, r))]
+        (s, t), unit_weights = np.transpose([(2 / 3, 1 / 3), *rings]), np.append(9 / 80, (155 + roots.repeat(3)) / 2400)
+        stretch = np.ones(len(s))
+    else:
+        line, line_weights = roots_sh_legendre(order + 1)
+        stretch = s = np.repeat(line, order + 1)
+        t, unit_weights = s * np.tile(line, order + 1), np.outer(line_weights, line_weights).ravel()
+    a, b, c = corners.transpose(1, 0, 2)
+    nodes = a[:, None] + s[:, None] * (b - a)[:, None] + t[:, None] * (c - b)[:, None]
+    twice_area = np.abs(np.linalg.det(np.stack([b - a, c - a], axis=1)))
+    return nodes.reshape(-1, 2), (twice_area[:, None] * stretch * unit_weights).ravel()
 
 
 def _thin(nodes: np.ndarray, weights: np.ndarray, degree: int) -> Rule:
