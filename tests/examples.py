@@ -1,6 +1,7 @@
 """Small data sets and user-written parts that several test files share."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -30,9 +31,11 @@ def follow_up(subjects=150, seed=0, **model_options):
     return model, jp.simulate(model, design, seed)
 
 
-def unfitted(events, components=(1, 2), seed=0, family=None, latent=None, memory=(), link=("value",)):
+def unfitted(events, components=(1, 2), seed=0, family=None, latent=None, memory=(), link=("value",), curves=()):
     """The model that `fit` would build for these events, at random parameters."""
-    settings = Settings(components, jp.BSpline(events.domain, 2), None, latent, family, False, 1, 0, memory, link)
+    settings = Settings(
+        components, jp.BSpline(events.domain, 2), None, latent, family, False, 1, 0, memory, link, curves
+    )
     model, generator = requested_model(events, settings), torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for parameter in model.parameters():
@@ -65,3 +68,17 @@ class Binary(jp.Family):
 
     def sample(self, predictor, rng):
         return predictor.new_tensor(rng.binomial(1, self.mean(predictor).numpy()))
+
+
+def whole(fit, folder, points):
+    """What any fit must do: open again with the same answers, simulate, be bootstrapped, and forecast."""
+    loaded, some = jp.load(fit.save(folder / "fit"), events=fit.events), fit.events.select(fit.events.subjects[:3])
+    assert fit.converged and loaded.summary() == fit.summary()
+    with warnings.catch_warnings(action="ignore"):
+        pd.testing.assert_frame_equal(loaded.predict(some, points), fit.predict(some, points))
+        pd.testing.assert_frame_equal(loaded.expected_events(some), fit.expected_events(some))
+    simulated = loaded.simulate()
+    np.testing.assert_allclose(simulated.responses, fit.simulate().responses)
+    assert 0.8 < len(simulated.owner) / len(fit.events.owner) < 1.25
+    assert fit.bootstrap(2, "parametric").failed == 0
+    return simulated

@@ -18,16 +18,26 @@ def log_joint(model, events, subject, e):
 
     def curve(part, times):
         mean, components = part(torch.tensor(times))
-        return mean + x @ part.effects + components @ scores[part]
+        return mean + model.basis.at(times) @ (x @ part.effect_rows(part.values())) + components @ scores[part]
+
+    def varying(part, times, side="left"):
+        """What the last dose recorded before each time adds, or with side="right" up to it."""
+        if part.varying is None:
+            return 0
+        doses = own.varying.iloc[:, 0].ffill().to_numpy()
+        last = torch.tensor(np.append(np.nan, doses)[np.searchsorted(own.points, times, side)])
+        unrecorded = part.varying.effects * part.varying.centre[0] + part.varying.levels
+        return torch.where(last.isnan(), unrecorded, part.varying.effects * last.nan_to_num())
 
     def log_rate(times):
-        return curve(model.intensity, times) + (0 if model.memory is None else remembered(model.memory, own, times))
+        total = curve(model.intensity, times) + varying(model.intensity, times)
+        return total + (remembered(model.memory, own, times) if model.memory and model.memory.kinds else 0)
 
     def log_hazard(part, times):
-        total = curve(part, times)
+        total = curve(part, times) + varying(part, times)
         for link, size in zip(part.linked, part.links, strict=True):
             source = next(other for other in model.parts if other.name == link.source)
-            value = curve(source, times)
+            value = curve(source, times) + varying(source, times)
             slope = (curve(source, times + 1e-6) - curve(source, times - 1e-6)) / 2e-6
             own_rate = value - model.basis.at(times) @ source.mean
             total = total + size * {"value": value - link.centre, "slope": slope, "rate": own_rate}[link.kind]
@@ -37,7 +47,14 @@ def log_joint(model, events, subject, e):
     total = log_rate(points).sum() - weights @ log_rate(nodes).exp() - torch.tensor(len(points) + 1.0).double().lgamma()
     for part, values in zip(model.responses, own.measurements.T, strict=True):
         seen = ~np.isnan(values)
-        total = total + part.family.log_density(torch.tensor(values[seen]), curve(part, own.points[seen])).sum()
+        predictor = curve(part, own.points[seen]) + varying(part, own.points[seen], "right")
+        values, sides = torch.tensor(values[seen]), torch.tensor(part.sides(own)[seen])
+        density = part.family.log_density(values, predictor)
+        if sides.any():
+            density = density.where(
+                sides == 0, torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
+            )
+        total = total + density.sum()
     for part in model.terminals:
         happened = own.terminal.iloc[0] == part.cause
         total = total + happened * log_hazard(part, np.array([end]))[0] - weights @ log_hazard(part, nodes).exp()
@@ -69,4 +86,26 @@ def log_marginal(model, events, subject):
     while (step := -torch.linalg.solve(hessian(joint, e), jacobian(joint, e))).norm() > 1e-9:
         e = e + step / max(step.norm(), 1)
     e = e - torch.linalg.solve(hessian(joint, e), jacobian(joint, e, create_graph=True))
-    return joint(e) - torch.logdet(-hessian(joint, e, create_graph=True)) / 2
+    curvature, own = -hessian(joint, e, create_graph=True), events.select(events.subjects[subject])
+    skewed = any(
+        part.sides(own).any() if part.family.quadratic else np.isfinite(part.column(own)).any()
+        for part in model.responses
+    )
+    return joint(e) - torch.logdet(curvature) / 2 + (next_term(joint, e, curvature.inverse()) if skewed else 0)
+
+
+def next_term(joint, e, m):
+    """Of Laplace's expansion, from the whole tensors of third and fourth derivatives, and then bounded."""
+
+    def derivative(tensor):
+        entries = [torch.autograd.grad(entry, e, create_graph=True)[0] for entry in tensor.flatten()]
+        return torch.stack(entries).view(*tensor.shape, -1)
+
+    third = derivative(derivative(derivative(joint(e))))
+    fourth = derivative(third)
+    term = (
+        torch.einsum("ijkl,ij,kl", fourth, m, m) / 8
+        + torch.einsum("ijk,lmn,ij,kl,mn", third, third, m, m, m) / 8
+        + torch.einsum("ijk,lmn,il,jm,kn", third, third, m, m, m) / 12
+    )
+    return term / (1 + 4 * term.abs())

@@ -47,7 +47,7 @@ class Mesh(Basis):
         self._corners, self._elements = places[self.triangles], Elements.of(region.plane, places, self.triangles)
         _check_cover(region, self._elements.pieces)
         if len(specks := np.unique(self._elements.island)) > 1:
-            check_basis_size(self._elements.count, f" Each of the region's {len(specks):,} parts needs one at least.")
+            check_basis_size(self._elements.size, f" Each of the region's {len(specks):,} parts needs one at least.")
         # Each corner's hat on its triangle is (x, y, 1) · this, with x and y measured from the first corner.
         affine = np.pad(self._corners - self._corners[:, :1], ((0, 0), (0, 0), (0, 1)), constant_values=1)
         self._hats, self._tree = np.linalg.inv(affine), shapely.STRtree(self._elements.pieces)
@@ -59,7 +59,7 @@ class Mesh(Basis):
 
     def evaluate(self, points: Tensor) -> Tensor:
         functions, heights = self._local(points)
-        return points.new_zeros(len(points), self._elements.count).scatter_add_(1, functions, heights)
+        return points.new_zeros(len(points), self._elements.size).scatter_add_(1, functions, heights)
 
     def cells(self, refinement: int = 0) -> Any:
         return Triangles(self._corners).quartered(refinement)
@@ -91,7 +91,7 @@ class Mesh(Basis):
         return torch.as_tensor(self._elements.functions[piece], device=points.device).long(), heights
 
     def _curvatures(self, nodes: Tensor, root_weights: Tensor) -> Tensor:
-        (pieces, triangle, functions, island), count = self._elements, self._elements.count
+        (pieces, triangle, functions, island), count = self._elements, self._elements.size
         areas, slopes = shapely.area(pieces), self._hats[triangle, :2]
         stiffness, mass = np.zeros((count, count)), np.bincount(functions.ravel(), areas.repeat(3) / 3)
         own = areas[:, None, None] * slopes.transpose(0, 2, 1) @ slopes

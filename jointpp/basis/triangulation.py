@@ -47,28 +47,29 @@ class Elements(NamedTuple):
         areas = np.bincount(island, shapely.area(pieces))
         small = np.flatnonzero((areas[island] < _SPECK * shapely.area(whole)[triangle]) & (areas[island] < areas.max()))
         links += [(3 * small, 3 * small + corner) for corner in (1, 2)]
-        functions = _components(*map(np.concatenate, zip(*links, strict=True)), 3 * len(pieces))
+        starts, ends = np.concatenate(links, axis=1)
+        functions = _components(starts, ends, 3 * len(pieces))
         return cls(pieces, triangle, functions.reshape(-1, 3), island)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.functions.max()) + 1
 
 
 def lattice(region: shapely.Geometry, target: int) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and equilateral triangles that cover the region, and give it as near `target` elements as may be."""
-    side, tried = math.sqrt(region.area / target / (math.sqrt(3) / 2)), []
+    side, tried = math.sqrt(region.area / target / (math.sqrt(3) / 2)), list[tuple[int, int, np.ndarray, np.ndarray]]()
     for _ in range(12):
         vertices, triangles = _even(region, side)
         elements = Elements.of(region, vertices, triangles)
         # One too many is worse than one too few, which keeps within the limit on a basis's size.
-        miss = elements.count - target
+        miss = elements.size - target
         tried.append(
             (abs(miss) * (3 if miss > 0 else 1), len(tried), vertices, triangles[np.unique(elements.triangle)])
         )
         if -0.02 * target <= miss <= 0:
             break
-        side *= ((elements.count + 0.01 * target) / target) ** 0.65
+        side *= ((elements.size + 0.01 * target) / target) ** 0.65
     *_, vertices, triangles = min(tried)
     used, numbered = np.unique(triangles, return_inverse=True)
     return vertices[used], numbered.reshape(-1, 3)

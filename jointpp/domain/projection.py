@@ -68,7 +68,8 @@ class Projection:
         return np.column_stack(self._transformer.transform(*points.T)) / 1000
 
     def inverse(self, places: np.ndarray) -> np.ndarray:
-        return np.column_stack(self._transformer.transform(*(1000 * places.T), direction="INVERSE"))
+        east, north = 1000 * places.T
+        return np.column_stack(self._transformer.transform(east, north, direction="INVERSE"))
 
     def of_shapes(self, shapes: Any) -> Any:
         """Around a pole an outline folds onto itself, and is mended."""

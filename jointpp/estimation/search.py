@@ -56,7 +56,7 @@ class Search:
 
     def runners_up(self) -> list[JointModel]:
         """The other maxima that came close, each once."""
-        found, last = [], 0.0
+        found, last = list[JointModel](), 0.0
         for behind, model in sorted(self._beaten, key=lambda pair: pair[0]):
             if last + _SAME_MAXIMUM < behind < _RUNNER_UP:
                 found, last = [*found, model], behind

@@ -14,6 +14,7 @@ from jointpp.model.part import Part
 _POOLED_STEPS = 40
 _LIGHTER = 0.1  # means start with this share of the smoothing that the pooled fit chose
 _STIFFER = 3.0  # and effects that are curves with this multiple of it
+_GLIMPSE = 0.25  # the average window's share of the domain
 
 
 @torch.no_grad()
@@ -27,8 +28,9 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
             break
 
     smoothing, spreads = dict[str, float](), []
+    glimpsed = events.exposures().mean() < _GLIMPSE * model.measure
     for part, curve, own in zip(model.parts, curves, pooled, strict=True):
-        variances, axes = curve.principal_axes(*own)
+        variances, axes = curve.principal_axes(*own, glimpsed)
         part.frame.move_to(axes[:, : part.components])
         spreads.append((variances[: part.components] / 2).clamp(min=0).sqrt() + 0.01 * part.norm)
         smoothing |= part.first_smoothing(events)
@@ -82,10 +84,15 @@ class _PooledCurve:
         self.smoothing = min(before * max(freedom / max(cost, 1e-8), 0.05), 60 * light)
         return max(length, abs(np.log(self.smoothing / before)) / 5)
 
-    def principal_axes(self, residuals: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the subjects' departures from the mean, each found by one smoothed Newton step. Largest first."""
+    def principal_axes(self, residuals: Tensor, curvature: Tensor, glimpsed: bool) -> tuple[Tensor, Tensor]:
+        """Of the subjects' departures from the mean, each found by one smoothed Newton step. Largest first.
+
+        If subjects are only `glimpsed`, those show where their windows are. The smoothest functions then stand in.
+        """
         ridge = self.size * (0.05 + 0.5 * self.stiffness * self.roughness)
         departures = torch.linalg.solve(curvature + ridge.diag(), (residuals - residuals.mean(0)).T)
+        if glimpsed:
+            return departures.square().mean(1).cummin(0).values, torch.eye(len(departures)).to(departures)
         variances, axes = torch.linalg.eigh(departures @ departures.T / self.subjects)
         return variances.flip(0), axes.flip(1)
 

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from jointpp.data.events import Events
+from jointpp.experiments.outcomes import KINDS, reported
 
 _CELLS = {1: 1000, 2: 64}  # along each axis of the unit interval or square
 _MOST_EVENTS = 20_000  # in a study, on average
@@ -28,6 +30,10 @@ class Design:
     responses: int
     rhythm: bool  # whether each event is followed by a pause
     deaths: bool
+    kind: str = "normal"  # of the last response
+    effect_curve: bool = False  # whether that of the dose is fitted as one
+    varying: bool = False  # whether a covariate that changes at each visit moves the responses
+    mesh: bool = False
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Design":
@@ -37,6 +43,8 @@ class Design:
         dimension, subjects = 1 + int(rng.random() < 0.2), round(log_uniform(10, 500))
         true, fitted = [(1, 1), (1, 1), (1, 2), (2, 2)][rng.integers(4)]
         events = log_uniform(2, min(200, _MOST_EVENTS / subjects))
+        covariates, kind = bool(rng.random() < 0.35), str(rng.choice(list(KINDS))) if rng.random() < 0.12 else "normal"
+        shifted = 0.08 * (dimension == 1 and kind == "normal")
         return cls(
             dimension=dimension,
             subjects=subjects,
@@ -46,14 +54,16 @@ class Design:
             true_components=true,
             fitted_components=fitted,
             correlation=float(rng.choice([0, rng.uniform(-0.8, 0.8)], p=[0.2, 0.8])),
-            windows=bool(dimension == 1 and rng.random() < 0.4),
-            covariates=bool(rng.random() < 0.35),
-            outliers=str(
-                rng.choice(["none", "wide", "shifted"], p=[0.84, 0.08, 0.08] if dimension == 1 else [0.9, 0.1, 0])
-            ),
+            windows=bool(rng.random() < (0.4 if dimension == 1 else 0.12)),
+            covariates=covariates,
+            outliers=str(rng.choice(["none", "wide", "shifted"], p=[0.92 - shifted, 0.08, shifted])),
             responses=1 + int(rng.random() < 0.12),
             rhythm=bool(dimension == 1 and events < 20 and subjects * events > 300 and rng.random() < 0.25),
             deaths=bool(dimension == 1 and subjects > 80 and rng.random() < 0.15),
+            kind=kind,
+            effect_curve=bool(covariates and subjects > 40 and rng.random() < 0.2),
+            varying=bool(dimension == 1 and events < 20 and subjects * events > 100 and rng.random() < 0.08),
+            mesh=bool(dimension == 2 and rng.random() < 0.12),
         )
 
 
@@ -86,7 +96,7 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     if design.covariates:
         curves = [curve + 0.3 * roster[["dose"]].to_numpy() for curve in curves]
     intensity = design.events / share * density * np.exp(curves[0].clip(max=4))
-    rates = intensity * watched.any(0)
+    rates = intensity * (watched.any(0) if design.dimension == 1 else watched)
     if design.deaths:  # with a hazard ratio of e^0.5 for each unit of the first response
         hazard = np.cumsum(0.8 / side * np.exp(0.5 * curves[1].clip(max=4)) * watched, axis=1)
         alive = hazard < rng.exponential(size=(design.subjects, 1))
@@ -100,18 +110,24 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     length = 10 ** rng.uniform(-1, 3)
     points = length * (cells[cell] + rng.uniform(-0.499, 0.499, (len(cell), design.dimension)) / side)
     table = pd.DataFrame(points, columns=["a", "b"][: design.dimension]).assign(id=owner)
-    names = ["y", "z"][: design.responses]
+    names, table["x"] = ["y", "z"][: design.responses], rng.normal(size=len(cell))
     for name, curve in zip(names, curves[1:], strict=True):
-        values = _wave(cells, 2, rng)[cell] + curve[owner, cell] + rng.normal(0, rng.uniform(0.2, 1), len(cell))
+        values = _wave(cells, 2, rng)[cell] + curve[owner, cell] + 0.3 * design.varying * table.x.to_numpy()
         values += 15 * (owner == 0) * (design.outliers == "shifted")
-        table[name] = np.where(rng.random(len(cell)) < 0.3 * (name == "z"), np.nan, 10 ** rng.uniform(-1, 2) * values)
+        if name == names[-1] and design.kind != "normal":
+            values = reported(design.kind, values, rng)
+        else:
+            values = 10 ** rng.uniform(-1, 2) * (values + rng.normal(0, rng.uniform(0.2, 1), len(cell)))
+        table[name] = np.where(rng.random(len(cell)) < 0.3 * (name == "z"), np.nan, values)
 
     if design.rhythm:
         table = _with_pauses(table, length * 0.3 / design.events / (side * density @ density))
         rates *= len(table) / len(owner)
 
     options: dict[str, Any] = {"start": "start", "end": "end"} if design.windows or design.deaths else {}
-    options["terminal"] = "died" if design.deaths else None
+    if design.windows and design.dimension == 2:
+        options, roster["plot"] = {"window": "plot"}, shapely.box(length * roster.start, 0, length * roster.end, length)
+    options |= {"terminal": "died" if design.deaths else None, "varying": "x" if design.varying else None}
     events = Events.from_frame(
         table,
         subject="id",
@@ -185,7 +201,7 @@ def _scores(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
 
 def _roster(design: Design, rng: np.random.Generator) -> pd.DataFrame:
     """`dose` has an effect on every part. `site` has none, and its category "c" has one to three subjects."""
-    n, side = design.subjects, _CELLS[1]
+    n, side = design.subjects, _CELLS[design.dimension]
     start = rng.uniform(0, 0.3, n) * (rng.random(n) < 0.5)
     end = np.minimum(start + 0.05 + rng.exponential(0.8, n), rng.choice([1, 1, 0.7]))
     limits = np.round(side * np.array([start, end])) / side if design.windows else (0.0, 1.0)

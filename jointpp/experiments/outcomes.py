@@ -126,7 +126,7 @@ def _treated(fitter: Fitter, rng: np.random.Generator, curved: bool, share: floa
 
 
 def _dosed(fitter: Fitter, rng: np.random.Generator, subjects: int) -> dict[str, float]:
-    effects, row = fitter(dosed_sample(subjects, rng), components=(1, 1)).effects, {}
+    effects, row = fitter(dosed_sample(subjects, rng), components=(1, 1)).effects, dict[str, float]()
     for part, truth in (("intensity", DOSE_ON_RATE), ("response", DOSE_ON_RESPONSE), ("terminal", DOSE_ON_HAZARD)):
         row |= against(part, effects.loc[part, "dose"], truth)
     return row

@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
+from jointpp.basis import Mesh
 from jointpp.errors import InputError, check_count
+from jointpp.experiments import outcomes
 from jointpp.experiments.designs import Design, Sample, sample
 from jointpp.experiments.study import Fitter, Study
 from jointpp.model.latent import StudentT
@@ -23,6 +25,7 @@ _OFF_CENTRE = 0.5  # standard deviations, for the average score
 _COUNT_FACTOR, _LIMIT_FACTOR = 3, 10  # for the total expected count, and for a typical subject's upper limit
 _ASKED = 20  # subjects whose counts are predicted
 _FALSE_EFFECT = 1e-4  # p-value
+_VERTICES = 60
 
 
 def stress(study: Study, replicates: int, replay: int | None = None) -> dict[str, pd.DataFrame]:
@@ -74,10 +77,17 @@ def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _fitted(fitter: Fitter, design: Design, drawn: Sample) -> Fit:
-    """With Student-t scores for a subject far outside the others, memory for a rhythm, and otherwise the defaults."""
-    latent = StudentT() if design.outliers == "shifted" else None
+    """With the options that the design calls for, such as Student-t scores for a subject far outside the others."""
+    events = drawn.events
+    family = None if design.kind == "normal" else outcomes.KINDS[design.kind][0]()
     return fitter(
-        drawn.events, components=(design.fitted_components,) * 2, latent=latent, memory="gap" if design.rhythm else None
+        events,
+        components=(design.fitted_components,) * 2,
+        basis=Mesh(events.domain, _VERTICES) if design.mesh else None,
+        latent=StudentT() if design.outliers == "shifted" else None,
+        family={"z": family} if family is not None and design.responses > 1 else family,
+        memory="gap" if design.rhythm else None,
+        effect_curves="dose" if design.effect_curve else None,
     )
 
 

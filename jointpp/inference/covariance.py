@@ -102,9 +102,9 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: l
 
     # A varying covariate's value may be had by so few subjects that the fit follows them. It is known no better than
     # the model says.
-    for key in (key for key in chart.coordinates if key[1] == "varying"):
-        own = variance.diagonal()[chart.coordinates[key]]
-        own.copy_(own.maximum(curvature.diagonal()[chart.coordinates[key]]))
+    for effects in (own for (_, name), own in chart.coordinates.items() if name == "varying"):
+        own = variance.diagonal()[effects]
+        own.copy_(own.maximum(curvature.diagonal()[effects]))
     return variance
 
 

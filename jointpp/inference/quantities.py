@@ -84,7 +84,7 @@ def cross_table(model: JointModel, values: pd.Series, quantity: str) -> pd.DataF
 @torch.no_grad()
 def curve_table(model: JointModel, points: np.ndarray, average: bool = False) -> pd.DataFrame:
     """Each part's mean, components and effect curves. The means are for covariates at zero, or at their `average`."""
-    columns, design, values = {}, model.basis.at(points), model.values()
+    columns, design, values = dict[str, Tensor](), model.basis.at(points), model.values()
     for part in model.parts:
         names = [part.mean_name, *part.component_names, *part.effect_curve_names]
         columns |= dict(zip(names, (design @ curve_coefficients(part, values, average)).T, strict=True))

@@ -31,7 +31,8 @@ class Exposure:
         if isinstance(self.basis.domain, Region):
             return self._over_plots(self.basis.domain, windows)
         covered, low, high = cut_windows(self.basis.cells(self.refinement)[0], windows)
-        used = (low < high).any(0) | [False, not (low < high).any()]  # windows that start with the domain have one end
+        used = np.asarray((low < high).any(0))  # windows that start with the domain have one end
+        used[1] |= not used.any()
         rule = gauss_lobatto(low[:, used], high[:, used], self.basis.domain.order)
         points, weights = (x.reshape(len(windows), -1) for x in rule)
         ends = Rows(self.design(points.ravel()).unflatten(0, points.shape), self.basis.tensor(weights).log())
@@ -50,9 +51,9 @@ class Exposure:
 
     def _shared(self, covered: np.ndarray) -> list[Rows]:
         """The nodes that any of the windows covers, with no weight where a window does not: (windows, nodes)."""
-        used = covered.any(0)
+        used = np.flatnonzero(covered.any(0))
         offset = self.whole.offset[used] + self.basis.tensor(covered[:, used]).log()
-        return [Rows(self.whole.design[used], offset)] if used.any() else []
+        return [Rows(self.whole.design[used], offset)] if len(used) else []
 
     def _over_plots(self, region: Region, windows: np.ndarray) -> list[Rows]:
         tiles = self.basis.tiles(self.refinement)

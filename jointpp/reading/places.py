@@ -44,7 +44,7 @@ def with_coordinates(table: Table, options: Options) -> tuple[Table, Options]:
 def read_shapes(table: Table, name: str) -> np.ndarray:
     """Geometries, or their WKT or WKB. A missing cell is None."""
     column = table.column(name).to_numpy(dtype=object)
-    shapes = np.where(shapely.is_geometry(column), column, None)
+    shapes = np.where(shapely.is_geometry(column), column, np.array(None))
     for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
         coded = np.array([isinstance(cell, kind) for cell in column], dtype=bool)
         codes, distinct = pd.factorize(column[coded])

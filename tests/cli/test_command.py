@@ -156,3 +156,18 @@ def test_the_auction_experiments(command, shared_data):
     assert (table.loc["correlation"] - table.loc["correlation, paper"]).abs().max() < 0.07
     command("experiment=auction_forecast", "experiment.folds=2", *data)
     assert pd.read_csv("results/forecast_rmse.csv", index_col=0).joint["bid"] < 45
+
+
+def test_a_trial_with_two_families_and_a_treatment_curve(command):
+    words = "data=pbc data.response=[bili,hepato] family.hepato=bernoulli effect_curves=[trt] components=[1,1] starts=1"
+    code, output = command(*words.split())
+    assert code == 0 and all(text in output for text in ("Bernoulli hepato", "nu[bili]:trt"))
+
+
+def test_memory_and_death_from_the_command_to_a_forecast(command):
+    words = "data=pbc data.terminal=true memory=gap link=[value,rate] components=[1,1] starts=1"
+    code, output = command(*words.split())
+    assert code == 0 and "Hazard ratios for transplant" in output and "the gap since the last event" in output
+    words = "data=pbc data.terminal=true task=predict task.fit=results/fit.safetensors"
+    assert command(*words.split(), "task.history_until=1000", "task.points=[2000]", "output=later")[0] == 0
+    assert pd.read_csv("later/survival.csv").survival.between(0, 1).all()

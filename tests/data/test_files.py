@@ -145,7 +145,7 @@ def test_day_against_month_is_asked_for(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("Title\n\nid,t,y\n1,0.1,2\n\n1,0.2,<0.5\n", "'y'.*'<0.5' in row 6"),
+        ("Title\n\nid,t,y\n1,0.1,2\n\n1,0.2,low\n", "'y'.*'low' in row 6"),
         ('id,t,y\n1,0.1,2.5\n1,0.2,"2,5"\n1,0.3,3.5\n', "'2,5' in row 3"),
         ("id;t;y\n1;0;1.234\n1;1;987\n", "'1.234' in row 2.*decimal="),
         ('id,t,y\n1,0,"1,234"\n', "decimal="),

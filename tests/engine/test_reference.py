@@ -10,6 +10,7 @@ import torch
 from examples import Binary, clinic, unfitted
 from reference import log_marginal
 
+import jointpp as jp
 from jointpp.engine.hessian import exact_information
 from jointpp.estimation.objective import Objective
 
@@ -19,7 +20,10 @@ MODELS = {
     "gap": {"memory": ("gap",)},
     "last": {"memory": ("last",)},
     "competing causes": {"link": ("value", "slope", "rate")},
-    "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "family": {"z": Binary()}},
+    "counts": {"family": {"z": jp.NegativeBinomial()}},
+    "censored": {},
+    "varying": {"link": ("value",), "memory": ("gap",)},
+    "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "curves": ("dose",)},
 }
 
 
@@ -41,7 +45,13 @@ def study():
 
 def example(name):
     events = study() if "link" in MODELS[name] else replace(study(), terminal=None)
-    return unfitted(events, (1, {"y": 2, "z": 1}), **MODELS[name]), events
+    rows = np.arange(len(events.owner))
+    if name == "censored":
+        events = replace(events, censoring=np.column_stack([rows % 3 - 1, 0 * rows]).astype(np.int8))
+    if name == "varying":
+        events = replace(events, varying=pd.DataFrame({"x": np.where(rows % 4, np.cos(rows), np.nan)}))
+    skewed = name == "censored" or "family" in MODELS[name]  # whose plain version is slow with many scores
+    return unfitted(events, (1, {"y": 2 - skewed, "z": 1}), **MODELS[name]), events
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -67,7 +67,7 @@ def test_score_distribution(cls):
 @pytest.mark.parametrize("cls", built_in(jp.Family))
 def test_family(cls):
     family, predictor = cls(), torch.linspace(-1, 1, 7, dtype=torch.float64)[None]
-    responses = family.sample(predictor.expand(50_000, -1), np.random.default_rng(0))
+    responses = family.sample(predictor.expand(500_000, -1), np.random.default_rng(0))
     torch.testing.assert_close(responses.mean(0), family.mean(predictor)[0], atol=0.02, rtol=0)
     inputs = predictor, responses[:1], torch.ones_like(predictor)
     for closed, generic in zip(family(*inputs), jp.Family.forward(family, *inputs), strict=True):
