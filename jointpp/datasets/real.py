@@ -57,8 +57,8 @@ def nafld(*, response: str | Sequence[str] = "hdl", terminal: bool = False) -> E
     """Routine test results of 17,549 people in Rochester, Minnesota (Allen and others, 2018; R's survival::nafld).
 
     Time is in years from entry, and results from outside follow-up are left out. `response` names one test or lists
-    several, such as "hdl", "chol", "sbp" and "dbp"; each is logged. The covariates are `age` at entry and `male`.
-    `terminal` adds the deaths.
+    several: "hdl", "sbp" or "fib4", each logged. (The file's "chol" and "dbp" repeat the first two.) The covariates are
+    `age` at entry and `male`. `terminal` adds the deaths.
     """
     if terminal not in (True, False):
         raise InputError(f"terminal must be true or false for nafld; got {terminal!r}.")

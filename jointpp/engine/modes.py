@@ -92,9 +92,10 @@ class Expansion(NamedTuple):
 def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
     """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
 
-    The error left is of the order of the last Newton decrement.
+    The error left is of the order of the last Newton decrement. From the modes at nearby parameters that shrinks with
+    the square of the distance, so an optimiser needs no `exact` search: its last, short steps are exact anyway.
     """
-    tolerance = 1e-10 if exact else 1e-5
+    tolerance = 1e-10 if exact else 1e-3
     folded, terms = [term for term in terms if term.quadratic], [term for term in terms if not term.quadratic]
     at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
     e, best, size = start, None, 1 + at_start.value.abs()  # f is rounded relative to its size at the start

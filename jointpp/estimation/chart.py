@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacrev
+from torch.func import vmap
 
 from jointpp.engine.hessian import exact_information
 from jointpp.estimation.objective import Likelihood, Objective
@@ -17,7 +17,7 @@ from jointpp.parallel import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
 LARGE = 400  # coordinates, beyond which the algebra outweighs the overhead of calling it
-_STEP = 1e-5  # of the finite differences in the other parameters, which are of order one
+_STEP = 1e-4  # of the finite differences in the other parameters, which are of order one
 
 
 class Point(NamedTuple):
@@ -77,13 +77,17 @@ class Chart:
         values = {key: patch.unknown.value() for key, patch in self.patches.items()}
         inputs = self.model.inputs_of(values)
         likelihood = self.objective.likelihood(inputs.detach()[: self.theta.numel()].view_as(self.theta), start)
-        penalties = [(patch.unknown.penalty, values[key]) for key, patch in self.patches.items()]
-        penalty = torch.stack([self.objective.smoothing[p.name] * p.of(value) for p, value in penalties if p]).sum()
-        # The engine has the likelihood's gradient in its inputs. Autograd carries it back, through geotorch.
+        # The gradients in the inputs and the penalised values are known. Autograd carries them back through geotorch.
+        value, outputs, slopes = likelihood.value, [inputs], [likelihood.gradient]
+        for key, patch in self.patches.items():
+            if (penalty := patch.unknown.penalty) and values[key].requires_grad:
+                slope = -self.objective.smoothing[penalty.name] * penalty.gradient(values[key].detach())
+                value += float((slope * values[key].detach()).sum()) / 2
+                outputs, slopes = [*outputs, values[key]], [*slopes, slope]
         moving = [patch for patch in self.patches.values() if len(patch.free)]
-        gradients = torch.autograd.grad(likelihood.gradient @ inputs - penalty, [patch.parameter for patch in moving])
+        gradients = torch.autograd.grad(outputs, [patch.parameter for patch in moving], slopes)
         gradient = torch.cat([own.flatten()[patch.free] for patch, own in zip(moving, gradients, strict=True)])
-        return Point(x, likelihood.value - penalty.item(), gradient, likelihood)
+        return Point(x, value, gradient, likelihood)
 
     def at_centre(self) -> Point:
         """The point x = 0, under the objective's present smoothing."""
@@ -163,12 +167,13 @@ class Chart:
         return total
 
     @cached_property
+    @torch.enable_grad()
     def _derivatives(self) -> tuple[Tensor, Tensor]:
         """For the likelihood's gradient g: the Hessian of g · inputs(x) in x, and its mixed derivative in x and g."""
-
-        def linear(x: Tensor, gradient: Tensor) -> Tensor:
-            steps = zip(self.patches.items(), x.split(self.sizes), strict=True)
-            return gradient @ self.model.inputs_of({key: patch.near(own) for (key, patch), own in steps})
-
-        with torch.no_grad():
-            return jacrev(grad(linear), argnums=(0, 1))(torch.zeros_like(self.scale), self.likelihood.gradient)
+        x, g = torch.zeros_like(self.scale).requires_grad_(), self.likelihood.gradient.clone().requires_grad_()
+        steps = zip(self.patches.items(), x.split(self.sizes), strict=True)
+        inputs = self.model.inputs_of({key: patch.near(own) for (key, patch), own in steps})
+        (slope,) = torch.autograd.grad(inputs, x, g, create_graph=True)
+        return vmap(lambda row: torch.autograd.grad(slope, (x, g), row, materialize_grads=True))(
+            torch.eye(len(x)).to(x)
+        )

@@ -78,12 +78,13 @@ class Objective:
     def summed(self, of_batch: Callable[[Laplace, Posterior, Tensor], Tensor], theta: Tensor, at: Likelihood) -> Tensor:
         """The engine's `information` or `exact_information`, for the mean log-likelihood."""
 
-        @torch.no_grad()
+        @torch.inference_mode()
         def own(number: int) -> Tensor:
             batch = self.batches[number]
             return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch))
 
-        return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads))
+        total = theta.new_zeros(theta.numel(), theta.numel())
+        return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads), total)
 
     def information(self, theta: Tensor, at: Likelihood) -> Tensor:
         """`summed` for the engine's `information`. A costly one is kept until Θ has moved enough to change it."""

@@ -14,6 +14,7 @@ TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the
 _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
 _STALLED = 0.05  # the share of its promised gain under which a round has stalled
+_MISLED = 0.5  # and under which the curvature that promised it was wrong
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
 _ROUGH = 0.1  # and while that goes on, a round can stop this short of it
 _STALE = 1.0  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
@@ -50,7 +51,7 @@ def maximise(
     round that began close to a maximum.
     """
     n = objective.subjects
-    enough, measured_at, damping = max(tolerance / n, 1e-11), -math.inf, _DAMPING
+    enough, measured_at, damping, near = max(tolerance / n, 1e-11), -math.inf, _DAMPING, True
     likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
     for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
@@ -66,7 +67,7 @@ def maximise(
         if not curvature.isfinite().all():
             break
         metric = Metric(chart.penalised(curvature), chart)
-        near = n * metric.gain(point) < _NEAR
+        was_near, near = near, n * metric.gain(point) < _NEAR
         if tuned := tuner is not None and tuner(chart, metric, near):
             point, metric = chart.at_centre(), Metric(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
@@ -76,6 +77,8 @@ def maximise(
             # Where most of the promised gain lies along nearly flat directions, damping is what withholds it.
             stalled = reached.value - point.value < _STALLED * metric.gain(point)
             damping = damping / 30 if stalled else min(3 * damping, _DAMPING)
+            if near and (not was_near or reached.value - point.value < _MISLED * metric.gain(point)):
+                objective.remembered = None  # along nearly flat directions, a slightly stale curvature is far off
             if done and near and tolerance > TOLERANCE and not metric.saddle:
                 return Maximum(reached.value, True, reached.likelihood)
             if reached is point and not tuned:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from jointpp.basis import Basis
+from jointpp.data.copies import copies
 from jointpp.data.covariates import column_names
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted
@@ -110,7 +111,9 @@ def _started_terminals(model: JointModel, events: Events, kinds: Sequence[str]) 
         return []
     if not (causes := events.causes):
         raise InputError(f"No follow-up ends in a terminal event in {events.labels.terminal!r}. Leave terminal out.")
-    links = links_to(kinds, model.intensity, dict(zip(events.labels.responses, model.responses, strict=True)))
+    # Links to two copies of a response would run off in opposite directions.
+    responses, repeats = zip(events.labels.responses, model.responses, strict=True), copies(events)
+    links = links_to(kinds, model.intensity, {name: part for name, part in responses if name not in repeats})
     terminals = [Terminal(model.basis, events.coding, cause, links) for cause in causes]
     for part in terminals:
         part.label = part.cause if len(causes) > 1 else None

@@ -34,6 +34,8 @@ class Frame(nn.Module):
         return _restored, (self.parametrizations.matrix[0].base, self.parametrizations.matrix.original)
 
     def forward(self) -> Tensor:
+        if self.columns and not torch.is_grad_enabled() and not self.parametrizations.matrix.original.any():
+            return self.parametrizations.matrix[0].base[:, : self.columns].clone()  # the map is slow, and idle here
         return self.matrix
 
     @torch.no_grad()

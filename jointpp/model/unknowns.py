@@ -21,6 +21,9 @@ class Penalty(NamedTuple):
     def of(self, value: Tensor) -> Tensor:
         return (self.roughness @ value.square()).sum()
 
+    def gradient(self, value: Tensor) -> Tensor:
+        return 2 * (self.roughness if value.ndim == 1 else self.roughness[:, None]) * value
+
 
 @dataclass
 class Unknown:

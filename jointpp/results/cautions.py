@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from jointpp.data.copies import copies
 from jointpp.data.events import Events
 from jointpp.errors import counted, some
 from jointpp.estimation.symptoms import allowed_drift
@@ -49,7 +50,7 @@ def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
     return found
 
 
-def family_advice(events: Events, family: Any) -> list[str]:
+def response_advice(events: Events, family: Any) -> list[str]:
     names, advice = events.labels.responses, []
     for name, own, values in zip(
         names, each("family", family, names, optional=True), events.measurements.T, strict=True
@@ -61,7 +62,12 @@ def family_advice(events: Events, family: Any) -> list[str]:
                 f"{name!r} is only ever 0 or 1, which Gaussian noise does not suit. Fit with family={python} "
                 f"(family{command}=bernoulli)."
             )
-    return advice
+    unlinked = " No hazard is linked to it." * bool(events.causes)
+    return advice + [
+        f"{copy!r} only repeats {original!r}. Each measurement then counts twice, so the scores' variances are too "
+        f"large and the intervals too narrow.{unlinked} Leave it out."
+        for copy, original in copies(events).items()
+    ]
 
 
 def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:

@@ -28,7 +28,7 @@ from jointpp.options import (
     check_smoothing,
 )
 from jointpp.parallel import Workers, one_thread
-from jointpp.results.cautions import family_advice
+from jointpp.results.cautions import response_advice
 from jointpp.results.fit import Fit
 from jointpp.results.record import Record
 
@@ -75,7 +75,7 @@ def fit(
     terms = _terms(memory, link, effect_curves)
     settings = _settings(events, basis, smoothing, latent, family, independent, starts, seed, *terms)
     counts: Any = check_components(components)
-    notes, advice = [], family_advice(events, settings.family)
+    notes, advice = [], response_advice(events, settings.family)
     for text in advice:
         warnings.warn(text, stacklevel=3)
     if basis is None and settings.smoothing is None and isinstance(settings.basis, BSpline):

@@ -68,3 +68,11 @@ def test_each_response_has_its_own_family_and_smoothing_in_the_plane():
 def test_options_by_response_are_checked(both, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.fit(both.events, **options)
+
+
+def test_a_response_that_repeats_another_is_named_and_gets_no_link():
+    events = clinic(100, death=True, second=True)
+    events = replace(events, responses=events.responses[:, :1] * [1, 18])
+    with pytest.warns(UserWarning, match="'z' only repeats 'y'"):
+        fit = jp.fit(events, (0, 1), starts=1)
+    assert fit.converged and fit.effects.loc["terminal"].index.tolist() == ["value[y]"]
