@@ -10,21 +10,22 @@ from jointpp.engine.sampling import sampled_log_prob
 from jointpp.model.joint import JointModel
 
 _ERROR = 0.05  # a subject, in the log density. Beyond this, standard deviations can be off by a tenth.
-_SUBJECTS_AND_DRAWS = {False: (40, 256), True: (300, 2048)}  # by whether any observations are skewed
+_FEWEST, _MOST, _EVENTS = 40, 300, 2000  # subjects, and their events, where any observations are skewed
+_DRAWS = {False: 256, True: 1024}
 
 
 def approximation(model: JointModel, events: Events, skewed: bool, rng: np.random.Generator) -> Finding | None:
     """The statistic is the mean absolute error of some subjects' log densities, against importance sampling."""
     if not model.score_names:
         return None
-    subjects, draws = _SUBJECTS_AND_DRAWS[skewed]
+    subjects = int(np.clip(skewed * _EVENTS * len(events) // len(events.owner), _FEWEST, _MOST))
     if subjects < len(events):
         events = events.select(rng.choice(events.subjects, subjects, replace=False))
     theta, differences = model.theta(), []
     for batch in model.batches(events):
         laplace = model.laplace(batch, theta)
         posterior, _ = laplace.solve()
-        differences.append(sampled_log_prob(laplace, posterior, draws) - posterior.log_prob)
+        differences.append(sampled_log_prob(laplace, posterior, _DRAWS[skewed]) - posterior.log_prob)
     errors = torch.cat(differences).abs().cpu().numpy()
     advice = (
         "Subjects have too few observations for so much variation, so Laplace's method is inexact and the scores' "

@@ -7,7 +7,7 @@ With the rows' slopes b, s = M b, v = b · s, and their log densities' third and
 The series is asymptotic. Where ε is large it overshoots, and a fit would run off to collect it, so it is bounded:
 
 - A subject with skewed observations, such as a few yes/no answers, gets ε / (1 + 4 |ε|). That follows the true error
-  for binary, count and censored responses, which levels off near a quarter as the scores' variance grows.
+  for binary, count and censored data, which levels off near a quarter as the scores' variance grows.
 - Any other gets tanh²(log w) tanh(ε): nothing at w = 1, which is the paper's Gaussian model, and most where a small
   precision leaves the rate with almost no prior.
 """
@@ -69,7 +69,7 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
     d3, d4, d5 = (torch.cat([skew[at] for skew in skews], dim=1) for at in (1, 2, 3))  # type: ignore[misc]
     across, within = covariance[:, :, :k], covariance[:, :k, :k]
     pairs = (b[:, None] * b).flatten(0, 1)  # b ⊗ b: (k², rows)
-    third = (d3 @ (b[:, None] * pairs).flatten(0, 1).T).unflatten(-1, (k, k * k))  # Σ d₃ b ⊗ b ⊗ b
+    third = (d3[:, None] * b) @ pairs.T  # Σ d₃ b ⊗ b ⊗ b: (J, k, k²)
     both = (within[:, :, None, :, None] * within[:, None, :, None, :]).flatten(3).flatten(1, 2)  # M ⊗ M
     t = (third * within.flatten(1)[:, None]).sum(-1)
     moved = (within * t[:, None]).sum(-1)

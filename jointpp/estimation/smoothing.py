@@ -17,7 +17,6 @@ from jointpp.estimation.symptoms import allowed_drift, drifts, hides, plunges
 _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
 _UPDATES = 60
-_IDLE = 0.01  # what an update may leave to gain in summed log-likelihood, and move nothing by a seventh of its error
 _LONGEST = 3.0  # step in log ξ
 
 
@@ -51,12 +50,9 @@ class FellnerSchall:
 
     def __init__(self, names: Iterable[str], grams: list[Tensor]) -> None:
         self.walks, self.grams, self.updates = {name: _Walk() for name in names}, grams, 0
-        self.idle = 0  # updates in a row
 
     def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
         objective, steps, costs = chart.objective, {}, {}
-        if self.idle >= 2:
-            return False
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
             root = metric.root[penalty.coordinates]
@@ -79,6 +75,4 @@ class FellnerSchall:
         self.updates += 1
         moved = {name: math.exp(max(-_LONGEST, min(step, _LONGEST))) for name, step in steps.items()}
         objective.smoothing = {name: xi * moved.get(name, 1) for name, xi in objective.smoothing.items()}
-        moves = objective.subjects * metric.gain(chart.at_centre()) > _IDLE or max(map(abs, steps.values())) > 0.3
-        self.idle = 0 if moves else self.idle + 1
         return True

@@ -12,6 +12,7 @@ from jointpp.limits import check_memory
 from jointpp.model.part import Part
 
 _WORKING = 2**18  # predictors that one Newton step on a batch may hold
+_WASTED = 1 / 12  # the share of those that may be padding, which costs about as much as one more batch
 _PADDED = 2**24  # entries of a batch's padded design
 
 
@@ -51,9 +52,9 @@ def _groups(counts: np.ndarray, predictors: np.ndarray, functions: int) -> Itera
     while len(order):
         candidates = order[: working // predictors[order[0]] + 1]
         taken = np.arange(1, len(candidates) + 1)
-        fits = (taken * np.maximum.accumulate(counts[candidates]) <= most_events) & (
-            taken * predictors[candidates] <= working
-        )
+        held = taken * predictors[candidates]
+        fits = (held <= working) & (held - predictors[candidates].cumsum() <= working * _WASTED)
+        fits &= taken * np.maximum.accumulate(counts[candidates]) <= most_events
         size = max(int(fits.sum()), 1)
         yield order[:size]
         order = order[size:]

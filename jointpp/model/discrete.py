@@ -67,7 +67,7 @@ class Poisson(Family):
         return [0.0]
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
-        mean, count = (predictor + weight.log()).exp(), weight * response
+        mean, count = weight * predictor.exp(), weight * response
         return Derivatives(count * predictor - mean - (count + 1).lgamma(), count - mean, -mean, -mean)
 
 
@@ -132,7 +132,7 @@ def _logistic(odds: Tensor, successes: Tensor, trials: Tensor, constant: Tensor 
     """Of constant + successes · log p + (trials - successes) · log(1 - p), in the log odds."""
     p, q = odds.sigmoid(), (-odds).sigmoid()
     second = -trials * p * q
-    value = constant + successes * odds - trials * torch.logaddexp(odds, torch.zeros_like(odds))
+    value = constant + successes * odds - trials * ((odds + odds.abs()) / 2 - p.maximum(q).log())
     return Derivatives(value, successes - trials * p, second, second * (q - p))
 
 

@@ -192,8 +192,7 @@ class Part(nn.Module, ABC):
     def theta(self, values: Values, factor: Tensor, earlier: dict[str, Tensor]) -> Tensor:
         """Its columns of Θ, (1 + c + p, width), given its rows of L and the columns of the parts before it."""
         loadings = (values[self.name, "components"] @ factor).T
-        effects = [self.effect_rows(values)] if self.covariates else []
-        curve = torch.cat([values[self.name, "mean"][None], *effects, loadings])
+        curve = torch.cat([values[self.name, "mean"][None], self.effect_rows(values), loadings])
         if (common := self.common(values)) is None:
             return curve
         return torch.cat([curve, pad(common[None], (0, 0, 0, len(curve) - 1))], dim=1)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from examples import clinic
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
@@ -165,9 +166,16 @@ def test_a_trial_with_two_families_and_a_treatment_curve(command):
 
 
 def test_memory_and_death_from_the_command_to_a_forecast(command):
-    words = "data=pbc data.terminal=true memory=gap link=[value,rate] components=[1,1] starts=1"
-    code, output = command(*words.split())
-    assert code == 0 and "Hazard ratios for transplant" in output and "the gap since the last event" in output
-    words = "data=pbc data.terminal=true task=predict task.fit=results/fit.safetensors"
-    assert command(*words.split(), "task.history_until=1000", "task.points=[2000]", "output=later")[0] == 0
+    events = clinic(80, death=True)
+    table = events.to_frame().assign(
+        end=events.windows[events.owner, 1], died=events.terminal.notna().to_numpy()[events.owner]
+    )
+    table.to_csv("all.csv")
+    table[table.id < 4].to_csv("new.csv")
+    data = "data=file data.subject=id data.point=t data.response=y data.domain=[0,1] data.end=end data.terminal=died"
+    data += " data.scheduled=first data.path="
+    code, output = command(*f"{data}all.csv memory=gap link=[value,rate] components=[1,1] starts=1".split())
+    assert code == 0 and "Hazard ratios for died" in output and "the gap since the last event" in output
+    task = "task=predict task.fit=results/fit.safetensors task.history_until=0.5 task.points=[0.8] output=later"
+    assert command(*f"{data}new.csv {task}".split())[0] == 0
     assert pd.read_csv("later/survival.csv").survival.between(0, 1).all()
