@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from scipy import stats
 
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
@@ -23,6 +25,7 @@ from jointpp.results.record import Record
 _NO_SIGNAL, _STRONG_SIGNAL = 1, 10
 _UNSEEN = 0.3  # a component's mean square where there are data, relative to that over the domain
 _FEW_SUBJECTS = 30
+_DOMINANT, _CHANCE = 0.2, 0.02  # one subject's share of a score's variance, and how seldom normal scores would give it
 
 
 def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
@@ -34,7 +37,7 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
     return [name for name, gone, vague, signal in scores if gone or signal < (_STRONG_SIGNAL if vague else _NO_SIGNAL)]
 
 
-def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
+def cautions(record: Record, uncertainty: Uncertainty, scores: pd.DataFrame) -> list[str]:
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
     found = [
         *record.advice,
@@ -43,6 +46,7 @@ def cautions(record: Record, uncertainty: Uncertainty) -> list[str]:
         *_of_effects(model),
         *(text for part in model.parts for text in _of_variances(part, record, model, negligible)),
         *_of_correlations(uncertainty, negligible),
+        *(_of_outliers(scores.drop(columns=negligible), record) if model.mixed == 1 else ()),
         *model.latent.cautions(),
     ]
     if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
@@ -167,3 +171,15 @@ def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterato
                     "bootstrap, or the correlation surface and the independence test, which do not depend on that "
                     "split."
                 )
+
+
+def _of_outliers(scores: pd.DataFrame, record: Record) -> Iterator[str]:
+    """Cochran's test. The sandwich cannot see how much rests on one subject, since the fit follows that subject."""
+    shares = scores**2 / (scores**2).sum()
+    if shares.size and (share := shares.max().max()) > _DOMINANT:
+        score = shares.max().idxmax()
+        if shares.size * stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
+            yield (
+                f"{share:.0%} of the variance of {score} comes from {record.labels.subject} {shares[score].idxmax()} "
+                "alone, so correlations with it may be far off. Check that subject, or use latent=StudentT()."
+            )

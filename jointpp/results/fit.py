@@ -324,7 +324,7 @@ class Fit:
 
     @property
     def _cautions(self) -> list[str]:
-        return cautions.cautions(self._record, self._uncertainty("sandwich"))
+        return cautions.cautions(self._record, self._uncertainty("sandwich"), self.scores())
 
     @cached_property
     def _residuals(self) -> pd.DataFrame:

@@ -74,3 +74,10 @@ def test_one_outlier_does_not_hide_a_correlation_under_student_t():
     events, correlation = sample(lambda rng, count: rng.random(count), correlation=0.7)
     fit = jp.fit(replace(events, responses=events.responses + 300 * (events.owner == 0)), (1, 1), latent=jp.StudentT())
     assert not fit.negligible and fit.cross_correlation.iloc[0, 0] == pytest.approx(correlation, abs=0.1)
+
+
+def test_a_subject_that_decides_a_variance_is_named():
+    events = jp.datasets.paper_design(40)
+    shifted = replace(events, responses=events.responses + 6 * (events.owner == 7))
+    assert f"comes from subject {events.subjects[7]} alone" in " ".join(jp.fit(shifted, (1, 1), starts=1).warnings)
+    assert "alone" not in " ".join(jp.fit(events, (1, 1), starts=1).warnings)
