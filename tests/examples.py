@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import torch
 import jointpp as jp
 from jointpp.estimation.request import Settings, requested_model
 from jointpp.experiments.clinic import Clinic
+from jointpp.experiments.outcomes import dosed_sample
 
 COLUMNS = {"subject": "id", "point": "t", "response": "y"}
 
@@ -82,3 +84,19 @@ def whole(fit, folder, points):
     assert 0.8 < len(simulated.owner) / len(fit.events.owner) < 1.25
     assert fit.bootstrap(2, "parametric").failed == 0
     return simulated
+
+
+def trial_with_everything(subjects=150):
+    """A censored and a yes/no response, an arm, a varying dose and deaths."""
+    events = dosed_sample(subjects, np.random.default_rng(0))
+    values, rng = events.responses.clip(min=-1.5), np.random.default_rng(1)
+    answers = rng.logistic(size=len(values)) < rng.normal(0, 2, subjects)[events.owner]
+    return replace(
+        events,
+        responses=np.column_stack([values, answers]),
+        censoring=np.column_stack([-1 * (values == -1.5), 0 * values]).astype(np.int8),
+        labels=replace(events.labels, response=("y", "z"), transform=(None, None)),
+        covariates=pd.DataFrame(
+            {"arm": pd.Categorical(np.array(["a", "b"])[np.arange(subjects) % 2])}, events.subjects
+        ),
+    )

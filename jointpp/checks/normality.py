@@ -69,7 +69,7 @@ def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.
     if part.family.noise_sd() is not None:
         advice = (
             f"The noise of {name} has heavy tails, so limits for a new observation are too narrow. Look for errors in "
-            "the data, or try transform='log'."
+            "the data" + (", or try transform='log'." if name in data.events.labels.responses else ".")
         )
         yield Finding(max(stats.kurtosis(normal), 0) / 3, _NOISE_TAILS, stats.jarque_bera(normal).pvalue, advice)
     elif part.family.holds == Poisson.holds:

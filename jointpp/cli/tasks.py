@@ -1,6 +1,7 @@
 """What the command does with its settings: fit, select, predict or experiment."""
 
 import json
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,15 +35,20 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
     result = fit(events, settings["components"], independent=settings["independent"], **build_model(settings, events))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
+        grid = events.domain.grid(201 if events.domain.dimension == 1 else 1000)
         tables = {
             "cross_covariance": result.cross_covariance.rename_axis("score"),
             "cross_correlation": result.cross_correlation.rename_axis("score"),
             "estimates": result.intervals(),
-            "curves": result.bands(events.domain.grid(201 if events.domain.dimension == 1 else 1000)),
+            "curves": result.bands(grid),
+            "compared_means": result.compare_means(grid),
+            "compared_effects": result.compare_effects(),
             "scores": result.scores().assign(weight=result.weights()),
         }
         _write_tables(stage, tables | {"checks": result.checks()})
         say(result.summary())
+        for sentence in result.findings():
+            say("\n" + textwrap.fill(sentence, 110, initial_indent="Finding: ", subsequent_indent=" " * 9))
         if replicates := settings["task"].get("bootstrap"):
             draws = result.bootstrap(
                 replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"]

@@ -168,7 +168,7 @@ class Chart:
 
     @cached_property
     @torch.enable_grad()
-    def _derivatives(self) -> tuple[Tensor, Tensor]:
+    def _derivatives(self) -> tuple[Tensor, ...]:
         """For the likelihood's gradient g: the Hessian of g · inputs(x) in x, and its mixed derivative in x and g."""
         x, g = torch.zeros_like(self.scale).requires_grad_(), self.likelihood.gradient.clone().requires_grad_()
         steps = zip(self.patches.items(), x.split(self.sizes), strict=True)

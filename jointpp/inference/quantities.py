@@ -137,3 +137,12 @@ def canonical_correlations(model: JointModel) -> np.ndarray:
     variances, axes = torch.linalg.eigh(matrix[v, v])
     whitened = axes * variances.clamp(min=1e-300).rsqrt() * (variances > 1 - BOUNDARY)
     return torch.linalg.svdvals(matrix[u, v] @ whitened).clamp(max=1).cpu().numpy()
+
+
+@torch.no_grad()
+def score_sizes(model: JointModel, shares: pd.DataFrame) -> pd.Series:
+    """Each score's sd times its component's root mean square, under these weights for each part at some points."""
+    design = model.basis.at(np.array(shares.index.tolist()))
+    squares = [model.basis.tensor(shares[part.name].to_numpy()) @ (design @ part.frame()) ** 2 for part in model.parts]
+    sizes = (torch.cat(squares) * model.covariance().diagonal()).sqrt()
+    return pd.Series(sizes.tolist(), model.score_names, float, "score_size")

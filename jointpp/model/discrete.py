@@ -22,6 +22,7 @@ class Bernoulli(Family):
     """1 with probability 1 / (1 + exp(-predictor)), and otherwise 0."""
 
     closed_form, holds, predictor_words, mean_words = True, "0 or 1", "the log odds of {}", "probability of {}"
+    ratio_words = "odds of {}"
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         return logsigmoid((2 * response - 1) * predictor).where((response == 0) | (response == 1), -math.inf)
@@ -47,6 +48,7 @@ class Poisson(Family):
     """Counts with mean exp(predictor)."""
 
     closed_form, holds, predictor_words, mean_words = True, "whole numbers from 0", "the log mean of {}", "mean of {}"
+    ratio_words = "mean {}"
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         return _of_counts(response, response * predictor - predictor.exp() - (response + 1).lgamma())
@@ -76,6 +78,7 @@ class NegativeBinomial(Family):
     """Counts with mean m = exp(predictor) and variance m + dispersion · m². A fit estimates the dispersion."""
 
     holds, predictor_words, mean_words = Poisson.holds, Poisson.predictor_words, Poisson.mean_words
+    ratio_words = Poisson.ratio_words
 
     def __init__(self, dispersion: float = 0.5) -> None:
         super().__init__()

@@ -25,6 +25,7 @@ class Family(nn.Module, ABC):
     holds: ClassVar[str] = ""  # which whole numbers, if it is a family for such
     predictor_words: ClassVar[str] = "{}"  # for the predictor, and for `mean`, given the response's name
     mean_words: ClassVar[str] = "{}"
+    ratio_words: ClassVar[str] = ""  # for what the predictor is the logarithm of, if it is one
 
     @abstractmethod
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:

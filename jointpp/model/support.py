@@ -40,6 +40,12 @@ class Support(NamedTuple):
         return self.seen[KDTree(_rows(self.places, self.domain)).query(_rows(points, self.domain))[1]]
 
 
+def nearest_shares(points: np.ndarray, places: np.ndarray, domain: Domain) -> np.ndarray:
+    """The share of the points that is nearest to each of these places."""
+    nearest = KDTree(_rows(places, domain)).query(_rows(thinned(points), domain))[1]
+    return np.bincount(nearest, minlength=len(places)) / len(nearest)
+
+
 def _rows(points: np.ndarray, domain: Domain) -> np.ndarray:
     return points[:, None] if points.ndim == 1 else domain.project(points)
 

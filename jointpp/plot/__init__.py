@@ -1,10 +1,13 @@
 """Pictures of the data and of a fit, one panel each.
 
 Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
-`__all__` has those that suit any fit. The others need memory, a terminal event, covariates or a mesh.
+`__all__` has those that are one panel for any fit. The others need memory, a terminal event, covariates or a mesh, or
+are a row of maps in the plane.
 """
 
 from jointpp.plot.association import correlation_surface, correlations, scores
+from jointpp.plot.comparison import compare_effects as compare_effects
+from jointpp.plot.comparison import compare_means as compare_means
 from jointpp.plot.covariates import effect_curve as effect_curve
 from jointpp.plot.covariates import groups as groups
 from jointpp.plot.curves import component, effect, intensity, response, smoothing

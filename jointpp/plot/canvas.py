@@ -109,7 +109,9 @@ def colours(name: str) -> Colormap:
     return pyplot.get_cmap(name).with_extremes(bad="#D4D4D4")
 
 
-def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str, diverging: bool = False) -> None:
+def paint(
+    ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str | None, diverging: bool = False
+) -> None:
     """Colour the region by the value at the nearest of these points, and leave it grey where that is NaN."""
     (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
     points = np.where((points < left) & [True, False], points + 360, points)  # across the date line
@@ -124,7 +126,23 @@ def paint(ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: 
         interpolation="bilinear",
     )
     image.set_clip_path(outline)
-    colour_bar(ax, image, label)
+    if label is not None:
+        colour_bar(ax, image, label)
+
+
+def maps_in_a_row(
+    ax: Axes | None, maps: dict[str, np.ndarray], labels: Labels, region: Region, points: np.ndarray, label: str
+) -> Figure:
+    """On one colour scale, in the place of `ax`. `maps` has each one's title and its values at the points."""
+    if ax is None:
+        axes = new_axes(len(maps))
+    else:
+        axes = [ax.figure.add_subplot(cell) for cell in cast(Any, ax.get_subplotspec()).subgridspec(1, len(maps))]
+        ax.remove()
+    for own, (title, values) in zip(axes, maps.items(), strict=True):
+        paint(*map_panel(own, title, labels, region), points, values, label if own is axes[-1] else None)
+        own.images[-1].set_clim(*np.nanquantile(list(maps.values()), [0, 1]))
+    return figure(axes[0])
 
 
 def drawing_grid(domain: Domain) -> np.ndarray:

@@ -54,14 +54,8 @@ def groups(
         for group, rows in table.groupby(level=0, sort=False)
     }
     if isinstance(domain, Region):
-        if ax is not None:
-            raise InputError("In the plane this draws a map for each group, on a figure of its own. Leave ax out.")
-        limits = np.nanquantile([values[0] for values in means.values()], [0, 1])
-        for ax, (label, values) in zip(canvas.new_axes(len(means)), means.items(), strict=True):
-            canvas.paint(*canvas.map_panel(ax, label, fit.labels, domain), points, values[0], mean_axis(fit, part))
-            ax.images[-1].set_clim(*limits)
-        assert ax is not None
-        return canvas.figure(ax)
+        maps = {label: values[0] for label, values in means.items()}
+        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
     ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
     for at, (label, values) in enumerate(means.items()):
         canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])

@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Callable
+import warnings
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
@@ -16,7 +16,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from jointpp.plot.canvas import SIZE
 from jointpp.report import findings
 from jointpp.report.fonts import fonts_for
-from jointpp.report.panels import sections
+from jointpp.report.sections import Panel, sections
 from jointpp.results.fit import Fit
 from jointpp.results.writing import write_atomically
 
@@ -26,24 +26,29 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
     template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )
-    with style.context("default"), fonts_for(fit):
-        figures = {
-            title: [(_png(draw), text) for draw, text in panels] for title, panels in sections(fit).items() if panels
+    summary = fit.summary()
+    with style.context("default"), fonts_for(fit), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Forecasts carry")  # the page says so among its settings
+        drawn = {
+            title: [(block, list(map(_png, block.panels))) for block in blocks]
+            for title, blocks in sections(fit, summary).items()
         }
     page = template.render(
         fit=fit,
+        verdict=findings.verdict(fit, summary),
         headline=findings.headline(fit),
-        relations=findings.relations(fit),
-        summary=fit.summary(),
-        sections=figures,
+        findings=fit.findings(),
+        summary=summary,
+        sections=drawn,
         version=version("jointpp"),
     )
-    return write_atomically(path, page.encode())
+    return write_atomically(path, page.lstrip().encode())
 
 
-def _png(draw: Callable[..., Figure]) -> str:
-    figure, buffer = Figure(figsize=SIZE, dpi=140, layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
+def _png(panel: Panel) -> str:
+    size = SIZE[0] * (1 + panel.wide), SIZE[1]
+    figure, buffer = Figure(figsize=size, dpi=140, layout="constrained"), io.BytesIO()
+    panel.draw(ax=figure.subplots())
     ConstrainedLayoutEngine().execute(figure)  # left to `savefig`, the layout would cost a second drawing
     figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", metadata={"Software": None})

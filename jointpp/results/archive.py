@@ -20,7 +20,7 @@ class Archive(NamedTuple):
 
     def write(self, path: str | os.PathLike[str]) -> Path:
         tensors = {name: value.detach().cpu().contiguous().clone() for name, value in self.tensors.items()}
-        text = json.dumps(self.document)
+        text = json.dumps(self.document, default=lambda number: number.item())  # NumPy's own
         metadata = {"format": "jointpp", "version": str(self.version), "fit": text, "sha256": _digest(text, tensors)}
         return write_atomically(path, safetensors.torch.save(tensors, metadata))
 

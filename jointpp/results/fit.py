@@ -1,6 +1,5 @@
 """`Fit`: a thin front to estimation, inference and prediction, in the paper's form and the user's units."""
 
-import html
 import os
 from collections.abc import Iterable
 from functools import cached_property
@@ -19,7 +18,7 @@ from jointpp.errors import InputError, check_choice, check_fraction
 from jointpp.estimation import selection
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.request import Smoothing
-from jointpp.inference import effect_curves, quantities
+from jointpp.inference import effect_curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.independence import IndependenceTest, independence_test
@@ -29,9 +28,9 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import beliefs, counts, forecast, futures, residuals
-from jointpp.results import cautions, storage, summary
+from jointpp.results import cautions, findings, storage, summary
 from jointpp.results.new_subjects import comparable, note_carried_forward, watched_part
-from jointpp.results.record import Record
+from jointpp.results.record import PLACES, Record
 from jointpp.simulation.draw import simulate
 
 
@@ -99,6 +98,14 @@ class Fit:
         return pd.Series(self.model.covariance().diagonal().sqrt().tolist(), self.model.score_names, float, "score_sd")
 
     @property
+    def score_size(self) -> pd.Series:
+        """How far one standard deviation of each score moves its curve, as a root mean square over the data.
+
+        For a response that is in its own units, after any transform. For the events it is the log of a rate ratio.
+        """
+        return quantities.score_sizes(self.model, self.data_share)
+
+    @property
     def variance_share(self) -> pd.Series:
         """Each component's share of its part's variance."""
         return pd.Series(np.concatenate(selection.variance_shares(self.model)), self.model.score_names, name="share")
@@ -129,6 +136,14 @@ class Fit:
         """For each part, whether it has data near each point. Where it has none, its curves are extrapolations."""
         places = self._points(points)
         return pd.DataFrame({part.name: part.seen(places) for part in self.model.parts}, quantities.point_index(places))
+
+    @property
+    def data_share(self) -> pd.DataFrame:
+        """On an even grid, the share of each part's data that is nearest to each point."""
+        if self._record.shares:
+            return pd.DataFrame(self._record.shares, quantities.point_index(np.array(self._record.places)))
+        even = self.supported(self.model.basis.domain.grid(PLACES))  # a file of format 1 does not say
+        return even / even.sum()
 
     def scores(self, events: Events | None = None) -> pd.DataFrame:
         """Posterior means of the scores, for the fitted subjects or for those of `events`."""
@@ -174,6 +189,23 @@ class Fit:
         """
         groups, uncertainty = self._record.groups.get(covariate), self._uncertainty("sandwich")
         return effect_curves.group_means(uncertainty, covariate, groups, self._points(points), level)
+
+    @property
+    def has_comparison(self) -> bool:
+        """Whether the next two can be had. A file of format 1 needs its events for that."""
+        return self.events is not None or "_rivals" in vars(self)
+
+    def compare_means(self, points: Any, level: float = 0.95) -> pd.DataFrame:
+        """The mean response at average covariates three ways, each with limits.
+
+        `pooled` takes all measurements alike, `mixed` is a mixed model that ignores timing and terminal events, and
+        `joint` is this fit. All have its basis and smoothing. One that did not converge is NaN.
+        """
+        return rivals.compared_means(self.model, self._analyses, self._points(points), self._critical(level))
+
+    def compare_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The covariates' effects on the responses, in the three ways of `compare_means`."""
+        return rivals.compared_effects(self.model, self._analyses, self._critical(level))
 
     def independence_test(self) -> IndependenceTest:
         """Test Σ_uv = 0. Student-t scores share their scale even then, so for them it tests correlation only."""
@@ -280,6 +312,11 @@ class Fit:
         failed = self._checks.advice[~self._checks.passed]
         return [f"The {name} check failed. {advice}" for name, advice in failed.items()] + self._cautions
 
+    @one_thread()
+    def findings(self) -> list[str]:
+        """At most three plain sentences in the data's own names and units, the largest finding first."""
+        return findings.findings(self, self._uncertainty("sandwich"))
+
     def summary(self) -> summary.Summary:
         return summary.Summary.of(self, self._record, self._checks, self._cautions)
 
@@ -291,16 +328,15 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one file from which `jointpp.load` can summarise, score and predict. It holds no events."""
-        return storage.write(
-            path, storage.Stored(self.model, self._record, self._subjects, self._roots, self._test, self._checks)
-        )
+        found = self._roots, self._test, self._checks, self._rivals if self.has_comparison else {}
+        return storage.write(path, storage.Stored(self.model, self._record, self._subjects, *found))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"Fit(components={self.components}, {self.counts['subjects']:,} subjects, {state})"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        return self.summary()._repr_html_()
 
     @cached_property
     def _objective(self) -> Objective:
@@ -321,6 +357,19 @@ class Fit:
     def _checks(self) -> pd.DataFrame:
         with one_thread():
             return as_table({}) if self.events is None else run_checks(self._objective, self.events)
+
+    @cached_property
+    def _rivals(self) -> dict[str, rivals.Analysis]:
+        with one_thread():
+            joint = rivals.Analysis.of(self._uncertainty("sandwich"))
+            return rivals.rival_analyses(self._objective, self._data(), joint)
+
+    @property
+    def _analyses(self) -> dict[str, rivals.Analysis]:
+        return self._rivals | {"joint": rivals.Analysis.of(self._uncertainty("sandwich"))}
+
+    def _critical(self, level: float) -> float:
+        return self._uncertainty("sandwich").critical(level)
 
     @property
     def _cautions(self) -> list[str]:
@@ -390,6 +439,8 @@ def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Eve
     fit._roots, fit._test = stored.roots, stored.test
     if len(stored.checks):
         fit._checks = stored.checks
+    if stored.rivals:
+        fit._rivals = stored.rivals
     if events is not None:
         fit.events = fit._comparable(events)
         found = float(fit._posterior(fit.events).log_prob.sum())

@@ -1,6 +1,7 @@
 """The plain facts of a fit, which are saved as JSON."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from jointpp.data.labels import Labels
 from jointpp.estimation.estimate import Estimate
 from jointpp.estimation.request import Settings
 from jointpp.inference.effect_curves import groups_of
+from jointpp.model.support import nearest_shares
+
+PLACES = 201
 
 
 @dataclass(frozen=True)
@@ -33,20 +37,23 @@ class Record:
     notes: list[str]
     advice: list[str] = field(default_factory=list)  # warnings that the data called for
     groups: dict[str, list[float]] = field(default_factory=dict)  # the values at which to show numeric covariates
+    places: list[Any] = field(default_factory=list)  # an even grid
+    shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
 
     @classmethod
     def of(
         cls, result: Estimate, events: Events, settings: Settings, chosen_by: str, notes: list[str], advice: list[str]
     ) -> "Record":
         log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
+        places, parts = events.domain.grid(PLACES), result.objective.model.parts
         return cls(
-            converged=result.converged,
-            objective=float(log_prob.mean()) - result.objective.penalty(),
+            converged=bool(result.converged),
+            objective=float(log_prob.mean() - result.objective.penalty()),
             log_likelihood=float(log_prob.sum()),
             smoothing={name: float(xi) for name, xi in result.objective.smoothing.items()},
             smoothing_chosen_by=chosen_by,
             starts=int(settings.starts),
-            starts_at_best=result.starts_at_best,
+            starts_at_best=int(result.starts_at_best),
             seed=int(settings.seed),
             quadrature_error=result.quadrature_error,
             signals=result.signals,
@@ -60,4 +67,8 @@ class Record:
             notes=[*events.notes, *notes],
             advice=advice,
             groups=groups_of(events.covariates),
+            places=places.tolist(),
+            shares={
+                own.name: nearest_shares(own.observations(events)[1], places, events.domain).tolist() for own in parts
+            },
         )

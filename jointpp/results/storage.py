@@ -21,6 +21,7 @@ from jointpp.data.labels import Labels
 from jointpp.domain import Interval, Region
 from jointpp.errors import InputError
 from jointpp.inference.independence import IndependenceTest
+from jointpp.inference.rivals import RIVALS, Analysis
 from jointpp.model.censoring import Limit
 from jointpp.model.discrete import Bernoulli, NegativeBinomial, Poisson
 from jointpp.model.family import Normal
@@ -51,6 +52,7 @@ class Stored(NamedTuple):
     roots: dict[str, Tensor]
     test: IndependenceTest | None
     checks: pd.DataFrame
+    rivals: dict[str, Analysis]
 
 
 @torch.no_grad()
@@ -66,6 +68,8 @@ def write(path: str | os.PathLike[str], stored: Stored) -> Path:
         "subjects": torch.tensor(stored.subjects.to_numpy()),
         "subject_ids": torch.frombuffer(bytearray(listed.encode()), dtype=torch.uint8),
     }
+    for name, analysis in stored.rivals.items():
+        tensors |= _under(name, analysis._asdict())
     parts = []
     for at, part in enumerate(model.parts):
         description, own = _taken_apart(part)
@@ -132,7 +136,8 @@ class _Rebuilder:
         subjects = pd.DataFrame(self.tensors["subjects"].numpy(), ids, [*model.score_names, "weight"])
         record = Record(**facts | {"labels": labels})
         checks = as_table(self.document["checks"])
-        return Stored(model, record, subjects, self._within("root"), test and IndependenceTest(*test), checks)
+        rivals = {name: Analysis(**own) for name in RIVALS if (own := self._within(name))}
+        return Stored(model, record, subjects, self._within("root"), test and IndependenceTest(*test), checks, rivals)
 
     def _model(self) -> JointModel:
         document, shape = self.document, self.document["domain"]

@@ -1,5 +1,6 @@
 """The summary: as sections of tables, as text, and as JSON."""
 
+import html
 import math
 import textwrap
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,10 @@ import pandas as pd
 
 from jointpp.errors import counted
 from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
+from jointpp.model.part import Part
 from jointpp.model.terminal import Terminal
 from jointpp.results.record import Record
+from jointpp.results.units import Units
 
 if TYPE_CHECKING:
     from jointpp.results.fit import Fit
@@ -46,6 +49,19 @@ class Summary(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        def paragraph(lead: str, text: str) -> str:
+            return f"<p><strong>{html.escape(lead)}</strong> {html.escape(text)}</p>"
+
+        facts = self.facts | ({"Checks": f"passed: {', '.join(self.passed)}"} if self.passed else {})
+        rows = (
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(facts[name])}</td></tr>' for name in facts
+        )
+        blocks = [paragraph(f"The {name} check failed.", advice) for name, advice in self.failed.items()]
+        blocks += [f"<table>{''.join(rows)}</table>", paragraph("", self.test or "")]
+        blocks += [paragraph(title, "") + table.to_html(border=0) for title, table in self.tables.items()]
+        return "\n".join(blocks + [paragraph("Warning.", caution) for caution in self.cautions])
+
 
 def document(fit: "Fit") -> dict[str, Any]:
     """What `summary.json` holds."""
@@ -53,6 +69,7 @@ def document(fit: "Fit") -> dict[str, Any]:
     return {
         "failed_checks": summary.failed,
         "converged": fit.converged,
+        "findings": fit.findings(),
         "objective": fit.objective,
         "log_likelihood": fit.log_likelihood,
         **fit.counts,
@@ -62,6 +79,7 @@ def document(fit: "Fit") -> dict[str, Any]:
         "cross_correlation": fit.cross_correlation.to_numpy().tolist(),
         "standard_errors": fit.standard_errors().to_numpy().tolist(),
         "score_sd": fit.score_sd.to_dict(),
+        "score_size": fit.score_size.to_dict(),
         "score_correlation": fit.score_correlation.to_dict(),
         "variance_share": fit.variance_share.to_dict(),
         "noise_sd": noise.to_dict() if isinstance(noise, pd.Series) else None if math.isnan(noise) else noise,
@@ -80,6 +98,24 @@ def meaningful_pairs(fit: "Fit", quantity: str) -> pd.Series:
     names, negligible, pairs = fit.model.score_names, fit.negligible, score_pairs(fit.model)[quantity]
     meaningful = [names[first] not in negligible and names[second] not in negligible for first, second in pairs]
     return pd.Series(meaningful, pair_names(fit.model, pairs), bool)
+
+
+def effects_title(fit: "Fit", part: Part) -> str:
+    if isinstance(part, Terminal):
+        return f"Hazard ratios for {part.described(fit.labels)}"
+    return f"Effects on {part.title(fit.labels)}"
+
+
+def compared_table(fit: "Fit", part: Part) -> pd.DataFrame:
+    """One response's rows of `compare_effects`, formatted."""
+    rows, columns = fit.compare_effects(), {}
+    rows = rows[rows.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
+    for name in ("pooled", "mixed", "joint") if len(rows) else ():
+        own = {"estimate": rows[name], "se": (rows.joint_upper - rows.joint) / 2}
+        own |= {"lower": rows[f"{name}_lower"], "upper": rows[f"{name}_upper"], "p_value": np.nan}
+        cells = _formatted(pd.DataFrame(own))
+        columns[name] = cells.estimate + " " + cells["95% interval"]
+    return pd.DataFrame(columns)
 
 
 def _facts(fit: "Fit", record: Record) -> dict[str, str]:
@@ -148,13 +184,15 @@ def _tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         shown["How the responses are related to each other"] = correlations("response_correlation")
     if "score_sd" in groups:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
-        shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares)
+        sizes = fit.score_size
+        words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
+        shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
     for part in model.parts:
         if (quantity := effect_quantity(part)) in groups and isinstance(part, Terminal):
-            shown[f"Hazard ratios for {part.described(fit.labels)}"] = _hazard_ratios(part, groups[quantity])
+            shown[effects_title(fit, part)] = _hazard_ratios(part, groups[quantity])
         elif quantity in groups:
             table = _formatted(groups[quantity], tested=True).rename({c: f"{c} (average)" for c in part.curved})
-            shown[f"Effects on {part.title(fit.labels)}"] = table
+            shown[effects_title(fit, part)] = table
     if model.intensity.curved:
         tests = fit.constancy_tests()
         columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df, "p": tests.p_value.map(_p)}

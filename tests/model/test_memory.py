@@ -42,7 +42,7 @@ def test_the_true_effects_are_recovered(recalling):
         assert table.lower[row] < truth < table.upper[row] and table.se[row] < 0.1
     ratios = recalling.gap_effect([0.03, 0.08, 0.2]).ratio.to_numpy()
     assert ratios / ratios[-1] == pytest.approx([0.007, 0.5, 1], abs=0.12)
-    assert "through the last reading" in " ".join(findings.relations(recalling))
+    assert "through the last reading" in " ".join(findings.pathway_sentences(recalling))
 
 
 def test_simulations_keep_the_rhythm_and_the_counts(recalling):

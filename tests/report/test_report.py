@@ -71,7 +71,12 @@ def test_the_finding_follows_the_fit(fit):
 
 def test_a_loaded_fit_reports_without_its_events(fit, tmp_path):
     page = jp.load(fit.save(tmp_path / "fit")).report(tmp_path / "report.html").read_text()
-    assert "How subjects differ" in page and "<h2>The data" not in page and "<pre>Data" in fit._repr_html_()
+    assert "How subjects differ" in page and "<h2>The data" not in page and "bias the result" in page
+
+
+def test_a_notebook_shows_tables_with_the_users_text_escaped(awkward):
+    shown = awkward._repr_html_()
+    assert shown.count("<table") > 3 and "<pre" not in shown and "<b>" not in shown and "&lt;b&gt;price" in shown
 
 
 def test_the_page_in_a_browser_at_phone_width(awkward, tmp_path):
@@ -83,7 +88,8 @@ def test_the_page_in_a_browser_at_phone_width(awkward, tmp_path):
         """<iframe src="report.html" width="375" height="700" onload="
         const page = this.contentDocument, images = [...page.images];
         document.title = [images.filter(image => image.naturalWidth > 0).length, images.length,
-            page.documentElement.scrollWidth, page.querySelectorAll('b, i').length].join();
+            page.documentElement.scrollWidth, page.querySelectorAll('b, i').length,
+            [...page.links].filter(link => page.querySelector(link.hash)?.textContent == link.text).length].join();
         document.body.append(page.querySelector('h1').textContent)"></iframe>"""
     )
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -91,6 +97,6 @@ def test_the_page_in_a_browser_at_phone_width(awkward, tmp_path):
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    drawn, images, width, injected = map(int, re.search("<title>(.*)</title>", dom)[1].split(","))
-    assert drawn == images > 15 and width <= 375 and injected == 0
+    drawn, images, width, injected, links = map(int, re.search("<title>(.*)</title>", dom)[1].split(","))
+    assert drawn == images > 15 and width <= 375 and injected == 0 and links == 7
     assert "informative about " + RESPONSE.replace("<", "&lt;").replace(">", "&gt;") in dom

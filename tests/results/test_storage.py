@@ -3,13 +3,15 @@ import io
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import safetensors.torch
 import torch
-from examples import Binary, follow_up, from_rows
+from examples import Binary, follow_up, from_rows, trial_with_everything
 
 import jointpp as jp
+from jointpp.experiments.maps import northern_sample
 from jointpp.results import storage, writing
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -34,6 +36,31 @@ def test_every_format_version_opens(version):
     }
     assert found == {name: pytest.approx(values, rel=1e-4) for name, values in expected.items()}
     assert "StudentT" in fit.summary()
+
+
+def answers(fit, events, point):
+    tables = [fit.intervals(), fit.bands([point]), fit.compare_means([point]), fit.checks(), fit.score_size.to_frame()]
+    tables += [fit.predict(events, [point]), fit.scores(events)]
+    return np.concatenate([table.select_dtypes("number").to_numpy().ravel() for table in tables])
+
+
+@pytest.mark.filterwarnings("ignore:Forecasts carry")
+@pytest.mark.parametrize("name", ["trial", "map"])
+def test_format_2_opens_with_every_kind_of_part(name):
+    fit = jp.load(FIXTURES / f"format-2-{name}.safetensors")
+    events = trial_with_everything() if name == "trial" else northern_sample(np.random.default_rng(0), 30)
+    found = answers(fit, events.select([0, 1]), 0.5 if name == "trial" else (15, 60))
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / f"format-2-{name}.txt"), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Forecasts carry")
+def test_all_the_features_work_together(tmp_path):
+    events, options = trial_with_everything(80), {"memory": ["gap", "last"], "effect_curves": "arm", "starts": 2}
+    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0), family={"z": jp.Bernoulli()}, **options)
+    loaded, some = jp.load(fit.save(tmp_path / "fit")), events.select([0, 1])
+    assert fit.converged and loaded.findings() == fit.findings()
+    np.testing.assert_allclose(answers(loaded, some, 0.5), answers(fit, some, 0.5), atol=1e-9)
+    assert "Hazard ratios" in loaded.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_file_holds_no_events_and_takes_them_back(fit, events, tmp_path):
