@@ -120,4 +120,5 @@ def describe(fit: Fit, score: str, sign: float) -> str:
     against = -main * values / np.abs(values).max()
     if (against[clear] > 0.3).any():
         return f"{first} {where(main)} and {second} {where(-main)}"
-    return f"{first} throughout" if against.max() < -0.4 else f"{first}, mostly {where(main)},"
+    weakest = against.max() if points.ndim == 1 else np.quantile(against, 0.9)  # a map has its odd corners
+    return f"{first} throughout" if weakest < -0.4 else f"{first}, mostly {where(main)},"

@@ -177,11 +177,10 @@ class _Writer:
         for score in self.shown[part]:
             size = f"One standard deviation of it is typically {units.spread(fit.score_size[score])}"
             meaning = f"A high {score} means {findings.describe(fit, score, 1).rstrip(',')}. {size}."
-            shape = f"Its component, on the paper's scale, where the score's sd is {fit.score_sd[score]:.3g}."
-            block.panels += [
-                Panel(partial(plot.effect, fit, score), meaning),
-                Panel(partial(plot.component, fit, score), shape),
-            ]
+            block.panels.append(Panel(partial(plot.effect, fit, score), meaning))
+            if self.in_time:  # in the plane the two maps are the same but for their scale
+                shape = f"Its component, on the paper's scale, where the score's sd is {fit.score_sd[score]:.3g}."
+                block.panels.append(Panel(partial(plot.component, fit, score), shape))
         return block
 
     def _strongest_scores(self, pairs: list[tuple[str, str]]) -> Panel:

@@ -1,0 +1,1 @@
+"""The cases of benchmark.py. Each yields its lines of results."""

@@ -1,0 +1,44 @@
+"""Clocks, memory, and the fit that most cases time."""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jointpp as jp
+
+Options = argparse.Namespace
+Lines = Iterator[str]
+AUCTION_SMOOTHING, DESIGN_SMOOTHING = (1e-4, 1e-4, 1e-6, 1e-4), (1e-5, 1e-5, 1e-5, 1e-5)
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+
+
+def timed(
+    work: Callable[[], Any], repeats: int = 9, warm: bool = True, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
+    times, result = [], work() if warm else None
+    for _ in range(repeats):
+        started = clock()
+        result = work()
+        times.append(clock() - started)
+    return statistics.median(times), result
+
+
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    """For long work. A small fit first takes torch's own start-up out of it."""
+    jp.fit(jp.datasets.paper_design(40), (1, 1), starts=1).summary()
+    return timed(work, 1, warm=False)
+
+
+def single_fit(events: jp.Events, components: Any = (2, 2), smoothing: Any = DESIGN_SMOOTHING, **more: Any) -> jp.Fit:
+    fit = jp.fit(events, components, smoothing=smoothing, starts=1, **more)
+    if not fit.converged:
+        sys.exit(f"{events} did not converge")
+    return fit
+
+
+def peak(who: int = resource.RUSAGE_SELF) -> str:
+    return f"peak {resource.getrusage(who).ru_maxrss / (2**30 if sys.platform == 'darwin' else 2**20):.2f} GiB"
