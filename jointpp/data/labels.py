@@ -65,7 +65,7 @@ class Labels:
     def point_axis(self) -> str:
         since = f"since {re.sub('T00:00:00([-+].*)?$', '', self.origin)}" if self.origin else None
         scale = " ".join(filter(None, [self.time_unit, since]))
-        return ", ".join(self.point) + (f" ({scale})" if scale else "")
+        return ", ".join(self.point) + (f" ({scale})" if scale and (scale,) != self.point else "")
 
     def times(self, values: Any, name: str) -> np.ndarray:
         """An argument that holds numbers, dates or durations, as numbers on this clock.

@@ -41,12 +41,12 @@ def along_horseshoe(points: np.ndarray) -> np.ndarray:
     return np.where(x < 0, 0.5 * np.arctan2(y, np.abs(x)), np.sign(y) * (np.pi / 4 + x))
 
 
-def horseshoe_sample(rng: np.random.Generator, subjects: int = 60) -> Events:
-    """About 25 points each. A replicate's level has sd 0.3, and the noise 0.5."""
+def horseshoe_sample(rng: np.random.Generator, noise: float = 0.5, subjects: int = 60) -> Events:
+    """About 25 points each. A replicate's level has sd 0.3."""
     rate, level = rng.multivariate_normal([0, 0], [[0.09, 0.045], [0.045, 0.09]], subjects).T
     owner = np.arange(subjects).repeat(rng.poisson(24 * np.exp(rate)))
     points = horseshoe_region().sample(len(owner), rng)
-    values = along_horseshoe(points) + (level - level.mean())[owner] + rng.normal(0, 0.5, len(owner))
+    values = along_horseshoe(points) + (level - level.mean())[owner] + rng.normal(0, noise, len(owner))
     table = pd.DataFrame({"id": owner, "x": points[:, 0], "y": points[:, 1], "value": values})
     return Events.from_frame(table, subject="id", point=["x", "y"], response="value", domain=horseshoe_region())
 
@@ -82,8 +82,8 @@ def _basis(name: str, region: Region) -> Basis:
     return _BASES[name](region)
 
 
-def _around_the_bay(fitter: Fitter, rng: np.random.Generator, basis: str) -> dict[str, float]:
-    fit = fitter(horseshoe_sample(rng), components=(1, 1), basis=_basis(basis, horseshoe_region()))
+def _around_the_bay(fitter: Fitter, rng: np.random.Generator, basis: str, noise: float) -> dict[str, float]:
+    fit = fitter(horseshoe_sample(rng, noise), components=(1, 1), basis=_basis(basis, horseshoe_region()))
     grid = horseshoe_region().grid(3000)
     return {"root mean square error": np.sqrt(np.mean((fit.curves(grid).nu - along_horseshoe(grid)) ** 2))}
 

@@ -43,7 +43,8 @@ def tmb(options: Options, subjects: int | None = None) -> Lines:
         sys.exit(f"The objectives differ: {fit.objective} against TMB's {peer['objective']}")
     ratio, fewer = peer["seconds"] / ours, peer["gradients"] / gradients.call_count
     yield f"{events}: {ours:.3f} s; TMB {peer['seconds']:.1f} s, {peak(resource.RUSAGE_CHILDREN)}: {ratio:.0f} times"
-    yield f"{gradients.call_count} gradients against {peer['gradients']}: {fewer:.0f} times fewer, {ratio / fewer:.1f} times cheaper"
+    counts = f"{gradients.call_count} gradients against {peer['gradients']}"
+    yield f"{counts}: {fewer:.0f} times fewer, and each {ratio / fewer:.1f} times cheaper"
 
 
 def lme4(options: Options) -> Lines:
@@ -75,4 +76,4 @@ def rstanarm(options: Options) -> Lines:
     if abs(link.estimate - peer["mean"][0]) > peer["sd"][0]:
         sys.exit(f"The links differ: {link.estimate} against rstanarm's {peer['mean'][0]}")
     yield f"link {link.estimate:.3f} (se {link.se:.3f}) in {ours:.2f} s"
-    yield f"rstanarm {peer['mean'][0]} (sd {peer['sd'][0]}) in {peer['seconds']:.0f} s: {peer['seconds'] / ours:.0f} times"
+    yield f"rstanarm {peer['mean'][0]} (sd {peer['sd'][0]}), {peer['seconds']} s: {peer['seconds'] / ours:.0f} times"
