@@ -24,10 +24,14 @@ def test_a_pilot_and_threads_leave_the_maximum_as_it_was(monkeypatch):
     assert threaded.standard_errors().to_numpy() == pytest.approx(plain.standard_errors().to_numpy(), rel=0.01)
 
 
-def test_a_sharp_peak_gets_knots_only_where_windows_differ():
+def test_a_sharp_peak_gets_knots_unless_it_is_at_an_end_that_all_see():
     events, rng = follow_up(300)[1], np.random.default_rng(0)
     basis, inside = jp.BSpline(events.domain), np.abs(events.points - 0.4) < 0.2
     peaked = replace(events, points=np.where(inside, rng.normal(0.4, 0.01, len(inside)), events.points))
     finer, peaks = with_peaks(basis, peaked)
     assert peaks == pytest.approx([0.4], abs=0.005) and np.sum(np.abs(finer.knots - 0.4) < 0.05) == 5
-    assert with_peaks(basis, events) == with_peaks(basis, replace(peaked, windows=None)) == (basis, [])
+    assert len(with_peaks(basis, replace(peaked, windows=None))[1]) == 1
+    at_the_end = replace(
+        events, points=np.where(inside, 1 - rng.exponential(0.01, len(inside)), events.points), windows=None
+    )
+    assert with_peaks(basis, events) == with_peaks(basis, at_the_end) == (basis, [])
