@@ -62,10 +62,11 @@ def independence(study: Study, replicates: int, **levels: Any) -> dict[str, pd.D
 
 
 def _compared(
-    fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, alpha: float, knots: int
+    fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, alpha: float, knots: int | str
 ) -> Comparison:
     truth = paper_model(rate, alpha)
-    return Comparison(fitter(simulate(truth, subjects, rng), basis=BSpline((0, 1), knots)), truth)
+    basis = truth.basis if knots == "exact" else BSpline((0, 1), cast(int, knots))
+    return Comparison(fitter(simulate(truth, subjects, rng), basis=basis), truth)
 
 
 def _errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[str, float]:
