@@ -102,7 +102,7 @@ def _rejects(
 
 def _beside(table: pd.DataFrame, name: str, columns: dict[str, str]) -> pd.DataFrame:
     with (resources.files("jointpp.experiments") / "published" / name).open() as file:
-        published = pd.read_csv(file).assign(alpha=0.75, knots=5)
+        published = pd.read_csv(file).assign(alpha=0.75, knots=5).astype({"knots": object})
     keys = [*_SCENARIO, "quantity"]
     return table.merge(published[[*keys, *columns]].rename(columns=columns), "left", on=keys)
 
