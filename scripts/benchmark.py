@@ -11,19 +11,20 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from benchmarks import fits, peers, surroundings
-from benchmarks.measure import ONE_THREAD, peak
+from benchmarks.measure import ONE_THREAD, Lines, Options, peak
 
-NEED_R = {
+NEED_R: dict[str, Callable[[Options], Lines]] = {
     "tmb_auctions": peers.tmb,
     **{f"tmb_{n}": partial(peers.tmb, subjects=n) for n in (200, 2000)},
     **{case.__name__: case for case in (peers.lme4, peers.rstanarm)},
 }
 NEED_DATA = {"auctions", "tmb_auctions", "fires"}
-CASES = {
+CASES: dict[str, Callable[[Options], Lines]] = {
     **{case.__name__: case for case in (fits.auctions, fits.rochester, fits.three_responses, fits.memory)},
     **{case.__name__: case for case in (fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis)},
     **{str(n): partial(fits.scale, subjects=n) for n in (10_000, 100_000, 1_000_000)},

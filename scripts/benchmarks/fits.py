@@ -2,20 +2,12 @@
 
 import statistics
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import jointpp as jp
-from benchmarks.measure import (
-    AUCTION_SMOOTHING,
-    DESIGN_SMOOTHING,
-    Lines,
-    Options,
-    once,
-    peak,
-    single_fit,
-    timed,
-)
+from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, Lines, Options, once, peak, single_fit, timed
 from jointpp.experiments.clinic import Clinic
 
 
@@ -54,7 +46,7 @@ def three_responses(options: Options) -> Lines:
 
 
 def memory(options: Options) -> Lines:
-    def with_errors(events: jp.Events, **more: str) -> jp.Fit:
+    def with_errors(events: jp.Events, **more: Any) -> jp.Fit:
         fit = jp.fit(events, (1, 2), **more)
         fit.standard_errors()
         return fit
@@ -101,7 +93,7 @@ def large_basis(options: Options) -> Lines:
     yield f"{events}, 100 kernels: {to_summary(events, basis=jp.Radial(events.domain, 100), starts=1)}"
 
 
-def to_summary(events: jp.Events, **settings: object) -> str:
+def to_summary(events: jp.Events, **settings: Any) -> str:
     seconds, fit = once(partial(jp.fit, events, **settings))
     rest, _ = timed(fit.summary, 1, warm=False)
     return f"{fit} in {seconds:.1f} s, and {seconds + rest:.1f} s to the summary"

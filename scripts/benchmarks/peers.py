@@ -12,21 +12,12 @@ import numpy as np
 import pandas as pd
 
 import jointpp as jp
-from benchmarks.measure import (
-    AUCTION_SMOOTHING,
-    DESIGN_SMOOTHING,
-    Lines,
-    Options,
-    once,
-    peak,
-    single_fit,
-    timed,
-)
+from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, Lines, Options, once, peak, single_fit, timed
 from jointpp.estimation.objective import Objective
 
 
 def run_peer(script: str, *arguments: Any) -> dict[str, Any]:
-    command = ["Rscript", Path(__file__).parents[1] / "peers" / script, *map(str, arguments)]
+    command = ["Rscript", str(Path(__file__).parents[1] / "peers" / script), *map(str, arguments)]
     return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
@@ -49,8 +40,8 @@ def tmb(options: Options, subjects: int | None = None) -> Lines:
 
 def lme4(options: Options) -> Lines:
     events = jp.datasets.nafld()
-    line = {"basis": jp.BSpline(events.domain, knots=0, degree=1), "starts": 1}
-    ours, fit = once(lambda: jp.fit(events, (0, 2), **line))
+    line = jp.BSpline(events.domain, knots=0, degree=1)
+    ours, fit = once(lambda: jp.fit(events, (0, 2), basis=line, starts=1))
     errors, effects = timed(lambda: fit.effects, 1, warm=False)
     table = pd.DataFrame({"id": events.owner, "year": events.points, "level": events.responses})
     table.join(events.covariates.reset_index(drop=True), on="id").to_csv("events.csv", index=False)

@@ -12,12 +12,7 @@ import pandas as pd
 import pyarrow
 
 import jointpp as jp
-from benchmarks.measure import (
-    ONE_THREAD,
-    Lines,
-    Options,
-    timed,
-)
+from benchmarks.measure import ONE_THREAD, Lines, Options, timed
 
 
 def reading(options: Options) -> Lines:
