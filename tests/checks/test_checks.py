@@ -55,7 +55,8 @@ DEPARTURES = {
 def test_a_departure_fails_its_check_which_heads_the_summary(name):
     make, components, check, advice = DEPARTURES[name]
     events = make()
-    fit = jp.fit(events, components, starts=1, basis=jp.Radial(events.domain, 12) if name == "clusters" else None)
+    coarse = {"clusters": lambda: jp.Radial(events.domain, 12), "peak": lambda: jp.BSpline(events.domain, 5)}
+    fit = jp.fit(events, components, starts=1, basis=coarse[name]() if name in coarse else None)
     table = fit.checks()
     assert not table.passed[check] and table.advice.str.contains(advice)[check]
     assert fit.summary().startswith("FAILED") and fit.warnings[0].endswith(table.advice[~table.passed].iloc[0])
