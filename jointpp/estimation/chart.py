@@ -12,7 +12,7 @@ from jointpp.engine.hessian import exact_information
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.patches import patch_of
 from jointpp.model.joint import OTHERS
-from jointpp.model.unknowns import flatten
+from jointpp.model.unknowns import Penalty, flatten
 from jointpp.parallel import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
@@ -30,6 +30,7 @@ class Point(NamedTuple):
 class LocalPenalty(NamedTuple):
     """One penalty at x = 0, before ξ weights it."""
 
+    source: Penalty
     coordinates: slice
     value: float
     gradient: Tensor
@@ -81,7 +82,7 @@ class Chart:
         value, outputs, slopes = likelihood.value, [inputs], [likelihood.gradient]
         for key, patch in self.patches.items():
             if (penalty := patch.unknown.penalty) and values[key].requires_grad:
-                slope = -self.objective.smoothing[penalty.name] * penalty.gradient(values[key].detach())
+                slope = -self.objective.xi(penalty) * penalty.gradient(values[key].detach())
                 value += float((slope * values[key].detach()).sum()) / 2
                 outputs, slopes = [*outputs, values[key]], [*slopes, slope]
         moving = [patch for patch in self.patches.values() if len(patch.free)]
@@ -92,9 +93,10 @@ class Chart:
     def at_centre(self) -> Point:
         """The point x = 0, under the objective's present smoothing."""
         value, gradient = self.likelihood.value, self.likelihood.gradient @ self.jacobian
-        for name, penalty in self.penalties.items():
-            value -= self.objective.smoothing[name] * penalty.value
-            gradient[penalty.coordinates] -= self.objective.smoothing[name] * penalty.gradient
+        for penalty in self.penalties.values():
+            xi = self.objective.xi(penalty.source)
+            value -= xi * penalty.value
+            gradient[penalty.coordinates] -= xi * penalty.gradient
         return Point(torch.zeros_like(self.scale), value, gradient, self.likelihood)
 
     @property
@@ -151,6 +153,7 @@ class Chart:
     def penalties(self) -> dict[str, LocalPenalty]:
         return {
             penalty.name: LocalPenalty(
+                penalty,
                 self.coordinates[key],
                 float(penalty.of(patch.centre)),
                 *patch.penalty_derivatives(penalty.roughness),
@@ -162,8 +165,8 @@ class Chart:
 
     def penalised(self, curvature: Tensor) -> Tensor:
         total = curvature.clone()
-        for name, penalty in self.penalties.items():
-            total[penalty.coordinates, penalty.coordinates] += self.objective.smoothing[name] * penalty.hessian
+        for penalty in self.penalties.values():
+            total[penalty.coordinates, penalty.coordinates] += self.objective.xi(penalty.source) * penalty.hessian
         return total
 
     @cached_property

@@ -12,6 +12,7 @@ from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
 from jointpp.model.joint import JointModel
+from jointpp.model.unknowns import Penalty
 from jointpp.parallel import in_threads
 
 _COSTLY = 5e7  # subjects times the entries of the information
@@ -45,6 +46,9 @@ class Objective:
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""
         return replace(self, model=self.model.copy(), **changes)
+
+    def xi(self, penalty: Penalty) -> float:
+        return 1 / (2 * self.subjects) if penalty.prior else self.smoothing[penalty.name]
 
     def shares(self, batch: Batch) -> Tensor:
         return self.weights[batch.subjects] / self.subjects
@@ -109,4 +113,4 @@ class Objective:
     def penalty(self) -> float:
         """At the model's value."""
         unknowns = self.model.unknowns()
-        return sum(self.smoothing[u.penalty.name] * float(u.penalty.of(u.value())) for u in unknowns if u.penalty)
+        return sum(self.xi(u.penalty) * float(u.penalty.of(u.value())) for u in unknowns if u.penalty)

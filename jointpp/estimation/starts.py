@@ -39,7 +39,7 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
             smoothing[name] = _STIFFER * curve.smoothing * spread**2
         smoothing[part.components_name] = 3 * curve.stiffer * min(curve.size * float(variances[0]), 3.0) / n
     model.cholesky.copy_(torch.cat(spreads).diag() / model.latent.variance().sqrt())
-    penalties = [unknown.penalty.name for unknown in model.unknowns() if unknown.penalty]
+    penalties = [u.penalty.name for u in model.unknowns() if u.penalty and not u.penalty.prior]
     objective.smoothing = {name: given.get(name, smoothing[name]) for name in penalties}
 
 

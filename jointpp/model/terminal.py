@@ -19,9 +19,11 @@ from jointpp.errors import InputError, counted
 from jointpp.model.exposure import Exposure
 from jointpp.model.part import Part, spells_by_group
 from jointpp.model.spell_rules import spell_nodes, spell_rows, spell_sizes
-from jointpp.model.unknowns import Orthonormal, Unknown, Values
+from jointpp.model.unknowns import Orthonormal, Penalty, Unknown, Values
 
 _LEAST_EVENTS, _EVENTS_AN_EFFECT = 5, 3
+# The prior sd of a link, per `Link.spread`. Without one, a link to something in which subjects hardly differ runs off.
+LINK_PRIOR = 5.0
 _STEP = 1e-5  # of the domain, for the basis's slope
 
 
@@ -78,7 +80,8 @@ class Terminal(Part):
         mean, effects, no_components, *rest = super().unknowns()
         no_components.penalty = None
         scale = 1 / self.basis.tensor([link.spread for link in self.linked])
-        return [mean, effects, no_components, *rest, Unknown((self.name, "links"), self.links, scale)]
+        prior = Penalty(f"{self.name} links", (LINK_PRIOR * scale) ** -2, prior=True)
+        return [mean, effects, no_components, *rest, Unknown((self.name, "links"), self.links, scale, prior)]
 
     def theta(self, values: Values, factor: Tensor, earlier: dict[str, Tensor]) -> Tensor:
         level, varying = super().theta(values, factor, earlier).tensor_split([self.basis.size], dim=1)

@@ -13,10 +13,14 @@ Values = dict[Key, Tensor]
 
 
 class Penalty(NamedTuple):
-    """Σ roughness · value² down each column, which the criterion weights by the ξ of this name."""
+    """Σ roughness · value² down each column, which the criterion weights by the ξ of this name.
+
+    A `prior` has no ξ: its roughness is the precision of a Normal prior.
+    """
 
     name: str
     roughness: Tensor
+    prior: bool = False
 
     def of(self, value: Tensor) -> Tensor:
         return (self.roughness @ value.square()).sum()

@@ -18,6 +18,7 @@ from jointpp.model.choices import each
 from jointpp.model.family import Normal
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
+from jointpp.model.terminal import LINK_PRIOR
 from jointpp.results.record import Record
 
 # A variance's signal is its size in standard errors of a zero variance. One outlier can make its own standard error
@@ -25,6 +26,7 @@ from jointpp.results.record import Record
 _NO_SIGNAL, _STRONG_SIGNAL = 1, 10
 _UNSEEN = 0.3  # a component's mean square where there are data, relative to that over the domain
 _FEW_SUBJECTS = 30
+_VAGUE = 0.5  # a link's standard error, as a share of its prior's
 _DOMINANT, _CHANCE = 0.2, 0.02  # one subject's share of a score's variance, and how seldom normal scores would give it
 
 
@@ -44,6 +46,7 @@ def cautions(record: Record, uncertainty: Uncertainty, scores: pd.DataFrame) -> 
         *_of_the_search(record, model),
         *_of_the_penalty(record, model),
         *_of_effects(model),
+        *_of_links(uncertainty),
         *(text for part in model.parts for text in _of_variances(part, record, model, negligible)),
         *_of_correlations(uncertainty, negligible),
         *(_of_outliers(scores.drop(columns=negligible), record) if model.mixed == 1 else ()),
@@ -127,6 +130,17 @@ def _of_effects(model: JointModel) -> Iterator[str]:
             yield (
                 f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.lacking}. "
                 "Merge that group with another, or leave the covariate out."
+            )
+
+
+def _of_links(uncertainty: Uncertainty) -> Iterator[str]:
+    for part in uncertainty.model.terminals:
+        errors = zip(part.linked, uncertainty.changes[part.name, "links"].norm(dim=0), strict=True)
+        if vague := [link.name for link, se in errors if se * link.spread > _VAGUE * LINK_PRIOR]:
+            yield (
+                f"The data say little about the link of the {part.name} hazard to {some(vague)}: subjects hardly "
+                "differ in that, or it nearly repeats another link. Only a wide prior keeps the estimate finite, so "
+                "read nothing into it."
             )
 
 

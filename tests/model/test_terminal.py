@@ -21,6 +21,13 @@ def test_the_links_and_the_late_mean_are_recovered(dying):
     assert "Hazard ratios for died" in dying.summary() and dying.checks().passed.all()
 
 
+def test_a_link_to_a_slope_that_all_subjects_share_stays_finite_and_is_named(dying):
+    fit = jp.fit(clinic(death=True, second=True), (0, {"y": 2, "z": 1}), link=["value", "slope"], starts=1)
+    links = fit.effects.loc["terminal"]
+    assert fit.converged and (np.abs(links.estimate - [1, 0, 0.5, 0]) < 3 * links.se).all()
+    assert any("hazard to slope[z]:" in text for text in fit.warnings) and not dying.warnings
+
+
 def test_without_links_survival_is_that_of_competing_constant_hazards():
     rng, n = np.random.default_rng(0), 1500
     times = rng.exponential([1 / 0.6, 1 / 0.3], (n, 2))
