@@ -273,13 +273,20 @@ class Part(nn.Module, ABC):
         return design.T @ design * (len(points) / len(design))
 
 
-def ragged(owner: np.ndarray, subjects: int, groups: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each group, which cells of a table with a row per subject are filled, and by which of the sorted items."""
-    counts = np.bincount(owner, minlength=subjects)
+def ragged(
+    owner: np.ndarray, subjects: int, groups: list[np.ndarray], among: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each group, which cells of a table with a row per subject are filled, and by which of the sorted items.
+
+    `among` is a mask of the items to use.
+    """
+    items = None if among is None or among.all() else np.flatnonzero(among)  # an index of them all would be large
+    counts = np.bincount(owner if items is None else owner[items], minlength=subjects)
     firsts = np.cumsum(counts) - counts
     for group in groups:
         present = np.arange(max(counts[group].max(), 1)) < counts[group, None]
-        yield present, (firsts[group, None] + np.arange(present.shape[1]))[present]
+        own = (firsts[group, None] + np.arange(present.shape[1]))[present]
+        yield present, own if items is None else items[own]
 
 
 def padded(values: Tensor, present: np.ndarray, fill: float = 0.0) -> Tensor:

@@ -120,16 +120,17 @@ class Response(Part):
 
     def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
         self._check(events)
-        (owner, points), values, sides = self.observations(events), self._measured(events), self._sides(events)
-        states, filler = self.states(events), values[0] if len(values) else 0.0  # padding must be a valid response too
+        owner, points, values, sides = events.owner, events.points, self.column(events), self.sides(events)
+        states, measured = events.states(self.varying.coding if self.varying else ()), ~np.isnan(values)
+        filler = values[measured.argmax()] if measured.any() else 0.0  # padding must be a valid response too
 
-        def tables(rows: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
+        def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
             """For each group: the design and the responses of these rows, which cells they fill, and the rows."""
-            for present, own in ragged(owner[rows], len(events), groups):
-                design = padded(self.design(points[rows[own]], states[rows[own]]), present)
-                yield design, padded(self.basis.tensor(values[rows[own]]), present, filler), present, rows[own]
+            for present, own in ragged(owner, len(events), groups, among):
+                design = padded(self.design(points[own], states[own]), present)
+                yield design, padded(self.basis.tensor(values[own]), present, filler), present, own
 
-        for exact, censored in zip(tables(np.flatnonzero(sides == 0)), tables(np.flatnonzero(sides)), strict=True):
+        for exact, censored in zip(tables(measured & (sides == 0)), tables(measured & (sides != 0)), strict=True):
             design, responses, weight, level = self.family.condense(*exact[:2], self.basis.tensor(exact[2]))
             rows = [Rows(design, design.new_zeros(1), (responses, weight), self.family.quadratic)]
             design, limits, present, own = censored
