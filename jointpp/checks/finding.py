@@ -23,6 +23,7 @@ class Finding(NamedTuple):
     matters: float
     p_value: float
     advice: str
+    about: str = ""  # the response that stands for {} in the advice
 
     @property
     def failed(self) -> bool:
@@ -33,7 +34,9 @@ def worst(findings: list[Finding]) -> Finding | None:
     """One finding for several, with Bonferroni's correction, and with the advice of all that fail."""
     corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
     ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
-    advice = " ".join(dict.fromkeys(finding.advice for finding in ranked if finding.failed))
+    failed = [finding for finding in ranked if finding.failed]
+    names = {text: [f.about for f in failed if f.advice == text and f.about] for text in (f.advice for f in failed)}
+    advice = " ".join(text.replace("{}", " and of ".join(own)) if own else text for text, own in names.items())
     return ranked[0]._replace(advice=advice) if ranked else None
 
 

@@ -60,18 +60,18 @@ def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.
     sums, squares, sizes = (np.bincount(cell, weights) for weights in (values, values**2, None))
     used = sizes > 0
     chi_squared = np.sum(sums[used] ** 2 / np.maximum(squares, sizes)[used])
-    advice = f"The mean of {name} misses a pattern in the data. Use a basis with more knots or centres."
+    advice = "The mean of {} misses a pattern in the data. Use a basis with more knots or centres."
     size = np.sqrt(max(np.sum(sums[used] ** 2 / sizes[used]) - used.sum(), 0) / len(values))
-    yield Finding(size, _LOCAL_MEAN, stats.chi2.sf(chi_squared, used.sum()), advice)
+    yield Finding(size, _LOCAL_MEAN, stats.chi2.sf(chi_squared, used.sum()), advice, name)
 
     normal = quantile_residuals(part, data.events, data.predictor(part), rng)
     normal = values if normal is None else normal[seen]
     if part.family.noise_sd() is not None:
         advice = (
-            f"The noise of {name} has heavy tails, so limits for a new observation are too narrow. Look for errors in "
+            "The noise of {} has heavy tails, so limits for a new observation are too narrow. Look for errors in "
             "the data" + (", or try transform='log'." if name in data.events.labels.responses else ".")
         )
-        yield Finding(max(stats.kurtosis(normal), 0) / 3, _NOISE_TAILS, stats.jarque_bera(normal).pvalue, advice)
+        yield Finding(max(stats.kurtosis(normal), 0) / 3, _NOISE_TAILS, stats.jarque_bera(normal).pvalue, advice, name)
     elif part.family.holds == Poisson.holds:
         excess = np.mean(normal**2) - 1
         more = excess > 0 and isinstance(part.family, Poisson)
@@ -79,12 +79,12 @@ def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.
         advice = f"The counts of {name} vary {'more' if excess > 0 else 'less'} than their family allows. {remedy}"
         yield Finding(excess, _DISPERSION, two_sided(excess * len(normal), 2 * len(normal)), advice)
     if points.ndim == 1:
-        advice = f"A subject's consecutive residuals of {name} are correlated. Give that response more components."
-        yield from _correlated(values[:-1], np.where(np.diff(owner) == 0, values[1:], np.nan), advice)
+        advice = "A subject's consecutive residuals of {} are correlated. Fit more components there."
+        yield from _correlated(values[:-1], np.where(np.diff(owner) == 0, values[1:], np.nan), advice, name)
 
 
-def _correlated(first: np.ndarray, second: np.ndarray, advice: str) -> list[Finding]:
+def _correlated(first: np.ndarray, second: np.ndarray, *words: str) -> list[Finding]:
     products = (first * second)[~np.isnan(first * second)]
     if len(products) < _FEW:
         return []
-    return [Finding(products.mean(), _NOISE_CORRELATION, two_sided(products.sum(), products @ products), advice)]
+    return [Finding(products.mean(), _NOISE_CORRELATION, two_sided(products.sum(), products @ products), *words)]
