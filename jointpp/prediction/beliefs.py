@@ -19,6 +19,8 @@ ALONE = 2 * _BLOCK  # a cost at which the subjects come one by one
 # much lower, but not much higher, or there would have been events.
 _LARGEST_ERROR = 1.0
 _BEYOND_ANY = 1.5  # how far a log rate may stand out beyond the excess of every fitted subject, and its own
+# A fitted subject's excess counts only up to this. More comes of a stray event where the typical rate is all but zero.
+_CREDIBLE = 8.0
 
 
 class Belief(NamedTuple):
@@ -89,7 +91,7 @@ def log_rates(intensity: Intensity, belief: Belief, draws: Tensor, design: Tenso
     values = torch.baddbmm(centre @ design.T, draws - centre, spread)
 
     # Where events are few, a component's size is an extrapolation, and its tail would decide the mean.
-    most = belief.excess.clamp(min=intensity.most_excess) + _BEYOND_ANY
+    most = belief.excess.clamp(min=min(intensity.most_excess, _CREDIBLE)) + _BEYOND_ANY
     return values.clamp_(max=(belief.typical @ design.T + most[:, None])[:, None])
 
 
