@@ -23,7 +23,7 @@ class Uncertainty:
     """
 
     def __init__(self, model: JointModel, root: Tensor, subjects: int) -> None:
-        self.model, self.root, self.reference = model, root, stats.t(subjects - 1)
+        self.model, self.root, self.subjects, self.reference = model, root, subjects, stats.t(subjects - 1)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}
         self.changes = unflatten(root, self.centre)

@@ -120,6 +120,13 @@ def test_the_independence_test_of_two_levels_is_that_of_their_residuals():
     assert fit.independence_test().statistic == pytest.approx(products.sum() ** 2 / (products**2).sum(), rel=1e-3)
 
 
+def test_on_the_boundary_a_correlation_is_known_no_better_than_that_of_observed_scores():
+    fit = jp.fit(jp.datasets.paper_design(15, 10, seed=3), starts=1)
+    table = fit.intervals().loc["cross_correlation"]
+    assert fit.canonical_correlations[0] > 0.9999
+    assert (table.se / (1 - table.estimate**2)).min() == pytest.approx(1 / np.sqrt(15 - 3))
+
+
 def test_an_estimate_on_the_boundary_is_not_taken_as_certain():
     df = jp.fit(jp.datasets.paper_design(80, seed=3), latent=jp.StudentT(), starts=1).intervals().loc["parameter", "df"]
     assert df.estimate > 1000 and df.lower < 100
