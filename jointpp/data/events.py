@@ -102,7 +102,7 @@ class Events:
             "events": int(visits.sum()),
             "subjects_without_events": int((np.bincount(self.owner, minlength=len(self)) == 0).sum()),
             "scheduled_visits": int(self.scheduled[visits].sum()),
-            "missing_responses": int(np.isnan(self.responses[visits]).sum()),
+            "missing_responses": int(np.isnan(self.responses)[visits].sum()),
         }
         if not visits.all():
             counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())

@@ -99,7 +99,10 @@ def skewed(batches: list[Batch], slots: list[Slot]) -> bool:
 
 def gather(batches: list[Batch], values: list[Tensor]) -> Tensor:
     """Join per-batch results, in the order of the subjects."""
-    return torch.cat(values)[torch.cat([batch.subjects for batch in batches]).argsort()]
+    together = values[0].new_empty(sum(map(len, values)), *values[0].shape[1:])
+    for batch, own in zip(batches, values, strict=True):
+        together[batch.subjects] = own
+    return together
 
 
 def own_gradient(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.engine.laplace import joined
+from jointpp.engine.rows import gather
 from jointpp.errors import InputError
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Maximum, maximise
@@ -105,9 +105,10 @@ class Search:
 
     @torch.no_grad()
     def _quadrature_error(self, objective: Objective, maximum: Maximum) -> float:
-        model, posterior = objective.model, joined(objective.batches, maximum.likelihood.posteriors)
-        coefficients = model.coefficients(self.events, posterior.mode.transpose(0, 1))[model.intensity].transpose(0, 1)
-        events, weight = self.events, posterior.weight
+        model, events, posteriors = objective.model, self.events, maximum.likelihood.posteriors
+        mode = gather(objective.batches, [own.mode for own in posteriors])
+        weight = gather(objective.batches, [own.weight for own in posteriors])
+        coefficients = model.coefficients(events, mode.transpose(0, 1))[model.intensity].transpose(0, 1)
         if events.domain.dimension == 2 and events.windows is not None:  # each window's finer rule is slow to make
             chosen = np.unique(np.linspace(0, len(events) - 1, _WINDOWS).astype(int))
             events, coefficients, weight = events.select(events.subjects[chosen]), coefficients[chosen], weight[chosen]
