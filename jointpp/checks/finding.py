@@ -34,9 +34,11 @@ def worst(findings: list[Finding]) -> Finding | None:
     """One finding for several, with Bonferroni's correction, and with the advice of all that fail."""
     corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
     ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
-    failed = [finding for finding in ranked if finding.failed]
-    names = {text: [f.about for f in failed if f.advice == text and f.about] for text in (f.advice for f in failed)}
-    advice = " ".join(text.replace("{}", " and of ".join(own)) if own else text for text, own in names.items())
+    names: dict[str, list[str]] = {}
+    for finding in ranked:
+        if finding.failed:
+            names.setdefault(finding.advice, []).append(finding.about)
+    advice = " ".join(text.replace("{}", " and of ".join(own)) if any(own) else text for text, own in names.items())
     return ranked[0]._replace(advice=advice) if ranked else None
 
 

@@ -83,8 +83,9 @@ def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.
         yield from _correlated(values[:-1], np.where(np.diff(owner) == 0, values[1:], np.nan), advice, name)
 
 
-def _correlated(first: np.ndarray, second: np.ndarray, *words: str) -> list[Finding]:
+def _correlated(first: np.ndarray, second: np.ndarray, advice: str, about: str = "") -> list[Finding]:
     products = (first * second)[~np.isnan(first * second)]
     if len(products) < _FEW:
         return []
-    return [Finding(products.mean(), _NOISE_CORRELATION, two_sided(products.sum(), products @ products), *words)]
+    p_value = two_sided(products.sum(), products @ products)
+    return [Finding(products.mean(), _NOISE_CORRELATION, p_value, advice, about)]

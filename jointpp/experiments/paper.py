@@ -13,7 +13,7 @@ from jointpp.errors import InputError
 from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
 from jointpp.inference.covariance import METHODS
-from jointpp.inference.quantities import BOUNDARY
+from jointpp.inference.quantities import on_boundary
 from jointpp.simulation.draw import simulate
 
 _SCENARIO = ["alpha", "knots", "rate", "subjects"]
@@ -76,7 +76,7 @@ def _errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[s
     row = pd.concat([cross_covariances(errors), comparison.curve_errors, errors["score_sd"].add_prefix("sd_"), scores])
     return row.to_dict() | {
         "sd_noise": errors["parameter", "noise_sd"],
-        "boundary": fit.canonical_correlations[0] > BOUNDARY,
+        "boundary": on_boundary(fit.model),
     }
 
 

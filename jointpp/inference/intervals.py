@@ -64,7 +64,7 @@ class _Scores:
         changes = self.uncertainty.of_scale / sd / sd[:, None]
         changes = changes - self.correlation * (relative[:, None] + relative[..., None])
         r, se, undefined = (_array(matrix, pairs) for matrix in (self.correlation, changes.norm(dim=0), self.undefined))
-        if (quantities.canonical_correlations(self.uncertainty.model) > BOUNDARY).any():
+        if quantities.on_boundary(self.uncertainty.model):
             # The boundary holds the estimate still in some directions. It is known no better than if scores were seen.
             se = np.maximum(se, (1 - r**2) / np.sqrt(max(self.uncertainty.subjects - 3, 1)))
         # At ±1 a correlation's standard error vanishes and says nothing, so it gets [-1, 1] and its covariance's test.

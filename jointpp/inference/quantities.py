@@ -139,6 +139,11 @@ def canonical_correlations(model: JointModel) -> np.ndarray:
     return torch.linalg.svdvals(matrix[u, v] @ whitened).clamp(max=1).cpu().numpy()
 
 
+def on_boundary(model: JointModel) -> bool:
+    """Whether a canonical correlation is 1."""
+    return bool((canonical_correlations(model) > BOUNDARY).any())
+
+
 @torch.no_grad()
 def score_sizes(model: JointModel, shares: pd.DataFrame) -> pd.Series:
     """Each score's sd times its component's root mean square, under these weights for each part at some points."""

@@ -170,7 +170,7 @@ def _of_variances(part: Part, record: Record, model: JointModel, negligible: lis
 
 def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterator[str]:
     model, gaps = uncertainty.model, uncertainty.variance_gaps()
-    if (quantities.canonical_correlations(model) > quantities.BOUNDARY).any():
+    if quantities.on_boundary(model):
         yield (
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "
