@@ -62,7 +62,7 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
     tuned, rng = [name for name in objective.smoothing if name not in given], np.random.default_rng(settings.seed)
     search = Search(sample, tuned, objective, settings.smoothing is None)
     for _ in progress(range(1, settings.starts), "Starts"):
-        search.challenge(lambda rival: random_start(rival, rng))
+        search.challenge(lambda rival: random_start(rival, search.objective.smoothing, rng))
 
     if piloted:
         # The evidence settles n ξ, and not ξ.

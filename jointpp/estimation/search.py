@@ -16,8 +16,8 @@ from jointpp.estimation.smoothing import FellnerSchall
 from jointpp.estimation.symptoms import allowed_drift, drifts, hides
 from jointpp.model.joint import JointModel
 
-_LEGS, _LEG_ROUNDS = 20, 15
-_WINDOWS = 30  # in the plane, on which the quadrature is checked
+_LEGS, _RIVAL_LEGS, _LEG_ROUNDS = 20, 7, 15
+_CHECKED, _CHECKED_WINDOWS = 2000, 30  # subjects on which the quadrature is checked; each window in the plane is slow
 _ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
 _RUNNER_UP = 3.0  # a maximum this close behind on a pilot may yet be ahead on the whole problem
@@ -42,8 +42,15 @@ class Search:
         refinement = int(rival.model.intensity.refinement)
         start(rival.model)
         rival.model.intensity.refinement.fill_(refinement)  # that of the batches
-        reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10)
-        ahead = (reached.value - self.best.value) * len(self.events)
+        ahead = -math.inf
+        for _ in range(_RIVAL_LEGS):
+            reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10, rounds=_LEG_ROUNDS)
+            before, ahead = ahead, (reached.value - self.best.value) * len(self.events)
+            if not math.isfinite(ahead):
+                return
+            hopeless = self.best.converged and ahead + _LEGS * (ahead - before) < -_RUNNER_UP
+            if reached.converged or hopeless:
+                break
         if self.wary and self._evasions(rival) > self._evasions(self.objective):
             return
         if reached.converged and (ahead > _SAME_MAXIMUM or not self.best.converged):
@@ -109,8 +116,9 @@ class Search:
         mode = gather(objective.batches, [own.mode for own in posteriors])
         weight = gather(objective.batches, [own.weight for own in posteriors])
         coefficients = model.coefficients(events, mode.transpose(0, 1))[model.intensity].transpose(0, 1)
-        if events.domain.dimension == 2 and events.windows is not None:  # each window's finer rule is slow to make
-            chosen = np.unique(np.linspace(0, len(events) - 1, _WINDOWS).astype(int))
+        most = _CHECKED_WINDOWS if events.domain.dimension == 2 and events.windows is not None else _CHECKED
+        if len(events) > most:
+            chosen = np.linspace(0, len(events) - 1, most).astype(int)
             events, coefficients, weight = events.select(events.subjects[chosen]), coefficients[chosen], weight[chosen]
         used, finer = (model.intensity.expected(events, coefficients, more) for more in (0, 1))
         error = (weight * (used - finer).abs().minimum(used)).sum() / (weight * used).sum()

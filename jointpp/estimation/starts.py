@@ -44,12 +44,17 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
 
 
 @torch.no_grad()
-def random_start(model: JointModel, rng: np.random.Generator) -> None:
-    """Replace the components by random smooth curves with uncorrelated scores, and keep the rest."""
-    decay = 1 / (1 + np.arange(model.basis.size)[:, None]) ** (1.5 / model.basis.domain.dimension)
+def random_start(model: JointModel, smoothing: dict[str, float], rng: np.random.Generator) -> None:
+    """Replace the components by random smooth curves with uncorrelated scores, and keep the rest.
+
+    They get little of a function that the smoothing all but forbids, which the first rounds would only take out again.
+    """
+    basis = model.basis
+    decay = 1 / (1 + np.arange(basis.size)[:, None]) ** (1.5 / basis.domain.dimension)
     spreads = model.factor().norm(dim=1)
     for part, block in zip(model.parts, model.blocks, strict=True):
-        part.frame.move_to(model.basis.tensor(decay * rng.standard_normal((len(decay), part.components))))
+        allowed = (1 + smoothing.get(part.components_name, 0.0) * basis.roughness[:, None]).rsqrt()
+        part.frame.move_to(allowed * basis.tensor(decay * rng.standard_normal((len(decay), part.components))))
         spreads[block] = spreads[block].mean()
     model.cholesky.copy_(spreads.diag())
 
