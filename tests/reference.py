@@ -9,6 +9,11 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(150)
 
 def log_joint(model, events, subject, e):
     """log p(data, e) for Gaussian scores, but for the normal's constant."""
+    return with_hazards(model, events, subject, e)[0]
+
+
+def with_hazards(model, events, subject, e):
+    """That, and for each cause the log of each quadrature node's share of the cumulative hazard."""
     own, (start, end) = events.select(events.subjects[subject]), events.spans()[subject]
     x = torch.tensor(events.design(events.coding)[subject])
     scores = dict(zip(model.parts, (model.factor() @ e).split([part.components for part in model.parts]), strict=True))
@@ -55,10 +60,11 @@ def log_joint(model, events, subject, e):
                 sides == 0, torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
             )
         total = total + density.sum()
-    for part in model.terminals:
+    hazards = [(log_hazard(part, nodes) + weights.log())[weights > 0] for part in model.terminals]
+    for part, hazard in zip(model.terminals, hazards, strict=True):
         happened = own.terminal.iloc[0] == part.cause
-        total = total + happened * log_hazard(part, np.array([end]))[0] - weights @ log_hazard(part, nodes).exp()
-    return total - e @ e / 2
+        total = total + happened * log_hazard(part, np.array([end]))[0] - hazard.exp().sum()
+    return total - e @ e / 2, hazards
 
 
 def remembered(memory, own, times):
@@ -91,7 +97,15 @@ def log_marginal(model, events, subject):
         part.sides(own).any() if part.family.quadratic else np.isfinite(part.column(own)).any()
         for part in model.responses
     )
-    return joint(e) - torch.logdet(curvature) / 2 + (next_term(joint, e, curvature.inverse()) if skewed else 0)
+    total = joint(e) - torch.logdet(curvature) / 2 + (next_term(joint, e, curvature.inverse()) if skewed else 0)
+    if model.terminals:
+        steps = torch.cat([e[None], e + torch.eye(len(e))])
+        logs = torch.stack([torch.cat(with_hazards(model, events, subject, step)[1]) for step in steps])
+        hazard, slopes = logs[0].exp(), logs[1:] - logs[0]
+        v = (slopes * torch.linalg.solve(curvature, slopes)).sum(0)
+        missed = hazard @ ((v / 2).exp() - 1 - v / 2)
+        total = total - (-3 * hazard @ v).exp() * missed / (1 + 4 * missed)
+    return total
 
 
 def next_term(joint, e, m):

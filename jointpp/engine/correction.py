@@ -20,7 +20,7 @@ from torch import Tensor
 from jointpp.engine.modes import Term, widen
 from jointpp.engine.rows import Exponential
 
-_LARGEST = 0.25
+LARGEST = 0.25
 _STEP = 1e-3  # of the differences that give d₄ and d₅, in posterior standard deviations of the predictor
 
 
@@ -49,8 +49,8 @@ class Sensitivity(NamedTuple):
 
     of_predictor: Tensor  # (J, rows)
     of_slope: Tensor  # (J, k, rows)
-    of_third: Tensor  # (J, rows)
-    of_fourth: Tensor  # (J, rows)
+    of_third: Tensor | float = 0.0  # (J, rows), for a density with parameters
+    of_fourth: Tensor | float = 0.0
 
 
 class Correction(NamedTuple):
@@ -81,7 +81,7 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
     epsilon = (d4 * of_fourth + d3 * cubic / 12).sum(-1) + (t * moved).sum(-1) / 8
     of_slope = (of_variance[:, None] * s + d3[:, None] * (v[:, None] * moved[..., None] / 2 + g)) / 2
     inner = (of_variance @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
-    fade, bounded, damping = precision.log().tanh(), epsilon.tanh(), 1 / (1 + epsilon.abs() / _LARGEST)
+    fade, bounded, damping = precision.log().tanh(), epsilon.tanh(), 1 / (1 + epsilon.abs() / LARGEST)
     value, scale = fade**2 * bounded, fade**2 * (1 - bounded**2)
     of_log_precision = 2 * fade * (1 - fade**2) * bounded
     if observed := [skew.third for skew in skews if skew.step is not None]:

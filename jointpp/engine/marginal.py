@@ -14,15 +14,17 @@ b = ∂η/∂e and log density d adds
 ê + a is also the posterior mean, corrected for skewness.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from jointpp.engine.correction import Skew, second_order
+from jointpp.engine.correction import Correction, Sensitivity, Skew, second_order
+from jointpp.engine.frailty import frailty
 from jointpp.engine.modes import Expansion, Term, widen
-from jointpp.engine.rows import Density, Derivatives, Exponential, own_gradient
+from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, own_gradient
 
 
 @dataclass
@@ -52,16 +54,14 @@ class Marginal:
         half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
 
-        self.correction, self.skews = None, dict[int, Skew]()
-        thirds = {at: d.third for at, d in enumerate(self.derivatives) if d.third is not None}
-        thirds = {at: third for at, third in thirds.items() if not terms[at].quadratic}
-        if p and any(len(precision) > 1 or not isinstance(terms[at].density, Exponential) for at in thirds):
-            self.skews = {at: Skew.of(terms[at], third, e, self.covariance) for at, third in thirds.items()}
-            self.correction = second_order(list(self.skews.values()), self.covariance, precision)
-            joint, self.held = joint + self.correction.value, self.covariance + 2 * self.correction.of_covariance
+        self.skews, self.sensitivities = dict[int, Skew](), dict[int, Sensitivity]()
+        self.of_log_precision: Tensor | float = 0.0
+        for places, correction in self._corrections() if p else ():
+            joint, self.held = joint + correction.value, self.held + 2 * correction.of_covariance
+            self.sensitivities |= zip(places, correction.of_rows, strict=True)
+            self.of_log_precision = self.of_log_precision + correction.of_log_precision
 
         self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
-        self.sensitivities = dict(zip(self.skews, self.correction.of_rows if self.correction else (), strict=True))
         for at, own in self.sensitivities.items():
             bend = self.bends[at]
             bend.of_predictor = own.of_predictor if bend.of_predictor is None else bend.of_predictor + own.of_predictor
@@ -76,6 +76,18 @@ class Marginal:
         joint = joint + (self.shift * f.gradient).sum(-1)  # zero at the exact mode: it cancels the search's error
         self.log_prob = joint.logsumexp(0) if len(joint) > 1 else joint[0]
         self.weight = (joint - self.log_prob).exp()
+
+    def _corrections(self) -> Iterator[tuple[list[int], Correction]]:
+        """What is added to Laplace's method, each with the places of the terms that it concerns."""
+        terms, derivatives = self.terms, self.derivatives
+        if hazards := [at for at, term in enumerate(terms) if isinstance(term.density, Hazard)]:
+            values = [derivatives[at].value for at in hazards]
+            yield hazards, frailty([terms[at] for at in hazards], values, self.covariance)
+        thirds = {at: d.third for at, d in enumerate(derivatives) if d.third is not None}
+        thirds = {at: third for at, third in thirds.items() if not terms[at].quadratic and at not in hazards}
+        if any(len(self.precision) > 1 or not isinstance(terms[at].density, Exponential) for at in thirds):
+            self.skews = {at: Skew.of(terms[at], third, self.e, self.covariance) for at, third in thirds.items()}
+            yield list(thirds), second_order(list(self.skews.values()), self.covariance, self.precision)
 
     def gradient(self, regressors: Tensor, tally: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
         """In flattened Θ, then each part's density's parameters, then the score distribution's."""
@@ -117,9 +129,7 @@ class Marginal:
     def _through_nodes(self, nodes: tuple[Tensor, Tensor]) -> Tensor:
         """A function of the log precisions and their log weights that has log p's gradient in them."""
         squares = (self.e * (self.e + 2 * self.shift)).sum(-1) + self.held.diagonal(dim1=-2, dim2=-1).sum(-1)
-        slope = 0.5 * (self.e.shape[-1] - self.precision * squares)
-        if self.correction is not None:
-            slope = slope + self.correction.of_log_precision
+        slope = 0.5 * (self.e.shape[-1] - self.precision * squares) + self.of_log_precision
         return (self.weight * (nodes[1] + slope * nodes[0])).sum()
 
 

@@ -87,6 +87,10 @@ class Exponential:
         return Derivatives(value, value, value, value)
 
 
+class Hazard(Exponential):
+    """That of an event which happens at most once, and so says little about the scores. See `frailty`."""
+
+
 def skewed(batches: list[Batch], slots: list[Slot]) -> bool:
     """Whether some rows are neither quadratic nor exponential, so that Laplace's method gets its next term."""
     return any(

@@ -16,6 +16,7 @@ from jointpp.model.joint import FACTOR
 
 METHODS = ("sandwich", "observed", "outer_product")
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
+_NEGLIGIBLE = 3e-3  # a relative error of the curvature
 _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
 
 
@@ -30,7 +31,9 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact)
     bread = Metric(chart.penalised(curvature), chart).root
     if not exact:
-        bread = _by_differences(chart, bread)
+        bread = _by_differences(chart, bread, torch.eye(len(bread)).to(bread))
+    elif links := [row for part in chart.model.terminals for row in bread[chart.coordinates[part.name, "links"]]]:
+        bread = _by_differences(chart, bread, torch.stack(links, dim=1))  # the exact Hessian leaves out `frailty`
     products = outer.mean(chart)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
@@ -108,13 +111,22 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: l
     return variance
 
 
-def _by_differences(chart: Chart, axes: Tensor) -> Tensor:
+def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor) -> Tensor:
     """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
 
-    They are taken along `axes` that an approximate curvature makes orthonormal, so their error is relative in every
-    direction, however badly the parameters are scaled.
+    They are taken in `axes` that an approximate curvature makes orthonormal, so their error is relative in every
+    direction, however badly the parameters are scaled. The columns of `suspect` are the first directions. The next are
+    those in which the approximation turned out wrong, until none is left: Lanczos's method.
     """
-    through_inputs = chart.differences(axes.T, _STEP) @ chart.jacobian
-    hessian = (through_inputs + axes.T @ chart.penalised(chart.ridge.diag() - chart.bend)) @ axes
-    values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+    known = axes.T @ chart.penalised(chart.ridge.diag() - chart.bend) @ axes
+    taken, errors, new = axes[:, :0], axes[:, :0], torch.linalg.qr(suspect).Q
+    while new.shape[1]:
+        found = chart.differences((axes @ new).T, _STEP) @ chart.jacobian @ axes
+        taken, errors = torch.cat([taken, new], dim=1), torch.cat([errors, found.T + known @ new - new], dim=1)
+        if taken.shape[1] >= len(axes) or not errors.isfinite().all():
+            break
+        directions, sizes, _ = torch.linalg.svd(errors - taken @ (taken.T @ errors), full_matrices=False)
+        new = directions[:, sizes > _NEGLIGIBLE]
+    half = (errors - taken @ (taken.T @ errors) / 2) @ taken.T
+    values, vectors = torch.linalg.eigh(torch.eye(len(axes)).to(axes) + half + half.T)
     return axes @ vectors * values.abs().clamp(min=1e-8).rsqrt()

@@ -14,7 +14,7 @@ from jointpp.data.covariates import Covariate, coding_of, column_names
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
-from jointpp.engine.rows import Exponential, Piece, Rows
+from jointpp.engine.rows import Hazard, Piece, Rows
 from jointpp.errors import InputError, counted
 from jointpp.model.exposure import Exposure
 from jointpp.model.part import Part, spells_by_group
@@ -52,7 +52,7 @@ class Terminal(Part):
 
     kind, symbols = "terminal", ("", "log_hazard", "")
     lacking = "a group of subjects has no such event"
-    density = Exponential()
+    density = Hazard()
 
     def __init__(self, basis: Basis, covariates: Sequence[Covariate], cause: str, links: Sequence[Link]) -> None:
         super().__init__(basis, 0, covariates)

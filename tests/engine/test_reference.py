@@ -12,7 +12,9 @@ from reference import log_marginal
 
 import jointpp as jp
 from jointpp.engine.hessian import exact_information
+from jointpp.engine.rows import Exponential
 from jointpp.estimation.objective import Objective
+from jointpp.model.terminal import Terminal
 
 MODELS = {
     "two responses": {},
@@ -68,7 +70,8 @@ def test_value_and_gradient_match_the_plain_likelihood(name):
 
 
 @pytest.mark.parametrize("name", ["two responses", "everything"])
-def test_the_exact_hessian_is_the_derivative_of_the_gradient(name):
+def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
+    monkeypatch.setattr(Terminal, "density", Exponential())  # it is that of Laplace's method alone
     model, events = example(name)
     objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
     theta = model.theta()
