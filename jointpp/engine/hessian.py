@@ -1,6 +1,7 @@
 """The exact Hessian in Θ of the Laplace marginal for the cost of a few evaluations.
 
-It holds for one Gaussian, and rows that are quadratic or exponential. Anything else has a `correction` too.
+It holds for one Gaussian, and rows that are quadratic or exponential. Anything else has a `correction` too. It
+leaves out a hazard's `frailty`.
 
 `marginal` writes log p, with M and a held fixed, as a sum of s(η, b) = d + (a · b) d′ + (b · M b) d″ / 2 over rows.
 Let Θ change by T. The mode then moves by ė = M G, where G is the change of ∇f, and H by Ḣ. The second derivative of
