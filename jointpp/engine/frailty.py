@@ -2,7 +2,7 @@
 
 A row with hazard h at the mode, and posterior variance v of its logarithm, lowers log p by h exp(v / 2) if events are
 rare. The method takes only h (1 + v / 2). It thus rewards a hazard for whatever is unknown about it, and a link to a
-response that most subjects lack would run off. With C = Σ h (exp(v / 2) - 1 - v / 2) and u = Σ h v, log p gets
+curve that is seldom measured would run off. With C = Σ h (exp(v / 2) - 1 - v / 2) and u = Σ h v, log p gets
 
     -exp(-3 u) C / (1 + 4 C).
 
