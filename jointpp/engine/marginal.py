@@ -54,7 +54,7 @@ class Marginal:
         half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
 
-        self.skews, self.sensitivities = dict[int, Skew](), dict[int, Sensitivity]()
+        self.skews, self.sensitivities = self._skews() if p else {}, dict[int, Sensitivity]()
         self.of_log_precision: Tensor | float = 0.0
         for places, correction in self._corrections() if p else ():
             joint, self.held = joint + correction.value, self.held + 2 * correction.of_covariance
@@ -77,17 +77,24 @@ class Marginal:
         self.log_prob = joint.logsumexp(0) if len(joint) > 1 else joint[0]
         self.weight = (joint - self.log_prob).exp()
 
+    def _skews(self) -> dict[int, Skew]:
+        """By the places of the terms that `second_order` concerns. The paper's model has none."""
+        thirds = {
+            at: d.third
+            for at, (term, d) in enumerate(zip(self.terms, self.derivatives, strict=True))
+            if d.third is not None and not term.quadratic and not isinstance(term.density, Hazard)
+        }
+        if len(self.precision) == 1 and all(isinstance(self.terms[at].density, Exponential) for at in thirds):
+            return {}
+        return {at: Skew.of(self.terms[at], third, self.e, self.covariance) for at, third in thirds.items()}
+
     def _corrections(self) -> Iterator[tuple[list[int], Correction]]:
         """What is added to Laplace's method, each with the places of the terms that it concerns."""
-        terms, derivatives = self.terms, self.derivatives
-        if hazards := [at for at, term in enumerate(terms) if isinstance(term.density, Hazard)]:
-            values = [derivatives[at].value for at in hazards]
-            yield hazards, frailty([terms[at] for at in hazards], values, self.covariance)
-        thirds = {at: d.third for at, d in enumerate(derivatives) if d.third is not None}
-        thirds = {at: third for at, third in thirds.items() if not terms[at].quadratic and at not in hazards}
-        if any(len(self.precision) > 1 or not isinstance(terms[at].density, Exponential) for at in thirds):
-            self.skews = {at: Skew.of(terms[at], third, self.e, self.covariance) for at, third in thirds.items()}
-            yield list(thirds), second_order(list(self.skews.values()), self.covariance, self.precision)
+        if hazards := [at for at, term in enumerate(self.terms) if isinstance(term.density, Hazard)]:
+            values = [self.derivatives[at].value for at in hazards]
+            yield hazards, frailty([self.terms[at] for at in hazards], values, self.covariance)
+        if self.skews:
+            yield list(self.skews), second_order(list(self.skews.values()), self.covariance, self.precision)
 
     def gradient(self, regressors: Tensor, tally: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
         """In flattened Θ, then each part's density's parameters, then the score distribution's."""
