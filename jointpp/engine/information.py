@@ -48,12 +48,13 @@ class Linearised:
             add_curvatures(total[:seen, :seen, columns, columns], term.design, weights[:, None], multipliers[:, None])
         return total
 
-    def along(self, directions: Tensor) -> Tensor:
-        """d · Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions)."""
-        squares = [(term.design @ directions[:, self.slots[term.part].columns].T).square() for term in self.terms]
-        return torch.stack([(w[:, None] @ square)[:, 0] for w, square in zip(self.weights, squares, strict=True)]).sum(
-            0
-        )
+    def applied(self, directions: Tensor) -> Tensor:
+        """Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions, Q)."""
+        images = directions.new_zeros(len(self.residual), *directions.shape)
+        for term, weights in zip(self.terms, self.weights, strict=True):
+            columns = self.slots[term.part].columns
+            images[..., columns] += (weights[:, None] * (directions[:, columns] @ term.design.mT)) @ term.design
+        return images
 
 
 def add_curvatures(total: Tensor, design: Tensor, weights: Tensor, multipliers: Tensor) -> None:

@@ -39,7 +39,7 @@ def constancy_tests(
             score, pulled = (precision @ curve)[:count], robust @ precision
             variances = [(total - penalty)[:count, :count] for total in (precision, pulled.T @ pulled)]
             statistic = min(_quadratic(score, variance) for variance in variances)
-            rows[name] = statistic, count, stats.f.sf(statistic / count, count, n - count)
+            rows[name] = statistic, count, stats.f.sf(statistic / count, count, max(sandwich.freedom + 1 - count, 1))
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="curve"), ["statistic", "df", "p_value"])
 
 

@@ -60,13 +60,14 @@ class _Scores:
         return se, limits, statistic * ~_array(self.undefined, pairs)
 
     def correlations(self, pairs: Pairs) -> Columns:
-        sd, relative = self.uncertainty.scale.diagonal().sqrt(), self.uncertainty.of_log_scale
-        changes = self.uncertainty.of_scale / sd / sd[:, None]
-        changes = changes - self.correlation * (relative[:, None] + relative[..., None])
+        sd = self.uncertainty.scale.diagonal().sqrt()
+        changes = quantities.correlation_changes(self.correlation, self.uncertainty.of_scale / sd / sd[:, None])
         r, se, undefined = (_array(matrix, pairs) for matrix in (self.correlation, changes.norm(dim=0), self.undefined))
         if quantities.on_boundary(self.uncertainty.model):
             # The boundary holds the estimate still in some directions. It is known no better than if scores were seen.
-            se = np.maximum(se, (1 - r**2) / np.sqrt(max(self.uncertainty.subjects - 3, 1)))
+            se = np.maximum(se, (1 - r**2) / np.sqrt(max(self.uncertainty.freedom - 2, 1)))
+        if self.uncertainty.least_errors is not None:
+            se = np.maximum(se, _array(self.uncertainty.least_errors, pairs))
         # At ±1 a correlation's standard error vanishes and says nothing, so it gets [-1, 1] and its covariance's test.
         vague = undefined | (np.abs(r) > BOUNDARY)
         with np.errstate(all="ignore"):

@@ -6,6 +6,8 @@ variance that the model expects of it. One h restores what was lost, and the oth
 squares. For the mean of any number of normal values, a 5% test then rejects between 2.5% and 5.5% of the time.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -18,33 +20,46 @@ def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
 
     `gradients` are theirs in each curve's constant, batch after batch.
     """
-    objective, (_, width) = chart.objective, chart.theta.shape
+    objective = chart.objective
     regressors = torch.cat([batch.regressors for batch in objective.batches])
     if regressors.shape[1] == 1:
         return chart.scale.new_zeros(())
-    regressors_scale = regressors.square().mean(0).sqrt()
     levels = [columns.start for columns in objective.model.columns]  # a covariate moves each curve's constant
-    expected = _in_levels(chart, levels)
-
-    weights, standard = expected.diagonal(dim1=1, dim2=2).clamp(min=0), regressors / regressors_scale
+    weights = torch.cat([own[..., levels].diagonal(dim1=1, dim2=2) for own in _with_levels(chart, levels)]).clamp(min=0)
+    standard = regressors / regressors.square().mean(0).sqrt()
     inverses = torch.linalg.pinv(standard.T * weights.T[:, None] @ standard, rtol=1e-10, hermitian=True)
     leverage = (weights * (standard @ inverses * standard).sum(-1).T).clamp(0, 1)
     # Where subjects differ more than the model says, so would this one.
     dispersion = (gradients.square().sum(0) / (weights * (1 - leverage)).sum(0)).nan_to_num(1, 1).clamp(min=1)
-    root_share = ((2 * leverage).clamp(max=1) * dispersion).sqrt()
-    added = root_share[:, :, None] * expected * root_share[:, None]
-
-    by_entry = torch.einsum("nj,nab,nl->jalb", regressors, added, regressors).flatten(2).flatten(0, 1)
-    jacobian = chart.jacobian[[row * width + level for row in range(regressors.shape[1]) for level in levels]]
-    return jacobian.T @ by_entry @ jacobian / objective.subjects
+    return _shares_of_variance(chart, levels, ((2 * leverage).clamp(max=1) * dispersion).sqrt())
 
 
-def _in_levels(chart: Chart, levels: list[int]) -> Tensor:
-    """The covariance, under the model, of each subject's gradient in these columns of Θ's first row."""
-    objective, directions = chart.objective, torch.eye(chart.theta.shape[1]).to(chart.theta)[levels]
-    expected = []
-    for local, posterior in objective.linearised(chart.likelihood):
-        pull = local.pull[:, :, levels]
-        absorbed = pull.mT @ posterior.average(posterior.covariance) @ pull  # by the subject's own scores
-        expected.append(local.along(directions).diag_embed() - absorbed)
-    return torch.cat(expected)
+def _shares_of_variance(chart: Chart, levels: list[int], root_shares: Tensor) -> Tensor:
+    """The mean over subjects of these shares, (n, parts), of the variance of their gradients in the constants.
+
+    The rest of a curve's gradient follows by regression on its constant's. A subject's scores absorb what lies along
+    the components, so a gradient in the constant alone is one that no subject could have.
+    """
+    objective, width = chart.objective, chart.theta.shape[1]
+    batches, own_columns = objective.batches, chart.theta.new_zeros(len(levels), width)
+    for row, columns in zip(own_columns, objective.model.columns, strict=True):
+        row[columns] = 1
+    jacobian = chart.jacobian[: batches[0].regressors.shape[1] * width]
+    free = jacobian.any(1).nonzero()[:, 0]
+    total = jacobian.new_zeros(len(free), len(free))
+    shares = root_shares.split([len(batch.subjects) for batch in batches])
+    for batch, share, covariances in zip(batches, shares, _with_levels(chart, levels), strict=True):
+        expected = covariances[..., levels]
+        variances = expected.diagonal(dim1=1, dim2=2)[..., None]
+        slopes = (share[..., None] * own_columns * covariances / variances).where(variances > 0, 0)
+        moves = slopes[..., free % width] * batch.regressors[:, None, free // width]
+        total.addmm_(moves.flatten(0, 1).T, (expected @ moves).flatten(0, 1))
+    return jacobian[free].T @ total @ jacobian[free] / objective.subjects
+
+
+def _with_levels(chart: Chart, levels: list[int]) -> Iterator[Tensor]:
+    """The model's covariance of each subject's gradient in Θ's first row with these entries of it: (n, levels, Q)."""
+    directions = torch.eye(chart.theta.shape[1]).to(chart.theta)[levels]
+    for local, posterior in chart.objective.linearised(chart.likelihood):
+        absorbed = local.pull[..., levels].mT @ posterior.average(posterior.covariance) @ local.pull  # by its scores
+        yield local.applied(directions) - absorbed

@@ -131,6 +131,12 @@ def correlation(model: JointModel) -> Tensor:
     return (rows @ rows.T).clamp(-1, 1)
 
 
+def correlation_changes(correlation: Tensor, changes: Tensor) -> Tensor:
+    """From small changes to a covariance matrix, each entry in units of its two standard deviations."""
+    relative = changes.diagonal(dim1=1, dim2=2) / 2
+    return changes - correlation * (relative[:, None] + relative[..., None])
+
+
 def canonical_correlations(model: JointModel) -> np.ndarray:
     """Between u and v, decreasing. In the paper's form the u are uncorrelated, and so are one response's v."""
     (u, v), matrix = model.sides, correlation(model)

@@ -1,6 +1,7 @@
 """The delta method: from the parameters' covariance to changes of what is reported, in the paper's form."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +11,29 @@ from torch import Tensor
 from torch.func import jacrev
 from torch.nn.utils import parameters_to_vector
 
+from jointpp.data.events import Events
 from jointpp.errors import check_fraction
 from jointpp.inference.quantities import collapsed, curve_coefficients, curve_table
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
 from jointpp.model.unknowns import flatten, unflatten
 
 
+def degrees_of_freedom(model: JointModel, events: Events) -> int:
+    """As in a regression with a row for each subject, counting only those with values of the rarest response."""
+    measured = min(len(np.unique(part.observations(events)[0])) for part in model.responses)
+    return max(measured - 1 - len(model.intensity.covariate_centre), 1)
+
+
 class Uncertainty:
     """A model in the paper's form, with a root of its parameters' covariance from `covariance_roots`.
 
     Each of the root's rows is a change to the parameters. Tensors of changes have them along their first axis.
+    `freedom` is that of Student's t, and `least_errors` bounds the correlations' standard errors from below.
     """
 
-    def __init__(self, model: JointModel, root: Tensor, subjects: int) -> None:
-        self.model, self.root, self.subjects, self.reference = model, root, subjects, stats.t(subjects - 1)
+    def __init__(self, model: JointModel, root: Tensor, freedom: int, least_errors: Any = None) -> None:
+        self.least_errors = None if least_errors is None else model.basis.tensor(least_errors)
+        self.model, self.root, self.freedom, self.reference = model, root, freedom, stats.t(freedom)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}
         self.changes = unflatten(root, self.centre)

@@ -391,7 +391,8 @@ class Fit:
                 f"one has {subjects}. Use method='sandwich'."
             )
         if method not in self._uncertainties:
-            self._uncertainties[method] = Uncertainty(self.model, self._roots[method], subjects)
+            root, freedom = self._roots[method], self._record.freedom or subjects - 1
+            self._uncertainties[method] = Uncertainty(self.model, root, freedom, self._record.least_errors)
         return self._uncertainties[method]
 
     def _points(self, points: Any) -> np.ndarray:

@@ -9,7 +9,10 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.estimation.estimate import Estimate
 from jointpp.estimation.request import Settings
+from jointpp.inference.boundary import least_errors
 from jointpp.inference.effect_curves import groups_of
+from jointpp.inference.quantities import on_boundary
+from jointpp.inference.uncertainty import degrees_of_freedom
 from jointpp.model.support import nearest_shares
 
 PLACES = 201
@@ -39,6 +42,8 @@ class Record:
     groups: dict[str, list[float]] = field(default_factory=dict)  # the values at which to show numeric covariates
     places: list[Any] = field(default_factory=list)  # an even grid
     shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
+    least_errors: list[list[float]] | None = None  # of the correlations, for a fit on the boundary
+    freedom: int | None = None  # of Student's t; a fit that was saved without it has n - 1
 
     @classmethod
     def of(
@@ -71,4 +76,6 @@ class Record:
             shares={
                 own.name: nearest_shares(own.observations(events)[1], places, events.domain).tolist() for own in parts
             },
+            least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
+            freedom=degrees_of_freedom(result.objective.model, events),
         )

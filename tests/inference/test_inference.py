@@ -9,6 +9,7 @@ from examples import follow_up, from_rows
 import jointpp as jp
 from jointpp.estimation import optimise
 from jointpp.estimation.canonical import align
+from jointpp.inference.boundary import least_errors
 from jointpp.inference.quantities import quantities
 
 
@@ -97,6 +98,18 @@ def test_small_samples_have_intervals_but_no_outer_product():
         fit.standard_errors("sandwhich")
 
 
+def test_each_covariate_and_each_unmeasured_subject_costs_a_degree_of_freedom(tmp_path):
+    rng = np.random.default_rng(0)
+    owner = np.arange(14).repeat(rng.poisson(20 * np.exp(rng.normal(0, 0.5, 14))))
+    y = np.where(owner < 10, rng.normal(size=14)[owner] + rng.normal(0, 0.3, len(owner)), np.nan)
+    roster = pd.DataFrame({"id": range(14), "age": rng.normal(size=14), "site": list("abc" * 5)[:14]})
+    events = from_rows(zip(owner, rng.random(len(y)), y, strict=True), subjects=roster, covariates=["age", "site"])
+    jp.fit(events, (1, 1), starts=1).save(tmp_path / "fit.jointpp")
+    effects = jp.load(tmp_path / "fit.jointpp").effects
+    # Ten measured subjects, less a constant and three columns, leave six: in tables, t is then 2.447.
+    assert ((effects.upper - effects.estimate) / effects.se).tolist() == pytest.approx([2.447] * 6, abs=1e-3)
+
+
 def test_nearly_equal_variances_draw_a_warning(fit):
     assert not fit.warnings
     assert "nearly equal" in " ".join(jp.fit(jp.datasets.paper_design(100, alpha=0.5), starts=1).warnings)
@@ -120,11 +133,26 @@ def test_the_independence_test_of_two_levels_is_that_of_their_residuals():
     assert fit.independence_test().statistic == pytest.approx(products.sum() ** 2 / (products**2).sum(), rel=1e-3)
 
 
-def test_on_the_boundary_a_correlation_is_known_no_better_than_that_of_observed_scores():
+def test_on_the_boundary_a_correlation_is_known_no_better_than_that_of_free_scores(tmp_path):
     fit = jp.fit(jp.datasets.paper_design(15, 10, seed=3), starts=1)
-    table = fit.intervals().loc["cross_correlation"]
+    fit.save(tmp_path / "fit.jointpp")
+    table = jp.load(tmp_path / "fit.jointpp").intervals().loc["cross_correlation"]
     assert fit.canonical_correlations[0] > 0.9999
-    assert (table.se / (1 - table.estimate**2)).min() == pytest.approx(1 / np.sqrt(15 - 3))
+    assert (table.se / (1 - table.estimate**2)).min() >= 1 / np.sqrt(15 - 3)
+    assert (table.se / least_errors(fit._objective)[:2, 2:].flatten().numpy()).min() == pytest.approx(1)
+
+
+def test_the_least_error_of_a_correlation_is_that_of_noisy_scores():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(4 * np.exp(rng.normal(0, 0.6, 200)))
+    owner = np.arange(200).repeat(counts)
+    y = rng.normal(size=200)[owner] + rng.normal(0, 2, len(owner))
+    events, flat = from_rows(np.column_stack([owner, rng.random(len(y)), y])), jp.BSpline((0, 1), knots=0, degree=0)
+    fit = jp.fit(events, (1, 1), basis=flat, smoothing=(0, 0, 0, 0), independent=True, starts=1)
+    rates = np.exp(fit.curves([0.5]).mu.item() + fit.scores().u1)
+    ratios = np.array([rates * fit.score_sd.u1**2, counts[counts > 0] * (fit.score_sd.v1 / fit.noise_sd) ** 2])
+    reliabilities = ratios / (1 + ratios)
+    assert least_errors(fit._objective)[0, 1] == pytest.approx(reliabilities.prod(0).sum() ** -0.5, rel=0.02)
 
 
 def test_an_estimate_on_the_boundary_is_not_taken_as_certain():
