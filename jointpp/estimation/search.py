@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.engine.rows import gather
@@ -13,10 +12,12 @@ from jointpp.errors import InputError
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import Maximum, maximise
 from jointpp.estimation.smoothing import FellnerSchall
-from jointpp.estimation.symptoms import allowed_drift, drifts, hides
+from jointpp.estimation.symptoms import Footprint, allowed_drift, drifts
 from jointpp.model.joint import JointModel
 
 _LEGS, _RIVAL_LEGS, _LEG_ROUNDS = 20, 7, 15
+_STALLED = 2  # legs, after which a climb that has not converged is in trouble
+_CATCH_UP = 20  # a rival is given up if this many legs like its last would still leave it well behind
 _CHECKED, _CHECKED_WINDOWS = 2000, 30  # subjects on which the quadrature is checked; each window in the plane is slow
 _ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
 _SAME_MAXIMUM = 0.1  # in summed log-likelihood
@@ -31,7 +32,7 @@ class Search:
 
     def __init__(self, events: Events, tuned: list[str], objective: Objective, wary: bool) -> None:
         self.events, self.tuned, self.objective, self.wary = events, tuned, objective, wary
-        self.grams: list[Tensor] = [part.gram(events) for part in objective.model.parts]
+        self.footprints = [Footprint(part, events) for part in objective.model.parts]
         self.best, self.error = self._climb(objective)
         self.agreeing = 1  # how many starts have reached it
         self._beaten: list[tuple[float, JointModel]] = []  # each with how far it was behind
@@ -48,7 +49,7 @@ class Search:
             before, ahead = ahead, (reached.value - self.best.value) * len(self.events)
             if not math.isfinite(ahead):
                 return
-            hopeless = self.best.converged and ahead + _LEGS * (ahead - before) < -_RUNNER_UP
+            hopeless = self.best.converged and ahead + _CATCH_UP * (ahead - before) < -_RUNNER_UP
             if reached.converged or hopeless:
                 break
         if self.wary and self._evasions(rival) > self._evasions(self.objective):
@@ -75,13 +76,13 @@ class Search:
         A long climb is checked on the way, since it may be a peak of the intensity growing between the nodes.
         """
         model, usable = objective.model, None
-        tuner = FellnerSchall(self.tuned, self.grams) if self.tuned else None
+        tuner = FellnerSchall(self.tuned, self.footprints) if self.tuned else None
         for leg in range(_LEGS):
             before = objective.copy() if leg else None
             state, smoothing = {name: x.clone() for name, x in model.state_dict().items()}, objective.smoothing
             best = maximise(objective, tuner, rounds=_LEG_ROUNDS)
             for part in model.parts:
-                part.check_bounded(self.events)
+                part.check_bounded(self.events, leg >= _STALLED and not best.converged and part.mean_name in self.tuned)
             if not math.isfinite(best.value) and usable is not None:
                 # It has run off to where the modes cannot be found afresh. Another start may do better.
                 vars(objective).update(vars(usable))
@@ -103,12 +104,14 @@ class Search:
         return best, error
 
     def hidden(self, objective: Objective) -> list[bool]:
-        return [hides(part, gram) for part, gram in zip(objective.model.parts, self.grams, strict=True)]
+        return [own.hides(part) for part, own in zip(objective.model.parts, self.footprints, strict=True)]
 
     def _evasions(self, objective: Objective) -> int:
         """In how many ways this maximum gets around the penalty."""
         drifting = sum(drift > 2 * allowed_drift(objective.subjects) for drift in drifts(objective))
-        return sum(self.hidden(objective)) + drifting
+        model, factor = objective.model, objective.model.factor()
+        parts = zip(model.parts, model.blocks, self.footprints, strict=True)
+        return sum(own.hides(part) or own.soars(part, factor[block]) for part, block, own in parts) + drifting
 
     @torch.no_grad()
     def _quadrature_error(self, objective: Objective, maximum: Maximum) -> float:

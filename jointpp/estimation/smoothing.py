@@ -8,11 +8,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.metric import Metric
-from jointpp.estimation.symptoms import allowed_drift, drifts, hides, plunges
+from jointpp.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
 
 _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
@@ -41,15 +39,15 @@ class _Walk:
 
 
 class FellnerSchall:
-    """A tuner for `maximise`, of the penalties with these names. `grams` has each part's `gram`.
+    """A tuner for `maximise`, of the penalties with these names. Each part has a footprint.
 
-    It closes both ways around the penalty that `symptoms` describes. Components that hide from the data get more
-    smoothing, and never less again. A mean that begins to hide in them gets less, and never more again.
+    It closes both ways around the penalty that `symptoms` describes. Components that hide from the data or soar get
+    more smoothing, and never less again. A mean that begins to hide in them gets less, and never more again.
     One that plunges gets no less: its roughness where there are no data would drive ξ to zero.
     """
 
-    def __init__(self, names: Iterable[str], grams: list[Tensor]) -> None:
-        self.walks, self.grams, self.updates = {name: _Walk() for name in names}, grams, 0
+    def __init__(self, names: Iterable[str], footprints: list[Footprint]) -> None:
+        self.walks, self.footprints, self.updates = {name: _Walk() for name in names}, footprints, 0
 
     def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
         objective, steps, costs = chart.objective, {}, {}
@@ -60,10 +58,13 @@ class FellnerSchall:
             costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
-        allowed = allowed_drift(objective.subjects)
-        for part, gram, drift in zip(objective.model.parts, self.grams, drifts(objective), strict=True):
-            if (name := part.components_name) in steps and costs[name] > _SETTLED and hides(part, gram):
-                self.walks[name].may_fall, steps[name] = False, 1.0
+        model, allowed = objective.model, allowed_drift(objective.subjects)
+        for part, block, own, drift in zip(model.parts, model.blocks, self.footprints, drifts(objective), strict=True):
+            if (name := part.components_name) in steps and costs[name] > _SETTLED:
+                if own.hides(part):
+                    self.walks[name].may_fall, steps[name] = False, 1.0
+                elif own.soars(part, model.factor()[block]):  # far from a maximum, that may pass
+                    self.walks[name].may_fall, steps[name] = self.walks[name].may_fall and not near, 1.0
             if (name := part.mean_name) in steps and plunges(part):
                 steps[name] = max(steps[name], 0.0)
             if (name := part.mean_name) in steps and drift > allowed:

@@ -1,30 +1,52 @@
 """Signs that a maximum of the paper's criterion is not the answer that was wanted.
 
 The penalty acts on components of unit norm over the whole domain, whatever their scores' variance. That leaves two
-ways around it. A component can put its norm where there are no data and take a huge variance, and so be as rough as
-it likes where the data are. And it can take the mean's shape, with scores that do not average zero, so that the mean
-itself pays nothing.
+ways around it. A component can put its norm where data are few or none and take a huge variance, and so be as
+rough as it likes where they are many. And it can take the mean's shape, with scores that do not average zero, so that
+the mean itself pays nothing.
 """
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from jointpp.data.events import Events
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.model.part import Part
 
 _FAINT = 0.05  # mean square at the data, relative to that over the domain
 _DEEPEST = 30  # root mean square, in units of the part's spread
 _FEW = 30  # observations' worth of it
+_HIGHEST = 4  # the sd of subjects' curves at any place, relative to its median at the data or to the part's spread
+_PLACES = 500
 
 
-@torch.no_grad()
-def hides(part: Part, gram: Tensor) -> bool:
-    """Whether some combination of its components lies almost wholly away from its data, whose `Part.gram` is given."""
-    frame, measure = part.frame(), part.basis.domain.measure
-    seen = measure * torch.linalg.eigvalsh(frame.T @ gram @ frame)
-    return bool((seen < min(_FAINT * float(gram[0, 0]) * measure, _FEW)).any())
+class Footprint:
+    """Where one part's data lie, against which its components are judged."""
+
+    def __init__(self, part: Part, events: Events) -> None:
+        self.gram, points = part.gram(events), part.observations(events)[1]
+        self.at_data = part.basis.at(points[np.random.default_rng(0).integers(len(points), size=_PLACES)])
+        self.everywhere = part.basis.at(part.basis.domain.grid(_PLACES))
+
+    @torch.no_grad()
+    def hides(self, part: Part) -> bool:
+        """Whether some combination of its components lies almost wholly away from its data."""
+        frame, measure = part.frame(), part.basis.domain.measure
+        seen = measure * torch.linalg.eigvalsh(frame.T @ self.gram @ frame)
+        return bool((seen < min(_FAINT * float(self.gram[0, 0]) * measure, _FEW)).any())
+
+    @torch.no_grad()
+    def soars(self, part: Part, factor: Tensor) -> bool:
+        """Whether subjects differ absurdly more somewhere than at most of the data, given the part's rows of L.
+
+        Only on a log scale is any size absurd. Measurements themselves can fan out as far as they like.
+        """
+        loadings = part.frame() @ factor
+        typical = max(float((self.at_data @ loadings).norm(dim=1).median()), part.spread)
+        return part.logarithmic() and float((self.everywhere @ loadings).norm(dim=1).max()) > _HIGHEST * typical
 
 
 @torch.no_grad()
@@ -59,5 +81,6 @@ def signals(objective: Objective, likelihood: Likelihood) -> Tensor:
     Under a mixture this is of the scale, which a few outliers do not inflate.
     """
     shapes = objective.model.shapes()
-    squares = [local.along(shapes).square().sum(0) for local, _ in objective.linearised(likelihood)]
+    along = ((local.applied(shapes) * shapes).sum(-1) for local, _ in objective.linearised(likelihood))
+    squares = [own.square().sum(0) for own in along]
     return objective.model.factor().square().sum(1) * (torch.stack(squares).sum(0) / 2).sqrt()

@@ -253,7 +253,11 @@ class Part(nn.Module, ABC):
         """A light ξ for each penalty that a subclass adds."""
         return {}
 
-    def check_bounded(self, events: Events) -> None:
+    def logarithmic(self) -> bool:
+        """Whether its curve is the logarithm of something, such as a rate or odds."""
+        return True
+
+    def check_bounded(self, events: Events, stalled: bool) -> None:
         """Raise `Interpolated` at a value at which the likelihood is on its way to infinity."""
 
     def seen(self, points: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from jointpp.model.family import Family, Normal
 from jointpp.model.part import Interpolated, Part, padded, ragged
 
 _NOISELESS = 1e-6  # a noise sd this small, relative to the response's own, is on its way to zero
+_FAINT = 0.03  # and so is this, if few data have stalled the climb: censored ones turn into walls long before zero
 
 
 class Response(Part):
@@ -99,11 +100,16 @@ class Response(Part):
         states = self.states(events)
         return states, states[:, :0]
 
-    def check_bounded(self, events: Events) -> None:
+    def logarithmic(self) -> bool:
+        return bool(self.family.ratio_words)
+
+    def check_bounded(self, events: Events, stalled: bool) -> None:
         noise = self.family.noise_sd()
-        if noise is not None and noise < _NOISELESS * self.spread:
-            spare = (np.bincount(self.observations(events)[0]) - self.components).clip(min=0).sum()
-            sparse = spare < self.basis.size * (1 + self.components) + len(self.effects)
+        if noise is None or not noise < _FAINT * self.spread:
+            return
+        spare = (np.bincount(self.observations(events)[0]) - self.components).clip(min=0).sum()
+        sparse = spare < self.basis.size * (1 + self.components) + len(self.effects)
+        if noise < _NOISELESS * self.spread or (sparse and stalled):
             advice = "Check that the response varies within subjects, and is a measurement and not a formula."
             advice = "Subjects have too few responses for so many components." if sparse else advice
             raise Interpolated(

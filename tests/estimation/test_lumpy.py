@@ -1,5 +1,6 @@
 """Data in lumps, stretches without data, and groups that are small or empty."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from examples import clinic, from_rows
 
 import jointpp as jp
+from jointpp.model.part import Interpolated
 from jointpp.prediction.beliefs import Belief, log_rates
 from jointpp.report import findings
 
@@ -91,3 +93,40 @@ def test_a_subject_that_decides_a_variance_is_named():
     shifted = replace(events, responses=events.responses + 6 * (events.owner == 7))
     assert f"comes from subject {events.subjects[7]} alone" in " ".join(jp.fit(shifted, (1, 1), starts=1).warnings)
     assert "alone" not in " ".join(jp.fit(events, (1, 1), starts=1).warnings)
+
+
+def test_two_stray_events_do_not_make_a_component_soar():
+    rng = np.random.default_rng(0)
+    owner = np.arange(20).repeat(rng.poisson(6 * np.exp(rng.normal(0, 0.4, 20))))
+    t = np.r_[0.9, 0.95, rng.normal(0.3, 0.08, len(owner))[2:].clip(0, 1)]
+    fit = jp.fit(from_rows(np.column_stack([owner, t, rng.normal(size=len(t))])), (1, 0), starts=1)
+    assert fit.converged and fit.curves(np.linspace(0, 1, 50)).phi1.abs().max() * fit.score_sd.u1 < 2
+
+
+def test_responses_that_truly_fan_out_where_they_are_few_are_followed():
+    rng, owner = np.random.default_rng(0), np.arange(200).repeat(10)
+    t, v = rng.beta(1, 3, len(owner)), rng.normal(size=200)
+    y = v[owner] * np.exp(6 * (t - 1)) + rng.normal(0, 0.003, len(t))
+    fit = jp.fit(from_rows(np.column_stack([owner, t, y])), (0, 1), starts=1)
+    assert v.std() * np.exp(-0.3) > 5 * y.std()
+    found = fit.curves([0.5, 0.95]).psi1 * fit.score_sd.v1
+    assert found.tolist() == pytest.approx(v.std() * np.exp([-3, -0.3]), rel=0.1)
+
+
+def test_small_groups_do_not_widen_the_mean_along_a_component():
+    rng, owner = np.random.default_rng(0), np.arange(20).repeat(100)
+    t, v = rng.random(len(owner)), rng.normal(size=20)
+    events = from_rows(np.column_stack([owner, t, v[owner] * (1 + t) + rng.normal(0, 0.1, len(t))]))
+    fit = jp.fit(in_groups(events, ["a", "b"] * 10), (0, 1), starts=1)
+    band = fit.bands([0.5], average=True).iloc[0]
+    assert band.nu_upper - band.nu == pytest.approx(2.093 * 1.5 * v.std() / np.sqrt(20), rel=0.15)
+
+
+@pytest.mark.parametrize(("each", "stalled", "given_up"), [(2, True, True), (2, False, False), (20, True, False)])
+def test_faint_noise_is_given_up_only_if_few_data_have_stalled_the_climb(each, stalled, given_up):
+    rng, owner = np.random.default_rng(0), np.arange(12).repeat(each)
+    events = from_rows(np.column_stack([owner, rng.random(len(owner)), rng.normal(size=len(owner))]))
+    response = jp.Response(jp.BSpline((0, 1)), 1)
+    response.family.initialise(torch.tensor(0.01 * events.responses))
+    with pytest.raises(Interpolated, match="too few responses") if given_up else nullcontext():
+        response.check_bounded(events, stalled)
