@@ -18,10 +18,15 @@ from jointpp.model.joint import FACTOR, OTHERS, JointModel
 from jointpp.model.unknowns import flatten, unflatten
 
 
+def measured_subjects(events: Events) -> dict[str, int]:
+    """How many subjects have a value of each response."""
+    columns = zip(events.labels.responses, events.measurements.T, strict=True)
+    return {name: len(np.unique(events.owner[~np.isnan(values)])) for name, values in columns}
+
+
 def degrees_of_freedom(model: JointModel, events: Events) -> int:
     """As in a regression with a row for each subject, counting only those with values of the rarest response."""
-    measured = min(len(np.unique(part.observations(events)[0])) for part in model.responses)
-    return max(measured - 1 - len(model.intensity.covariate_centre), 1)
+    return max(min(measured_subjects(events).values()) - 1 - len(model.intensity.covariate_centre), 1)
 
 
 class Uncertainty:

@@ -41,7 +41,7 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
 
 def cautions(record: Record, uncertainty: Uncertainty, scores: pd.DataFrame) -> list[str]:
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
-    found = [
+    return [
         *record.advice,
         *_of_the_search(record, model),
         *_of_the_penalty(record, model),
@@ -51,10 +51,8 @@ def cautions(record: Record, uncertainty: Uncertainty, scores: pd.DataFrame) -> 
         *_of_correlations(uncertainty, negligible),
         *(_of_outliers(scores.drop(columns=negligible), record) if model.mixed == 1 else ()),
         *model.latent.cautions(),
+        *_of_the_sample(record),
     ]
-    if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
-        found.append(f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best.")
-    return found
 
 
 def response_advice(events: Events, family: Any) -> list[str]:
@@ -75,6 +73,18 @@ def response_advice(events: Events, family: Any) -> list[str]:
         f"large and the intervals too narrow.{unlinked} Leave it out."
         for copy, original in copies(events).items()
     ]
+
+
+def _of_the_sample(record: Record) -> Iterator[str]:
+    if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
+        yield f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best."
+        return
+    for name, measured in record.measured.items():
+        if measured < _FEW_SUBJECTS:
+            yield (
+                f"{name!r} was measured in only {counted(measured, 'subject')} of {subjects:,}, so intervals and "
+                "p-values that involve it are rough at best, and the others are wider than they need be."
+            )
 
 
 def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:

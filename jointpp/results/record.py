@@ -12,7 +12,7 @@ from jointpp.estimation.request import Settings
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.effect_curves import groups_of
 from jointpp.inference.quantities import on_boundary
-from jointpp.inference.uncertainty import degrees_of_freedom
+from jointpp.inference.uncertainty import degrees_of_freedom, measured_subjects
 from jointpp.model.support import nearest_shares
 
 PLACES = 201
@@ -44,6 +44,7 @@ class Record:
     shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
     least_errors: list[list[float]] | None = None  # of the correlations, for a fit on the boundary
     freedom: int | None = None  # of Student's t; a fit that was saved without it has n - 1
+    measured: dict[str, int] = field(default_factory=dict)  # subjects with a value of each response
 
     @classmethod
     def of(
@@ -78,4 +79,5 @@ class Record:
             },
             least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
             freedom=degrees_of_freedom(result.objective.model, events),
+            measured=measured_subjects(events),
         )

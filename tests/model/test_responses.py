@@ -70,6 +70,15 @@ def test_options_by_response_are_checked(both, options, message):
         jp.fit(both.events, **options)
 
 
+def test_a_response_that_few_subjects_have_is_named_in_a_saved_fit(tmp_path):
+    events = clinic(60, second=True)
+    values = events.responses.copy()
+    values[events.owner > np.unique(events.owner[~np.isnan(values[:, 1])])[11], 1] = np.nan
+    jp.fit(replace(events, responses=values), (0, 1), starts=1).save(tmp_path / "fit.jointpp")
+    rough = [text for text in jp.load(tmp_path / "fit.jointpp").warnings if "rough at best" in text]
+    assert len(rough) == 1 and rough[0].startswith("'z' was measured in only 12 subjects of 60")
+
+
 def test_a_response_that_repeats_another_is_named_and_gets_no_link():
     events = clinic(100, death=True, second=True)
     events = replace(events, responses=events.responses[:, :1] * [1, 18])
