@@ -44,9 +44,11 @@ class Footprint:
 
         Only on a log scale is any size absurd. Measurements themselves can fan out as far as they like.
         """
+        if not part.logarithmic():
+            return False
         loadings = part.frame() @ factor
         typical = max(float((self.at_data @ loadings).norm(dim=1).median()), part.spread)
-        return part.logarithmic() and float((self.everywhere @ loadings).norm(dim=1).max()) > _HIGHEST * typical
+        return float((self.everywhere @ loadings).norm(dim=1).max()) > _HIGHEST * typical
 
 
 @torch.no_grad()

@@ -19,7 +19,7 @@ from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
 from jointpp.inference.quantities import point_index
-from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
+from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom, measured_subjects
 from jointpp.model.frame import Frame
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
@@ -55,7 +55,7 @@ def rival_analyses(objective: Objective, events: Events, joint: Analysis) -> dic
         rival = replace(objective, model=model, batches=model.batches(events), remembered=None)
         if maximise(rival, tolerance=1e-3).converged:
             root = covariance_roots(rival)["sandwich"]
-            found[name] = Analysis.of(Uncertainty(model, root, degrees_of_freedom(model, events)))
+            found[name] = Analysis.of(Uncertainty(model, root, degrees_of_freedom(model, measured_subjects(events))))
         else:
             found[name] = Analysis(joint.means * torch.nan, joint.effects * torch.nan)
     return found

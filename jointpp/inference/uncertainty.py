@@ -24,9 +24,9 @@ def measured_subjects(events: Events) -> dict[str, int]:
     return {name: len(np.unique(events.owner[~np.isnan(values)])) for name, values in columns}
 
 
-def degrees_of_freedom(model: JointModel, events: Events) -> int:
+def degrees_of_freedom(model: JointModel, measured: dict[str, int]) -> int:
     """As in a regression with a row for each subject, counting only those with values of the rarest response."""
-    return max(min(measured_subjects(events).values()) - 1 - len(model.intensity.covariate_centre), 1)
+    return max(min(measured.values()) - 1 - len(model.intensity.covariate_centre), 1)
 
 
 class Uncertainty:

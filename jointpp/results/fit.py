@@ -24,7 +24,7 @@ from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.independence import IndependenceTest, independence_test
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.pathways import gap_effect
-from jointpp.inference.uncertainty import Uncertainty
+from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import JointModel
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import beliefs, counts, forecast, futures, residuals
@@ -391,7 +391,8 @@ class Fit:
                 f"one has {subjects}. Use method='sandwich'."
             )
         if method not in self._uncertainties:
-            root, freedom = self._roots[method], self._record.freedom or subjects - 1
+            root, measured = self._roots[method], self._record.measured  # which older saved fits lack
+            freedom = degrees_of_freedom(self.model, measured) if measured else subjects - 1
             self._uncertainties[method] = Uncertainty(self.model, root, freedom, self._record.least_errors)
         return self._uncertainties[method]
 

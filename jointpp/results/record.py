@@ -12,7 +12,7 @@ from jointpp.estimation.request import Settings
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.effect_curves import groups_of
 from jointpp.inference.quantities import on_boundary
-from jointpp.inference.uncertainty import degrees_of_freedom, measured_subjects
+from jointpp.inference.uncertainty import measured_subjects
 from jointpp.model.support import nearest_shares
 
 PLACES = 201
@@ -43,7 +43,6 @@ class Record:
     places: list[Any] = field(default_factory=list)  # an even grid
     shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
     least_errors: list[list[float]] | None = None  # of the correlations, for a fit on the boundary
-    freedom: int | None = None  # of Student's t; a fit that was saved without it has n - 1
     measured: dict[str, int] = field(default_factory=dict)  # subjects with a value of each response
 
     @classmethod
@@ -78,6 +77,5 @@ class Record:
                 own.name: nearest_shares(own.observations(events)[1], places, events.domain).tolist() for own in parts
             },
             least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
-            freedom=degrees_of_freedom(result.objective.model, events),
             measured=measured_subjects(events),
         )
