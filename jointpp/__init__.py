@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jointpp import datasets, plot
+    from jointpp.api.fit import Fit, fit, load, select_components
     from jointpp.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
-    from jointpp.model.discrete import Bernoulli, NegativeBinomial, Poisson
-    from jointpp.model.family import Family, Normal
+    from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
+    from jointpp.families.family import Family, Normal
     from jointpp.model.intensity import Intensity
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
+    from jointpp.model.part import Part
     from jointpp.model.response import Response
     from jointpp.reading.read import read_events
-    from jointpp.results.fit import Fit, load
-    from jointpp.results.fitting import fit, select_components
     from jointpp.simulation.draw import simulate
     from jointpp.simulation.known import model_from_curves
 
@@ -40,6 +40,7 @@ __all__ = [
     "Mesh",
     "NegativeBinomial",
     "Normal",
+    "Part",
     "Poisson",
     "Radial",
     "Response",
@@ -59,16 +60,16 @@ _HOMES = {
     "data.events": "Events",
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
-    "model.discrete": "Bernoulli NegativeBinomial Poisson",
-    "model.family": "Family Normal",
+    "families.discrete": "Bernoulli NegativeBinomial Poisson",
+    "families.family": "Family Normal",
+    "model.part": "Part",
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",
     "model.intensity": "Intensity",
     "model.response": "Response",
     "simulation.draw": "simulate",
     "simulation.known": "model_from_curves",
-    "results.fit": "Fit load",
-    "results.fitting": "fit select_components",
+    "api.fit": "Fit fit load select_components",
 }
 
 

@@ -1,9 +1,13 @@
 """What jointpp raises and warns, and the checks that many arguments share."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
+
+_NOT_THE_USER = ("jointpp", "contextlib", "functools", "torch")  # the package, and those whose decorators it uses
 
 
 class InputError(ValueError):
@@ -12,6 +16,14 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A fit, or some of the refits of a bootstrap or cross-validation, did not reach a maximum."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def some(items: Iterable[Any], most: int = 5) -> str:

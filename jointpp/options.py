@@ -1,14 +1,16 @@
 """Checks of the options that Python and the command share. They need no torch, so mistakes are answered at once."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from jointpp.errors import InputError, check_choice, check_count
+from jointpp.errors import InputError, check_choice, check_count, some, suggestion
 
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
-MEMORIES, LINKS = ("gap", "last"), ("value", "slope", "rate")
+MEMORIES = ("gap", "last")
+LINKS = ("value", "slope", "rate")
+SHAPES = ("level", "line")  # components that are not estimated
 Counts = tuple[int, int | dict[str, int]]  # components of the intensity, and of every response or of each
 
 
@@ -74,3 +76,20 @@ def check_fitting(independent: Any, starts: Any, seed: Any, workers: Any) -> Non
     check_count("starts", starts, 1)
     check_count("seed", seed, 0)
     check_workers(workers)
+
+
+def each(option: str, value: Any, names: Sequence[str | None], optional: bool = False) -> list[Any]:
+    """Return an option for each response, from one value or a dict. If it is `optional`, None fills the gaps."""
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    if None in names:
+        raise InputError(f"{option} has a dict by response, but the events have one response. Give one value.")
+    known = list(map(str, names))
+    if unknown := [name for name in value if name not in known]:
+        raise InputError(
+            f"{option} names {unknown[0]!r}, but the responses are {some(map(repr, known), 10)}."
+            + suggestion(str(unknown[0]), known)
+        )
+    if not optional and (missing := [name for name in known if name not in value]):
+        raise InputError(f"{option} has no value for {some(map(repr, missing))}. Give one for every response.")
+    return [value.get(name) for name in known]

@@ -9,9 +9,10 @@ import pandas as pd
 import torch
 
 import jointpp as jp
-from jointpp.estimation.request import Settings, requested_model
 from jointpp.experiments.clinic import Clinic
 from jointpp.experiments.outcomes import dosed_sample
+from jointpp.specification.build import requested_model
+from jointpp.specification.settings import Settings
 
 COLUMNS = {"subject": "id", "point": "t", "response": "y"}
 
@@ -33,12 +34,10 @@ def follow_up(subjects=150, seed=0, **model_options):
     return model, jp.simulate(model, design, seed)
 
 
-def unfitted(events, components=(1, 2), seed=0, family=None, latent=None, memory=(), link=("value",), curves=()):
+def unfitted(events, components=(1, 2), seed=0, **options):
     """The model that `fit` would build for these events, at random parameters."""
-    settings = Settings(
-        components, jp.BSpline(events.domain, 2), None, latent, family, False, 1, 0, memory, link, curves
-    )
-    model, generator = requested_model(events, settings), torch.Generator().manual_seed(seed)
+    model = requested_model(events, Settings(components, jp.BSpline(events.domain, 2), **options))
+    generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)

@@ -1,5 +1,7 @@
 """The likelihood as the manual states it, a subject at a time. It shares only the curves with the package."""
 
+import math
+
 import numpy as np
 import torch
 from torch.autograd.functional import hessian, jacobian
@@ -16,70 +18,81 @@ def with_hazards(model, events, subject, e):
     """That, and for each cause the log of each quadrature node's share of the cumulative hazard."""
     own, (start, end) = events.select(events.subjects[subject]), events.spans()[subject]
     x = torch.tensor(events.design(events.coding)[subject])
-    scores = dict(zip(model.parts, (model.factor() @ e).split([part.components for part in model.parts]), strict=True))
+    scores = {part: (model.factor() @ e)[model.places(part)] for part in model.parts}
     edges = np.array([start, *own.points, end])
     nodes = (edges[:-1, None] + np.diff(edges)[:, None] * ((NODES + 1) / 2) ** 2).ravel()  # dense just after a visit
     weights = torch.tensor((np.diff(edges)[:, None] * (NODES + 1) / 2 * WEIGHTS).ravel())
 
+    def term(part, name):
+        return model.terms.get((part.name, name))
+
     def curve(part, times):
         mean, components = part(torch.tensor(times))
-        return mean + model.basis.at(times) @ (x @ part.effect_rows(part.values())) + components @ scores[part]
+        total = mean + components @ scores[part] + x @ term(part, "effects").coefficients
+        if (departure := term(part, "curve of dose")) is not None:
+            total = total + x[0] * (model.basis.at(times) - departure.data_mean)[:, 1:] @ departure.coefficients
+        return total
 
     def varying(part, times, side="left"):
         """What the last dose recorded before each time adds, or with side="right" up to it."""
-        if part.varying is None:
+        if (dose := term(part, "varying")) is None:
             return 0
         doses = own.varying.iloc[:, 0].ffill().to_numpy()
         last = torch.tensor(np.append(np.nan, doses)[np.searchsorted(own.points, times, side)])
-        unrecorded = part.varying.effects * part.varying.centre[0] + part.varying.levels
-        return torch.where(last.isnan(), unrecorded, part.varying.effects * last.nan_to_num())
+        unrecorded = dose.coefficients * dose.point[0].centre[0] + term(part, "unrecorded").value()
+        return torch.where(last.isnan(), unrecorded, dose.coefficients * last.nan_to_num())
 
-    def log_rate(times):
-        total = curve(model.intensity, times) + varying(model.intensity, times)
-        return total + (remembered(model.memory, own, times) if model.memory and model.memory.kinds else 0)
-
-    def log_hazard(part, times):
-        total = curve(part, times) + varying(part, times)
-        for link, size in zip(part.linked, part.links, strict=True):
-            source = next(other for other in model.parts if other.name == link.source)
+    def linked(part, times):
+        total = 0
+        for link in part.links:
+            source = model.part(link.source)
             value = curve(source, times) + varying(source, times)
             slope = (curve(source, times + 1e-6) - curve(source, times - 1e-6)) / 2e-6
-            own_rate = value - model.basis.at(times) @ source.mean
-            total = total + size * {"value": value - link.centre, "slope": slope, "rate": own_rate}[link.kind]
+            own_rate = value - model.basis.at(times) @ source.mean.coefficients
+            quantity = {"value": value - link.centre, "slope": slope, "rate": own_rate}[link.kind]
+            total = total + link.coefficients * quantity
         return total
 
-    points = own.points[own.random]
-    total = log_rate(points).sum() - weights @ log_rate(nodes).exp() - torch.tensor(len(points) + 1.0).double().lgamma()
-    for part, values in zip(model.responses, own.measurements.T, strict=True):
-        seen = ~np.isnan(values)
+    def log_rate(part, times):
+        memory = remembered(own, times, *(term(part, name) for name in ("gap", "last", "levels")))
+        return curve(part, times) + varying(part, times) + linked(part, times) + memory
+
+    total = -e @ e / 2
+    if model.intensity is not None:
+        points = own.points[own.random]
+        total = total + log_rate(model.intensity, points).sum() - weights @ log_rate(model.intensity, nodes).exp()
+        total = total - math.lgamma(len(points) + 1)
+    for at, part in enumerate(model.responses):
+        seen = ~np.isnan(own.measurements[:, at])
         predictor = curve(part, own.points[seen]) + varying(part, own.points[seen], "right")
-        values, sides = torch.tensor(values[seen]), torch.tensor(part.sides(own)[seen])
+        values = torch.tensor(own.measurements[seen, at])
         density = part.family.log_density(values, predictor)
-        if sides.any():
-            density = density.where(
-                sides == 0, torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
-            )
+        if own.censoring is not None and (sides := torch.tensor(own.censoring[seen, at])).any():
+            beyond = torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
+            density = density.where(sides == 0, beyond)
         total = total + density.sum()
-    hazards = [(log_hazard(part, nodes) + weights.log())[weights > 0] for part in model.terminals]
+    hazards = [(log_rate(part, nodes) + weights.log())[weights > 0] for part in model.terminals]
     for part, hazard in zip(model.terminals, hazards, strict=True):
         happened = own.terminal.iloc[0] == part.cause
-        total = total + happened * log_hazard(part, np.array([end]))[0] - hazard.exp().sum()
-    return total - e @ e / 2, hazards
+        total = total + happened * log_rate(part, np.array([end]))[0] - hazard.exp().sum()
+    return total, hazards
 
 
-def remembered(memory, own, times):
+def remembered(own, times, gap, last, levels):
     """What the gap since the last visit, and the last reading of each response, add to the log rate."""
+    if levels is None:
+        return 0
     gaps = times - np.append(np.nan, own.points)[np.searchsorted(own.points, times)]
     total, unknown = 0, []
-    if memory.curve is not None:
-        total = memory.curve.design(np.nan_to_num(gaps, nan=memory.curve.median)) @ memory.gap
+    if gap is not None:
+        total = gap.splines.after(np.nan_to_num(gaps, nan=gap.splines.median)) @ gap.coefficients
         unknown.append(np.isnan(gaps))
-    for (_, centre, *_), effect, values in zip(memory.readings, memory.last, own.measurements.T, strict=False):
+    for at, values in enumerate(own.measurements.T if last is not None else []):
         seen = ~np.isnan(values)
-        last = np.append(np.nan, values[seen])[np.searchsorted(own.points[seen], times)]
-        total = total + effect * torch.tensor(np.nan_to_num(last - centre))
-        unknown.append(np.isnan(last))
-    return total + (memory.levels * memory.free) @ torch.tensor(np.array(unknown)).double()
+        reading = np.append(np.nan, values[seen])[np.searchsorted(own.points[seen], times)]
+        total = total + last.coefficients[at] * torch.tensor(np.nan_to_num(reading - last.point[at].centre[0]))
+        unknown.append(np.isnan(reading))
+    return total + levels.value() @ torch.tensor(np.array(unknown)).double()
 
 
 def log_marginal(model, events, subject):
@@ -94,8 +107,8 @@ def log_marginal(model, events, subject):
     e = e - torch.linalg.solve(hessian(joint, e), jacobian(joint, e, create_graph=True))
     curvature, own = -hessian(joint, e, create_graph=True), events.select(events.subjects[subject])
     skewed = any(
-        part.sides(own).any() if part.family.quadratic else np.isfinite(part.column(own)).any()
-        for part in model.responses
+        data.sides.any() if part.family.quadratic else len(data.values)
+        for part, data in ((part, part.observed(own)) for part in model.responses)
     )
     total = joint(e) - torch.logdet(curvature) / 2 + (next_term(joint, e, curvature.inverse()) if skewed else 0)
     if model.terminals:

@@ -19,7 +19,6 @@ from jointpp.errors import InputError
 from jointpp.limits import check_basis_size
 
 NEGLIGIBLE = 1e-6  # a combination of functions with less than this relative L² norm is not in the domain
-_BLOCK = 2**21  # numbers held at once
 _SPACES = {1: "an interval (one point column)", 2: "a planar region (two point columns)"}
 
 
@@ -117,15 +116,6 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
     def at(self, points: np.ndarray) -> Tensor:
         """γ(x) for a NumPy array of points, on this module's device."""
         return self(self.tensor(points))
-
-    def curves_at(self, coefficients: Tensor, owner: np.ndarray, points: np.ndarray) -> Tensor:
-        """Each point's value on its owner's curve, for coefficients (n, size)."""
-        step = _BLOCK // self.size
-        values = [
-            (self.at(points[at : at + step]) * coefficients[owner[at : at + step]]).sum(1)
-            for at in range(0, len(points), step)
-        ]
-        return torch.cat([coefficients.new_zeros(0), *values])
 
     def tensor(self, values: Any) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self.roughness.device)

@@ -13,7 +13,7 @@ _CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
 def counts(data: Completed) -> Finding:
     """The statistic is how far the counts' variance exceeds their expectation, as a share of it."""
-    events, intensity = data.events, data.model.intensity
+    events, intensity = data.events, data.intensity
     expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
     observed = np.bincount(events.owner[events.random], minlength=len(events))
     excess = (observed - expected) ** 2 - expected
@@ -56,7 +56,7 @@ def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:
         return x * _CELLS + y
 
     nodes, weights = events.domain.quadrature(edges, 2)
-    masses = (data.coefficients[data.model.intensity] @ basis.at(nodes).T).exp_() * basis.tensor(weights)
+    masses = (data.coefficients[data.intensity] @ data.intensity.design.typical(nodes).T).exp_() * basis.tensor(weights)
     cells = torch.as_tensor(cell_of(nodes), device=masses.device)
     expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()
     observed = np.zeros_like(expected)
@@ -68,7 +68,7 @@ def _in_windows(data: Completed) -> tuple[np.ndarray, np.ndarray]:
     """The same, on a grid over each subject's own window."""
     observed, expected = [], []
     for masses, points in plot_masses(
-        data.model, data.events.with_rows(data.events.random), data.coefficients[data.model.intensity]
+        data.intensity, data.events.with_rows(data.events.random), data.coefficients[data.intensity]
     ):
         expected.append(
             masses.reshape(_WINDOW_CELLS, -1, _WINDOW_CELLS, len(masses) // _WINDOW_CELLS).sum((1, 3)).ravel()

@@ -8,10 +8,11 @@ from scipy import stats
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.spells import Spells
 from jointpp.engine.laplace import Posterior
+from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
-from jointpp.model.response import Response
 
 LEVEL = 0.005  # of each check, so that all together fail under one correct model in twenty-five
 
@@ -66,23 +67,33 @@ class Completed(NamedTuple):
         standard = e * posterior.precision[subjects, gaussian, None].sqrt()
         return cls(model, events, standard.cpu().numpy(), model.coefficients(events, e))
 
-    def predictor(self, part: Response) -> Tensor:
-        events = self.events
-        return part.predictor(
-            self.coefficients[part], events.owner, events.points, events.states(self.model.varying_coding)
-        )
+    def predictor(self, part: Part) -> Tensor:
+        """Return a part's predictor at each of its observations."""
+        data = part.observed(self.events)
+        return part.design.predictor(self.coefficients[part], data.owner, part.sites(self.events, data, part.design))
 
-    def residuals(self, part: Response) -> np.ndarray:
-        """At each event, the log density's slope in the predictor, scaled to a mean square of one. NaN if missing."""
-        values, tensor = part.column(self.events), self.model.basis.tensor
-        seen = ~np.isnan(values)
-        inputs, sides = (
-            (self.predictor(part)[None, seen], tensor(values[None, seen])),
-            tensor(part.sides(self.events)[seen]),
-        )
+    def residuals(self, part: Part) -> np.ndarray:
+        """Return the slope of each observation's log density in its predictor, scaled to a mean square of one."""
+        data, tensor = part.observed(self.events), self.model.basis.tensor
+        inputs, sides = (self.predictor(part)[None], tensor(data.values[None])), tensor(data.sides)
         slopes = part.family(*inputs, torch.ones_like(inputs[0])).first[0]
         if sides.any():
             slopes = slopes.where(sides == 0, part.densities()[1].forward(*inputs, sides).first[0])  # type: ignore[call-arg]
-        residuals = np.full(len(values), np.nan)
-        residuals[seen] = (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
-        return residuals
+        return (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
+
+    def residuals_by_visit(self) -> np.ndarray:
+        """Return `residuals` with a row for each event and a column for each response, and NaN where one is missing."""
+        columns = [
+            part.observed(self.events).by_row(self.residuals(part), self.events) for part in self.model.responses
+        ]
+        return np.column_stack([np.empty((len(self.events.owner), 0)), *columns])
+
+    @property
+    def intensity(self) -> Intensity:
+        """The model's intensity, for the checks that only run when there is one."""
+        assert self.model.intensity is not None
+        return self.model.intensity
+
+    def masses(self, spells: Spells) -> np.ndarray:
+        """Return the number of events that is expected in each spell."""
+        return self.intensity.masses(spells, self.coefficients[self.intensity])

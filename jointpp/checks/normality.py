@@ -1,5 +1,6 @@
 """Checks of the scores, and of the responses' noise."""
 
+import re
 from collections.abc import Iterator
 from itertools import combinations
 
@@ -8,8 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
-from jointpp.model.discrete import Poisson
-from jointpp.model.response import Response
+from jointpp.families.discrete import Poisson
+from jointpp.model.part import Part
 from jointpp.prediction.residuals import quantile_residuals
 
 _FEW = 30  # residuals, or pairs of them, below which nothing is tested
@@ -36,22 +37,28 @@ def scores(data: Completed) -> Finding | None:
     return worst([mean, Finding(max(np.mean(squares**2) / (p * (p + 2)) - 1, 0), _SCORE_TAILS, p_value, advice)])
 
 
+def without_ids(advice: str) -> str:
+    """Return the advice of any check without the one id that it can hold, which is that of an outlying subject."""
+    return re.sub(r"(?<=Some subjects), most of all .*,(?= lie far out)", "", advice, flags=re.DOTALL)
+
+
 def residuals(data: Completed, rng: np.random.Generator) -> Finding | None:
     """The worst of: a pattern in their mean, heavy tails or spread, and correlation along time or between responses."""
-    found = {part: data.residuals(part) for part in data.model.responses}
-    findings = [finding for part, values in found.items() for finding in _of_one(data, part, values, rng)]
-    for (first, a), (second, b) in combinations(found.items(), 2):
+    findings = [finding for part in data.model.measured for finding in _of_one(data, part, rng)]
+    for (first, a), (second, b) in combinations(
+        zip(data.events.labels.responses, data.residuals_by_visit().T, strict=True), 2
+    ):
         advice = (
-            f"At one visit, the noise of {first.label} and of {second.label} is correlated, which the model takes to "
+            f"At one visit, the noise of {first} and of {second} is correlated, which the model takes to "
             "be independent. That inflates their scores' correlations: give them more components, or fit them apart."
         )
         findings += _correlated(a, b, advice)
     return worst(findings)
 
 
-def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.Generator) -> Iterator[Finding]:
-    seen, name = ~np.isnan(values), part.axis(data.events.labels)
-    values, owner, points = values[seen], data.events.owner[seen], data.events.points[seen]
+def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[Finding]:
+    observed, name = part.observed(data.events), part.wording(data.events.labels).outcome
+    values, owner, points = data.residuals(part), observed.owner, observed.points
     if len(values) < _FEW:
         return
     per_axis = 12 if points.ndim == 1 else 5
@@ -64,8 +71,8 @@ def _of_one(data: Completed, part: Response, values: np.ndarray, rng: np.random.
     size = np.sqrt(max(np.sum(sums[used] ** 2 / sizes[used]) - used.sum(), 0) / len(values))
     yield Finding(size, _LOCAL_MEAN, stats.chi2.sf(chi_squared, used.sum()), advice, name)
 
-    normal = quantile_residuals(part, data.events, data.predictor(part), rng)
-    normal = values if normal is None else normal[seen]
+    normal = quantile_residuals(part.family, observed, data.predictor(part), rng)
+    normal = values if normal is None else normal
     if part.family.noise_sd() is not None:
         advice = (
             "The noise of {} has heavy tails, so limits for a new observation are too narrow. Look for errors in "

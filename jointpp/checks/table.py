@@ -24,13 +24,14 @@ def run_checks(objective: Objective, events: Events) -> pd.DataFrame:
         events = events.select(rng.choice(events.subjects, size, replace=False))
         batches = model.batches(events)
     data = Completed.of(model, events, model.posterior(batches), rng)
-    if events.domain.dimension == 1:
-        findings = {"gaps": timing.gaps(data, rng), "last": timing.last(data), "follow_up": timing.follow_up(data)}
-        findings["rate"] = timing.rate(data)
-    else:
-        findings = {"clustering": dispersion.clustering(data)}
-    findings |= {
-        "counts": dispersion.counts(data),
+    in_time, random = events.domain.dimension == 1, model.intensity is not None
+    findings = {
+        "gaps": timing.gaps(data, rng) if in_time and random else None,
+        "last": timing.last(data) if in_time and random else None,
+        "follow_up": timing.follow_up(data) if in_time else None,
+        "rate": timing.rate(data) if in_time and random else None,
+        "clustering": dispersion.clustering(data) if random and not in_time else None,
+        "counts": dispersion.counts(data) if random else None,
         "scores": normality.scores(data),
         "residuals": normality.residuals(data, rng),
         "approximation": approximation(model, events, skewed(batches, model.slots()), rng),

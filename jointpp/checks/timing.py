@@ -7,7 +7,6 @@ from scipy import stats
 
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
 from jointpp.data.spells import Spells, resolution
-from jointpp.prediction.residuals import spell_masses
 from jointpp.simulation.endings import product_limit
 
 _BINS = stats.expon.ppf([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # of the rescaled gaps
@@ -25,10 +24,10 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     events = data.events
     jitter = resolution(events.points) * (rng.random(len(events.points)) - 0.5) * events.random
     spread = np.clip(events.points + jitter, *events.spans()[events.owner].T)
-    spells = data.model.intensity.spells(replace(events, points=spread))
+    spells = data.intensity.design.spells(replace(events, points=spread))
     if spells.happened.sum() < _FEW:
         return None
-    rescaled = spell_masses(data.model, spells, data.coefficients[data.model.intensity])
+    rescaled = data.masses(spells)
     observed = np.histogram(rescaled[spells.happened], _BINS)[0]
     expected = np.diff(np.minimum(rescaled[:, None], _BINS), axis=1).sum(0)
     used = expected > 1
@@ -39,7 +38,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     distance = excess[np.abs(excess).argmax()]
     pattern = "in bursts" if distance > 0 and times[excess.argmax()] < np.log(2) else "on a rhythm"
     remedy = "Fit with memory='gap'."
-    if data.model.gap_curve is not None:
+    if data.intensity.design.gap is not None:
         remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
     advice = f"Events come {pattern}, which distorts the spread of the rate and its correlations. {remedy}"
     return Finding(abs(distance), _GAP_DISTANCE, p_value, advice)
@@ -47,7 +46,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
 
 def rate(data: Completed) -> Finding | None:
     """All subjects' events should follow the mean rate. The statistic is the root mean square relative miss."""
-    spells, model = data.model.intensity.spells(data.events), data.model
+    spells = data.intensity.design.spells(data.events)
     times = spells.end[spells.happened]
     edges = np.unique(np.quantile(times, np.linspace(0, 1, min(len(times) // _FEW, _STRETCHES) + 1))[1:-1])
     # Half a step of rounding keeps a day's events with that day's exposure.
@@ -55,7 +54,7 @@ def rate(data: Completed) -> Finding | None:
     if len(edges) < 4:
         return None
     spell, start, end = spells.cells(edges, np.empty(0))
-    masses = spell_masses(model, spells.only(spell)._replace(start=start, end=end), data.coefficients[model.intensity])
+    masses = data.masses(spells.only(spell)._replace(start=start, end=end))
     expected, observed = (
         np.histogram(at, edges, weights=w)[0] for at, w in (((start + end) / 2, masses), (times, None))
     )
@@ -71,15 +70,14 @@ def rate(data: Completed) -> Finding | None:
 
 def last(data: Completed) -> Finding | None:
     """The rate should not depend on the last residual. The statistic is the change in its log for one sd of that."""
-    model, events = data.model, data.events
-    spells = model.intensity.spells(events)
+    events = data.events
+    spells = data.intensity.design.spells(events)
     if spells.happened.sum() < _FEW:
         return None
-    masses = spell_masses(model, spells, data.coefficients[model.intensity])
-    residuals = np.column_stack([data.residuals(part) for part in model.responses])
-    carried = np.nan_to_num(Spells.of(replace(events, responses=residuals)).values)
+    masses = data.masses(spells)
+    carried = np.nan_to_num(Spells.of(replace(events, responses=data.residuals_by_visit())).values)
     remedy = "Fit with memory='last'."
-    if model.memory is not None and model.memory.readings:
+    if data.intensity.design.needs_readings:
         remedy = "That is so even with memory='last', whose effect is linear. Try another transform of the response."
     findings = []
     for name, before in zip(events.labels.responses, carried.T, strict=True):

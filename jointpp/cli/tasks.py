@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jointpp.api.fit import Fit, fit, load, select_components
 from jointpp.cli.building import Settings, build, build_events, build_model, locate
 from jointpp.cli.console import say
 from jointpp.cli.output import FIT, SUMMARY
@@ -16,10 +17,8 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.estimation.selection import chosen_counts
 from jointpp.experiments.study import Study
-from jointpp.results import summary
-from jointpp.results.fit import Fit, load
-from jointpp.results.fitting import fit, select_components
-from jointpp.results.writing import csv_bytes, write_atomically
+from jointpp.storage.writing import csv_bytes, write_atomically
+from jointpp.summary import tables as summary
 
 
 def run(settings: Settings, stage: Path, folder: Path) -> bool:
@@ -41,10 +40,10 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             "cross_correlation": result.cross_correlation.rename_axis("score"),
             "estimates": result.intervals(),
             "curves": result.bands(grid),
-            "compared_means": result.compare_means(grid),
-            "compared_effects": result.compare_effects(),
             "scores": result.scores().assign(weight=result.weights()),
         }
+        if result.has_comparison:
+            tables |= {"compared_means": result.compare_means(grid), "compared_effects": result.compare_effects()}
         _write_tables(stage, tables | {"checks": result.checks()})
         say(result.summary())
         for sentence in result.findings():
@@ -73,14 +72,18 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
     points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
-    tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
+    if result.model.intensity is not None:
+        tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
     if result.model.terminals:
         tables["survival"] = result.survival(events, points, until, task["level"])
     tables["scores"] = result.scores(events if until is None else events.on(domain).until(until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
         _write_tables(stage, tables)
-        _show("Expected numbers of events, first subjects", tables["expected_events"].head())
+        if "expected_events" in tables:
+            _show("Expected numbers of events, first subjects", tables["expected_events"].head())
+        else:
+            _show("Predictions, first rows", tables["predictions"].head())
     return result
 
 

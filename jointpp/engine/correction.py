@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointpp.engine.modes import Term, widen
+from jointpp.engine.modes import LinearRows, widen
 from jointpp.engine.rows import Exponential
 
 LARGEST = 0.25
@@ -34,7 +34,7 @@ class Skew(NamedTuple):
     step: Tensor | None  # of the differences, if they were needed
 
     @classmethod
-    def of(cls, term: Term, third: Tensor, e: Tensor, covariance: Tensor) -> "Skew":
+    def of(cls, term: LinearRows, third: Tensor, e: Tensor, covariance: Tensor) -> "Skew":
         if isinstance(term.density, Exponential):
             return cls(term.slope, third, third, third, None)
         k, predictor = len(term.slope), term.predictor(e)

@@ -1,7 +1,7 @@
 """The exact Hessian in Θ of the Laplace marginal for the cost of a few evaluations.
 
 It holds for one Gaussian, and rows that are quadratic or exponential. Anything else has a `correction` too. It
-leaves out a hazard's `frailty`.
+leaves out a hazard's `hazard_correction`.
 
 `marginal` writes log p, with M and a held fixed, as a sum of s(η, b) = d + (a · b) d′ + (b · M b) d″ / 2 over rows.
 Let Θ change by T. The mode then moves by ė = M G, where G is the change of ∇f, and H by Ḣ. The second derivative of
@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from jointpp.engine.information import add_curvatures
 from jointpp.engine.laplace import Laplace, Posterior
-from jointpp.engine.modes import Term
+from jointpp.engine.modes import LinearRows
 
 _BLOCK = 2**21  # numbers in the largest temporary
 
@@ -39,10 +39,10 @@ class _RowSums:
 
     def __init__(self, laplace: Laplace, posterior: Posterior, shares: Tensor) -> None:
         e, self.shift, self.covariance = posterior.mode[:, 0], posterior.shift[:, 0], posterior.covariance[:, 0]
-        self.z, tally = torch.cat([laplace.batch.regressors, e], dim=1), laplace.batch.tally
-        (n, p), width = e.shape, tally.shape[1]
+        self.z, event_sum = torch.cat([laplace.batch.regressors, e], dim=1), laplace.batch.event_sum
+        (n, p), width = e.shape, event_sum.shape[1]
         self.fixed = self.z.shape[1] - p
-        self.residual, self.slope = tally.clone(), tally.clone()  # Σ d′ x and Σ s′ x, with the tally
+        self.residual, self.slope = event_sum.clone(), event_sum.clone()  # Σ d′ x and Σ s′ x, with the event_sum
         self.pull, self.bent_pull = e.new_zeros(2, n, p, width)  # Σ d″ b x and Σ s″ b x
         self.skew, self.cubic = e.new_zeros(n, p, p, width), e.new_zeros(n, p, p, p)  # Σ d‴ b b x and Σ d‴ b b b
         self.bend = -posterior.precision[..., None] * torch.eye(p).to(e)  # K = Σ s″ b b - w I
@@ -50,7 +50,7 @@ class _RowSums:
         for term in laplace.terms:
             self._add(term, laplace.slots[term.part].columns, e, shares[:, None])
 
-    def _add(self, term: Term, columns: slice, e: Tensor, shares: Tensor) -> None:
+    def _add(self, term: LinearRows, columns: slice, e: Tensor, shares: Tensor) -> None:
         b, x, k = term.slope, term.design, term.slope.shape[-2]
         d = term.derivatives(e[:, None])
         second, moved = d.second.expand_as(d.first), self.shift[:, None, :k] @ b

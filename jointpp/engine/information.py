@@ -27,7 +27,7 @@ class Linearised:
         self.terms, self.slots = laplace.terms, laplace.slots
         self.regressors = torch.cat([laplace.batch.regressors, e], dim=1)  # (n, 1 + c + p)
         self.weights = []  # for each term, (n, rows)
-        both = pad(laplace.batch.tally[:, None], (0, 0, 0, e.shape[-1]))
+        both = pad(laplace.batch.event_sum[:, None], (0, 0, 0, e.shape[-1]))
         for term in self.terms:
             k, d = term.slope.shape[-2], term.derivatives(e[:, None])
             self.weights.append(-d.second.expand_as(d.first)[:, 0])

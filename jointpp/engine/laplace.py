@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from jointpp.engine.marginal import Marginal
-from jointpp.engine.modes import Term, find_modes
+from jointpp.engine.modes import LinearRows, find_modes
 from jointpp.engine.rows import Batch, Slot, gather
 
 _HINT_GRID = 0.25
@@ -48,14 +48,14 @@ class Laplace:
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
         means = batch.regressors @ torch.cat([fixed[:1] - batch.origin, fixed[1:]])
         self.terms = [
-            Term.of(
+            LinearRows.of(
                 rows, means[:, slot.columns], loadings[: slot.scores, slot.columns], slot.densities[rows.density], part
             )
             for part, slot in enumerate(slots)
             for rows in batch.rows[part]
         ]
-        self.constant = batch.constant + (batch.tally * means).sum(1)
-        self.linear = (batch.tally @ loadings.T)[:, None]
+        self.constant = batch.constant + (batch.event_sum * means).sum(1)
+        self.linear = (batch.event_sum @ loadings.T)[:, None]
 
     def solve(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
         """The posterior, and each subject's gradient in Θ, the densities' parameters and the score distribution's.
@@ -94,7 +94,7 @@ class Laplace:
 
         own = [tensor for term in self.terms for tensor in term.own()]
         log_prob, weight, shift, covariance, gradient = vmap(one)(
-            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.tally, hint
+            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.event_sum, hint
         )
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
         return posterior, gradient

@@ -22,8 +22,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from jointpp.engine.correction import Correction, Sensitivity, Skew, second_order
-from jointpp.engine.frailty import frailty
-from jointpp.engine.modes import Expansion, Term, widen
+from jointpp.engine.hazard_correction import hazard_correction
+from jointpp.engine.modes import Expansion, LinearRows, widen
 from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, own_gradient
 
 
@@ -36,7 +36,7 @@ class _Bend:
     of_slope: Tensor  # (J, k, rows)
 
     @classmethod
-    def of(cls, term: Term, d: Derivatives, covariance: Tensor) -> "_Bend":
+    def of(cls, term: LinearRows, d: Derivatives, covariance: Tensor) -> "_Bend":
         k = len(term.slope)
         spread = covariance[:, :k, :k].contiguous() @ term.slope
         variance = (spread * term.slope).sum(1)
@@ -46,7 +46,9 @@ class _Bend:
 class Marginal:
     """At the modes e, (J, p)."""
 
-    def __init__(self, terms: list[Term], e: Tensor, precision: Tensor, log_weight: Tensor, linear: Tensor) -> None:
+    def __init__(
+        self, terms: list[LinearRows], e: Tensor, precision: Tensor, log_weight: Tensor, linear: Tensor
+    ) -> None:
         self.terms, self.e, self.precision, p = terms, e, precision, e.shape[-1]
         self.derivatives = [term.derivatives(e) for term in terms]
         f = Expansion.of_prior(e, precision, linear).plus(terms, self.derivatives)
@@ -92,11 +94,11 @@ class Marginal:
         """What is added to Laplace's method, each with the places of the terms that it concerns."""
         if hazards := [at for at, term in enumerate(self.terms) if isinstance(term.density, Hazard)]:
             values = [self.derivatives[at].value for at in hazards]
-            yield hazards, frailty([self.terms[at] for at in hazards], values, self.covariance)
+            yield hazards, hazard_correction([self.terms[at] for at in hazards], values, self.covariance)
         if self.skews:
             yield list(self.skews), second_order(list(self.skews.values()), self.covariance, self.precision)
 
-    def gradient(self, regressors: Tensor, tally: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
+    def gradient(self, regressors: Tensor, event_sum: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
         """In flattened Θ, then each part's density's parameters, then the score distribution's."""
         share, p = self.weight[:, None], self.e.shape[-1]
         # A mean is the loading of a score that is always one. Both are (1 + p, J), ready to be summed over J.
@@ -116,8 +118,8 @@ class Marginal:
                 multipliers = share, share * moved, 0.5 * share * bend.variance
                 of_densities.setdefault(term.part, []).append(self._through_density(at, term.density, multipliers))
 
-        of_tally = (mode + shift).sum(1, keepdim=True) * tally
-        of_coefficients = torch.cat([_total(terms) for terms in of_columns.values()], dim=1) + of_tally
+        of_event_sum = (mode + shift).sum(1, keepdim=True) * event_sum
+        of_coefficients = torch.cat([_total(terms) for terms in of_columns.values()], dim=1) + of_event_sum
         of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
         of_latent = own_gradient(latent, (hint,), self._through_nodes)
         return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])

@@ -1,6 +1,6 @@
 """Each subject's posterior mode: the maximum of the concave f(e) = ℓ(e) - w |e|² / 2, for every w at once.
 
-Shapes are given for one subject. `Term` and `Expansion` also take a leading subject axis.
+Shapes are given for one subject. `LinearRows` and `Expansion` also take a leading subject axis.
 """
 
 import math
@@ -18,7 +18,7 @@ _NEWTON_STEPS = 200
 _PATIENCE, _FAR = 10, 1e4
 
 
-class Term(NamedTuple):
+class LinearRows(NamedTuple):
     """`Rows` under given parameters. Their predictor is base + e[:k] · slope, for the k scores that they see."""
 
     base: Tensor  # (1, rows)
@@ -30,7 +30,7 @@ class Term(NamedTuple):
     part: int
 
     @classmethod
-    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Density | Exponential, part: int) -> "Term":
+    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Density | Exponential, part: int) -> "LinearRows":
         slope, data = (rows.design @ loadings.T).mT.contiguous(), tuple(x[:, None] for x in rows.data)
         return cls(rows.predictor(means[:, None]), slope, rows.design, data, density, rows.quadratic, part)
 
@@ -38,7 +38,7 @@ class Term(NamedTuple):
         """The tensors that have a subject axis."""
         return (self.base,) if self.design.ndim == 2 else (self.base, self.slope, self.design, *self.data)
 
-    def for_subject(self, own: Iterator[Tensor]) -> "Term":
+    def for_subject(self, own: Iterator[Tensor]) -> "LinearRows":
         if self.design.ndim == 2:
             return self._replace(base=next(own))
         return self._replace(
@@ -67,7 +67,7 @@ class Expansion(NamedTuple):
         pull, identity = precision[..., None] * e, torch.eye(e.shape[-1], dtype=e.dtype, device=e.device)
         return cls((e * (linear - 0.5 * pull)).sum(-1), linear - pull, precision[..., None, None] * identity)
 
-    def plus(self, terms: list[Term], derivatives: list[Derivatives]) -> "Expansion":
+    def plus(self, terms: list[LinearRows], derivatives: list[Derivatives]) -> "Expansion":
         value, gradient, curvature = self
         for term, d in zip(terms, derivatives, strict=True):
             slope, k = term.slope, term.slope.shape[-2]
@@ -89,7 +89,7 @@ class Expansion(NamedTuple):
         )
 
 
-def find_modes(terms: list[Term], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
+def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
     """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
 
     The error left is of the order of the last Newton decrement. From the modes at nearby parameters that shrinks with

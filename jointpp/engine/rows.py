@@ -45,11 +45,11 @@ class Rows(NamedTuple):
         return coefficients @ self.design.mT + self.offset[..., None, :]
 
 
-class Piece(NamedTuple):
-    """One part's log-likelihood for some subjects: constant + tally · coefficients + Σ rows' densities."""
+class PartLikelihood(NamedTuple):
+    """One part's log-likelihood for some subjects: constant + event_sum · coefficients + Σ rows' densities."""
 
     rows: list[Rows]
-    tally: Tensor  # (n, q)
+    event_sum: Tensor  # (n, q)
     constant: Tensor  # (n,)
     origin: Tensor  # (q,): taken off the coefficients first, which keeps large offsets out of the residuals
 
@@ -60,15 +60,15 @@ class Batch(NamedTuple):
     subjects: Tensor  # (n,) positions among all the subjects
     regressors: Tensor  # (n, 1 + c): a one, and the centred covariates
     rows: list[list[Rows]]  # for each part
-    tally: Tensor  # (n, Q)
+    event_sum: Tensor  # (n, Q)
     constant: Tensor  # (n,)
     origin: Tensor  # (Q,)
 
     @classmethod
-    def of(cls, subjects: Tensor, regressors: Tensor, pieces: list[Piece]) -> "Batch":
-        rows, tallies, constants, origins = zip(*pieces, strict=True)
-        tally, constant = torch.cat(tallies, dim=1), torch.stack(constants).sum(0)
-        return cls(subjects, regressors, list(rows), tally, constant, torch.cat(origins))
+    def of(cls, subjects: Tensor, regressors: Tensor, parts: list[PartLikelihood]) -> "Batch":
+        rows, event_sums, constants, origins = zip(*parts, strict=True)
+        event_sum, constant = torch.cat(event_sums, dim=1), torch.stack(constants).sum(0)
+        return cls(subjects, regressors, list(rows), event_sum, constant, torch.cat(origins))
 
 
 class Slot(NamedTuple):
@@ -88,7 +88,7 @@ class Exponential:
 
 
 class Hazard(Exponential):
-    """That of an event which happens at most once, and so says little about the scores. See `frailty`."""
+    """That of an event which happens at most once, and so says little about the scores. See `hazard_correction`."""
 
 
 def skewed(batches: list[Batch], slots: list[Slot]) -> bool:

@@ -13,29 +13,32 @@ from jointpp.engine.laplace import Posterior, joined
 from jointpp.estimation.canonical import to_paper_form
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.pilot import carry_over, pilot_basis, pilot_subjects
-from jointpp.estimation.request import Settings, Smoothing, requested_model
 from jointpp.estimation.search import Search
 from jointpp.estimation.starts import principal_start, random_start
-from jointpp.estimation.symptoms import drifts, signals
+from jointpp.estimation.symptoms import Interpolated, drifts, signal_to_noise
 from jointpp.model.joint import JointModel
-from jointpp.model.part import Interpolated
 from jointpp.parallel import progress
+from jointpp.specification.build import requested_model
+from jointpp.specification.settings import Settings, Smoothing
 
-_STIFF = 1e6
+_STIFF = 1e6  # times the first guess at the smoothing, which keeps a curve straight
 
 
 class Estimate(NamedTuple):
+    """A maximum, with the measures that its warnings rest on."""
+
     objective: Objective  # its model is the estimate, in the paper's form
     posterior: Posterior
     converged: bool
     quadrature_error: float
     starts_at_best: int
-    signals: list[float]
+    signal_to_noise: list[float]
     hidden: list[bool]
     drifts: list[float]
 
 
 def estimate(events: Events, settings: Settings) -> Estimate:
+    """Build the model that the settings ask for, and find its highest maximum."""
     events = events.on(settings.basis.domain)
     stiff: set[str] = set()
     while True:
@@ -49,7 +52,7 @@ def estimate(events: Events, settings: Settings) -> Estimate:
 
 
 def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
-    """The parts named in `stiff` get enough smoothing to keep their curves straight."""
+    """Estimate with enough smoothing to keep the curves of the parts named in `stiff` straight."""
     model = requested_model(events, settings)
     sample, basis = pilot_subjects(model, events), pilot_basis(model.basis, len(model.score_names))
     piloted = sample is not events or basis is not model.basis
@@ -57,8 +60,9 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
     objective = _objective(pilot, sample, {}, settings)
     given = {} if settings.smoothing is None else Smoothing(*settings.smoothing).by_name(model)
     principal_start(objective, sample, given)
-    for name in (name for part in model.parts if part.name in stiff for name in (part.mean_name, part.components_name)):
-        given[name] = objective.smoothing[name] = _STIFF * objective.smoothing[name]
+    for names in (part.names for part in model.parts if part.name in stiff):
+        for name in {names.mean, names.components} & objective.smoothing.keys():
+            given[name] = objective.smoothing[name] = _STIFF * objective.smoothing[name]
     tuned, rng = [name for name in objective.smoothing if name not in given], np.random.default_rng(settings.seed)
     search = Search(sample, tuned, objective, settings.smoothing is None)
     for _ in progress(range(1, settings.starts), "Starts"):
@@ -81,11 +85,11 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
     return Estimate(
         objective,
         joined(objective.batches, likelihood.posteriors),
-        search.best.converged and search.error < 1e-3 and math.isfinite(likelihood.value),
-        search.error,
+        search.best.converged and search.quadrature_error < 1e-3 and math.isfinite(likelihood.value),
+        search.quadrature_error,
         search.agreeing,
-        signals(objective, likelihood).tolist(),
-        search.hidden(objective),
+        signal_to_noise(objective, likelihood).tolist(),
+        search.hidden(),
         drifts(objective),
     )
 
@@ -97,9 +101,12 @@ def _objective(model: JointModel, events: Events, smoothing: dict[str, float], s
 
 
 def _record_excess(objective: Objective, likelihood: Likelihood) -> None:
-    intensity = objective.model.intensity
-    loadings, solved = objective.model.theta()[1 + len(intensity.effects) :], likelihood.posteriors
-    excesses = [
-        intensity.excess(b.tally, own.mean @ loadings) for b, own in zip(objective.batches, solved, strict=True)
-    ]
-    intensity.most_excess = max(float(torch.cat(excesses).nan_to_num(0).max()), 0.0)
+    """Note how far above the typical rate any fitted subject's own lies, which later bounds the forecasts."""
+    model = objective.model
+    if (intensity := model.intensity) is None:
+        return
+    columns = model.columns(intensity)
+    loadings = model.theta()[model.layout.regressors.width :, columns]
+    solved = zip(objective.batches, likelihood.posteriors, strict=True)
+    excesses = [intensity.excess(batch.event_sum[:, columns], own.mean @ loadings) for batch, own in solved]
+    intensity.note_excesses(torch.cat(excesses))

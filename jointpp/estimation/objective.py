@@ -12,8 +12,8 @@ from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
 from jointpp.model.joint import JointModel
-from jointpp.model.unknowns import Penalty
 from jointpp.parallel import in_threads
+from jointpp.terms.parameters import Penalty
 
 _COSTLY = 5e7  # subjects times the entries of the information
 _UNMOVED = 0.01  # a squared step, in standard errors of one subject
@@ -111,6 +111,6 @@ class Objective:
 
     @torch.no_grad()
     def penalty(self) -> float:
-        """At the model's value."""
-        unknowns = self.model.unknowns()
-        return sum(self.xi(u.penalty) * float(u.penalty.of(u.value())) for u in unknowns if u.penalty)
+        """Return the weighted sum of all the penalties, at the model's value."""
+        declared = self.model.declared().values()
+        return sum(self.xi(own.penalty) * float(own.penalty.of(own.value())) for own in declared if own.penalty)

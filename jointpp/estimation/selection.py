@@ -16,11 +16,10 @@ from jointpp.errors import InputError, check_count
 from jointpp.estimation.estimate import estimate
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
-from jointpp.estimation.request import Settings, Smoothing
-from jointpp.model.choices import each
 from jointpp.model.joint import JointModel
-from jointpp.options import check_smoothing
+from jointpp.options import check_smoothing, each
 from jointpp.parallel import Workers, run_all
+from jointpp.specification.settings import Settings, Smoothing
 
 _TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
@@ -81,8 +80,9 @@ def component_table(
     Each of several responses is fitted alone with the points, which gives it a table and a count of its own.
     """
     names = events.labels.responses
-    largest = each("maximum", maximum[1], names)
-    if not events.labels.listed:
+    largest = each("maximum", maximum[1], names) or [0]
+    maximum = (maximum[0] if events.random.any() else 0, maximum[1])
+    if not events.labels.listed or not names:
         return _pair_table(events, settings, (maximum[0], largest[0]), folds, workers)
     tables = {
         name: _pair_table(events.only(name), settings.only(name, names), (maximum[0], most), folds, workers)
@@ -102,7 +102,7 @@ def _pair_table(
     best = fits[table.cv_log_likelihood.idxmax()][2][0]
     table["shortfall"] = table.cv_log_likelihood.max() - table.cv_log_likelihood
     table["shortfall_se"] = [np.std(best - values, ddof=1) * np.sqrt(len(best)) for _, _, (values, _) in fits]
-    for side, shares in zip(("intensity", "response"), fits[-1][1][:2], strict=True):
+    for side, shares in zip(("intensity", "response"), fits[-1][1], strict=True):
         table[f"{side}_share"] = np.cumsum([0, *shares])[table[side]]
     adequate = table[table.shortfall <= table.shortfall_se].assign(total=table.intensity + table.response)
     table["chosen"] = table.index == adequate.sort_values(["total", "shortfall"]).index[0]
@@ -118,15 +118,19 @@ def chosen_counts(table: pd.DataFrame) -> tuple[int, Any]:
 
 
 def counts_for_share(model: JointModel, share: float) -> tuple[int, Any]:
-    """The fewest of each part's components that hold this share of its variance."""
-    p1, *rest = (min(int((np.cumsum(shares) < share).sum()) + 1, len(shares)) for shares in variance_shares(model))
-    return p1, model.by_response(rest[: len(model.responses)])
+    """Return the fewest of each part's components that hold this share of its variance."""
+    counts: dict[Any, int] = {
+        part: min(int((np.cumsum(shares) < share).sum()) + 1, len(shares))
+        for part, shares in zip(model.parts, variance_shares(model), strict=True)
+    }
+    return counts.get(model.intensity, 0), model.by_response([counts[part] for part in model.responses]) or 0
 
 
 @torch.no_grad()
 def variance_shares(model: JointModel) -> list[np.ndarray]:
-    variances = model.covariance().diagonal()
-    return [(variances[block] / variances[block].sum()).nan_to_num(0).cpu().numpy() for block in model.blocks]
+    """Return, for each part, the share of the variance of its curve that each of its scores holds."""
+    variances = model.covariance().diagonal() * model.score_sizes() ** 2
+    return [(variances[own] / variances[own].sum()).nan_to_num(0).cpu().numpy() for own in model.layout.scores]
 
 
 def _split(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
@@ -152,7 +156,10 @@ def _fit_and_validate(
     events: Events, parts: list[np.ndarray], settings: Settings
 ) -> tuple[bool, list[np.ndarray], tuple[np.ndarray, int]]:
     result = estimate(events, settings)
-    return result.converged, variance_shares(result.objective.model), _held_out(result.objective, parts)
+    model = result.objective.model
+    shares: dict[Any, np.ndarray] = dict(zip(model.parts, variance_shares(model), strict=True))
+    sides = [shares.get(part, np.empty(0)) for part in (model.intensity, next(iter(model.responses), None))]
+    return result.converged, sides, _held_out(result.objective, parts)
 
 
 def _score_columns(results: list[tuple[np.ndarray, int]]) -> dict[str, list[Any]]:

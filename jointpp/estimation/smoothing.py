@@ -39,35 +39,39 @@ class _Walk:
 
 
 class FellnerSchall:
-    """A tuner for `maximise`, of the penalties with these names. Each part has a footprint.
+    """A tuner for `maximise`, of the penalties with these names. Each part with estimated components has a footprint.
 
-    It closes both ways around the penalty that `symptoms` describes. Components that hide from the data or soar get
-    more smoothing, and never less again. A mean that begins to hide in them gets less, and never more again.
-    One that plunges gets no less: its roughness where there are no data would drive ξ to zero.
+    The tuner closes both ways around the penalty that `symptoms` describes. Components that hide from the data or
+    explode get more smoothing, and never less again. A mean that begins to hide in the components gets less, and never
+    more again. A mean that plunges gets no less: its roughness where there are no data would drive ξ to zero.
     """
 
-    def __init__(self, names: Iterable[str], footprints: list[Footprint]) -> None:
-        self.walks, self.footprints, self.updates = {name: _Walk() for name in names}, footprints, 0
+    def __init__(self, names: Iterable[str], footprints: dict[str, Footprint]) -> None:
+        self.walks = {name: _Walk() for name in names}
+        self.footprints = footprints
+        self.updates = 0
 
     def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
         objective, steps, costs = chart.objective, {}, {}
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
-            root = metric.root[penalty.coordinates]
+            root = metric.root[penalty.positions]
             freedom = penalty.rank - xi * float((root @ root.T * penalty.hessian).sum())
             costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
         model, allowed = objective.model, allowed_drift(objective.subjects)
-        for part, block, own, drift in zip(model.parts, model.blocks, self.footprints, drifts(objective), strict=True):
-            if (name := part.components_name) in steps and costs[name] > _SETTLED:
-                if own.hides(part):
-                    self.walks[name].may_fall, steps[name] = False, 1.0
-                elif own.soars(part, model.factor()[block]):  # far from a maximum, that may pass
-                    self.walks[name].may_fall, steps[name] = self.walks[name].may_fall and not near, 1.0
-            if (name := part.mean_name) in steps and plunges(part):
+        for part in model.shaped:
+            if (name := part.names.components) in steps and costs[name] > _SETTLED:
+                walk, footprint = self.walks[name], self.footprints[part.name]
+                if footprint.hides(part):
+                    walk.may_fall, steps[name] = False, 1.0
+                elif footprint.explodes(part, model.factor()[model.places(part)]):  # far from a maximum, that may pass
+                    walk.may_fall, steps[name] = walk.may_fall and not near, 1.0
+        for part, drift in zip(model.parts, drifts(objective), strict=True):
+            if (name := part.names.mean) in steps and plunges(part):
                 steps[name] = max(steps[name], 0.0)
-            if (name := part.mean_name) in steps and drift > allowed:
+            if name in steps and drift > allowed:
                 self.walks[name].may_rise = self.walks[name].may_rise and not near
                 steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))
 

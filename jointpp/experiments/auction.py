@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from jointpp.api.fit import Fit
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_count
 from jointpp.experiments.study import Study
 from jointpp.inference.covariance import METHODS
 from jointpp.options import SCHEMES
 from jointpp.parallel import progress
-from jointpp.results.fit import Fit
 
 
 def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.DataFrame]:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jointpp.api.fit import Fit
 from jointpp.errors import check_choice
 from jointpp.experiments import clinic
 from jointpp.experiments.clinic import Clinic
 from jointpp.experiments.study import Fitter, Study, against, averages
-from jointpp.results.fit import Fit
 
 # For each scenario: the clinic, the memory that it needs, and the check that a fit without that should fail.
 _MEMORY = {
@@ -111,6 +111,6 @@ def _dying(fitter: Fitter, rng: np.random.Generator, everything: bool, subjects:
 
 
 def _late_mean(fit: Fit) -> dict[str, float]:
-    name = fit.model.responses[0].mean_name
+    name = fit.model.responses[0].names.mean
     band = fit.bands([_LATE]).iloc[0][[name, f"{name}_lower", f"{name}_upper"]]
     return against(f"mean at {_LATE}", band.set_axis(["estimate", "lower", "upper"]), 2 * _LATE)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
+from jointpp.api.fit import Fit
 from jointpp.basis import Mesh
 from jointpp.errors import InputError, check_count
 from jointpp.experiments import outcomes
@@ -15,7 +16,6 @@ from jointpp.experiments.designs import Design, Sample, sample
 from jointpp.experiments.study import Fitter, Study
 from jointpp.model.latent import StudentT
 from jointpp.model.part import Part
-from jointpp.results.fit import Fit
 
 KINDS = ["crash", "refusal", "no_convergence", "correlation", "score_mean", "expected_count", "effect"]
 # A correlation is grossly wrong if it is this far from the truth, and so far outside its interval that chance would
@@ -141,12 +141,14 @@ def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame
     They are matched where the events are, and a lone component must find its sign by itself. Without data all over the
     domain, nothing tells how two true components share its variance. They are then regressed on the fitted ones.
     """
-    fitted = curves[part.component_names].to_numpy() * fit.score_sd[part.score_names].to_numpy()
+    fitted = (
+        curves[part.names.component_curves(part.scores.width)].to_numpy() * fit.score_sd[part.score_names].to_numpy()
+    )
     overlap, root = fitted.T * density @ true, np.sqrt(density)[:, None]
     if part.support is not None and true.shape[1] > 1:
         return np.linalg.lstsq(root * fitted, root * true)[0]
     matched, pairs = np.zeros_like(overlap), linear_sum_assignment(np.abs(overlap), maximize=True)
-    matched[pairs] = np.sign(overlap[pairs]) if part.components > 1 else 1
+    matched[pairs] = np.sign(overlap[pairs]) if part.scores.width > 1 else 1
     return matched
 
 

@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jointpp.api.fit import Fit, fit
 from jointpp.data.events import Events
 from jointpp.parallel import Workers, as_finished
-from jointpp.results.fit import Fit
-from jointpp.results.fitting import fit
 
 Fitter = Callable[..., Fit]
 Replicate = Callable[..., dict[str, float]]

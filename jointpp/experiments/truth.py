@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from jointpp.api.fit import Fit
 from jointpp.inference.quantities import quantities
 from jointpp.model.joint import JointModel
-from jointpp.results.fit import Fit
 
 
 class Comparison:
@@ -18,7 +18,7 @@ class Comparison:
         nodes, weights = fit.model.basis.quadrature()
         fitted = fit.curves(nodes)
         true = np.hstack([np.column_stack(part(truth.basis.tensor(nodes))) for part in truth.parts])
-        is_mean = fitted.columns.isin([part.mean_name for part in truth.parts])
+        is_mean = fitted.columns.isin([part.names.mean for part in truth.parts])
         signs = np.where(is_mean | (weights @ (fitted.to_numpy() * true) >= 0), 1, -1)
         self.curve_errors = pd.Series(np.sqrt(weights @ (fitted.to_numpy() * signs - true) ** 2), fitted.columns)
         self.signs = pd.Series(signs[~is_mean], fit.model.score_names)

@@ -24,7 +24,7 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     """The roots by method. The outer product is left out where it is singular."""
     objective, n = objective.copy(), objective.subjects
     theta, outer = objective.model.theta(), _OuterProduct(objective)
-    exact = objective.model.mixed == 1 and not skewed(objective.batches, objective.model.slots())
+    exact = objective.model.gaussians == 1 and not skewed(objective.batches, objective.model.slots())
     # Differences in every direction need a gradient whose modes were found as theirs will be, by a warm start.
     solved = objective.solve(theta, None if exact else objective.likelihood(theta))
     chart = Chart(objective, objective.averaged(map(outer.add, solved)))
@@ -32,8 +32,10 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     bread = Metric(chart.penalised(curvature), chart).root
     if not exact:
         bread = _by_differences(chart, bread, torch.eye(len(bread)).to(bread))
-    elif links := [row for part in chart.model.terminals for row in bread[chart.coordinates[part.name, "links"]]]:
-        bread = _by_differences(chart, bread, torch.stack(links, dim=1))  # the exact Hessian leaves out `frailty`
+    elif links := [
+        bread[chart.positions[part.name, link.name]] for part in chart.model.terminals for link in part.links
+    ]:
+        bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian leaves out the hazard correction
     products = outer.mean(chart)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
@@ -55,7 +57,10 @@ class _OuterProduct:
     """
 
     def __init__(self, objective: Objective) -> None:
-        self.subjects, self.constants = objective.subjects, [columns.start for columns in objective.model.columns]
+        self.subjects, self.constants = (
+            objective.subjects,
+            [columns.start for columns in objective.model.layout.columns],
+        )
         self.rows: list[Tensor] = []
         self.levels: list[Tensor] = []
         self.total: Tensor | float = 0.0
@@ -93,21 +98,17 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: l
     variance = outer - torch.outer(mean, mean) + unseen_variance(chart, torch.cat(levels))
 
     # On a boundary, such as a zero in L's diagonal, every subject's gradient vanishes. The curvature stands in.
-    bounded = slice(chart.coordinates[FACTOR].start, None)
+    bounded = slice(chart.positions[FACTOR].start, None)
     own, expected = variance.diagonal()[bounded], (curvature.diagonal().abs() + chart.ridge)[bounded]
     own.copy_(own.where(own > _VANISHED * expected, expected))
 
-    # It also vanishes along an effect that the data say nothing of. There the optimiser's wide prior stands in.
-    for part in chart.model.parts:
-        for key, estimable in part.estimable_effects().items():
-            effects = chart.coordinates[part.name, key]
-            variance.diagonal()[effects] += chart.ridge[effects] * ~estimable
-
-    # A varying covariate's value may be had by so few subjects that the fit follows them. It is known no better than
-    # the model says.
-    for effects in (own for (_, name), own in chart.coordinates.items() if name == "varying"):
-        own = variance.diagonal()[effects]
-        own.copy_(own.maximum(curvature.diagonal()[effects]))
+    for key, term in chart.model.terms.items():
+        own = variance.diagonal()[chart.positions[key]]
+        if term.effect_names:
+            # It also vanishes along an effect that the data say nothing of, where the optimiser's wide prior stands in.
+            own += chart.ridge[chart.positions[key]] * ~term.estimable()
+        if term.few_subjects:  # the fit may follow those few, so the effect is known no better than the model says
+            own.copy_(own.maximum(curvature.diagonal()[chart.positions[key]]))
     return variance
 
 
@@ -118,7 +119,7 @@ def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor) -> Tensor:
     direction, however badly the parameters are scaled. The columns of `suspect` are the first directions. The next are
     those in which the approximation turned out wrong, until none is left: Lanczos's method.
     """
-    known = axes.T @ chart.penalised(chart.ridge.diag() - chart.bend) @ axes
+    known = axes.T @ chart.penalised(chart.ridge.diag() - chart.reparametrisation) @ axes
     taken, errors, new = axes[:, :0], axes[:, :0], torch.linalg.qr(suspect).Q
     while new.shape[1]:
         found = chart.differences((axes @ new).T, _STEP) @ chart.jacobian @ axes

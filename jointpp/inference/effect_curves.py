@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from jointpp.data.covariates import Covariate, column_names, encode
+from jointpp.data.covariates import encode
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.quantities import point_index
+from jointpp.inference.curves import errors_at, point_index, with_limits
 from jointpp.inference.uncertainty import Uncertainty
 
 _DIRECTIONS = {1: 4, 2: 5}  # by dimension: the smoothest ways of not being constant, which the test looks along
@@ -31,8 +31,11 @@ def constancy_tests(
     model, rows = sandwich.model, {}
     count = min(_DIRECTIONS[model.basis.domain.dimension], model.basis.size - 1)
     for part in model.parts:
-        for name, curve in zip(part.effect_curve_names, part.effect_curves, strict=True):
-            robust, plain = (own.changes[part.name, name] for own in (sandwich, observed))
+        for name, key in (
+            (name, (part.name, term.name)) for term in part.each_term() for name in term.curves(part.names)
+        ):
+            curve = sandwich.centre[key]
+            robust, plain = (own.changes[key] for own in (sandwich, observed))
             inverse_root = torch.linalg.inv(torch.linalg.qr(plain, mode="r").R)
             precision = inverse_root @ inverse_root.T
             penalty = (2 * n * smoothing[name] * model.basis.roughness[1:]).diag()
@@ -62,25 +65,21 @@ def groups_of(covariates: pd.DataFrame) -> dict[str, list[float]]:
 def group_means(
     uncertainty: Uncertainty, covariate: str, groups: Sequence[Any] | None, points: np.ndarray, level: float
 ) -> pd.DataFrame:
-    """Each part's mean curve at each of these values of a covariate, and at the average of the others."""
-    model, coding = uncertainty.model, {own.name: own for own in uncertainty.model.intensity.covariates}
+    """Return the mean curves of the rate and the responses at each value of a covariate, with the others at average."""
+    model, regressors = uncertainty.model, uncertainty.model.layout.regressors
+    coding = {own.name: own for own in regressors.covariates}
     if not coding:
         raise InputError("This needs a fit with covariates. Read the events with covariates=.")
     check_choice("covariate", covariate, coding)
-    own: Covariate = coding[covariate]
-    groups = own.levels or groups or (0.0, 1.0)
-    columns = [column_names(model.intensity.covariates).index(name) for name in own.columns]
-    design, tables = model.basis.at(points), {}
-    for group, row in zip(groups, encode(pd.DataFrame({covariate: groups}), [own]), strict=True):
-        departure, table = torch.zeros_like(model.intensity.covariate_centre), {}
-        departure[columns] = model.basis.tensor(row) - model.intensity.covariate_centre[columns]
-        for part in (model.intensity, *model.responses):
-            middle, changes = (
-                (values[part.name, "mean"] + departure @ part.effect_rows(values)) @ design.T
-                for values in (uncertainty.centre, uncertainty.changes)
+    groups = coding[covariate].levels or groups or (0.0, 1.0)
+    table, tables = model.table(uncertainty.centre, linked=False)[0], {}
+    for group, coded in zip(groups, encode(pd.DataFrame({covariate: groups}), [coding[covariate]]), strict=True):
+        subject, columns = regressors.given(coding[covariate], coded), dict[str, np.ndarray]()
+        for part in (part for part in model.parts if part.names.score_symbol):
+            design, own = part.design.typical(points), model.columns(part)
+            errors = errors_at(design, subject @ uncertainty.of_unlinked_table[:, : regressors.width, own])
+            columns |= with_limits(
+                part.names.mean, design @ (subject @ table[:, own]), uncertainty.critical(level) * errors
             )
-            margin = uncertainty.critical(level) * changes.norm(dim=0)
-            for suffix, side in (("", 0), ("_lower", -1), ("_upper", 1)):
-                table[part.mean_name + suffix] = (middle + side * margin).cpu().numpy()
-        tables[group] = pd.DataFrame(table, point_index(points))
+        tables[group] = pd.DataFrame(columns, point_index(points))
     return pd.concat(tables, names=[covariate])

@@ -24,7 +24,7 @@ def interval_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         scores.covariances(pairs["cross_correlation"]),
         *(scores.correlations(own) for own in pairs.values()),
         scores.standard_deviations(),
-        _wald(table.estimate.to_numpy()[is_effect], quantities.effects_of(model, uncertainty.changes), t),
+        _wald(table.estimate.to_numpy()[is_effect], quantities.effects_of(model.parts, uncertainty.changes), t),
         _others(uncertainty, t),
     ]
     se, (lower, upper), statistic = (np.concatenate(column, axis=-1) for column in zip(*groups, strict=True))

@@ -24,7 +24,7 @@ def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
     regressors = torch.cat([batch.regressors for batch in objective.batches])
     if regressors.shape[1] == 1:
         return chart.scale.new_zeros(())
-    levels = [columns.start for columns in objective.model.columns]  # a covariate moves each curve's constant
+    levels = [columns.start for columns in objective.model.layout.columns]  # a covariate moves each curve's constant
     weights = torch.cat([own[..., levels].diagonal(dim1=1, dim2=2) for own in _with_levels(chart, levels)]).clamp(min=0)
     standard = regressors / regressors.square().mean(0).sqrt()
     inverses = torch.linalg.pinv(standard.T * weights.T[:, None] @ standard, rtol=1e-10, hermitian=True)
@@ -42,7 +42,7 @@ def _shares_of_variance(chart: Chart, levels: list[int], root_shares: Tensor) ->
     """
     objective, width = chart.objective, chart.theta.shape[1]
     batches, own_columns = objective.batches, chart.theta.new_zeros(len(levels), width)
-    for row, columns in zip(own_columns, objective.model.columns, strict=True):
+    for row, columns in zip(own_columns, objective.model.layout.columns, strict=True):
         row[columns] = 1
     jacobian = chart.jacobian[: batches[0].regressors.shape[1] * width]
     free = jacobian.any(1).nonzero()[:, 0]

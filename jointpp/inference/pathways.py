@@ -1,14 +1,17 @@
 """How a rate with memory depends on the past, in the terms that users ask about."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
 from jointpp.errors import InputError
+from jointpp.inference.curves import errors_at, loadings_at
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
+
+_GAP, _LAST = ("intensity", "gap"), ("intensity", "last")  # the keys of the terms for the two kinds of memory
 
 
 class Pathway(NamedTuple):
@@ -22,30 +25,27 @@ class Pathway(NamedTuple):
 
 @torch.no_grad()
 def gap_effect(uncertainty: Uncertainty, gaps: np.ndarray, level: float) -> pd.DataFrame:
-    model = uncertainty.model
-    if model.memory is None or model.memory.curve is None:
+    """Return the rate after each gap relative to that after the median gap, with its limits."""
+    intensity = uncertainty.model.intensity
+    if intensity is None or intensity.design.gap is None:
         raise InputError("gap_effect needs a fit with memory='gap'.")
     if gaps.ndim != 1 or not (gaps >= 0).all():
         raise InputError(f"gaps must be a list of non-negative lengths of time; got {gaps.tolist()}.")
-    design = model.memory.curve.design(gaps)
-    margin = uncertainty.critical(level) * (uncertainty.changes[model.intensity.name, "gap"] @ design.T).norm(dim=0)
-    logs: Any = {
-        name: design @ model.memory.gap + side * margin for name, side in (("ratio", 0), ("lower", -1), ("upper", 1))
-    }
-    return pd.DataFrame({name: values.exp().cpu().numpy() for name, values in logs.items()}, pd.Index(gaps, name="gap"))
+    design = intensity.design.gap.after(gaps)
+    middle = design @ uncertainty.centre[_GAP]
+    margin = uncertainty.critical(level) * errors_at(design, uncertainty.changes[_GAP])
+    ratios = torch.stack([middle, middle - margin, middle + margin], dim=1).exp().cpu().numpy()
+    return pd.DataFrame(ratios, pd.Index(gaps, name="gap"), ["ratio", "lower", "upper"])
 
 
 @torch.no_grad()
-def pathways(model: JointModel) -> list[Pathway]:
-    """The regression of the log rate on each response's curve, between subjects and averaged over places with data."""
-    if model.memory is None:
+def pathways(model: JointModel, responses: tuple[str, ...]) -> list[Pathway]:
+    """Regress the log rate on each response's curve, between subjects and on average over the places with data."""
+    if model.intensity is None or _LAST not in model.terms:
         return []
-    grid, factor, found = model.basis.domain.grid(200), model.factor() * model.latent.variance().sqrt(), []
-    for (name, *_), effect, part, block in zip(
-        model.memory.readings, model.memory.last, model.responses, model.blocks[1:], strict=False
-    ):
-        design = model.basis.at(grid[part.seen(grid)])
-        rate, curve = design @ model.intensity.frame() @ factor[model.blocks[0]], design @ part.frame() @ factor[block]
+    grid, found = model.basis.domain.grid(200), []
+    for name, effect, part in zip(responses, model.terms[_LAST].value(), model.responses, strict=True):
+        rate, curve = (loadings_at(model, own, grid[part.seen(grid)]) for own in (model.intensity, part))
         if sd := float(curve.square().sum(1).mean().sqrt()):
             found.append(Pathway(name, sd, float(effect) * sd, float((rate * curve).sum(1).mean()) / sd))
     return found

@@ -1,6 +1,8 @@
-"""The scalars and curves that a fit reports, and which of its components have no variance."""
+"""The scalars that a fit reports, and which of its scores have no variance."""
 
+from collections.abc import Sequence
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,47 +11,60 @@ from torch import Tensor
 
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
-from jointpp.model.unknowns import Values
+from jointpp.terms.parameters import Values
 
 BOUNDARY = 0.9999  # a correlation beyond this is 1, to the optimiser's precision
-_COLLAPSED = 1e-3  # a component's root mean square effect, on the log intensity or relative to the noise
+_COLLAPSED = 1e-3  # a component's root mean square effect, on a log scale or relative to the noise
 
 Pairs = list[tuple[int, int]]
 
 
 def score_pairs(model: JointModel) -> dict[str, Pairs]:
-    """The positions of the pairs of scores whose correlations are reported, by quantity."""
-    u, *v = (range(block.start, block.stop) for block in model.blocks)
+    """Return the positions of the pairs of scores whose correlations are reported, by the name of the quantity."""
+    places = {part: range(own.start, own.stop) for part, own in zip(model.parts, model.layout.scores, strict=True)}
+    u, v = (range(side.start, side.stop) for side in model.sides)
+    between = (product(places[first], places[second]) for first, second in combinations(model.responses, 2))
+    within = (combinations(places[part], 2) for part in model.parts if part not in model.shaped)
     return {
-        "cross_correlation": list(product(u, (score for own in v for score in own))),
-        "response_correlation": [pair for first, second in combinations(v, 2) for pair in product(first, second)],
+        "cross_correlation": list(product(u, v)),
+        "response_correlation": [pair for pairs in between for pair in pairs],
+        "line_correlation": [pair for pairs in within for pair in pairs],
     }
 
 
 def pair_names(model: JointModel, pairs: Pairs) -> list[str]:
+    """Return a name such as "u1, v2" for each pair of scores."""
     names = model.score_names
     return [f"{names[first]}, {names[second]}" for first, second in pairs]
 
 
 def entries(matrices: Tensor, pairs: Pairs) -> Tensor:
-    """(..., p, p) to (..., pairs)."""
+    """Pick these pairs' entries from matrices of shape (..., scores, scores), giving (..., pairs)."""
     return matrices[..., [first for first, _ in pairs], [second for _, second in pairs]]
 
 
 def effect_quantity(part: Part) -> str:
-    return part.named(f"{part.kind}_effect")
+    """Return what a part's effects are called in the table of intervals, such as "response_effect[bili]"."""
+    return part.names.of(f"{part.names.kind}_effect")
 
 
-def effects_of(model: JointModel, values: Values) -> Tensor:
-    """Every part's effects, along the last axis."""
-    return torch.cat([values[part.name, unknown] for part in model.parts for unknown in part.effect_names()], dim=-1)
+def effect_names(part: Part) -> list[str]:
+    """Return the names of a part's effects."""
+    return [name for term in part.each_term() for name in term.effect_names]
+
+
+def effects_of(parts: Sequence[Part], values: Values) -> Tensor:
+    """Return these parts' effects along the last axis, from values or changes. One that is not estimable is NaN."""
+    reported = [(part.name, term) for part in parts for term in part.each_term() if term.effect_names]
+    effects = [values[name, term.name].where(term.estimable(), torch.nan) for name, term in reported]
+    return torch.cat([values[parts[0].name, "mean"][..., :0], *effects], dim=-1)
 
 
 def quantity_index(model: JointModel) -> pd.MultiIndex:
+    """Return the quantity and the term of every reported scalar."""
     pairs = {quantity: pair_names(model, own) for quantity, own in score_pairs(model).items()}
     groups = {"cross_covariance": pairs["cross_correlation"], **pairs, "score_sd": model.score_names}
-    for part in model.parts:
-        groups[effect_quantity(part)] = [name for names in part.effect_names().values() for name in names]
+    groups |= {effect_quantity(part): effect_names(part) for part in model.parts}
     groups["parameter"] = list(other_estimates(model))
     rows = [(quantity, term) for quantity, terms in groups.items() for term in terms]
     return pd.MultiIndex.from_tuples(rows, names=["quantity", "term"])
@@ -57,103 +72,87 @@ def quantity_index(model: JointModel) -> pd.MultiIndex:
 
 @torch.no_grad()
 def quantities(model: JointModel) -> pd.Series:
-    """For a model in the paper's form.
+    """Return every reported scalar of a model in the paper's form.
 
-    A correlation with a collapsed score is undefined, and given as 0. An effect that is not estimable is NaN.
+    A correlation with a collapsed score is undefined, and is given as 0. An effect that is not estimable is NaN.
     """
-    pairs, covariance, values = score_pairs(model), model.covariance(), model.values()
-    for part in model.parts:
-        for key, estimable in part.estimable_effects().items():
-            values[part.name, key] = values[part.name, key].where(estimable, torch.nan)
+    pairs, covariance = score_pairs(model), model.covariance()
     found = [
         entries(covariance, pairs["cross_correlation"]),
         *(entries(correlation(model), own) for own in pairs.values()),
         covariance.diagonal().sqrt(),
-        effects_of(model, values),
+        effects_of(model.parts, model.values()),
         *other_estimates(model).values(),
     ]
     return pd.Series(torch.cat([value.flatten() for value in found]).cpu().numpy(), quantity_index(model))
 
 
 def cross_table(model: JointModel, values: pd.Series, quantity: str) -> pd.DataFrame:
-    """One of the two cross quantities, with rows u1… and columns v1…."""
+    """Arrange the values of the cross-covariance or the cross-correlation with rows u1… and columns v1…."""
     u, v = (model.score_names[side] for side in model.sides)
     return pd.DataFrame(values[values.index.get_level_values(0) == quantity].to_numpy().reshape(len(u), len(v)), u, v)
 
 
-@torch.no_grad()
-def curve_table(model: JointModel, points: np.ndarray, average: bool = False) -> pd.DataFrame:
-    """Each part's mean, components and effect curves. The means are for covariates at zero, or at their `average`."""
-    columns, design, values = dict[str, Tensor](), model.basis.at(points), model.values()
-    for part in model.parts:
-        names = [part.mean_name, *part.component_names, *part.effect_curve_names]
-        columns |= dict(zip(names, (design @ curve_coefficients(part, values, average)).T, strict=True))
-    return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()}, point_index(points))
-
-
-def curve_coefficients(part: Part, values: Values, average: bool) -> Tensor:
-    """Those curves of one part, as columns. They are linear in the values, which may have leading axes."""
-    mean = values[part.name, "mean"] if average else values[part.name, "mean"] - part.of_centre(values)
-    effects = part.effect_rows(values)[..., part.curved_columns, :]
-    return torch.cat([mean[..., None], values[part.name, "components"], effects.mT], dim=-1)
-
-
-def point_index(points: np.ndarray) -> pd.Index:
-    if points.ndim == 2:
-        return pd.MultiIndex.from_arrays(points.T, names=["point_x", "point_y"])
-    return pd.Index(points, name="point")
-
-
-@torch.no_grad()
-def pointwise_correlation(model: JointModel, points: np.ndarray) -> dict[str, np.ndarray]:
-    """For each part a unit row at each point, such that a(s) · b(t) = Corr(one part at s, another at t)."""
-    factor, design = model.factor() * ~collapsed(model)[:, None], model.basis.at(points)
-    rows = {
-        part.name: design @ part.frame() @ factor[block] for part, block in zip(model.parts, model.blocks, strict=True)
-    }
-    return {name: torch.nn.functional.normalize(own, dim=-1, eps=1e-300).cpu().numpy() for name, own in rows.items()}
+def effect_table(model: JointModel, intervals: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of a table of intervals that are effects, indexed by the part and the covariate."""
+    parts = {effect_quantity(part): part.name for part in model.parts}
+    table = intervals[intervals.index.get_level_values(0).isin(parts)]
+    sides, names = (table.index.get_level_values(level) for level in (0, 1))
+    return table.set_axis(pd.MultiIndex.from_arrays([sides.map(parts), names], names=["side", "covariate"]))
 
 
 def other_estimates(model: JointModel) -> dict[str, Tensor]:
-    return {name: value for part in model.parts for name, value in part.estimates().items()} | model.latent.estimates()
+    """Return the reported parameters of the families and of the score distribution."""
+    of_families = {
+        part.names.of(name): value for part in model.responses for name, value in part.family.estimates().items()
+    }
+    of_families |= {
+        f"{name}[{part.name}]": value for part in model.outcomes for name, value in part.family.estimates().items()
+    }
+    return of_families | model.latent.estimates()
+
+
+def noise_sds(model: JointModel) -> Any:
+    """Return the sd of the response's Gaussian noise, or NaN if it has none. For a list of responses, a Series."""
+    noises = [part.family.noise_sd() for part in model.responses] or [None]
+    sds = [np.nan if noise is None else noise.item() for noise in noises]
+    labels = [part.names.label for part in model.responses]
+    return pd.Series(sds, labels, name="noise_sd") if any(labels) else sds[0]
 
 
 @torch.no_grad()
 def collapsed(model: JointModel) -> Tensor:
-    """Which scores have a variance of zero, to the optimiser's precision."""
-    units = model.basis.tensor([part.unit() for part in model.parts for _ in range(part.components)])
-    return (model.covariance().diagonal() / model.measure).sqrt() < _COLLAPSED * units
+    """Return which scores have a variance of zero, to the optimiser's precision."""
+    noises = [part.family.noise_sd() for part in model.parts for _ in range(part.scores.width)]
+    units = model.basis.tensor([1.0 if noise is None else noise.item() for noise in noises])
+    return model.covariance().diagonal().sqrt() * model.score_sizes() < _COLLAPSED * units
 
 
 @torch.no_grad()
 def correlation(model: JointModel) -> Tensor:
+    """Return the correlation matrix of the scores, with zeros for those that have collapsed."""
     rows = torch.nn.functional.normalize(model.factor(), eps=1e-300) * ~collapsed(model)[:, None]
     return (rows @ rows.T).clamp(-1, 1)
 
 
 def correlation_changes(correlation: Tensor, changes: Tensor) -> Tensor:
-    """From small changes to a covariance matrix, each entry in units of its two standard deviations."""
+    """Return how small changes to a covariance, each entry in units of its two sds, change the correlations."""
     relative = changes.diagonal(dim1=1, dim2=2) / 2
     return changes - correlation * (relative[:, None] + relative[..., None])
 
 
 def canonical_correlations(model: JointModel) -> np.ndarray:
-    """Between u and v, decreasing. In the paper's form the u are uncorrelated, and so are one response's v."""
-    (u, v), matrix = model.sides, correlation(model)
-    variances, axes = torch.linalg.eigh(matrix[v, v])
-    whitened = axes * variances.clamp(min=1e-300).rsqrt() * (variances > 1 - BOUNDARY)
-    return torch.linalg.svdvals(matrix[u, v] @ whitened).clamp(max=1).cpu().numpy()
+    """Return the canonical correlations between the u and the v, in decreasing order."""
+    matrix = correlation(model)
+
+    def whitening(side: slice) -> Tensor:
+        variances, axes = torch.linalg.eigh(matrix[side, side])
+        return axes * variances.clamp(min=1e-300).rsqrt() * (variances > 1 - BOUNDARY)
+
+    u, v = model.sides
+    return torch.linalg.svdvals(whitening(u).T @ matrix[u, v] @ whitening(v)).clamp(max=1).cpu().numpy()
 
 
 def on_boundary(model: JointModel) -> bool:
-    """Whether a canonical correlation is 1."""
+    """Return whether a canonical correlation is 1."""
     return bool((canonical_correlations(model) > BOUNDARY).any())
-
-
-@torch.no_grad()
-def score_sizes(model: JointModel, shares: pd.DataFrame) -> pd.Series:
-    """Each score's sd times its component's root mean square, under these weights for each part at some points."""
-    design = model.basis.at(np.array(shares.index.tolist()))
-    squares = [model.basis.tensor(shares[part.name].to_numpy()) @ (design @ part.frame()) ** 2 for part in model.parts]
-    sizes = (torch.cat(squares) * model.covariance().diagonal()).sqrt()
-    return pd.Series(sizes.tolist(), model.score_names, float, "score_size")

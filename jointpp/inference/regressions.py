@@ -15,31 +15,33 @@ from jointpp.model.part import Part
 
 
 class Average(NamedTuple):
+    """How a weighted average of one part's curve differs between subjects."""
+
     loading: Tensor  # (p,), for scores of unit variance
     changes: Tensor  # (changes, p): see `Uncertainty`
 
     @classmethod
     @torch.no_grad()
     def of(cls, uncertainty: Uncertainty, part: Part, places: np.ndarray, weights: np.ndarray) -> "Average":
+        """Return the average of a part's predictor at these places, with these weights."""
         model = uncertainty.model
-        first = model.columns[model.parts.index(part)].start
-        rows, columns = slice(1 + len(part.effects), None), slice(first, first + model.basis.size)
-        direction = model.latent.variance().sqrt() * model.basis.tensor(weights) @ model.basis.at(places)
+        rows, columns = slice(model.layout.regressors.width, None), model.columns(part)
+        direction = model.latent.variance().sqrt() * model.basis.tensor(weights) @ part.design.typical(places)
         return cls(model.theta()[rows, columns] @ direction, uncertainty.of_theta[:, rows, columns] @ direction)
 
     @property
     def sd(self) -> float:
-        """Between subjects."""
+        """The standard deviation of the average between subjects."""
         return float(self.loading.norm())
 
     def beyond(self, other: "Average") -> "Average":
-        """What is left of it among subjects who are alike in the other."""
+        """Return what is left of this average among subjects who are alike in the other."""
         slope, changes = self._regression(other)
         moved = self.changes - slope * other.changes - changes[:, None] * other.loading
         return Average(self.loading - slope * other.loading, moved)
 
     def slope_on(self, other: "Average") -> tuple[float, float]:
-        """With its standard error."""
+        """Return the slope of this average on the other, and the slope's standard error."""
         slope, changes = self._regression(other)
         return float(slope), float(changes.norm())
 

@@ -1,10 +1,10 @@
 """What two simpler analyses make of the same responses: pooling all measurements, and a mixed model.
 
 Both ignore when the measurements were taken and why follow-up ended. They keep the joint model's basis, families,
-covariates and smoothing, so nothing else can make them differ from it.
+terms and smoothing, so nothing else can make them differ from it.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,106 +14,86 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.engine.rows import Piece, Rows
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
-from jointpp.inference.quantities import point_index
-from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom, measured_subjects
-from jointpp.model.frame import Frame
-from jointpp.model.intensity import Intensity
+from jointpp.inference.curves import point_index, with_limits
+from jointpp.inference.quantities import effect_names, effects_of
+from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.model.unknowns import Orthonormal, Unknown
+from jointpp.terms.scores import Components
 
 RIVALS = ("pooled", "mixed")
-_SIDES = {"": 0, "_lower": -1, "_upper": 1}
 
 
 class Analysis(NamedTuple):
     """One model's view of the responses. It is all NaN if that model did not converge."""
 
-    means: Tensor  # (responses, 1 + q, q): the coefficients at average covariates, then a root of their covariance
-    effects: Tensor  # (2, effects): estimates and standard errors
+    # For each response, the coefficients of its mean at average covariates, and below them a root of their covariance.
+    means: list[Tensor]
+    effects: Tensor  # (2, effects): the estimates and their standard errors
 
     @classmethod
     @torch.no_grad()
-    def of(cls, uncertainty: Uncertainty) -> "Analysis":
-        values, changes, means, effects = uncertainty.centre, uncertainty.changes, [], []
-        for part in uncertainty.model.responses:
-            root = torch.linalg.qr(changes[part.name, "mean"], mode="r").R
-            means.append(torch.cat([values[part.name, "mean"][None], root]))
-            for key, estimable in part.estimable_effects().items():
-                own = torch.stack([values[part.name, key], changes[part.name, key].norm(dim=0)])
-                effects.append(own.where(estimable, torch.nan))
-        return cls(torch.stack(means), torch.cat(effects, dim=1))
+    def of(cls, uncertainty: Uncertainty, joint: JointModel) -> "Analysis":
+        """Summarise a model, with its means in the columns that the `joint` model's responses have."""
+        model, means = uncertainty.model, []
+        for part, full in zip(model.responses, joint.responses, strict=True):
+            mean, changes = model.theta()[:1, model.columns(part)], uncertainty.of_theta[:, 0, model.columns(part)]
+            own = torch.cat([mean, torch.linalg.qr(changes, mode="r").R])
+            means.append(own.new_zeros(len(own), full.design.width))
+            means[-1][:, full.design.positions(part.design.columns)] = own
+        errors = effects_of(model.responses, uncertainty.changes).norm(dim=0)
+        return cls(means, torch.stack([effects_of(model.responses, uncertainty.centre), errors]))
 
 
-def rival_analyses(objective: Objective, events: Events, joint: Analysis) -> dict[str, Analysis]:
+def rival_analyses(objective: Objective, events: Events, joint: Uncertainty) -> dict[str, Analysis]:
+    """Fit both simpler analyses, each from the joint model's values."""
     found = {}
     for name in RIVALS:
-        model = _without_timing(objective.model, pooled=name == "pooled")
-        rival = replace(objective, model=model, batches=model.batches(events), remembered=None)
+        model = _responses_alone(objective.model, pooled=name == "pooled")
+        smoothing = defaultdict(float, objective.smoothing)
+        rival = replace(objective, model=model, batches=model.batches(events), smoothing=smoothing, remembered=None)
         if maximise(rival, tolerance=1e-3).converged:
-            root = covariance_roots(rival)["sandwich"]
-            found[name] = Analysis.of(Uncertainty(model, root, degrees_of_freedom(model, measured_subjects(events))))
+            found[name] = Analysis.of(
+                Uncertainty(model, covariance_roots(rival)["sandwich"], joint.freedom), joint.model
+            )
         else:
-            found[name] = Analysis(joint.means * torch.nan, joint.effects * torch.nan)
+            means, effects = Analysis.of(joint, joint.model)
+            found[name] = Analysis([own * torch.nan for own in means], effects * torch.nan)
     return found
 
 
 def compared_means(model: JointModel, analyses: dict[str, Analysis], points: np.ndarray, t: float) -> pd.DataFrame:
-    """With limits at t standard errors."""
-    design, tables = model.basis.at(points), {}
+    """Return each analysis's mean of each response at these points, with limits at t standard errors."""
+    tables = {}
     for at, part in enumerate(model.responses):
-        curves = {name: own.means[at] @ design.T for name, own in analyses.items()}
-        columns = _with_limits({name: (own[0], own[1:].norm(dim=0)) for name, own in curves.items()}, t)
-        tables[part.label] = pd.DataFrame(columns, point_index(points))
+        design, columns = part.design.typical(points), dict[str, np.ndarray]()
+        for name, analysis in analyses.items():
+            curves = analysis.means[at] @ design.T
+            columns |= with_limits(name, curves[0], t * curves[1:].norm(dim=0))
+        tables[part.names.label] = pd.DataFrame(columns, point_index(points))
     return tables[None] if None in tables else pd.concat(tables, names=["variable"])
 
 
 def compared_effects(model: JointModel, analyses: dict[str, Analysis], t: float) -> pd.DataFrame:
-    rows = [(part.name, name) for part in model.responses for names in part.effect_names().values() for name in names]
-    columns = _with_limits({name: (own.effects[0], own.effects[1]) for name, own in analyses.items()}, t)
+    """Return each analysis's effects on the responses, with limits at t standard errors."""
+    rows, columns = (
+        [(part.name, name) for part in model.responses for name in effect_names(part)],
+        dict[str, np.ndarray](),
+    )
+    for name, (_, (estimates, errors)) in analyses.items():
+        columns |= with_limits(name, estimates, t * errors)
     return pd.DataFrame(columns, pd.MultiIndex.from_tuples(rows, names=["side", "covariate"]))
 
 
-def _with_limits(estimates: dict[str, tuple[Tensor, Tensor]], t: float) -> dict[str, np.ndarray]:
-    return {
-        name + suffix: (middle + side * t * se).cpu().numpy()
-        for name, (middle, se) in estimates.items()
-        for suffix, side in _SIDES.items()
-    }
-
-
 @torch.no_grad()
-def _without_timing(joint: JointModel, pooled: bool) -> JointModel:
-    """A copy of the responses alone, at the joint model's values."""
+def _responses_alone(joint: JointModel, pooled: bool) -> JointModel:
+    """Return a copy of the responses at the joint model's values, without their scores if they are `pooled`."""
     joint = joint.copy()
-    ignored, root = _Ignored(joint.basis, 0, joint.intensity.covariates), joint.factor()[joint.sides[1]]
-    ignored.covariate_centre.copy_(joint.intensity.covariate_centre)
     for part in joint.responses if pooled else ():
-        part.components, part.frame = 0, Frame(part.frame()[:, :0])
-    model = JointModel(ignored, joint.by_response(joint.responses), None if pooled else joint.latent)
+        part.terms[1] = Components(joint.basis, 0)
+    model = JointModel(None, joint.by_response(joint.responses), None if pooled else joint.latent)
     if model.score_names:
-        model.set_factor(root)
+        model.set_factor(joint.factor()[joint.sides[1]])
     return model
-
-
-class _Ignored(Intensity):
-    """Points that say nothing: they have one row of no weight, and nothing to estimate."""
-
-    def unknowns(self) -> list[Unknown | Orthonormal]:
-        mean, effects, frame = super().unknowns()
-        fixed = [Unknown(own.key, own.value(), free=torch.zeros_like(own.value())) for own in (mean, effects)]
-        return [*fixed, replace(frame, penalty=None)]
-
-    def estimable_effects(self) -> dict[str, Tensor]:
-        return {}
-
-    def sizes(self, events: Events) -> tuple[int, np.ndarray]:
-        return 1, np.zeros(len(events), dtype=int)
-
-    def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
-        for group in groups:
-            tally = self.mean.new_zeros(len(group), self.width)
-            yield Piece([Rows(tally[:1], tally[0, :1].log())], tally, tally[:, 0], tally[0])

@@ -1,67 +1,86 @@
-"""The delta method: from the parameters' covariance to changes of what is reported, in the paper's form."""
+"""The delta method: from the covariance of the parameters to the errors of what is reported."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy import stats
 from torch import Tensor
-from torch.func import jacrev
+from torch.func import vmap
 from torch.nn.utils import parameters_to_vector
 
 from jointpp.data.events import Events
 from jointpp.errors import check_fraction
-from jointpp.inference.quantities import collapsed, curve_coefficients, curve_table
+from jointpp.inference.quantities import collapsed
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
-from jointpp.model.unknowns import flatten, unflatten
+from jointpp.terms.parameters import Values, flatten, unflatten
 
 
 def measured_subjects(events: Events) -> dict[str, int]:
-    """How many subjects have a value of each response."""
+    """Return how many subjects have a value of each response."""
     columns = zip(events.labels.responses, events.measurements.T, strict=True)
     return {name: len(np.unique(events.owner[~np.isnan(values)])) for name, values in columns}
 
 
-def degrees_of_freedom(model: JointModel, measured: dict[str, int]) -> int:
-    """As in a regression with a row for each subject, counting only those with values of the rarest response."""
-    return max(min(measured.values()) - 1 - len(model.intensity.covariate_centre), 1)
+def degrees_of_freedom(model: JointModel, measured: dict[str, int], subjects: int) -> int:
+    """Return those of a regression with a row for each subject that has a value of the rarest response."""
+    return max(min(measured.values(), default=subjects) - model.layout.regressors.width, 1)
 
 
 class Uncertainty:
-    """A model in the paper's form, with a root of its parameters' covariance from `covariance_roots`.
+    """A model in the paper's form, with a root of the covariance of its parameters.
 
-    Each of the root's rows is a change to the parameters. Tensors of changes have them along their first axis.
-    `freedom` is that of Student's t, and `least_errors` bounds the correlations' standard errors from below.
+    Each row of the root is a *change* to the parameters, and the covariance is rootᵀ root. The standard error of any
+    quantity is then the norm of the changes that the rows make to it. A tensor of changes has them along its first
+    axis. `freedom` is that of Student's t, and `least_errors` bounds the correlations' standard errors from below.
     """
 
     def __init__(self, model: JointModel, root: Tensor, freedom: int, least_errors: Any = None) -> None:
+        self.model, self.root, self.freedom = model, root, freedom
+        self.reference = stats.t(freedom)
         self.least_errors = None if least_errors is None else model.basis.tensor(least_errors)
-        self.model, self.root, self.freedom, self.reference = model, root, freedom, stats.t(freedom)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}
         self.changes = unflatten(root, self.centre)
         self.scale = self.centre[FACTOR] @ self.centre[FACTOR].T  # the covariance, but for the mixture's variance
 
     def critical(self, level: float) -> float:
+        """Return how many standard errors an interval at this level reaches on either side."""
         return float(self.reference.ppf((1 + check_fraction("level", level)) / 2))
+
+    @torch.enable_grad()
+    def changes_of(self, function: Callable[[Values], Tensor]) -> Tensor:
+        """Return the changes to a function of the parameters, which may have very many outputs."""
+        values = {key: value.clone().requires_grad_() for key, value in self.centre.items()}
+        output = function(values)
+        # The gradient of probe · output is linear in the probe, so its own derivative is the Jacobian's action.
+        probe = torch.zeros_like(output).requires_grad_()
+        gradients = torch.autograd.grad(output, list(values.values()), probe, create_graph=True, materialize_grads=True)
+        pulled = parameters_to_vector([own.contiguous() for own in gradients])
+        return vmap(lambda change: torch.autograd.grad(pulled, probe, change, retain_graph=True)[0])(self.root)
 
     @cached_property
     def of_theta(self) -> Tensor:
         """The changes to Θ."""
-        with torch.no_grad():
-            jacobian = flatten(jacrev(self.model.theta_of)(self.centre), axis=2)
-        return (jacobian @ self.root.T).movedim(-1, 0)
+        return self.changes_of(self.model.theta_of)
+
+    @cached_property
+    def of_unlinked_table(self) -> Tensor:
+        """The changes to the table of each part's own terms, once the components are back in the paper's form."""
+        changes = self.changes_of(lambda values: torch.cat(self.model.table(values, linked=False)))
+        changes[:, self.model.layout.regressors.width :] += self._turn.mT @ self.model.table(self.centre, False)[1]
+        return changes
 
     @cached_property
     def of_others(self) -> Tensor:
-        """The changes to the densities' and the score distribution's parameters, flattened."""
+        """The changes to the parameters of the families and of the score distribution, flattened."""
         others = {key: change for key, change in self.changes.items() if key[0] == OTHERS}
         return flatten(others, axis=1) if others else self.root[:, :0]
 
     def through_others(self, value: Tensor) -> Tensor:
-        """The changes to a scalar function of those parameters, which is attached to the graph."""
+        """Return the changes to a scalar that was computed from the model's `other_parameters`, with its graph."""
         if not value.requires_grad:
             return self.root.new_zeros(len(self.root))
         gradients = torch.autograd.grad(value, self.model.other_parameters(), retain_graph=True, materialize_grads=True)
@@ -69,35 +88,18 @@ class Uncertainty:
 
     @cached_property
     def of_scale(self) -> Tensor:
-        """The changes to L Lᵀ, once the components have turned back to the paper's form."""
+        """The changes to L Lᵀ, once the components are back in the paper's form."""
         return self._unturned + self._turn.mT @ self.scale + self.scale @ self._turn
 
     @property
     def of_log_scale(self) -> Tensor:
-        """The relative changes to the square roots of that matrix's diagonal."""
+        """The relative changes to the square roots of the diagonal of L Lᵀ."""
         return (self.of_scale.diagonal(dim1=1, dim2=2) / (2 * self.scale.diagonal())).nan_to_num(0)
 
     def variance_gaps(self) -> Tensor:
-        """The gap between each score's standard deviation and the next one's, in standard errors."""
+        """Return the gap between each score's standard deviation and the next one's, in standard errors."""
         sd = self.scale.diagonal().sqrt()
         return sd.diff().abs() / (self.of_log_scale * sd).diff(dim=1).norm(dim=0)
-
-    def bands(self, points: np.ndarray, level: float, average: bool = False) -> pd.DataFrame:
-        """`curve_table`, with pointwise limits."""
-        curves = curve_table(self.model, points, average)
-        margin = self.critical(level) * self._curve_errors(points, average).cpu().numpy()
-        limits = [(curves - margin).add_suffix("_lower"), (curves + margin).add_suffix("_upper")]
-        table = pd.concat([curves, *limits], axis=1)
-        return table[[name + suffix for name in curves for suffix in ("", "_lower", "_upper")]]
-
-    def _curve_errors(self, points: np.ndarray, average: bool) -> Tensor:
-        basis, curves = self.model.basis, []
-        for part, block in zip(self.model.parts, self.model.blocks, strict=True):
-            key = part.name, "components"
-            turned = self.changes[key] + self.centre[key] @ self._turn[:, block, block]
-            curves.append(curve_coefficients(part, self.changes | {key: turned}, average))
-        roots = torch.linalg.qr(torch.cat(curves, dim=-1).permute(2, 0, 1), mode="r").R
-        return (basis.at(points) @ roots.mT).norm(dim=-1).T
 
     @cached_property
     def _unturned(self) -> Tensor:
@@ -108,6 +110,7 @@ class Uncertainty:
     def _turn(self) -> Tensor:
         """The small rotation that keeps each part's scores uncorrelated: a covariance over the gap of two variances."""
         gaps, gone = self.scale.diagonal() - self.scale.diagonal()[:, None], collapsed(self.model)
-        same_part = torch.block_diag(*(torch.ones_like(gaps[block, block]) for block in self.model.blocks)) > 0
-        defined = same_part & (gaps != 0) & ~(gone & gone[:, None])
-        return (self._unturned / gaps).where(defined, 0)
+        same_part = torch.zeros_like(gaps, dtype=torch.bool)
+        for places in map(self.model.places, self.model.shaped):
+            same_part[places, places] = True
+        return (self._unturned / gaps).where(same_part & (gaps != 0) & ~(gone & gone[:, None]), 0)

@@ -1,4 +1,4 @@
-"""The statistical model, as torch modules: an ordered collection of parts, and one distribution of their scores.
+"""The statistical model, as torch modules: some parts, and one distribution of all their scores.
 
-Shapes use n for subjects, q for basis functions, c for covariate columns and p for scores.
+A part is where its rows are, a density, and a list of terms. Shapes use n for subjects and p for scores.
 """

@@ -1,113 +1,96 @@
-"""The points: a Poisson process, given the scores."""
+"""The points themselves: visits, bids or places."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.engine.rows import Exponential, Piece
+from jointpp.domain import Region
 from jointpp.errors import InputError
-from jointpp.model.exposure import Exposure
-from jointpp.model.part import Part, ragged
-from jointpp.model.thinning import draw_points
+from jointpp.model.observations import Observations
+from jointpp.model.part import Wording
+from jointpp.model.process import Process
+from jointpp.terms.columns import Sites
+from jointpp.terms.design import Design
+from jointpp.terms.term import Names
 
-_BLOCK = 2**19  # predictors held at once
+# A fitted subject's excess counts only up to this. More comes of a stray event where the typical rate is all but zero.
+_CREDIBLE_EXCESS = 8.0
 
 
-class Intensity(Part):
-    """A Poisson process with log intensity μ(x) + Σ u φ(x).
+class Intensity(Process):
+    """A point process with log intensity μ(x) + Σ u φ(x).
 
-    Its log density is Σ log λ(x) - ∫ λ - log m! for a subject's m points. `refinement` is how many times the
-    basis's cells are halved for the integral.
+    Calling it at some points gives its mean and its components there.
+
+    Parameters
+    ----------
+    basis : Basis
+        The basis of μ and of the φ. All the parts of a model share one basis object.
+    components : int or {"level", "line"}
+        The number of components φ, or a random intercept (a log-normal frailty), or a random intercept and slope.
+    covariates : sequence, optional
+        The covariates that have an effect, as in ``events.coding``.
     """
 
-    kind, symbols = "intensity", ("u", "mu", "phi")
-    lacking = "a group of subjects has no unscheduled events"
-    density = Exponential()
-    refinement: Tensor
+    saved = (*Process.saved, "most_excess", "most_events")
 
-    def __init__(self, basis: Basis, components: int, covariates: Sequence[Covariate] = ()) -> None:
-        super().__init__(basis, components, covariates)
-        self.register_buffer("refinement", torch.tensor(0, device=self.mean.device))
-        self.mean.data.copy_(-math.log(basis.domain.measure) * basis.one)  # one point a subject
-        self.most_excess = math.inf  # among the fitted subjects
+    def __init__(self, basis: Basis, components: int | str, covariates: Sequence[Covariate] = ()) -> None:
+        super().__init__("intensity")
+        self.names = Names("intensity", "mu", "u", "phi")
+        self.most_excess = _CREDIBLE_EXCESS
+        self.begin_terms(basis, components, covariates)
+        self.mean.may_plunge = True
+        self.mean.set_level(-math.log(basis.domain.measure))  # one point a subject
 
-    def title(self, labels: Labels) -> str:
-        return "the log intensity"
-
-    @property
-    def tolerance(self) -> float:
-        """The relative error allowed in the subjects' expected counts, against a rule twice as fine."""
-        return 1e-5 if self.basis.domain.dimension == 1 else 1e-4
-
-    @property
-    def most_refinements(self) -> int:
-        """In the plane each one triples the cost."""
-        return 6 if self.basis.domain.dimension == 1 else 3
-
-    def mean_scale(self) -> float:
-        """Where there are no points, a log intensity may fall as far as it likes."""
-        return self.norm + float(self.mean.detach()[1:].norm()) / 2
-
-    def observations(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def observations(self, events: Events) -> Observations:
+        """Return the points that were not scheduled."""
         random = events.random
-        return (events.owner, events.points) if random.all() else (events.owner[random], events.points[random])
+        return Observations.of_events(events.owner, events.points, slice(None) if random.all() else random)
+
+    def sites(self, events: Events, data: Observations, design: Design) -> Sites:
+        """Return the sites of the unscheduled points. Each sees the spell that it ended, which ties make matter."""
+        if not design.of_past:
+            return Sites(data.points)
+        spells = design.spells(events)
+        return design.within(spells.only(spells.happened), spells.end[spells.happened])
+
+    def wording(self, labels: Labels) -> Wording:
+        """Return how to speak of the intensity, for data with these labels."""
+        if isinstance(domain := self.basis.domain, Region):
+            unit = "km²" if domain.crs else "unit area"
+        else:
+            unit = labels.time_unit[:-1] if labels.time_unit else f"unit of {labels.point[0]}"
+        lacking = "a group of subjects has no unscheduled events"
+        return Wording("events", "events", "the log intensity", f"events per {unit}", "rate of events", True, lacking)
 
     def start(self, events: Events) -> None:
-        points = self.observations(events)[1]
+        """Refuse events from which no intensity can be estimated, and set the mean to the overall rate."""
+        points = self.observed(events).points
         if not len(points) or (points == points[0]).all():
             raise InputError(
                 f"{events.labels.point_axis!r} has under two distinct unscheduled points, so no intensity can be "
-                "fitted."
+                "fitted. If every point was planned, read the events with scheduled='all'."
             )
-        exposure = events.exposures().sum()
-        if not exposure:
+        if not events.exposures().sum():
             raise InputError("Every window has zero length, so no intensity can be fitted. Check start and end.")
-        self.mean.data.copy_(math.log(len(points) / exposure) * self.basis.one)
+        super().start(events)
+        self.most_events = 1000 + 10 * int(np.bincount(events.owner).max())
 
-    def sizes(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
-        return self.exposure().sizes(len(events), events.windows)
+    def excess(self, event_sum: Tensor, departures: Tensor) -> Tensor:
+        """Return how far each subject's scores raise its log rate, on average over its own events.
 
-    def pieces(self, events: Events, groups: list[np.ndarray]) -> Iterator[Piece]:
-        (owner, points), exposure = self.observations(events), self.exposure()
-        for group, (present, own) in zip(groups, ragged(owner, len(events), groups), strict=True):
-            design, counts = self.basis.at(points[own]), torch.as_tensor(present.sum(1), device=self.mean.device)
-            tally = torch.segment_reduce(design, "sum", lengths=counts)
-            rules = exposure.over(None if events.windows is None else events.windows[group])
-            constant = -torch.lgamma(counts.to(tally) + 1)
-            yield Piece(rules, tally, constant, torch.zeros_like(tally[0]))
+        `event_sum` is the design matrix summed over those events, and `departures` is what the scores add to the
+        subject's coefficients.
+        """
+        counts = event_sum[:, 0] * math.sqrt(self.basis.domain.measure)
+        return (event_sum * departures).sum(1) / counts.clamp(min=1)
 
-    def excess(self, tally: Tensor, departures: Tensor) -> Tensor:
-        """How far each subject's scores raise its log rate, on average at its own events. Both have Θ's columns."""
-        q, counts = self.basis.size, tally[:, 0] * math.sqrt(self.basis.domain.measure)
-        return (tally[:, :q] * departures[:, :q]).sum(1) / counts.clamp(min=1)
-
-    def exposure(self, finer: int = 0) -> Exposure:
-        return Exposure(self.basis, int(self.refinement) + finer)
-
-    def expected(self, events: Events, coefficients: Tensor, finer: int = 0) -> Tensor:
-        """The integral of each subject's rate while it was watched: (n, curves, width) to (n, curves)."""
-        return self.integral(coefficients, events.windows, finer)
-
-    def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
-        """∫ λ over each subject's window, for log intensities with coefficients (n, curves, q): (n, curves)."""
-        exposure = self.exposure(finer)
-        step = (
-            _BLOCK // (exposure.size * coefficients.shape[1] * (1 if windows is None or windows.ndim == 2 else 4)) + 1
-        )
-        totals = []
-        for at in range(0, len(coefficients), step):
-            rules = exposure.over(None if windows is None else windows[at : at + step])
-            masses = [rule.predictor(coefficients[at : at + step]).exp().sum(-1) for rule in rules]
-            totals.append(torch.stack(masses).sum(0))
-        return torch.cat(totals)
-
-    def draw(self, design: Events, coefficients: Tensor, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Random points in these subjects' windows, and their owners."""
-        return draw_points(self.basis, coefficients, design.windows, rng)
+    def note_excesses(self, excesses: Tensor) -> None:
+        """Keep the largest excess of the fitted subjects, which later bounds the forecasts."""
+        self.most_excess = float(excesses.nan_to_num(0).max().clamp(0, _CREDIBLE_EXCESS))

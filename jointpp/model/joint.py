@@ -1,63 +1,96 @@
-"""The joint model of points and responses."""
+"""The joint model: some parts, whose scores are drawn together."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from itertools import accumulate, pairwise
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from jointpp.basis import Basis
-from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events, check_events
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
-from jointpp.model.batch import make_batches, regressors
+from jointpp.model.batch import make_batches
 from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, Latent
-from jointpp.model.memory import GapCurve, Memory
 from jointpp.model.part import Part
-from jointpp.model.recalling import RecallingIntensity
+from jointpp.model.process import Process
 from jointpp.model.response import Response
 from jointpp.model.terminal import Terminal
-from jointpp.model.unknowns import Orthonormal, Unknown, Values
+from jointpp.terms.design import Layout
+from jointpp.terms.parameters import Key, Orthonormal, Parameter, Values
+from jointpp.terms.term import Block, Term
 
 FACTOR = ("scores", "cholesky")  # the key of L
-OTHERS = "others"  # owns the parameters that the likelihood sees directly, and not through Θ
+OTHERS = "others"  # owns the parameters of the families and of the score distribution, which do not act through Θ
 
 
 class JointModel(nn.Module):
-    """An intensity and a response, or a dict of responses, whose scores (u, v) = L e are drawn together from `latent`.
+    """An intensity and responses, whose scores (u, v) = L e are drawn together.
 
-    L is lower triangular and its diagonal may be zero, so a singular covariance is an ordinary value.
-    With `independent`, the cross-covariance of u with v is fixed at zero.
+    L is lower triangular and its diagonal may be zero, so a singular covariance is an ordinary value. A subject's
+    curves have the coefficients (1, centred covariates, e) · Θ, where each part owns some columns of Θ.
+
+    Parameters
+    ----------
+    intensity : Intensity or None
+        The process of the points. None stands for points that were all planned.
+    response : Response, dict of Response, or None
+        The response, or several by name. None stands for events without a measurement.
+    latent : Latent, optional
+        The distribution of the scores. The default is `Gaussian`.
+    independent : bool, default False
+        Whether to fix the cross-covariance of u with v at zero.
+    outcomes, terminals : sequence of Part, optional
+        The user's own parts, and a part for each cause that ends follow-up, as `fit` builds them.
     """
 
     free: Tensor
 
     def __init__(
         self,
-        intensity: Intensity,
-        response: Response | Mapping[str, Response],
+        intensity: Intensity | None,
+        response: Response | Mapping[str, Response] | None,
         latent: Latent | None = None,
         independent: bool = False,
+        *,
+        outcomes: Sequence[Part] = (),
+        terminals: Sequence[Terminal] = (),
     ) -> None:
         super().__init__()
         if not isinstance(latent, Latent | None):
             raise InputError(f"latent must be an instance such as Gaussian() or StudentT(); got {latent!r}.")
         self.intensity = intensity
         self.response = _labelled(response) if isinstance(response, Mapping) else response
-        self.terminal = nn.ModuleList()  # a part for each cause that ends follow-up
-        if any(part.basis is not self.basis or part.covariates != intensity.covariates for part in self.parts):
-            raise InputError("The intensity and the response must be given the same basis object and covariates.")
-        self.latent = (Gaussian() if latent is None else latent).to(intensity.mean)
-        # Unequal variances, so that the components start out in the paper's form.
-        spread = [0.5 * math.sqrt(self.measure) / (k + 1) for part in self.parts for k in range(part.components)]
-        self.cholesky = nn.Parameter(self.basis.tensor(spread).diag())
+        self.further = nn.ModuleList([*outcomes, *terminals])
+
+        # These plain lists only give the same parts by their roles, for quick access.
+        single = [] if response is None else [response]
+        self.responses = cast(list[Response], list(response.values()) if isinstance(response, Mapping) else single)
+        self.outcomes, self.terminals = list(outcomes), list(terminals)
+        visits = [] if intensity is None else [intensity]
+        self.processes: list[Process] = [*visits, *terminals]
+        self.measured: list[Part] = [*self.responses, *outcomes]
+        self.parts: list[Part] = [*visits, *self.measured, *terminals]
+        if not self.parts or any(part.basis is not self.basis for part in self.parts):
+            raise InputError("A model needs an intensity or a response, and both must have the same basis object.")
+        self.shaped = [part for part in self.parts if part.scores.learned and part.scores.width]  # with φ or ψ
+        self.terms: dict[Key, Term] = {(part.name, term.name): term for part in self.parts for term in part.each_term()}
+
+        with torch.no_grad():
+            blocks = self._blocks({key: term.value() for key, term in self.terms.items()})
+        self.layout = Layout(self.basis, blocks, [part.scores for part in self.parts])
+        for part, design in zip(self.parts, self.layout.designs, strict=True):
+            part.design = design
+
+        self.latent = (Gaussian() if latent is None else latent).to(self.basis.roughness)
+        # The variances are unequal, so that the components start out in the paper's form.
+        sds = [0.5 / size / (k + 1) for part in self.parts for k, size in enumerate(part.scores.sizes())]
+        self.cholesky = nn.Parameter(self.basis.tensor(sds).diag())
         self.register_buffer("free", torch.ones_like(self.cholesky.data).tril(), persistent=False)
         self.independent = False
         if independent:
@@ -67,73 +100,70 @@ class JointModel(nn.Module):
 
     @property
     def basis(self) -> Basis:
-        return self.intensity.basis
+        """The basis that all the parts share."""
+        return self.parts[0].basis
 
     @property
-    def measure(self) -> float:
-        return self.basis.domain.measure
-
-    @property
-    def responses(self) -> list[Response]:
-        return [self.response] if isinstance(self.response, Response) else cast(list[Response], list(self.response))
-
-    @property
-    def terminals(self) -> list[Terminal]:
-        return cast(list[Terminal], list(self.terminal))
-
-    @property
-    def parts(self) -> list[Part]:
-        return [self.intensity, *self.responses, *self.terminals]
-
-    @property
-    def memory(self) -> Memory | None:
-        return self.intensity.memory if isinstance(self.intensity, RecallingIntensity) else None
-
-    @property
-    def varying_coding(self) -> list[Covariate]:
-        return [] if self.intensity.varying is None else self.intensity.varying.coding
-
-    @property
-    def gap_curve(self) -> GapCurve | None:
-        return None if self.memory is None else self.memory.curve
-
-    @property
-    def components(self) -> tuple[int, Any]:
-        """The intensity's count, and the response's or a dict of the responses'."""
-        return self.intensity.components, self.by_response([part.components for part in self.responses])
+    def components(self) -> tuple[Any, Any]:
+        """The components of the intensity, and those of the response or a dict of each response's."""
+        of_responses = self.by_response([part.components for part in self.responses]) if self.responses else 0
+        return 0 if self.intensity is None else self.intensity.components, of_responses
 
     def by_response(self, values: list[Any]) -> Any:
-        """The one response's value, or a dict of them if the responses have names."""
-        labels = [part.label for part in self.responses]
-        return values[0] if labels == [None] else dict(zip(labels, values, strict=True))
+        """Return the one response's value, a dict of the values if the responses have names, or else None."""
+        labelled = dict(zip((part.names.label for part in self.responses), values, strict=True))
+        return labelled.get(None, labelled or None)
 
     @property
-    def columns(self) -> list[slice]:
-        """Each part's columns of Θ."""
-        return _slices([part.width for part in self.parts])
+    def sequential(self) -> bool:
+        """Whether what happens to a subject depends on its past, through memory or because follow-up can end."""
+        return any(process.ends_follow_up or process.design.of_past for process in self.processes)
+
+    def ended(self, events: Events) -> np.ndarray:
+        """Return whether each subject's follow-up ended in one of the model's terminal events."""
+        return sum((part.ended(events) for part in self.terminals), np.zeros(len(events))) > 0
+
+    def part(self, name: str) -> Part:
+        """Return the part with this name."""
+        return next(part for part in self.parts if part.name == name)
+
+    def columns(self, part: Part) -> slice:
+        """Return a part's columns of Θ."""
+        return self.layout.columns[self.parts.index(part)]
 
     # The scores
 
-    @property
-    def blocks(self) -> list[slice]:
-        """Where each part's scores lie among them all."""
-        return _slices([part.components for part in self.parts])
+    def places(self, part: Part) -> slice:
+        """Return where a part's scores lie among all the scores."""
+        return self.layout.scores[self.parts.index(part)]
 
     @property
     def sides(self) -> tuple[slice, slice]:
-        """Where the u and the v lie."""
-        return slice(0, self.intensity.components), slice(self.intensity.components, len(self.cholesky))
+        """Where the u and the v lie among the scores."""
+        count = 0 if self.intensity is None else self.intensity.scores.width
+        return slice(0, count), slice(count, len(self.cholesky))
 
     @property
     def score_names(self) -> list[str]:
+        """The names of the scores, such as "u1" and "v2[bili]"."""
         return [name for part in self.parts for name in part.score_names]
 
+    def score_sizes(self) -> Tensor:
+        """Return the root mean square of each score's component over the domain."""
+        return self.basis.tensor([size for part in self.parts for size in part.scores.sizes()])
+
     def covariance(self) -> Tensor:
-        """The covariance of (u, v): (p, p)."""
+        """Return the covariance of the scores (u, v).
+
+        Returns
+        -------
+        torch.Tensor
+            A square matrix, with the intensity's scores first.
+        """
         return self.latent.variance() * self.factor() @ self.factor().T
 
     def factor(self) -> Tensor:
-        """L."""
+        """Return L, the lower triangular factor of the scores' scale matrix."""
         return self.cholesky * self.free
 
     @torch.no_grad()
@@ -145,7 +175,8 @@ class JointModel(nn.Module):
 
     def decouple(self) -> None:
         """Fix the cross-covariance at zero, keeping the covariances of u and of v."""
-        root, (u, v) = self.factor().detach(), self.sides
+        root = self.factor().detach()
+        u, v = self.sides
         self.independent = True
         self.free[v, u] = self.cholesky.data[v, u] = 0
         self.set_factor(root)
@@ -153,113 +184,151 @@ class JointModel(nn.Module):
     # The parameters
 
     def copy(self) -> "JointModel":
-        """A model that can be moved freely. The basis never changes, so it is shared."""
+        """Return a model that can be moved freely. The basis never changes, so it is shared."""
         return deepcopy(self, {id(self.basis): self.basis})
 
     def other_parameters(self) -> list[nn.Parameter]:
-        """Those of the parts' densities, and then of the score distribution."""
-        modules = [*(part.density for part in self.parts), self.latent]
-        return [parameter for module in modules if isinstance(module, nn.Module) for parameter in module.parameters()]
+        """Return the parameters of the parts' families, and then those of the score distribution."""
+        return [own for module in (*(part.family for part in self.parts), self.latent) for own in module.parameters()]
 
-    def unknowns(self) -> list[Unknown | Orthonormal]:
-        norms = self.basis.tensor([part.norm for part in self.parts for _ in range(part.components)])
-        return [
-            *(unknown for part in self.parts for unknown in part.unknowns()),
-            Unknown(FACTOR, self.cholesky, norms[:, None], free=self.free),
-            *(Unknown((OTHERS, str(at)), parameter) for at, parameter in enumerate(self.other_parameters())),
-        ]
+    def declared(self) -> dict[Key, Parameter | Orthonormal]:
+        """Return everything that is estimated, with its typical range and any penalty."""
+        spreads = self.basis.tensor([part.spread for part in self.parts for _ in range(part.scores.width)])
+        return {
+            **{
+                (part.name, term.name): term.parameter(part.names, part.spread)
+                for part in self.parts
+                for term in part.each_term()
+            },
+            FACTOR: Parameter(self.cholesky, (spreads / self.score_sizes())[:, None], free=self.free),
+            **{(OTHERS, str(at)): Parameter(tensor) for at, tensor in enumerate(self.other_parameters())},
+        }
 
     def values(self) -> Values:
-        """The unknowns' values, attached to the graph. Each Stiefel map is computed once."""
-        return {unknown.key: unknown.value() for unknown in self.unknowns()}
+        """Return the current value of everything that is estimated, attached to the graph."""
+        others = {(OTHERS, str(at)): tensor for at, tensor in enumerate(self.other_parameters())}
+        return {key: term.value() for key, term in self.terms.items()} | {FACTOR: self.factor()} | others
+
+    def table(self, values: Values, linked: bool = True) -> tuple[Tensor, Tensor]:
+        """Return what one unit of each regressor, and of each score, adds to a subject's coefficients.
+
+        Unless the table is `linked`, each part has only its own terms, and nothing from the other parts.
+        """
+        if not linked:
+            values = values | {key: 0 * values[key] for key, term in self.terms.items() if term.source}
+        of_regressors, of_scores = self.layout.table(self._blocks(values)).tensor_split([self.layout.regressors.width])
+        return of_regressors, of_scores
 
     def theta_of(self, values: Values) -> Tensor:
-        """Θ, (1 + c + p, Q): a subject's coefficients are (1, covariates, e) · Θ."""
-        columns: dict[str, Tensor] = {}
-        for part, block in zip(self.parts, self.blocks, strict=True):
-            columns[part.name] = part.theta(values, values[FACTOR][block], columns)
-        return torch.cat(list(columns.values()), dim=1)
+        """Return Θ for these values of the parameters."""
+        of_regressors, of_scores = self.table(values)
+        return torch.cat([of_regressors, values[FACTOR].T @ of_scores])
 
     def inputs_of(self, values: Values) -> Tensor:
-        """All that the likelihood depends on, in the order of its gradient: flattened Θ, and the other parameters."""
+        """Return all that the likelihood depends on, in the order of its gradient: Θ, and the other parameters."""
         others = [value.flatten() for (owner, _), value in values.items() if owner == OTHERS]
         return torch.cat([self.theta_of(values).flatten(), *others])
 
     @torch.no_grad()
     def theta(self) -> Tensor:
+        """Return the current Θ."""
         return self.theta_of(self.values())
 
     @torch.no_grad()
     def shapes(self) -> Tensor:
-        """What one unit of each score adds to a subject's coefficients: (p, Q)."""
-        identity = torch.eye(len(self.cholesky)).to(self.cholesky)
-        return self.theta_of(self.values() | {FACTOR: identity})[1 + len(self.intensity.effects) :]
+        """Return what one unit of each score adds to a subject's coefficients: (scores, columns of Θ)."""
+        return self.table(self.values())[1]
+
+    def regressors(self, events: Events) -> Tensor:
+        """Return a one and the centred covariates of each subject."""
+        return self.layout.regressors.of(events.design(self.layout.regressors.covariates))
 
     def coefficients(self, events: Events, e: Tensor) -> dict[Part, Tensor]:
-        """For each part, those of each subject's curve, (..., n, width), for values of its e, (..., n, p)."""
-        fixed = regressors(self.intensity, events).expand(*e.shape[:-1], -1)
-        together = torch.cat([fixed, e], dim=-1) @ self.theta()
-        return {part: together[..., columns] for part, columns in zip(self.parts, self.columns, strict=True)}
+        """Return each part's coefficients for each subject, (..., n, width), for values of its e, (..., n, p)."""
+        return self.by_part(torch.cat([self.regressors(events).expand(*e.shape[:-1], -1), e], dim=-1) @ self.theta())
+
+    def by_part(self, coefficients: Tensor) -> dict[Part, Tensor]:
+        """Split a tensor whose last axis has the columns of Θ."""
+        return {part: coefficients[..., own] for part, own in zip(self.parts, self.layout.columns, strict=True)}
+
+    def _blocks(self, values: Values) -> list[list[Block]]:
+        found: dict[str, list[Block]] = {}
+
+        def predictor_of(name: str) -> list[Block]:
+            if name not in found:
+                own = ((term, values[key]) for key, term in self.terms.items() if key[0] == name)
+                found[name] = [block for term, value in own for block in term.blocks(value, predictor_of)]
+            return found[name]
+
+        return [predictor_of(part.name) for part in self.parts]
 
     # The likelihood
 
     @property
     def closed_form(self) -> bool:
         """Whether the likelihood and its gradient need no automatic differentiation."""
-        families = all(part.family.closed_form for part in self.responses)
-        return families and next(self.latent.parameters(), None) is None
+        return all(part.family.closed_form for part in self.parts) and next(self.latent.parameters(), None) is None
 
     @property
-    def mixed(self) -> int:
+    def gaussians(self) -> int:
         """How many Gaussians the score distribution mixes."""
         return len(self.latent(self.free.new_zeros(2))[0])
 
     def log_prob(self, events: Events) -> Tensor:
-        """Each subject's log marginal density, with every constant, by Laplace's method: (subjects,).
+        """Compute each subject's log marginal density, with every constant, by Laplace's method.
 
-        It can be differentiated once, exactly. The subjects are in the order of `events.subjects`.
+        Parameters
+        ----------
+        events : Events
+            The data.
+
+        Returns
+        -------
+        torch.Tensor
+            One value for each of ``events.subjects``. It has exact first derivatives, and no second ones.
         """
         values = self.values()
         with torch.no_grad():
-            batches, theta = self.batches(events), self.theta_of(values).detach()
+            batches = self.batches(events)
+            theta = self.theta_of(values).detach()
             solved = [self.laplace(batch, theta).solve() for batch in batches]
         log_prob = gather(batches, [posterior.log_prob for posterior, _ in solved])
         gradients = gather(batches, [gradient for _, gradient in solved])
         return _KnownGradient.apply(self.inputs_of(values), log_prob.detach(), gradients.detach())
 
     def forward(self, events: Events) -> Tensor:
+        """Return `log_prob` of the events."""
         return self.log_prob(events)
 
     def batches(self, events: Events) -> list[Batch]:
+        """Return the events as the engine sees them."""
         check_events(events)
-        return make_batches(self.parts, events, self.mixed)
+        events = events.on(self.basis.domain)
+        return make_batches(self.parts, events, self.regressors(events), self.gaussians)
 
     def slots(self) -> list[Slot]:
-        # L is triangular, so a part sees no e beyond those of its own scores and the earlier parts'.
-        places = zip(self.parts, self.columns, self.blocks, strict=True)
-        return [Slot(columns, block.stop, part.densities()) for part, columns, block in places]
+        """Return where each part sits in Θ. L is triangular, so a part sees no e beyond the scores that it uses."""
+        places = zip(self.parts, self.layout.columns, self.layout.scores_seen, strict=True)
+        return [Slot(columns, seen, part.densities()) for part, columns, seen in places]
 
     def laplace(self, batch: Batch, theta: Tensor) -> Laplace:
+        """Return Laplace's approximation for one batch at this value of Θ."""
         return Laplace(batch, theta, self.slots(), self.latent)
 
     @torch.no_grad()
     def posterior(self, batches: list[Batch]) -> Posterior:
-        """The posterior of e for all subjects, in their order."""
+        """Return the posterior of e for all subjects, in their order."""
         theta = self.theta()
         return joined(batches, [self.laplace(batch, theta).solve()[0] for batch in batches])
 
 
 def _labelled(parts: Mapping[str, Part]) -> nn.ModuleList:
-    """A list, since the keys of a `ModuleDict` cannot be any text."""
+    """Give each part its key as a label. The result is a list, since the keys of a `ModuleDict` cannot be any text."""
     if not parts or len(set(map(id, parts.values()))) < len(parts):
         raise InputError(f"response must map each name to a Response of its own; got the names {list(parts)}.")
     for label, part in parts.items():
-        part.label = label
+        part.names = part.names._replace(label=label)
     return nn.ModuleList(parts.values())
-
-
-def _slices(sizes: list[int]) -> list[slice]:
-    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 class _KnownGradient(torch.autograd.Function):

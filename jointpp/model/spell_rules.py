@@ -1,53 +1,49 @@
-"""Quadrature within each spell, for a rate that changes at every visit."""
-
-from collections.abc import Callable
+"""Quadrature within each spell between two visits, for a rate that changes at every visit."""
 
 import numpy as np
 from scipy.special import roots_sh_legendre
-from torch import Tensor
 
-from jointpp.basis import Basis
 from jointpp.data.spells import Spells
 from jointpp.engine.rows import Rows
-from jointpp.model.memory import GapCurve
-from jointpp.model.part import padded, ragged
+from jointpp.model.ragged import padded, ragged
+from jointpp.terms.design import Design
 
 _NODES = 3  # of Gauss's rule in each cell of a spell
-Design = Callable[[Spells, np.ndarray], Tensor]  # at a time in each spell
 
 
-def spell_sizes(spells: Spells, subjects: int, basis: Basis, curve: GapCurve | None, refinement: int) -> np.ndarray:
-    """How many nodes each subject has."""
-    spell, _, _ = spells.cells(basis.cells()[0], _gap_edges(curve))
+def spell_node_counts(design: Design, spells: Spells, subjects: int, refinement: int) -> np.ndarray:
+    """Return how many nodes each subject has."""
+    spell, _, _ = _cells(design, spells)
     return np.maximum(np.bincount(spells.owner[spell], minlength=subjects), 1) * _NODES * 2**refinement
 
 
-def spell_rows(spells: Spells, subjects: int, design: Design, nodes: tuple[np.ndarray, ...]) -> Rows:
-    """From `spell_nodes`. The offsets are the log weights."""
-    spell, times, weights = nodes
-    present, _ = next(ragged(spells.owner[spell], subjects, [np.arange(subjects)]))
-    rows = padded(design(spells.only(spell), times), present)
-    return Rows(rows, padded(rows.new_tensor(weights), present).log())
+def spell_rows(design: Design, spells: Spells, subjects: int, refinement: int) -> Rows:
+    """Return the nodes of this many subjects, numbered from zero, as rows whose offsets are the log weights."""
+    spell, times, weights = spell_nodes(design, spells, refinement)
+    filled, _ = next(ragged(spells.owner[spell], subjects, [np.arange(subjects)]))
+    matrix = padded(design.at(design.within(spells.only(spell), times)), filled)
+    return Rows(matrix, padded(matrix.new_tensor(weights), filled).log())
 
 
-def spell_nodes(
-    spells: Spells, basis: Basis, curve: GapCurve | None, refinement: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A quadrature rule on each spell: each node's spell, time and weight. After a visit it is even in the log gap."""
-    spell, low, high = spells.cells(basis.cells()[0], _gap_edges(curve))
+def spell_nodes(design: Design, spells: Spells, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the spell, the time and the weight of each node. With a gap curve, the nodes are even in the log gap."""
+    spell, low, high = _cells(design, spells)
     unit, unit_weights = roots_sh_legendre(_NODES)
     parts = 2**refinement
-    unit, unit_weights = ((np.arange(parts)[:, None] + unit) / parts).ravel(), np.tile(unit_weights / parts, parts)
+    unit = ((np.arange(parts)[:, None] + unit) / parts).ravel()
+    unit_weights = np.tile(unit_weights / parts, parts)
     length = (high - low)[:, None]
     offsets, weights = length * unit, length * unit_weights
-    if curve is not None:
-        after = ~np.isnan(spells.previous[spell])
-        lead = (low - spells.previous[spell] + curve.floor)[after, None]
-        growth = np.log1p(length[after] / lead)
-        offsets[after] = lead * np.expm1(growth * unit)
-        weights[after] = (lead + offsets[after]) * growth * unit_weights
+    if design.gap is not None:
+        after_visit = ~np.isnan(spells.previous[spell])
+        first_gap = (low - spells.previous[spell] + design.gap.floor)[after_visit, None]
+        growth = np.log1p(length[after_visit] / first_gap)
+        offsets[after_visit] = first_gap * np.expm1(growth * unit)
+        weights[after_visit] = (first_gap + offsets[after_visit]) * growth * unit_weights
     return spell.repeat(len(unit)), (low[:, None] + offsets).ravel(), weights.ravel()
 
 
-def _gap_edges(curve: GapCurve | None) -> np.ndarray:
-    return np.empty(0) if curve is None else curve.edges
+def _cells(design: Design, spells: Spells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the spells into cells in which every column is smooth, and return each cell's spell and limits."""
+    gaps = np.empty(0) if design.gap is None else design.gap.edges
+    return spells.cells(np.union1d(design.basis.cells()[0], design.breaks()), gaps)

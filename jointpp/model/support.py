@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from torch import Tensor
 
+from jointpp.basis import Basis
 from jointpp.domain import Domain
 
 _PLACES = {1: 201, 2: 1500}  # by dimension, in the grid
@@ -26,22 +28,29 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, domain: Domain) -> "Support | None":
-        """None if the points cover the domain."""
+        """Return the support of data at these points, or None if they cover the domain."""
         points, places = thinned(points), domain.grid(_PLACES[domain.dimension])
         neighbours = min(max(len(points) // 100, 1), _MOST_NEIGHBOURS)
         ball = domain.measure * max(_THINNER * neighbours / len(points), _SMALLEST_BALL)
         radius = ball / 2 if domain.dimension == 1 else math.sqrt(ball / math.pi)
         distances = KDTree(_rows(points, domain), balanced_tree=False).query(_rows(places, domain), [1, neighbours])[0]
-        reached, seen = (distances <= radius).T
-        covered = seen.mean() >= _MOSTLY_SEEN and reached.mean() >= _HARDLY_EMPTY
-        return None if covered or not seen.any() else cls(places, seen, domain)
+        reached, near = (distances <= radius).T
+        covered = near.mean() >= _MOSTLY_SEEN and reached.mean() >= _HARDLY_EMPTY
+        return None if covered or not near.any() else cls(places, near, domain)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Return which of these points have data near them."""
         return self.seen[KDTree(_rows(self.places, self.domain)).query(_rows(points, self.domain))[1]]
 
 
+def gram(basis: Basis, points: np.ndarray) -> Tensor:
+    """Return Σ γ(x) γ(x)ᵀ over these points, for the basis functions γ."""
+    design = basis.at(thinned(points))
+    return design.T @ design * (len(points) / len(design))
+
+
 def nearest_shares(points: np.ndarray, places: np.ndarray, domain: Domain) -> np.ndarray:
-    """The share of the points that is nearest to each of these places."""
+    """Return the share of the points that is nearest to each of these places."""
     nearest = KDTree(_rows(places, domain)).query(_rows(thinned(points), domain))[1]
     return np.bincount(nearest, minlength=len(places)) / len(nearest)
 
@@ -51,5 +60,5 @@ def _rows(points: np.ndarray, domain: Domain) -> np.ndarray:
 
 
 def thinned(points: np.ndarray) -> np.ndarray:
-    """A fixed random sample, if they are many. Every k-th row could fall in step with a schedule of visits."""
+    """Return a fixed random sample of many points. Every k-th could fall in step with a schedule of visits."""
     return points if len(points) <= _SAMPLE else points[np.random.default_rng(0).choice(len(points), _SAMPLE, False)]

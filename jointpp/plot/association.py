@@ -3,17 +3,21 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch.nn.functional import normalize
 
 from jointpp.domain import Region
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.quantities import pointwise_correlation, score_pairs
+from jointpp.inference.curves import loadings_at
+from jointpp.inference.quantities import score_pairs
 from jointpp.plot import canvas
-from jointpp.plot.naming import response_part
-from jointpp.results.fit import Fit
-from jointpp.results.summary import meaningful_pairs
+from jointpp.plot.naming import intensity_part, response_part
+from jointpp.results.results import Results
+from jointpp.summary.tables import meaningful_pairs
 
 
-def correlations(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, between_responses: bool = False) -> Figure:
+def correlations(
+    fit: Results, level: float = 0.95, ax: Axes | None = None, *, between_responses: bool = False
+) -> Figure:
     """The cross-correlations with their intervals, or the correlations of one response's scores with another's.
 
     Those of a score without variance are left out.
@@ -26,12 +30,12 @@ def correlations(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, betwe
     return _intervals(fit, "response_correlation", "Between responses,", level, ax)
 
 
-def scores(fit: Fit, u: str = "u1", v: str | None = None, ax: Axes | None = None) -> Figure:
+def scores(fit: Results, u: str = "u1", v: str | None = None, ax: Axes | None = None) -> Figure:
     """Subjects' predicted scores, by default u1 and the first v.
 
     Each borrows from the other side, so they look more correlated than they are.
     """
-    v = response_part(fit, None).named("v1") if v is None else v
+    v = response_part(fit, None).names.of("v1") if v is None else v
     for name in (u, v):
         check_choice("score", name, fit.model.score_names)
     table = fit.scores()
@@ -41,16 +45,16 @@ def scores(fit: Fit, u: str = "u1", v: str | None = None, ax: Axes | None = None
     return canvas.figure(ax)
 
 
-def correlation_surface(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def correlation_surface(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The correlation of the log intensity at s with the response at t. In the plane, of both at the same place."""
     _needs_both_sides(fit)
     domain, labels, response = fit.model.basis.domain, fit.labels, response_part(fit, variable)
     points = canvas.drawing_grid(domain)
-    rows = pointwise_correlation(fit.model, points)
     of_intensity, of_response = (
-        np.where(part.seen(points)[:, None], rows[part.name], np.nan) for part in (fit.model.intensity, response)
+        np.where(part.seen(points)[:, None], normalize(loadings_at(fit.model, part, points), eps=1e-300), np.nan)
+        for part in (intensity_part(fit), response)
     )
-    title = f"Correlation of log intensity and {response.title(labels)}"
+    title = f"Correlation of log intensity and {response.wording(labels).predictor}"
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title + " at each place", labels, domain)
         canvas.paint(ax, outline, points, np.sum(of_intensity * of_response, axis=1), "correlation", diverging=True)
@@ -63,7 +67,7 @@ def correlation_surface(fit: Fit, ax: Axes | None = None, *, variable: str | Non
     return canvas.figure(ax)
 
 
-def _intervals(fit: Fit, quantity: str, title: str, level: float, ax: Axes | None) -> Figure:
+def _intervals(fit: Results, quantity: str, title: str, level: float, ax: Axes | None) -> Figure:
     table, meaningful = fit.intervals(level).loc[quantity], meaningful_pairs(fit, quantity)
     ax = canvas.panel(ax, f"{title} with {level:.0%} intervals", "correlation", "")
     for row, (pair, found) in enumerate(table.iterrows()):
@@ -78,6 +82,6 @@ def _intervals(fit: Fit, quantity: str, title: str, level: float, ax: Axes | Non
     return canvas.figure(ax)
 
 
-def _needs_both_sides(fit: Fit) -> None:
+def _needs_both_sides(fit: Results) -> None:
     if not fit.cross_covariance.size:
         raise InputError(f"This plot needs components on both sides; the fit has {fit.components}.")

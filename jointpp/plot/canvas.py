@@ -1,5 +1,6 @@
 """Axes, colours and maps that all the plots share."""
 
+import re
 import textwrap
 from typing import Any, cast
 
@@ -49,8 +50,20 @@ def figure(ax: Axes) -> Figure:
 
 
 def legend(ax: Axes) -> None:
-    for text in ax.legend(fontsize="small", framealpha=0.7, edgecolor="none").get_texts():
-        text.set_parse_math(False)
+    """Add a legend for everything that was given a label, even one that begins with an underscore."""
+    marks: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    labelled = [
+        mark
+        for mark in marks
+        if not re.fullmatch(r"(_child\d+|_container\d+|_nolegend_)?", str(mark.get_label() or ""))
+    ]
+    if not labelled:
+        return
+    order = {child: at for at, child in enumerate(ax.get_children())}
+    labelled.sort(key=lambda mark: order.get(mark, len(order)))
+    box = ax.legend(labelled, ["label"] * len(labelled), fontsize="small", framealpha=0.7, edgecolor="none")
+    for text, mark in zip(box.get_texts(), labelled, strict=True):
+        text.set(text=mark.get_label(), parse_math=False)
 
 
 def band(ax: Axes, points: np.ndarray, values: Any, colour: str, label: str, dash: str = "-") -> None:

@@ -8,8 +8,8 @@ from jointpp.domain import Region
 from jointpp.errors import InputError
 from jointpp.plot import canvas
 from jointpp.plot.curves import finish
-from jointpp.plot.naming import mean_axis, on_data_scale, response_part
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import at_average, mean_axis, on_data_scale, response_part
+from jointpp.results.results import Results
 
 _STYLES = {
     "pooled": ("all measurements pooled", canvas.GREEN, ":"),
@@ -18,19 +18,19 @@ _STYLES = {
 }
 
 
-def compare_means(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The mean response three ways, with the joint model's band. In the plane, a map for each."""
     part, domain = response_part(fit, variable), fit.model.basis.domain
     points = canvas.drawing_grid(domain)
     table = fit.compare_means(points, level)
-    table = table if part.label is None else table.loc[part.label]
+    table = table if part.names.label is None else table.loc[part.names.label]
     curves = {
         name: np.where(part.seen(points), on_data_scale(part, own.to_numpy()), np.nan) for name, own in table.items()
     }
     if isinstance(domain, Region):
         maps = {label: curves[name] for name, (label, *_) in _STYLES.items()}
         return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
-    title = f"Mean {part.label or 'response'} three ways" + ", at average covariates" * bool(part.covariates)
+    title = f"Mean {part.names.label or 'response'} three ways" + at_average(fit)
     ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
     for name, (label, colour, dash) in _STYLES.items():
         if name == "joint":
@@ -38,17 +38,19 @@ def compare_means(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, vari
             canvas.band(ax, points, limits, colour, f"{label}, {level:.0%} band")
         else:
             ax.plot(points, curves[name], dash, color=colour, label=label, linewidth=2, zorder=3)
-    finish(ax, part, part.mean_name, points)
+    finish(ax, fit, part, part.names.mean, points)
     return canvas.figure(ax)
 
 
-def compare_effects(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def compare_effects(
+    fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None
+) -> Figure:
     """The covariates' effects on a response three ways. Each is in units of its own margin in the joint model."""
     part, table = response_part(fit, variable), fit.compare_effects(level)
     table = table[table.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
     if table.empty:
         raise InputError("This plot needs a fit with covariates.")
-    title = f"Effects on {part.title(fit.labels)} three ways, with {level:.0%} intervals"
+    title = f"Effects on {part.wording(fit.labels).predictor} three ways, with {level:.0%} intervals"
     ax = canvas.panel(ax, title, "difference from the joint model, in its margins", "")
     scaled = table.sub(table.joint, axis=0).div(table.joint_upper - table.joint, axis=0)
     for offset, marker, (name, (label, colour, _)) in zip((-0.2, 0, 0.2), "^so", _STYLES.items(), strict=True):

@@ -6,21 +6,22 @@ from matplotlib.figure import Figure
 
 from jointpp.domain import Region
 from jointpp.errors import InputError, check_choice
+from jointpp.inference.curves import effect_curve_names
 from jointpp.plot import canvas
 from jointpp.plot.curves import finish
-from jointpp.plot.naming import mean_axis, on_data_scale, response_part
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import mean_axis, named_part, on_data_scale
+from jointpp.results.results import Results
 
 
-def effect_curve(fit: Fit, name: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """An effect that is a curve, such as "nu:arm[b]", with its band. In the plane, a map of it."""
-    parts = {own: part for part in fit.model.parts for own in part.effect_curve_names}
+    parts = {own: part for part in fit.model.parts for own in effect_curve_names(part)}
     if not parts:
         raise InputError("This plot needs a fit with effect_curves.")
     check_choice("name", name, parts)
     part, domain = parts[name], fit.model.basis.domain
-    points, axis = canvas.drawing_grid(domain), f"change in {part.title(fit.labels)}"
-    title = f"Effect of {part.curved[part.effect_curve_names.index(name)]}"
+    points, axis = canvas.drawing_grid(domain), f"change in {part.wording(fit.labels).predictor}"
+    title = f"Effect of {name.removeprefix(part.names.mean + ':')}"
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
         canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
@@ -28,12 +29,12 @@ def effect_curve(fit: Fit, name: str, level: float = 0.95, ax: Axes | None = Non
     ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
     bands = fit.bands(points, level)[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
     canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
-    finish(ax, part, name, points)
+    finish(ax, fit, part, name, points)
     return canvas.figure(ax)
 
 
 def groups(
-    fit: Fit,
+    fit: Results,
     covariate: str,
     curve: str = "response",
     level: float = 0.95,
@@ -42,9 +43,8 @@ def groups(
     variable: str | None = None,
 ) -> Figure:
     """The mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each."""
-    check_choice("curve", curve, ("response", "intensity"))
-    part = response_part(fit, variable) if curve == "response" else fit.model.intensity
-    domain, name = fit.model.basis.domain, part.mean_name
+    part = named_part(fit, curve, variable)
+    domain, name = fit.model.basis.domain, part.names.mean
     points = canvas.drawing_grid(domain)
     table = fit.group_means(covariate, points, level)[[name, f"{name}_lower", f"{name}_upper"]]
     means = {
@@ -59,5 +59,5 @@ def groups(
     ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
     for at, (label, values) in enumerate(means.items()):
         canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
-    finish(ax, part, name, points)
+    finish(ax, fit, part, name, points)
     return canvas.figure(ax)

@@ -1,6 +1,7 @@
 """The means and the components. Where a part has no data, its curves are not drawn."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,33 +9,35 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jointpp.domain import Region
-from jointpp.estimation.request import Smoothing
+from jointpp.errors import InputError
 from jointpp.model.part import Part
-from jointpp.model.response import Response
+from jointpp.parallel import one_thread
 from jointpp.plot import canvas
-from jointpp.plot.naming import component_of, fitted_events, mean_axis, on_data_scale, response_part
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import at_average, component_of, intensity_part, mean_axis, on_data_scale, response_part
+from jointpp.results.fitting import solve
+from jointpp.results.results import Results
+from jointpp.specification.settings import Smoothing
 
 
-def intensity(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def intensity(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The baseline intensity exp(μ) with its band, at the average covariates."""
-    return _curve(fit, fit.model.intensity, "mu", "Baseline intensity", level, ax)
+    return _curve(fit, intensity_part(fit), "mu", "Baseline intensity", level, ax)
 
 
-def response(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def response(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The mean response ν with its band, at the average covariates."""
     part = response_part(fit, variable)
-    return _curve(fit, part, part.mean_name, f"Mean {part.label or 'response'}", level, ax)
+    return _curve(fit, part, part.names.mean, f"Mean {part.names.label or 'response'}", level, ax)
 
 
-def component(fit: Fit, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def component(fit: Results, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The component of a score, with its band."""
     part, name = component_of(fit, score)
-    title = f"Component {score}: {fit.variance_share[score]:.0%} of the {part.kind}'s variance"
+    title = f"Component {score}: {fit.variance_share[score]:.0%} of the {part.names.kind}'s variance"
     return _curve(fit, part, name, title, level, ax)
 
 
-def effect(fit: Fit, score: str, ax: Axes | None = None) -> Figure:
+def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
     """The mean, and where one standard deviation of a score moves it. In the plane, a map of that move."""
     (part, name), domain = component_of(fit, score), fit.model.basis.domain
     points = canvas.drawing_grid(domain)
@@ -42,7 +45,7 @@ def effect(fit: Fit, score: str, ax: Axes | None = None) -> Figure:
     move = (fit.score_sd[score] * curves[name]).where(seen)
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, f"Effect of one standard deviation of {score}", fit.labels, domain)
-        canvas.paint(ax, outline, points, move, f"change in {part.title(fit.labels)}", diverging=True)
+        canvas.paint(ax, outline, points, move, f"change in {part.wording(fit.labels).predictor}", diverging=True)
         return canvas.figure(ax)
     ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, mean_axis(fit, part))
     for sign, label, colour, dash in (
@@ -50,39 +53,41 @@ def effect(fit: Fit, score: str, ax: Axes | None = None) -> Figure:
         (0, "mean", "black", "-"),
         (-1, "low", canvas.BLUE, ":"),
     ):
-        ax.plot(points, on_data_scale(part, curves[part.mean_name] + sign * move), dash, color=colour, label=label)
-    finish(ax, part, part.mean_name, points)
+        ax.plot(points, on_data_scale(part, curves[part.names.mean] + sign * move), dash, color=colour, label=label)
+    finish(ax, fit, part, part.names.mean, points)
     return canvas.figure(ax)
 
 
-def smoothing(fit: Fit, curve: str, values: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
+def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
     """One curve ("mu", "nu", or a score's component) refitted for several ξ: by default 0.01 to 100 times the fit's."""
-    domain, means = (
-        fit.model.basis.domain,
-        {part.mean_name: part for part in (fit.model.intensity, *fit.model.responses)},
-    )
+    domain = fit.model.basis.domain
+    means = {part.names.mean: part for part in fit.model.parts if part.names.score_symbol}
     canvas.needs_time(domain, "smoothing")
     part, name = (means[curve], curve) if curve in means else component_of(fit, curve)
-    penalty, fitted = curve if curve in means else part.components_name, fit.smoothing.by_name(fit.model)
+    penalty, fitted = curve if curve in means else part.names.components, fit.smoothing.by_name(fit.model)
+    if penalty not in fitted:
+        raise InputError(f"{curve!r} has a fixed shape in this fit, and so no smoothing.")
     ax = canvas.panel(ax, f"{curve} under different smoothing", fit.labels.point_axis, _axis(fit, part, name))
     points = canvas.drawing_grid(domain)
     reference = fit.curves(points)[name]
     for at, value in enumerate(fitted[penalty] * np.logspace(-2, 2, 5) if values is None else values):
-        other = fit.refit(fitted_events(fit), smoothing=Smoothing.of(fit.model, fitted | {penalty: value}))
+        settings = replace(fit.solution.settings(), smoothing=Smoothing.of(fit.model, fitted | {penalty: value}))
+        with one_thread():
+            other = Results(solve(fit.solution.fitted_events(), replace(settings, smoothing_chosen_by="user")))
         drawn = other.curves(points, average=True)[name]
         drawn = -drawn if curve not in means and drawn @ reference < 0 else drawn
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
         values_drawn = _drawn(part, name, drawn, points)
         ax.plot(points, values_drawn, canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label)
-    finish(ax, part, name, points)
+    finish(ax, fit, part, name, points)
     return canvas.figure(ax)
 
 
-def finish(ax: Axes, part: Part, curve: str, points: np.ndarray) -> None:
+def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -> None:
     """A rate that spans orders of magnitude gets a log axis, a component its zero line, and a gap in the data shade."""
-    if curve != part.mean_name:
+    if curve != part.names.mean:
         ax.axhline(0, color=canvas.GREY, linewidth=0.6)
-    elif not isinstance(part, Response) and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
+    elif part is fit.model.intensity and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
         ax.set_yscale("log")
         ax.set_ylim(bottom=max(ax.dataLim.ymin, 1e-5 * ax.dataLim.ymax) / 1.5, top=1.5 * ax.dataLim.ymax)
     if not (seen := part.seen(points)).all():
@@ -91,18 +96,18 @@ def finish(ax: Axes, part: Part, curve: str, points: np.ndarray) -> None:
     canvas.legend(ax)
 
 
-def _axis(fit: Fit, part: Part, curve: str) -> str:
-    return mean_axis(fit, part) if curve == part.mean_name else f"{curve} (unit norm)"
+def _axis(fit: Results, part: Part, curve: str) -> str:
+    return mean_axis(fit, part) if curve == part.names.mean else f"{curve} (unit norm)"
 
 
 def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
-    return np.where(part.seen(points), on_data_scale(part, values) if curve == part.mean_name else values, np.nan)
+    return np.where(part.seen(points), on_data_scale(part, values) if curve == part.names.mean else values, np.nan)
 
 
-def _curve(fit: Fit, part: Part, name: str, title: str, level: float, ax: Axes | None) -> Figure:
-    domain, is_mean = fit.model.basis.domain, name == part.mean_name
+def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Axes | None) -> Figure:
+    domain, is_mean = fit.model.basis.domain, name == part.names.mean
     points = canvas.drawing_grid(domain)
-    title += ", at average covariates" if is_mean and part.covariates else ""
+    title += at_average(fit) if is_mean else ""
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
         values = _drawn(part, name, fit.curves(points, average=True)[name], points)
@@ -112,5 +117,5 @@ def _curve(fit: Fit, part: Part, name: str, title: str, level: float, ax: Axes |
     bands = fit.bands(points, level, average=True)
     drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
     canvas.band(ax, points, drawn, canvas.BLUE, f"estimate, {level:.0%} band")
-    finish(ax, part, name, points)
+    finish(ax, fit, part, name, points)
     return canvas.figure(ax)

@@ -6,11 +6,14 @@ from matplotlib.figure import Figure
 
 from jointpp.data.events import Events
 from jointpp.domain import Region
+from jointpp.errors import InputError
 from jointpp.plot import canvas
 
 
 def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The responses of this many subjects, joined in time. In the plane, everyone's responses on a map."""
+    if not events.labels.responses:
+        raise InputError("This plot is of a response, and these events have none.")
     events = events.only(events.labels.responses[0] if variable is None else variable)
     labels = events.labels
     if isinstance(events.domain, Region):

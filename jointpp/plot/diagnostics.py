@@ -8,24 +8,22 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from jointpp.domain import Region
-from jointpp.model.response import Response
+from jointpp.model.part import Part
 from jointpp.plot import canvas
-from jointpp.plot.naming import fitted_events, response_part
-from jointpp.prediction.residuals import simulated_counts
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import fitted_events, intensity_part, response_part
+from jointpp.results.results import Results
 
 
-def normal_scores(fit: Fit, ax: Axes | None = None) -> Figure:
+def normal_scores(fit: Results, ax: Axes | None = None) -> Figure:
     """A normal plot of each predicted score that has any variance."""
     ax = _against_diagonal(ax, "Normal plot of the scores", "normal quantile", "standardised score")
     for at, (name, values) in enumerate(fit.scores().drop(columns=fit.collapsed).items()):
         ax.plot(*_normal_quantiles(values), "o^sDv"[at % 5], ms=2.5, color=canvas.COLOURS[at % 5], label=name)
-    if ax.get_legend_handles_labels()[0]:
-        canvas.legend(ax)
+    canvas.legend(ax)
     return canvas.figure(ax)
 
 
-def normal_residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def normal_residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """A normal plot of the responses' residuals: for yes/no answers, counts and limits, randomised quantile ones."""
     name = _residual_name(response_part(fit, variable))
     ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", f"standardised {name}")
@@ -33,12 +31,15 @@ def normal_residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None =
     return canvas.figure(ax)
 
 
-def residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The residuals against the point, with their mean in twenty bins. In the plane, on a map."""
     part = response_part(fit, variable)
     domain, values = fit.model.basis.domain, fit.residuals()[_residual_name(part)].to_numpy()
     points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
-    rows, name = canvas.spread_out(len(values)), f"{'quantile ' * _coarse(part)}residual of {part.axis(fit.labels)}"
+    rows, name = (
+        canvas.spread_out(len(values)),
+        f"{'quantile ' * _coarse(part)}residual of {part.wording(fit.labels).outcome}",
+    )
     title = "Residuals" + canvas.shown(len(rows), len(values), "events")
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
@@ -57,11 +58,12 @@ def residuals(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) 
     return canvas.figure(ax)
 
 
-def rescaling(fit: Fit, ax: Axes | None = None) -> Figure:
+def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
     """Time-rescaling. Under the model the events' rescaled positions are uniform, and so are their gaps' probabilities.
 
     Gaps above the diagonal at the left mean events that are more regular than a Poisson process; below it, clustered.
     """
+    intensity_part(fit)
     events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
     owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
     title = "Events rescaled from left to right" if isinstance(events.domain, Region) else "Time-rescaled events"
@@ -76,12 +78,13 @@ def rescaling(fit: Fit, ax: Axes | None = None) -> Figure:
     return canvas.figure(ax)
 
 
-def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
+def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
     """The subjects' numbers of events, sorted, against the range of those in 19 simulations from the fit."""
+    intensity_part(fit)
     events = fitted_events(fit)
     rows = canvas.spread_out(len(events), 400)
     observed = np.sort(np.bincount(events.owner[events.random], minlength=len(events)))[rows]
-    simulated = np.sort(simulated_counts(fit.model, events, 19, seed), axis=1)[:, rows]
+    simulated = np.sort(fit.solution.replicates(seed).counts, axis=1)[:, rows]
     ax = canvas.panel(
         ax, "Events per subject, observed and simulated", "share of subjects with fewer", "unscheduled events"
     )
@@ -95,13 +98,13 @@ def counts(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Figure:
     return canvas.figure(ax)
 
 
-def _coarse(part: Response) -> bool:
+def _coarse(part: Part) -> bool:
     """Whether its plain residuals would only show the values that it can take."""
     return bool(part.family.holds or part.limits)
 
 
-def _residual_name(part: Response) -> str:
-    return part.named("quantile_residual" if _coarse(part) else "residual")
+def _residual_name(part: Part) -> str:
+    return part.names.of("quantile_residual" if _coarse(part) else "residual")
 
 
 def _against_diagonal(ax: Axes | None, title: str, x: str, y: str) -> Axes:

@@ -10,17 +10,15 @@ from jointpp.data.events import Events
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError
 from jointpp.plot import canvas
-from jointpp.plot.naming import fitted_events
-from jointpp.prediction.residuals import simulated_endings
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import fitted_events, intensity_part
+from jointpp.prediction.replicates import REPLICATES, replicates
+from jointpp.results.results import Results
 from jointpp.simulation.endings import product_limit
 
-_SIMULATIONS = 19
 
-
-def gap_effect(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps."""
-    if (curve := fit.model.gap_curve) is None:
+    if (curve := intensity_part(fit).design.gap) is None:
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
     table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
@@ -44,7 +42,7 @@ def gap_effect(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Figure:
 
 
 def survival(
-    fit: Fit,
+    fit: Results,
     subject: Any = None,
     events: Events | None = None,
     history_until: Any = None,
@@ -56,15 +54,18 @@ def survival(
         raise InputError("This plot needs a fit to events that were read with terminal=.")
     events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model.basis.domain)
     title = "Survival, fitted and observed" if subject is None else f"Survival of {fit.labels.subject} {subject}"
-    causes = " or ".join(part.described(fit.labels) for part in fit.model.terminals)
+    causes = " or ".join(part.wording(fit.labels).outcome for part in fit.model.terminals)
     ax = canvas.panel(ax, title, fit.labels.point_axis, f"probability of no {causes}")
     if subject is None:
         events = events.on(fit.model.basis.domain)
         points = points[points <= events.spans().max()]
-        simulated = [_survivors(sample, points) for sample in simulated_endings(fit.model, events, _SIMULATIONS, 0)]
+        start, end = events.spans().T
+        drawn = fit.solution.replicates(0) if events is fit.events else replicates(fit.model, events, 0)
+        simulated = [_survivors(start, *own, points) for own in zip(drawn.ends, drawn.ended, strict=True)]
+        observed = _survivors(start, end, fit.model.ended(events), points)
         middle, lower, upper = np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)
-        ax.step(points, _survivors(events, points), where="post", color="black", linewidth=1, label="Kaplan-Meier")
-        label = f"fitted, and {_SIMULATIONS} simulations"
+        ax.step(points, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
+        label = f"fitted, and {REPLICATES} simulations"
     else:
         table = fit.survival(events.select([subject]), points, history_until, level)
         middle, lower, upper, label = table.survival, table.survival_lower, table.survival_upper, f"{level:.0%} band"
@@ -74,7 +75,6 @@ def survival(
     return canvas.figure(ax)
 
 
-def _survivors(events: Events, points: np.ndarray) -> np.ndarray:
-    ended = np.zeros(len(events), dtype=bool) if events.terminal is None else events.terminal.notna().to_numpy()
-    times, shares = product_limit(events.spans()[:, 0], events.spans()[:, 1], ended)
+def _survivors(start: np.ndarray, end: np.ndarray, ended: np.ndarray, points: np.ndarray) -> np.ndarray:
+    times, shares = product_limit(start, end, ended)
     return np.append(1, shares)[np.searchsorted(times, points, side="right")]

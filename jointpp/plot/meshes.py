@@ -12,12 +12,12 @@ from jointpp.data.labels import Labels
 from jointpp.domain import Region
 from jointpp.errors import InputError
 from jointpp.plot import canvas
-from jointpp.results.fit import Fit
+from jointpp.results.results import Results
 
 
-def mesh(basis: Mesh | Fit, ax: Axes | None = None) -> Figure:
+def mesh(basis: Mesh | Results, ax: Axes | None = None) -> Figure:
     """The triangles of a mesh, or of a fit's, as the coast cuts them."""
-    labels, own = (basis.labels, basis.model.basis) if isinstance(basis, Fit) else (None, basis)
+    labels, own = (basis.labels, basis.model.basis) if isinstance(basis, Results) else (None, basis)
     if not isinstance(own, Mesh):
         raise InputError(f"This plot needs a Mesh, or a fit with one; got {type(own).__name__}.")
     region = cast(Region, own.domain)

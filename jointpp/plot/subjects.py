@@ -8,18 +8,16 @@ from matplotlib.figure import Figure
 
 from jointpp.data.events import Events
 from jointpp.domain import Region
-from jointpp.errors import check_choice
 from jointpp.model.part import Part
-from jointpp.model.response import Response
 from jointpp.plot import canvas
 from jointpp.plot.curves import finish
 from jointpp.plot.follow_up import survival
-from jointpp.plot.naming import component_of, fitted_events, mean_axis, response_part
-from jointpp.results.fit import Fit
+from jointpp.plot.naming import component_of, fitted_events, mean_axis, named_part
+from jointpp.results.results import Results
 
 
 def subject(
-    fit: Fit,
+    fit: Results,
     subject: Any,
     events: Events | None = None,
     curve: str = "response",
@@ -33,9 +31,8 @@ def subject(
 
     With a terminal event, a new figure has the subject's survival beside it.
     """
-    check_choice("curve", curve, ("response", "intensity"))
     own = (fitted_events(fit) if events is None else events).select([subject])
-    part = response_part(fit, variable) if curve == "response" else fit.model.intensity
+    part = named_part(fit, curve if fit.model.responses else "intensity", variable)
     title = f"{fit.labels.subject} {subject}"
     if isinstance(fit.model.basis.domain, Region):
         return _map(ax, fit, own, part, title, history_until)
@@ -44,13 +41,13 @@ def subject(
         ax, *beside = canvas.new_axes(2)
     ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
     points = _draw(ax, fit, own, part, history_until, level, 0, f"prediction, {level:.0%} band")
-    finish(ax, part, part.mean_name, points)
+    finish(ax, fit, part, part.names.mean, points)
     if beside:
         survival(fit, subject, own, history_until, level, beside[0])
     return canvas.figure(ax)
 
 
-def extremes(fit: Fit, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The subjects with the highest and the lowest value of a score. In the plane, the highest alone."""
     part, events = component_of(fit, score)[0], fitted_events(fit)
     lowest, highest = fit.scores()[score].idxmin(), fit.scores()[score].idxmax()
@@ -59,20 +56,22 @@ def extremes(fit: Fit, score: str, level: float = 0.95, ax: Axes | None = None) 
     ax = canvas.panel(ax, f"The subjects with extreme {score}", fit.labels.point_axis, mean_axis(fit, part))
     for style, (word, who) in enumerate([("lowest", lowest), ("highest", highest)]):
         points = _draw(ax, fit, events.select([who]), part, None, level, style, f"{word}: {who}")
-    finish(ax, part, part.mean_name, points)
+    finish(ax, fit, part, part.names.mean, points)
     return canvas.figure(ax)
 
 
-def _predicted(fit: Fit, own: Events, part: Part, points: np.ndarray, until: Any, level: float) -> np.ndarray:
+def _predicted(fit: Results, own: Events, part: Part, points: np.ndarray, until: Any, level: float) -> np.ndarray:
     """A part's curve and its two limits, (3, points), where it has data."""
     table = fit.predict(own, points, until, level)
     if "variable" in table:
-        table = table[table.variable == (part.label or table.variable[0])]
-    values = table[[part.kind + suffix for suffix in ("", "_lower", "_upper")]].to_numpy().T
+        table = table[
+            table.variable == (table.variable[0] if part is fit.model.intensity else part.wording(fit.labels).column)
+        ]
+    values = table[[part.names.kind + suffix for suffix in ("", "_lower", "_upper")]].to_numpy().T
     return np.where(part.seen(points), values, np.nan)
 
 
-def _map(ax: Axes | None, fit: Fit, own: Events, part: Part, title: str, until: Any) -> Figure:
+def _map(ax: Axes | None, fit: Results, own: Events, part: Part, title: str, until: Any) -> Figure:
     region = cast(Region, fit.model.basis.domain)
     (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(region)
     canvas.paint(ax, outline, points, _predicted(fit, own, part, points, until, 0.95)[0], mean_axis(fit, part))
@@ -82,19 +81,22 @@ def _map(ax: Axes | None, fit: Fit, own: Events, part: Part, title: str, until: 
     return canvas.figure(ax)
 
 
-def _draw(ax: Axes, fit: Fit, own: Events, part: Part, until: Any, level: float, style: int, label: str) -> np.ndarray:
+def _draw(
+    ax: Axes, fit: Results, own: Events, part: Part, until: Any, level: float, style: int, label: str
+) -> np.ndarray:
     """Returns the points at which it drew."""
     points, colour = canvas.drawing_grid(fit.model.basis.domain), canvas.COLOURS[style]
     canvas.band(ax, points, _predicted(fit, own, part, points, until, level), colour, label, canvas.DASHES[style])
     cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
     if until is not None:
         ax.axvline(cut, color=canvas.GREY, linestyle=":", label="end of history")
-    if not isinstance(part, Response):
+    if part is fit.model.intensity:
         heights = [0.02 + 0.04 * style] * len(own.points)
         ax.plot(own.points, heights, "|", color=colour, transform=ax.get_xaxis_transform())
-    elif part.label is None or part.label in own.labels.responses:
-        for rows, face in ((own.points <= cut, colour), (own.points > cut, "white")):
+    elif part.names.label is None or part.names.label in own.labels.responses:
+        data = part.observed(own if part.names.label or not own.labels.listed else own.only(fit.labels.responses[0]))
+        for rows, face in ((data.points <= cut, colour), (data.points > cut, "white")):
             for side, marker in ((0, "os"[style]), (-1, "v"), (1, "^")):  # a censored value points past its limit
-                drawn = rows & (part.sides(own) == side)
-                ax.plot(own.points[drawn], part.column(own)[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
+                drawn = rows & (data.sides == side)
+                ax.plot(data.points[drawn], data.values[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
     return points

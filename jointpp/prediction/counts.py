@@ -1,6 +1,7 @@
 """How many events to expect of each subject in an interval, and limits for their actual number."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,15 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.intensity import Intensity
-from jointpp.prediction.beliefs import ALONE, Belief, beliefs, log_rates
-from jointpp.prediction.futures import DRAWS, Future, futures
-from jointpp.simulation.draw import MOST_EVENTS
-from jointpp.simulation.tables import Grid
+from jointpp.model.process import MOST_EVENTS
+from jointpp.prediction.beliefs import ALONE, beliefs, log_rates
+from jointpp.prediction.futures import DRAWS, cell_edges, futures
 
-_COLUMNS = ["expected", "lower", "upper"]
+Rows = Iterator[tuple[Any, Any]]  # the positions of some subjects, with their expected counts and limits
 
 
 def checked_interval(interval: Any, events: Events, history_until: Any) -> np.ndarray | None:
-    """By default what is left of the domain after the history. None is the whole domain."""
+    """Return the interval as two numbers: by default what is left of the domain after the history, or None for all."""
     domain = events.domain
     if interval is None and history_until is None:
         return None
@@ -40,61 +40,60 @@ def checked_interval(interval: Any, events: Events, history_until: Any) -> np.nd
 def expected_events(
     uncertainty: Uncertainty, events: Events, interval: np.ndarray | None, level: float
 ) -> pd.DataFrame:
+    """Return each subject's expected count in the interval, and limits for the count itself."""
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    table, typical = np.empty((len(events), 3)), np.median if model.latent.heavy_tailed else np.mean
-    if model.memory is None and not model.terminals:
-        plots = events.windows if events.domain.dimension == 2 else None  # there each subject has its own count
-        for belief in beliefs(
-            uncertainty, events, ALONE if plots is not None else DRAWS * model.intensity.exposure().size
-        ):
-            window = (
-                plots[belief.subjects.cpu().numpy()]
-                if plots is not None
-                else None
-                if interval is None
-                else interval[None]
-            )
-            rates = _integrated_rates(model.intensity, belief.of(model.columns[0]), window)
-            table[belief.subjects.cpu().numpy()] = _of_poisson(rates, tail, model.latent.heavy_tailed)
-        return pd.DataFrame(table, events.subjects, _COLUMNS)
-
-    low, high = events.domain.bounds[0] if interval is None else interval
-    for future in futures(uncertainty, events):
-        rng = np.random.default_rng(0)
-        ends = np.clip(future.last_moments(rng), low, high)
-        if model.memory is None:
-            rates = model.basis.tensor(_rates_until(future, low, ends))[None]
-            table[future.position] = _of_poisson(rates, tail, model.latent.heavy_tailed)
-        else:
-            _, visits = future.visits(model.memory, min(low, future.known_until), ends, rng)
-            counted = ~visits.scheduled & (visits.time > low) & (visits.time < ends[visits.path])
-            counts = np.bincount(visits.path[counted], minlength=DRAWS)
-            table[future.position] = typical(counts), *np.quantile(counts, [tail, 1 - tail], method="inverted_cdf")
-    return pd.DataFrame(table, events.subjects, _COLUMNS)
+    if model.intensity is None:
+        raise InputError("expected_events needs a rate of events, and in this fit every point was planned.")
+    table = np.empty((len(events), 3))
+    method = _in_sequence if model.sequential else _of_poisson_process
+    for subjects, rows in method(uncertainty, model.intensity, events, interval, tail):
+        table[subjects] = rows
+    return pd.DataFrame(table, events.subjects, ["expected", "lower", "upper"])
 
 
-def _of_poisson(rates: Tensor, tail: float, heavy_tailed: bool) -> np.ndarray:
+def _of_poisson_process(
+    uncertainty: Uncertainty, intensity: Intensity, events: Events, interval: np.ndarray | None, tail: float
+) -> Rows:
+    """Integrate the rate with the likelihood's own rule. In the plane, each subject has its own window."""
+    model, exposure = uncertainty.model, intensity.exposure()
+    plots = events.windows if events.domain.dimension == 2 else None
+    for belief in beliefs(uncertainty, events, DRAWS * exposure.size if plots is None else ALONE):
+        subjects, belief = belief.subjects.cpu().numpy(), belief.of(model.columns(intensity))
+        rules = exposure.over(plots[subjects] if plots is not None else None if interval is None else interval[None])
+        design = torch.cat([rule.design.flatten(0, -2) for rule in rules])
+        weights = torch.cat([rule.offset.flatten() for rule in rules]).exp()
+        rates = log_rates(intensity, belief, belief.draws(DRAWS), design[weights > 0]).exp_() @ weights[weights > 0]
+        yield subjects, _poisson_mixture(rates, tail, model.latent.heavy_tailed)
+
+
+def _in_sequence(
+    uncertainty: Uncertainty, intensity: Intensity, events: Events, interval: np.ndarray | None, tail: float
+) -> Rows:
+    """Count only until a terminal event comes, and simulate the visits if they depend on the past."""
+    model, bounds = uncertainty.model, events.domain.bounds[0] if interval is None else interval
+    edges, typical = cell_edges(model, bounds), np.median if model.latent.heavy_tailed else np.mean
+    for group in futures(uncertainty, events, len(edges) * len(model.processes)):
+        ends = group.ends(edges).clip(max=bounds[1])
+        if not intensity.design.of_past:
+            within = np.tile(edges.clip(*bounds), (len(ends), 1))
+            alive = ((ends[..., None] - edges[:-1]) / np.diff(edges)).clip(0, 1)
+            rates = (group.masses(intensity, within) * model.basis.tensor(alive)).sum(-1)
+            yield group.subjects, _poisson_mixture(rates, tail, model.latent.heavy_tailed)
+            continue
+        for at, subject in enumerate(group.subjects):
+            *_, visits = group.visits(at, min(bounds[0], group.known_until[at]), ends[at])
+            counts = np.bincount(visits.path[~visits.scheduled & (visits.time > bounds[0])], minlength=DRAWS)
+            yield subject, (typical(counts), *np.quantile(counts, [tail, 1 - tail], method="inverted_cdf"))
+
+
+def _poisson_mixture(rates: Tensor, tail: float, heavy_tailed: bool) -> np.ndarray:
+    """Return the expected value and the limits of Poisson counts whose means are drawn from each row."""
     expected = rates.median(1).values if heavy_tailed else rates.mean(1)
     return torch.stack([expected, *(_count_quantile(rates, at) for at in (tail, 1 - tail))], dim=1).cpu().numpy()
 
 
-def _rates_until(future: Future, start: float, ends: np.ndarray) -> np.ndarray:
-    """Draws of ∫ λ, each up to its own end."""
-    grid, draws = Grid.of(future.model.basis), np.arange(DRAWS)
-    totals = grid.integrals(np.exp(future.log_rates))
-    return grid.read(totals, draws, ends) - grid.read(totals, draws, np.full(DRAWS, start))
-
-
-def _integrated_rates(intensity: Intensity, belief: Belief, window: np.ndarray | None) -> Tensor:
-    """Draws of ∫ λ over one window, given as an array of one: (n, draws)."""
-    rules = intensity.exposure().over(window)
-    design = torch.cat([rule.design.flatten(0, -2) for rule in rules])
-    weights = torch.cat([rule.offset.flatten() for rule in rules]).exp()
-    return log_rates(intensity, belief, belief.draws(DRAWS), design[weights > 0]).exp_() @ weights[weights > 0]
-
-
 def _count_quantile(rates: Tensor, probability: float) -> Tensor:
-    """Of a Poisson count whose rate is drawn from each row, by bisection on the whole numbers."""
+    """Return a quantile of a Poisson count whose mean is drawn from each row, by bisection on the whole numbers."""
     rates = rates.clamp(max=1e4 * MOST_EVENTS)
     high = (2 * rates.quantile((1 + probability) / 2, dim=1) + 30).ceil()
     low = torch.full_like(high, -1)

@@ -1,5 +1,6 @@
 """Subjects' curves given their history, with pointwise bands."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -14,18 +15,28 @@ from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
 from jointpp.domain import Domain
 from jointpp.errors import InputError, check_fraction, some
+from jointpp.families.family import Family
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
-from jointpp.model.family import Family
-from jointpp.model.response import Response
 from jointpp.prediction.beliefs import Belief, beliefs
 from jointpp.prediction.futures import futures, rates_with_memory
+from jointpp.terms.design import Design
 
+_OF_INTENSITY = ["intensity", "intensity_lower", "intensity_upper"]
+_OF_RESPONSE = [
+    "response",
+    "response_lower",
+    "response_upper",
+    "observation_lower",
+    "observation_upper",
+    "observation_mean",
+]
 _NODES = 41  # over the predictor, for the limits of a count
 _LARGEST_COUNT = 2.0**50
 
 
 def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
+    """Return the argument `points` as an array of times or of places, all inside the domain."""
     values = labels.times(points, "points")
     values = np.atleast_1d(values) if domain.dimension == 1 else np.atleast_2d(values)
     if values.shape[1:] != (() if domain.dimension == 1 else (2,)):
@@ -37,48 +48,47 @@ def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
 
 @torch.no_grad()
 def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
-    """A row for each subject, point and response."""
+    """Return a row for each subject, point and measured outcome."""
     model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    shape = len(events), len(points), len(model.responses)
-    check_memory(
-        f"Predicting {len(events):,} subjects at {len(points):,} points", 25.0 * np.prod(shape), "Select fewer."
-    )
-    design, columns = model.basis.at(points), dict(zip(model.parts, model.columns, strict=True))
-    names = [curve + suffix for curve in ("response", "intensity") for suffix in ("", "_lower", "_upper")]
-    if any(part.family.noise_sd() is not None or part.family.holds for part in model.responses):
-        names += ["observation_lower", "observation_upper"]
-    if any(part.family.holds for part in model.responses):
-        names.append("observation_mean")
-    table = design.new_full((*shape, len(names)), torch.nan)
-    spells = model.intensity.spells(events) if model.varying_coding else None
-    for belief in beliefs(uncertainty, events, design.numel()):
-        rate, who = _Curve(belief.of(slice(0, model.basis.size)), design, tail), belief.subjects
-        table[who, :, :, 3:6] = rate.band(torch.exp)[:, :, None]
-        for at, part in enumerate(model.responses):
-            own = design if spells is None else _with_states(part, spells, who.cpu().numpy(), points)
-            curve = _Curve(belief.of(columns[part]), own, tail)
-            table[who, :, at, :3] = curve.band(part.family.mean)
-            if observations := curve.observations(part.family):
-                table[who, :, at, 6:] = torch.stack(observations[: len(names) - 6], dim=-1)
-    if (memory := model.memory) is not None:
-        for future in futures(uncertainty, events):
-            table[future.position, :, :, 3:6] = model.basis.tensor(rates_with_memory(future, memory, points, tail))[
-                :, None
-            ]
+    shape = len(events), len(points), max(len(model.measured), 1)
+    request = f"Predicting {len(events):,} subjects at {len(points):,} points"
+    check_memory(request, 25.0 * np.prod(shape), "Select fewer.")
+    columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
+    spells = Spells.of(events, model.layout.varying) if points.ndim == 1 and model.layout.varying else None
+    typical = {part: part.design.typical(points) for part in model.parts if part not in model.terminals}
+    for belief in beliefs(uncertainty, events, max(design.numel() for design in typical.values())):
+        who = belief.subjects.cpu().numpy()
+        for at, part in enumerate(model.measured):
+            design = typical[part] if spells is None else _as_last_recorded(part.design, spells, who, points)
+            curve = _Curve(belief.of(model.columns(part)), design, tail)
+            values = [*curve.band(part.family.mean), *curve.observations(part.family)]
+            for name, own in zip(_OF_RESPONSE, values, strict=False):
+                columns[name][who, :, at] = own.cpu().numpy()
+        if model.intensity is not None:
+            curve = _Curve(belief.of(model.columns(model.intensity)), typical[model.intensity], tail)
+            for name, own in zip(_OF_INTENSITY, curve.band(torch.exp), strict=True):
+                columns[name][who] = own.cpu().numpy()[..., None]
+    for group in futures(uncertainty, events, 1) if model.intensity and model.intensity.design.of_past else ():
+        for at, subject in enumerate(group.subjects):
+            for name, band in zip(_OF_INTENSITY, rates_with_memory(group, at, points, tail).T, strict=True):
+                columns[name][subject] = band[:, None]
+    if all(part.family.noise_sd() is not None for part in model.measured):
+        columns.pop("observation_mean", None)  # it would only repeat the response
 
     subject, point, variable = np.indices(shape).reshape(3, -1)
     keys: dict[str, Any] = {"subject": events.subjects[subject]}
     keys |= {"point": points[point]} if points.ndim == 1 else {"point_x": points[point, 0], "point_y": points[point, 1]}
-    if model.responses[0].label is not None:
-        keys["variable"] = np.array([part.label for part in model.responses])[variable]
-    return pd.DataFrame(keys | dict(zip(names, table.flatten(0, 2).T.cpu().numpy(), strict=True)))
+    if model.outcomes or any(part.names.label for part in model.responses):
+        keys["variable"] = np.array([part.wording(events.labels).column for part in model.measured])[variable]
+    order = [*_OF_RESPONSE[:3], *_OF_INTENSITY, *_OF_RESPONSE[3:]]
+    return pd.DataFrame(keys | {name: columns[name].ravel() for name in order if name in columns})
 
 
-def _with_states(part: Response, spells: Spells, subjects: np.ndarray, points: np.ndarray) -> Tensor:
-    """The design for each subject, with the varying covariates that it last had recorded: (n, points, width)."""
+def _as_last_recorded(design: Design, spells: Spells, subjects: np.ndarray, points: np.ndarray) -> Tensor:
+    """Return each subject's design matrix, (subjects, points, width), with its varying covariates carried forward."""
     times = np.tile(points, len(subjects))
-    states = spells.at(subjects.repeat(len(points)), times, after=True).values
-    return part.design(times, states).unflatten(0, (len(subjects), len(points)))
+    sites = design.within(spells.at(subjects.repeat(len(points)), times, after=True), times)
+    return design.at(sites).unflatten(0, (len(subjects), len(points)))
 
 
 class _Curve:
@@ -89,9 +99,9 @@ class _Curve:
         rows = design.unsqueeze(-3)
         self.mean, self.variance = belief.mean @ design.mT, ((rows @ belief.covariance()) * rows).sum(-1)
 
-    def band(self, link: Callable[[Tensor], Tensor]) -> Tensor:
-        """The middle and both limits, along a new last axis."""
-        return torch.stack([link(values) for values in ((self.weight * self.mean).sum(1), *self.limits(0.0))], dim=-1)
+    def band(self, link: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        """Return the middle of the predictor and its two limits, each put through this increasing function."""
+        return [link(values) for values in ((self.weight * self.mean).sum(1), *self.limits(0.0))]
 
     def observations(self, family: Family) -> list[Tensor]:
         """The limits and the mean of a new observation, if the family has any."""

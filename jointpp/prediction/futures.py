@@ -1,146 +1,162 @@
-"""What may become of one subject after its history, where that takes simulation: with memory, or a terminal event."""
+"""The one forecaster of processes in time: what may become of subjects after their history.
+
+Each subject's coefficients are drawn from what is known of them. The rate of any process is then integrated for each
+draw, or the visits are simulated if they depend on the past. Every subject has the same random numbers, so no
+forecast depends on who else is asked about.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
-from jointpp.errors import check_fraction
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.model.memory import Memory
-from jointpp.model.part import Part
+from jointpp.model.process import Process
 from jointpp.parallel import progress
-from jointpp.prediction.beliefs import beliefs, log_rates
-from jointpp.simulation.draw import measuring
-from jointpp.simulation.endings import Hazards
-from jointpp.simulation.paths import Paths, Visits
-from jointpp.simulation.tables import Grid
+from jointpp.prediction.beliefs import Belief, beliefs, log_rates
+from jointpp.simulation.grid import Grid
+from jointpp.simulation.measuring import measuring
+from jointpp.simulation.paths import Rate, Visits, follow
 
 DRAWS = 1024
+_LEAST_CELLS = 16  # of the integrals, each with two Gauss nodes; there are also four between any two knots
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_CERTAIN = 1e3  # an integrated hazard that nobody survives
 
 
-@dataclass
-class Future:
-    """Draws of one subject's curves. Every subject has the same random stream, so none depends on who else is asked."""
+def cell_edges(model: JointModel, times: np.ndarray) -> np.ndarray:
+    """Return edges of cells, from the domain's start to the last of these times, that include the times themselves."""
+    low, high = model.basis.domain.bounds[0]
+    even = np.linspace(low, high, _LEAST_CELLS + 1)
+    knots = model.basis.cells(2)[0]
+    breaks = [process.design.breaks() for process in model.processes]
+    edges = np.unique(np.concatenate([even if len(knots) < len(even) else knots, times, *breaks]))
+    return edges[: max(np.searchsorted(edges, times.max(), side="right"), 2)]
 
-    model: JointModel
-    position: int
-    coefficients: dict[Part, Tensor]  # each (draws, width)
-    log_rates: np.ndarray  # (draws, grid), memory aside
-    past: Spells
-    ended: bool  # whether a terminal event closed its history
 
-    @property
-    def known_until(self) -> float:
-        return float(self.past.end[-1])
+class Futures:
+    """Draws of the coefficients of a few subjects, with the spells of their histories."""
 
-    def hazards(self) -> Hazards:
-        return Hazards(self.model, self.coefficients, np.full(DRAWS, self.known_until), self._state(self.known_until))
+    def __init__(self, model: JointModel, belief: Belief, spells: Spells, ended: np.ndarray) -> None:
+        self.model, self.belief, self.spells = model, belief, spells
+        self.subjects = belief.subjects.cpu().numpy()  # their positions among all the subjects
+        self.ended = ended[self.subjects]  # whether a terminal event closed the history
+        self.last_spell = spells.only(np.searchsorted(spells.owner, self.subjects, side="right") - 1)
+        self.known_until = self.last_spell.end
+        self.draws = belief.draws(DRAWS)
 
-    def last_moments(self, rng: np.random.Generator) -> np.ndarray:
-        """When a terminal event comes in each draw, if ever."""
+    def masses(self, process: Process, edges: np.ndarray) -> Tensor:
+        """Return each draw's integral of a rate between each subject's edges: (subjects, draws, cells).
+
+        Whatever the subject's last visit recorded stays in force.
+        """
+        lengths = np.diff(edges)
+        times = edges[:, :-1, None] + lengths[..., None] * _GAUSS
+        states = self.last_spell.only(np.arange(len(edges)).repeat(times[0].size))
+        design = process.design.at(process.design.within(states, times.ravel())).unflatten(0, (len(edges), -1))
+        own = self.model.columns(process)
+        rates = log_rates(process, self.belief.of(own), self.draws[..., own], design).clamp_(max=700).exp_()
+        return (rates[..., 0::2] + rates[..., 1::2]).mul_(self.model.basis.tensor(lengths / 2)[:, None])
+
+    def hazards(self, edges: np.ndarray) -> Tensor:
+        """Return each cause's hazard integrated over the cells after the history: (causes, subjects, draws, cells)."""
+        after = np.maximum(edges, self.known_until[:, None])
+        return torch.stack([self.masses(part, after).clamp_(max=_CERTAIN) for part in self.model.terminals])
+
+    def ends(self, edges: np.ndarray) -> np.ndarray:
+        """Draw when a terminal event comes, or give the last edge if none does: (subjects, draws)."""
         if not self.model.terminals:
-            return np.full(DRAWS, np.inf)
-        return np.full(DRAWS, self.known_until) if self.ended else self.hazards().draw(rng)[0]
+            return np.full((len(self.subjects), DRAWS), edges[-1])
+        hazards = self.hazards(edges).sum(0).cpu().numpy()
+        # The levels that the cumulative hazard must reach are even quantiles of an exponential, in a fixed order.
+        levels = -np.log((np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS)[:, None]
+        survived = ((levels - hazards.cumsum(-1)) / np.maximum(hazards, 1e-300) + 1).clip(0, 1)
+        lengths = np.diff(np.maximum(edges, self.known_until[:, None]))[:, None] * ~self.ended[:, None, None]
+        return np.minimum(self.known_until[:, None] + (survived * lengths).sum(-1), edges[-1])
 
-    def visits(self, memory: Memory, start: float, ends: np.ndarray, rng: np.random.Generator) -> tuple[Spells, Visits]:
-        """The state at `start`, and the visits of each draw after it. The history's scheduled visits are kept."""
-        state = self._state(start)._replace(start=np.full(DRAWS, start), end=np.maximum(ends, start))
-        planned = self.past.end[:-1][~self.past.happened[:-1]]
-        plan = (planned > start) & (planned <= state.end[:, None])
-        paths = Paths(memory, Grid.of(self.model.basis), self.log_rates, state)
-        missing = np.array([[1 - measured] * 2 for *_, measured in memory.readings])
-        measure = (
-            measuring(self.model, self.coefficients, missing, self._record, rng) if memory.readings else self._nothing
-        )
-        return state, paths.run((plan.nonzero()[0], planned[plan.nonzero()[1]]), measure, rng)
+    def history(self, subject: int, times: np.ndarray, after: bool = False) -> Spells:
+        """Return the spell that one of these subjects was in just before each time, or just `after` it."""
+        own = self._own_spells(subject)
+        return own.at(own.owner[:1].repeat(len(times)), times, after)
 
-    def _nothing(self, owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
-        return np.hstack([np.full((len(owner), len(self.model.responses)), np.nan), self._record(owner, points)])
+    def visits(self, subject: int, start: float, ends: np.ndarray) -> tuple[Rate, Spells, Visits]:
+        """Simulate one subject's visits in each draw, from `start` to that draw's end, keeping its scheduled visits.
 
-    def _state(self, time: float) -> Spells:
-        """Just after a time, once for each draw."""
-        state = self.past.at(self.past.owner[:1], np.array([time]), after=True)
-        return state.only(np.zeros(DRAWS, dtype=int))._replace(owner=np.arange(DRAWS))
+        Return the rate that they follow, the state at the start, and the visits.
+        """
+        model, rng, paths = self.model, np.random.default_rng(0), np.arange(DRAWS)
+        assert model.intensity is not None
+        state = self.history(subject, np.full(DRAWS, start), after=True)
+        state = state._replace(owner=paths, start=np.full(DRAWS, start), end=np.maximum(ends, start))
+        past = self._own_spells(subject)
+        scheduled = past.end[:-1][~past.happened[:-1]]
+        path, visit = np.nonzero((scheduled > start) & (scheduled <= state.end[:, None]))
 
-    def _record(self, owner: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The varying covariates as the history has them, and after it as it left them."""
-        if not self.model.varying_coding:
-            return np.empty((len(owner), 0))
-        spells = self.past.at(self.past.owner[:1].repeat(len(owner)), points, after=True)
-        return spells.values[:, len(self.model.responses) :]
+        def record(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
+            """Return the varying covariates as the history has them, and after it as it left them."""
+            if not model.layout.varying:
+                return np.empty((len(owner), 0))
+            return self.history(subject, times, after=True).values[:, len(model.responses) :]
 
+        def without_responses(owner: np.ndarray, times: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.hstack([np.full((len(owner), len(model.responses)), np.nan), record(owner, times)])
 
-def futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
-    yield from progress(_futures(uncertainty, events), "Forecasts", len(events))
+        missing = np.array([[1 - part.measured_share] * 2 for part in model.responses])
+        with_responses = measuring(model, model.by_part(self.draws[subject]), missing, record, rng)
+        measure = with_responses if model.intensity.design.needs_readings else without_responses
+        rate = self._rate(model.intensity, subject)
+        return rate, state, follow([rate], state, (path, scheduled[visit]), measure, rng).visits
 
+    def _rate(self, process: Process, subject: int) -> Rate:
+        """Return one subject's rate in each draw. The effects of the past are at their estimates in all the draws."""
+        design, own = process.design, self.model.columns(process)
+        on_grid = design.typical(Grid.of(design).times)[:, design.of_point]
+        belief = Belief(*(field[subject, None] for field in self.belief)).of(own).of(design.of_point)
+        table = log_rates(process, belief, self.draws[subject, None, :, own][..., design.of_point], on_grid)
+        return Rate(process, self.belief.typical[subject, own].expand(DRAWS, -1), table[0].cpu().numpy())
 
-def _futures(uncertainty: Uncertainty, events: Events) -> Iterator[Future]:
-    model, spells, times = (
-        uncertainty.model,
-        uncertainty.model.intensity.spells(events),
-        Grid.of(uncertainty.model.basis).times,
-    )
-    curve, design = slice(0, model.basis.size), model.basis.at(times)
-    firsts = np.searchsorted(spells.owner, np.arange(len(events) + 1))
-    ended = np.any([np.zeros(len(events), dtype=bool), *(part.ended(events) for part in model.terminals)], axis=0)
-    for belief in beliefs(uncertainty, events, DRAWS * len(times)):
-        draws = belief.draws(DRAWS)
-        rates = log_rates(model.intensity, belief.of(curve), draws[..., curve], design).cpu().numpy()
-        for at, own, own_rates in zip(belief.subjects.tolist(), draws, rates, strict=True):
-            coefficients = {part: own[:, columns] for part, columns in zip(model.parts, model.columns, strict=True)}
-            yield Future(
-                model, at, coefficients, own_rates, spells.only(np.arange(firsts[at], firsts[at + 1])), ended[at]
-            )
+    def _own_spells(self, subject: int) -> Spells:
+        return self.spells.only(np.arange(*np.searchsorted(self.spells.owner, self.subjects[subject] + np.arange(2))))
 
 
-def rates_with_memory(future: Future, memory: Memory, points: np.ndarray, tail: float) -> np.ndarray:
-    """The rate of events at each point, with its limits: (points, 3).
+def futures(uncertainty: Uncertainty, events: Events, cells: int) -> Iterator[Futures]:
+    """Yield the subjects' futures in groups that are small enough to integrate over this many cells."""
+    model = uncertainty.model
+    spells = Spells.of(events, model.layout.varying)
+    ended = model.ended(events)
+    for belief in progress(beliefs(uncertainty, events, DRAWS * cells), "Forecasts"):
+        yield Futures(model, belief, spells, ended)
 
-    Within the history it follows the visits that were seen. After it, it is averaged over those that may come.
+
+def rates_with_memory(group: Futures, subject: int, points: np.ndarray, tail: float) -> np.ndarray:
+    """Return one subject's rate of visits at each point, with its two limits: (points, 3).
+
+    Within the history the rate follows the visits that were seen. After it, it is averaged over those that may come.
     """
-    model, later, grid = future.model, points > future.known_until, Grid.of(future.model.basis)
-    band, seen = np.empty((len(points), 3)), points[~later]
-    spells = future.past.at(future.past.owner[:1].repeat(len(seen)), seen)
-    design = torch.cat([model.basis.at(seen), memory.design(spells, seen)], dim=1)
-    logs = (future.coefficients[model.intensity] @ design.T).cpu().numpy()
+    model, later = group.model, points > group.known_until[subject]
+    assert model.intensity is not None
+    design, band = model.intensity.design, np.empty((len(points), 3))
+    seen = design.at(design.within(group.history(subject, points[~later]), points[~later]))
+    logs = (group.draws[subject, :, model.columns(model.intensity)] @ seen.T).cpu().numpy()
     band[~later] = np.exp(np.quantile(logs, [0.5, tail, 1 - tail], axis=0).T)
-    if later.any():
-        state, visits = future.visits(
-            memory, future.known_until, np.full(DRAWS, points.max()), np.random.default_rng(0)
-        )
-        path, times = np.arange(DRAWS).repeat(later.sum()), np.tile(points[later], DRAWS)
-        windows = np.column_stack([state.start, state.end])
-        spells = Spells.between(windows, visits.path, visits.time, ~visits.scheduled, visits.values).at(path, times)
-        spells = spells._replace(
-            previous=np.where(np.isnan(spells.previous), state.previous[0], spells.previous),
-            values=np.where(np.isnan(spells.values), state.values[0], spells.values),
-        )
-        rates = np.exp(grid.read(future.log_rates, path, times) + memory.effect(spells, times)).reshape(DRAWS, -1)
-        middle = np.median(rates, axis=0) if model.latent.heavy_tailed else rates.mean(0)
-        band[later] = np.column_stack([middle, *np.quantile(rates, [tail, 1 - tail], axis=0)])
+    if not later.any():
+        return band
+
+    rate, state, visits = group.visits(subject, group.known_until[subject], np.full(DRAWS, points.max()))
+    path, times = np.arange(DRAWS).repeat(later.sum()), np.tile(points[later], DRAWS)
+    windows = np.column_stack([state.start, state.end])
+    spells = Spells.between(windows, visits.path, visits.time, ~visits.scheduled, visits.values).at(path, times)
+    spells = spells._replace(
+        previous=np.where(np.isnan(spells.previous), state.previous[0], spells.previous),
+        values=np.where(np.isnan(spells.values), state.values[0], spells.values),
+    )
+    of_past = group.belief.typical[subject, model.columns(model.intensity)][design.of_point.stop :]
+    recalled = design.at(design.within(spells, times), design.of_past) @ of_past
+    rates = np.exp(rate.grid.read(rate.log_rates, path, times) + recalled.cpu().numpy()).reshape(DRAWS, -1)
+    middle = np.median(rates, axis=0) if model.latent.heavy_tailed else rates.mean(0)
+    band[later] = np.column_stack([middle, *np.quantile(rates, [tail, 1 - tail], axis=0)])
     return band
-
-
-@torch.no_grad()
-def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
-    """A row for each subject and point, given that the subject reached the end of its history."""
-    model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
-    names = ["survival", "survival_lower", "survival_upper", *(part.named("incidence") for part in model.terminals)]
-    table = np.empty((len(events), len(names), len(points)))
-    causes = np.array([part.ended(events) for part in model.terminals])
-    for future in futures(uncertainty, events):
-        if future.ended:
-            incidences = causes[:, future.position, None, None] * (points >= future.known_until)
-        else:
-            incidences = future.hazards().incidences(points)
-        alive = (1 - incidences.sum(0)).clip(0, 1).astype(float)
-        table[future.position] = [alive.mean(0), *np.quantile(alive, [tail, 1 - tail], axis=0), *incidences.mean(1)]
-    keys = {"subject": events.subjects.repeat(len(points)), "point": np.tile(points, len(events))}
-    return pd.DataFrame(keys | {name: table[:, at].ravel() for at, name in enumerate(names)})

@@ -7,16 +7,16 @@ import numpy as np
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
 from jointpp.plot.naming import component_of
-from jointpp.results.bias import describe_place, well_observed
-from jointpp.results.fit import Fit
-from jointpp.results.summary import Summary, meaningful_pairs, p_phrase
-from jointpp.results.units import Units, place
+from jointpp.results.results import Results
+from jointpp.summary.bias import describe_place, well_observed
+from jointpp.summary.tables import Summary, meaningful_pairs, p_phrase
+from jointpp.summary.units import Units, place
 
 _MOST = 3  # relations told in words
 _WEAK = 0.2  # correlation
 
 
-def verdict(fit: Fit, summary: Summary) -> str:
+def verdict(fit: Results, summary: Summary) -> str:
     """Of the checks."""
     total = len(summary.failed) + len(summary.passed)
     if not fit.converged:
@@ -28,13 +28,16 @@ def verdict(fit: Fit, summary: Summary) -> str:
     return f"The model passed all {total} checks against the data."
 
 
-def timing(fit: Fit) -> str:
+def timing(fit: Results) -> str:
     return "timing" if len(fit.labels.point) == 1 else "location"
 
 
-def headline(fit: Fit) -> tuple[str, str]:
+def headline(fit: Results) -> tuple[str, str]:
     """Whether the points are informative, and the evidence."""
-    *others, name = fit.labels.responses
+    if fit.converged and not (fit.model.intensity and fit.model.responses):
+        subject = fit.labels.response_axis if fit.model.responses else "the rate of events"
+        return f"An analysis of {subject}.", ""
+    *others, name = fit.labels.responses or [""]
     name, aspect = f"{', '.join(others)} and {name}" if others else name, timing(fit)
     if not fit.converged:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
@@ -44,7 +47,7 @@ def headline(fit: Fit) -> tuple[str, str]:
     test = fit.independence_test()
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
     effects = fit.effects.p_value
-    recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model)]
+    recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model, fit.labels.responses)]
     if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
         return (
             f"The {aspect} of events depends on the last reading of {name}.",
@@ -63,7 +66,7 @@ def headline(fit: Fit) -> tuple[str, str]:
     )
 
 
-def relations(fit: Fit) -> list[str]:
+def relations(fit: Results) -> list[str]:
     """The strongest correlations of a u with a v whose intervals exclude zero, if the test finds any relation."""
     if not fit.converged or fit.model.independent or fit.independence_test().p_value >= 0.05:
         return []
@@ -80,9 +83,9 @@ def relations(fit: Fit) -> list[str]:
     return sentences or ["No single pair of components stands out."]
 
 
-def pathway_sentences(fit: Fit) -> Iterator[str]:
+def pathway_sentences(fit: Results) -> Iterator[str]:
     axes = dict(zip(fit.labels.responses, fit.labels.response_axes, strict=True))
-    for name, sd, through_reading, through_scores in pathways(fit.model):
+    for name, sd, through_reading, through_scores in pathways(fit.model, fit.labels.responses):
         effect = fit.effects.loc["intensity", f"last[{name}]"]
         yield (
             f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
@@ -93,7 +96,7 @@ def pathway_sentences(fit: Fit) -> Iterator[str]:
         )
 
 
-def describe(fit: Fit, score: str, sign: float) -> str:
+def describe(fit: Results, score: str, sign: float) -> str:
     """What a high (or, with a negative sign, low) score does, from its component's shape where most data are."""
     part, curve = component_of(fit, score)
     points, name = well_observed(fit, part.name), Units.of(part, fit.labels).name
@@ -113,7 +116,7 @@ def describe(fit: Fit, score: str, sign: float) -> str:
             return f"after {describe_place(fit, points[first])}"
         if not first:
             return f"before {describe_place(fit, points[last])}"
-        return f"at {describe_place(fit, points[first])} to {place(points[last], fit.model.measure)}"
+        return f"at {describe_place(fit, points[first])} to {place(points[last], fit.model.basis.domain.measure)}"
 
     main = 1 if values.max() >= -values.min() else -1
     first, second = (up, down)[::main]

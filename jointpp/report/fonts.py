@@ -8,17 +8,22 @@ from matplotlib import font_manager, rc_context
 from matplotlib.ft2font import FT2Font
 
 from jointpp.errors import some
-from jointpp.results.fit import Fit
+from jointpp.results.results import Results
 
 _USUAL = "DejaVu Sans"
 _UPRIGHT_WEIGHT = 400
 
 
 @contextmanager
-def fonts_for(fit: Fit) -> Iterator[None]:
+def fonts_for(fit: Results) -> Iterator[None]:
     """Draw with installed fonts that have the characters of the fit's names. Say once which none of them has."""
     labels = fit.labels
-    names: list[object] = [labels.subject, *labels.point, *labels.responses, *fit.scores().index.astype("str")]
+    names: list[object] = [
+        labels.subject,
+        *labels.point,
+        *labels.responses,
+    ]
+    names += [] if fit.solution.subjects is None else fit.scores().index.astype("str").tolist()
     names += [] if fit.events is None else fit.events.coding
     families, lacking = _covering({character for character in set("".join(map(str, names))) if character.isprintable()})
     if lacking:

@@ -17,16 +17,18 @@ from jointpp.plot.canvas import SIZE
 from jointpp.report import findings
 from jointpp.report.fonts import fonts_for
 from jointpp.report.sections import Panel, sections
-from jointpp.results.fit import Fit
-from jointpp.results.writing import write_atomically
+from jointpp.results.results import Results
+from jointpp.storage.writing import write_atomically
+from jointpp.summary.findings import findings as main_findings
+from jointpp.summary.tables import Summary
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
+def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
     source = (resources.files("jointpp.report") / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )
-    summary = fit.summary()
+    summary = Summary.of(fit)
     with style.context("default"), fonts_for(fit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Forecasts carry")  # the page says so among its settings
         drawn = {
@@ -37,7 +39,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
         fit=fit,
         verdict=findings.verdict(fit, summary),
         headline=findings.headline(fit),
-        findings=fit.findings(),
+        findings=main_findings(fit),
         summary=summary,
         sections=drawn,
         version=version("jointpp"),

@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jointpp import plot
+from jointpp.inference.curves import effect_curve_names
 from jointpp.model.part import Part
-from jointpp.model.response import Response
 from jointpp.report import findings
-from jointpp.results import bias
-from jointpp.results.fit import Fit
-from jointpp.results.summary import Summary, compared_table, effects_title, p_phrase
-from jointpp.results.units import Units
+from jointpp.results.results import Results
+from jointpp.summary import bias
+from jointpp.summary.tables import Summary, compared_table, effects_title, p_phrase
+from jointpp.summary.units import Units
 
 _MOST_COMPONENTS = 4  # drawn for each part
 
@@ -36,11 +36,12 @@ class Block:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def sections(fit: Fit, summary: Summary) -> dict[str, list[Block]]:
+def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
     """By title. A section or a block with nothing to show is left out."""
     writer, model = _Writer(fit, summary), fit.model
     found = {f"Did the {findings.timing(fit)} bias the result?": writer.comparison(), "The events": writer.events()}
-    found |= {f"The response: {part.axis(fit.labels)}": writer.response(part) for part in model.responses}
+    found |= {f"The response: {part.wording(fit.labels).outcome}": writer.response(part) for part in model.responses}
+    found |= {part.name: [Block(tables=writer.own_table(part))] for part in model.outcomes}
     found |= {"How follow-up ends": writer.endings(), "How the parts are related": writer.associations()}
     found |= {"Does the model suit the data?": writer.checks(), "The paper's tables": [Block(tables=writer.tables)]}
     kept = {title: [own for own in blocks if own.text or own.panels or own.tables] for title, blocks in found.items()}
@@ -48,10 +49,10 @@ def sections(fit: Fit, summary: Summary) -> dict[str, list[Block]]:
 
 
 class _Writer:
-    def __init__(self, fit: Fit, summary: Summary) -> None:
+    def __init__(self, fit: Results, summary: Summary) -> None:
         self.fit, self.model, self.summary, self.in_time = fit, fit.model, summary, len(fit.labels.point) == 1
         self.tables, negligible = dict(summary.tables), fit.negligible  # each part takes its own from these
-        self.shown = {
+        self.shown: dict[Part | None, list[str]] = {
             part: [name for name in part.score_names[:_MOST_COMPONENTS] if name not in negligible]
             for part in fit.model.parts
         }
@@ -61,39 +62,43 @@ class _Writer:
         for part in self.model.responses if fit.converged and fit.has_comparison else ():
             caption = "A broken line that leaves the band differs from the joint model by more than its uncertainty."
             caption = caption if self.in_time else "Maps that look alike mean that the location did no harm."
-            block = Block(part.label or "", bias.verdict(fit, part))
-            block.panels.append(Panel(partial(plot.compare_means, fit, variable=part.label), caption, not self.in_time))
+            block = Block(part.names.label or "", bias.verdict(fit, part))
+            block.panels.append(
+                Panel(partial(plot.compare_means, fit, variable=part.names.label), caption, not self.in_time)
+            )
             if not (table := compared_table(fit, part)).empty:
                 caption = "A mark outside the grey strip is outside the joint model's interval."
-                block.panels.append(Panel(partial(plot.compare_effects, fit, variable=part.label), caption))
-                block.tables[f"Effects on {part.title(fit.labels)}, with 95% intervals"] = table
+                block.panels.append(Panel(partial(plot.compare_effects, fit, variable=part.names.label), caption))
+                block.tables[f"Effects on {part.wording(fit.labels).predictor}, with 95% intervals"] = table
             blocks.append(block)
         return blocks
 
     def events(self) -> list[Block]:
-        fit, part, memory = self.fit, self.model.intensity, self.model.memory
+        fit, part, memory = self.fit, self.model.intensity, self.fit.solution.record.request["memory"]
+        if part is None:
+            return []
         states = {"gap": "the median gap", "last": "an average reading"}
-        after = ", after " + " and ".join(map(states.__getitem__, memory.kinds)) if memory and memory.kinds else ""
+        after = ", after " + " and ".join(map(states.__getitem__, memory)) if memory else ""
         panels = [Panel(partial(plot.intensity, fit), f"The rate of events for a typical subject{after}.")]
         if fit.events is not None:
             caption = "The data: when events came." if self.in_time else "The data: a symbol for each subject."
             panels.append(Panel(partial(plot.raster, fit.events), caption))
         past = Block("How events depend on the last one", list(findings.pathway_sentences(fit)))
-        if self.model.gap_curve is not None:
+        if part.design.gap is not None:
             caption = "A flat line would be a Poisson process. Ticks mark observed gaps."
             past.panels.append(Panel(partial(plot.gap_effect, fit), caption))
         return [Block(panels=panels), past, self._effects(part), self._components(part)]
 
-    def response(self, part: Response) -> list[Block]:
+    def response(self, part: Part) -> list[Block]:
         alive = ", were it never to have a terminal event" * bool(self.model.terminals)
-        panels = [Panel(partial(plot.response, self.fit, variable=part.label), f"For a typical subject{alive}.")]
+        panels = [Panel(partial(plot.response, self.fit, variable=part.names.label), f"For a typical subject{alive}.")]
         if self.fit.events is not None:
-            panels.append(Panel(partial(plot.trajectories, self.fit.events, variable=part.label), "The data."))
+            panels.append(Panel(partial(plot.trajectories, self.fit.events, variable=part.names.label), "The data."))
         return [Block(panels=panels), self._effects(part), self._components(part)]
 
     def endings(self) -> list[Block]:
         fit, events = self.fit, self.fit.events
-        blocks = [Block(tables=self._own_table(part)) for part in self.model.terminals]
+        blocks = [Block(tables=self.own_table(part)) for part in self.model.terminals]
         if not blocks or events is None:
             return blocks
         # The forecast is made halfway through the follow-up of a subject with a typical number of events.
@@ -113,17 +118,19 @@ class _Writer:
     def associations(self) -> list[Block]:
         fit, shown, blocks = self.fit, self.shown, []
         responses = [part for part in self.model.responses if shown[part]]
-        pairs = [pair for part in responses for pair in product(shown[self.model.intensity], shown[part])]
+        pairs = [pair for part in responses for pair in product(shown.get(self.model.intensity, []), shown[part])]
         if pairs and not self.model.independent:
             colours = "Red: more events go with a higher response. Blue: with a lower one."
             meaning = "Each u is a way in which subjects' events differ, and each v one in which their responses do."
-            panels = [Panel(partial(plot.correlation_surface, fit, variable=own.label), colours) for own in responses]
-            panels += [Panel(partial(plot.correlations, fit), meaning), self._strongest_scores(pairs)]
+            panels = [
+                Panel(partial(plot.correlation_surface, fit, variable=own.names.label), colours) for own in responses
+            ]
+            panels += [Panel(partial(plot.correlations, fit), meaning), *self._strongest_scores(pairs)]
             blocks.append(Block("Events and responses", findings.relations(fit), panels))
         if pairs := [pair for a, b in combinations(responses, 2) for pair in product(shown[a], shown[b])]:
             caption = "The responses are related through their scores alone: given those, their noise is independent."
             between = Panel(partial(plot.correlations, fit, between_responses=True), caption)
-            blocks.append(Block("The responses with each other", panels=[between, self._strongest_scores(pairs)]))
+            blocks.append(Block("The responses with each other", panels=[between, *self._strongest_scores(pairs)]))
         return blocks
 
     def checks(self) -> list[Block]:
@@ -137,16 +144,16 @@ class _Writer:
         if fit.events is None:
             return [block]
         rescaled = "Both lines should follow the diagonal. Gaps below it mean clustered events; above it, regular ones."
-        panels = [
-            Panel(partial(plot.counts, fit), "The line should stay within the band."),
-            Panel(partial(plot.rescaling, fit), rescaled),
-        ]
+        panels = []
+        if self.model.intensity is not None:
+            panels.append(Panel(partial(plot.counts, fit), "The line should stay within the band."))
+            panels.append(Panel(partial(plot.rescaling, fit), rescaled))
         for part in self.model.responses:
             caption = "There should be no pattern in level or in spread."
-            panels.append(Panel(partial(plot.residuals, fit, variable=part.label), caption))
+            panels.append(Panel(partial(plot.residuals, fit, variable=part.names.label), caption))
             if part.family.noise_sd() is not None or part.family.holds:
                 caption = f"Dots off the line mean that the {type(part.family).__name__} family does not suit."
-                panels.append(Panel(partial(plot.normal_residuals, fit, variable=part.label), caption))
+                panels.append(Panel(partial(plot.normal_residuals, fit, variable=part.names.label), caption))
         if any(self.shown.values()):
             caption = "Ends that bend away from the line mean outlying subjects, which Student-t scores allow for."
             panels.append(Panel(partial(plot.normal_scores, fit), caption))
@@ -156,18 +163,21 @@ class _Writer:
             )
         return [block, Block(panels=panels)]
 
-    def _own_table(self, part: Part) -> dict[str, pd.DataFrame]:
+    def own_table(self, part: Part) -> dict[str, pd.DataFrame]:
         title = effects_title(self.fit, part)
         return {title: self.tables.pop(title)} if title in self.tables else {}
 
     def _effects(self, part: Part) -> Block:
-        fit, block = self.fit, Block(tables=self._own_table(part))
-        for own in part.covariates:
-            for name in (f"{part.mean_name}:{column}" for column in own.columns if column in part.curved):
+        fit, block = self.fit, Block(tables=self.own_table(part))
+        for own in self.model.layout.regressors.covariates:
+            curves = [
+                name for name in effect_curve_names(part) if name.removeprefix(part.names.mean + ":") in own.columns
+            ]
+            for name in curves:
                 caption = f"A test that it is constant gives {p_phrase(fit.constancy_tests().p_value[name])}."
                 block.panels.append(Panel(partial(plot.effect_curve, fit, name), caption))
-            if own.columns[0] in part.curved:
-                draw = partial(plot.groups, fit, own.name, part.kind, variable=part.label)
+            if curves:
+                draw = partial(plot.groups, fit, own.name, part.names.kind, variable=part.names.label)
                 caption = "Each group's typical subject, at the average of any other covariates."
                 block.panels.append(Panel(draw, caption, not self.in_time))
         return block
@@ -183,7 +193,9 @@ class _Writer:
                 block.panels.append(Panel(partial(plot.component, fit, score), shape))
         return block
 
-    def _strongest_scores(self, pairs: list[tuple[str, str]]) -> Panel:
+    def _strongest_scores(self, pairs: list[tuple[str, str]]) -> list[Panel]:
+        if self.fit.solution.subjects is None:
+            return []
         first, second = max(pairs, key=lambda pair: abs(self.fit.score_correlation.loc[pair]))
         caption = "A dot for each subject. Predictions look more tightly related than the scores are."
-        return Panel(partial(plot.scores, self.fit, first, second), caption)
+        return [Panel(partial(plot.scores, self.fit, first, second), caption)]

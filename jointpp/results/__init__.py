@@ -1,1 +1,1 @@
-"""The fitted model as users meet it: `Fit`, its summary and its file."""
+"""A fitted model, and everything that can be computed from it."""

@@ -10,16 +10,17 @@ from scipy import stats
 
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
+from jointpp.data.labels import Labels
 from jointpp.errors import counted, some
 from jointpp.estimation.symptoms import allowed_drift
+from jointpp.families.family import Normal
 from jointpp.inference import quantities
 from jointpp.inference.uncertainty import Uncertainty
-from jointpp.model.choices import each
-from jointpp.model.family import Normal
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
-from jointpp.model.terminal import LINK_PRIOR
+from jointpp.options import each
 from jointpp.results.record import Record
+from jointpp.terms.link import LINK_PRIOR
 
 # A variance's signal is its size in standard errors of a zero variance. One outlier can make its own standard error
 # huge, but cannot make a strong signal doubtful.
@@ -35,21 +36,22 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
     model = uncertainty.model
     # The scale is judged, not the variance, which under heavy tails depends on how heavy they are.
     vague = uncertainty.critical(0.95) * uncertainty.of_log_scale.norm(dim=0) >= 1
-    scores = zip(model.score_names, quantities.collapsed(model), vague, record.signals, strict=True)
+    scores = zip(model.score_names, quantities.collapsed(model), vague, record.signal_to_noise, strict=True)
     return [name for name, gone, vague, signal in scores if gone or signal < (_STRONG_SIGNAL if vague else _NO_SIGNAL)]
 
 
-def cautions(record: Record, uncertainty: Uncertainty, scores: pd.DataFrame) -> list[str]:
+def cautions(record: Record, uncertainty: Uncertainty, subjects: pd.DataFrame | None) -> list[str]:
+    """Return the warnings that a fit calls for, apart from its checks."""
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
     return [
         *record.advice,
         *_of_the_search(record, model),
         *_of_the_penalty(record, model),
-        *_of_effects(model),
+        *_of_effects(model, record.labels),
         *_of_links(uncertainty),
         *(text for part in model.parts for text in _of_variances(part, record, model, negligible)),
         *_of_correlations(uncertainty, negligible),
-        *(_of_outliers(scores.drop(columns=negligible), record) if model.mixed == 1 else ()),
+        *dominant_subject(record, uncertainty, subjects),
         *model.latent.cautions(),
         *_of_the_sample(record),
     ]
@@ -93,7 +95,7 @@ def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
             "The fit did NOT converge, so none of its figures can be relied on. Try fewer components, more starts or "
             "more smoothing, and check the data for gross errors."
         )
-    if record.quadrature_error > model.intensity.tolerance:
+    if record.quadrature_error > max((process.tolerance for process in model.processes), default=0):
         yield (
             f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}. "
             "The intensity has very sharp peaks: use more smoothing."
@@ -109,7 +111,7 @@ def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
                 f"A component of the {part.name} lies where there are hardly any observations, so its size is an "
                 "extrapolation. Shrink the domain to where the data are, or use fewer components or more smoothing."
             )
-        elif part.components > 1 and _mostly_unseen(part):
+        elif part in model.shaped and part.scores.width > 1 and _mostly_unseen(part):
             yield (
                 f"Much of the domain has no data for the {part.name}, and its components are scaled over all of it. "
                 f"How the variance is split between {some(part.score_names)} then rests on extrapolation. Shrink the "
@@ -118,8 +120,8 @@ def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
         if drift > 1.5 * allowed_drift(record.counts["subjects"]):
             yield (
                 f"Part of the {part.name}'s mean is hiding in its components: their scores average {drift:.2f} "
-                f"standard deviations from zero, which distorts {part.mean_name}, the variances and the correlations. "
-                f"Use less smoothing for {part.mean_name}, or smoothing='auto'."
+                f"standard deviations from zero, which distorts {part.names.mean}, the variances and the correlations. "
+                f"Use less smoothing for {part.names.mean}, or smoothing='auto'."
             )
 
 
@@ -127,25 +129,24 @@ def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
 def _mostly_unseen(part: Part) -> bool:
     if part.support is None:
         return False
-    values = part.basis.at(part.support.places[part.support.seen]) @ part.frame()
+    values = part.basis.at(part.support.places[part.support.seen]) @ part.scores.value()
     return bool(torch.linalg.eigvalsh(values.T @ values)[0] * part.basis.domain.measure < _UNSEEN * len(values))
 
 
-def _of_effects(model: JointModel) -> Iterator[str]:
+def _of_effects(model: JointModel, labels: Labels) -> Iterator[str]:
     for part in model.parts:
-        names, estimable = part.effect_names(), part.estimable_effects()
-        if unknown := [
-            name for key in estimable for name, ok in zip(names[key], estimable[key], strict=True) if not ok
-        ]:
+        terms = [term for term in part.each_term() if term.effect_names]
+        effects = (pair for term in terms for pair in zip(term.effect_names, term.estimable(), strict=True))
+        if unknown := [name for name, estimable in effects if not estimable]:
             yield (
-                f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.lacking}. "
+                f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.wording(labels).lacking}. "
                 "Merge that group with another, or leave the covariate out."
             )
 
 
 def _of_links(uncertainty: Uncertainty) -> Iterator[str]:
     for part in uncertainty.model.terminals:
-        errors = zip(part.linked, uncertainty.changes[part.name, "links"].norm(dim=0), strict=True)
+        errors = ((link, uncertainty.changes[part.name, link.name].norm()) for link in part.links)
         if vague := [link.name for link, se in errors if se * link.spread > _VAGUE * LINK_PRIOR]:
             yield (
                 f"The data say little about the link of the {part.name} hazard to {some(vague)}: subjects hardly "
@@ -160,11 +161,11 @@ def _of_variances(part: Part, record: Record, model: JointModel, negligible: lis
     positions, state = [model.score_names.index(name) for name in gone], "cannot be told from zero"
     if quantities.collapsed(model)[positions].all():
         state = "has collapsed to zero"
-    elif all(record.signals[at] < _NO_SIGNAL for at in positions):
+    elif all(record.signal_to_noise[at] < _NO_SIGNAL for at in positions):
         state = "has all but collapsed, and " + state
     start = f"The {part.name}'s variance in {', '.join(gone)} {state}. "
     start += "Correlations with it mean nothing and are not shown. "
-    if kept := part.components - len(gone):
+    if kept := part.scores.width - len(gone):
         yield start + f"The data support fewer {part.name} components: refit with {kept}."
     elif part is model.intensity:
         yield start + (
@@ -186,8 +187,8 @@ def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterato
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "
             "Intervals for the correlations are doubtful: use the bootstrap, and the independence test."
         )
-    for part, block in zip(model.parts, model.blocks, strict=True):
-        for gap, first, second in zip(gaps[block], part.score_names, part.score_names[1:], strict=False):
+    for part in model.shaped:
+        for gap, first, second in zip(gaps[model.places(part)], part.score_names, part.score_names[1:], strict=False):
             if gap < 2 and second not in negligible:
                 yield (
                     f"The variances of {first} and {second} are nearly equal, given their uncertainty, so the two "
@@ -197,13 +198,24 @@ def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterato
                 )
 
 
-def _of_outliers(scores: pd.DataFrame, record: Record) -> Iterator[str]:
-    """Cochran's test. The sandwich cannot see how much rests on one subject, since the fit follows that subject."""
-    shares = scores**2 / (scores**2).sum()
-    if shares.size and (share := shares.max().max()) > _DOMINANT:
-        score = shares.max().idxmax()
-        if shares.size * stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
-            yield (
-                f"{share:.0%} of the variance of {score} comes from {record.labels.subject} {shares[score].idxmax()} "
-                "alone, so correlations with it may be far off. Check that subject, or use latent=StudentT()."
-            )
+def dominant_subject(
+    record: Record, uncertainty: Uncertainty, subjects: pd.DataFrame | None, named: bool = True
+) -> list[str]:
+    """Return a warning if, by Cochran's test, one subject supplies much of the variance of a Gaussian score.
+
+    The sandwich cannot see how much rests on one subject, since the fit follows that subject.
+    """
+    if subjects is None or uncertainty.model.gaussians > 1:
+        return []
+    squares = subjects.drop(columns=["weight", *negligible_scores(record, uncertainty)]) ** 2
+    shares = squares / squares.sum()
+    if not shares.size or not (share := shares.max().max()) > _DOMINANT:
+        return []
+    if not shares.size * stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
+        return []
+    score = shares.max().idxmax()
+    who = f"{record.labels.subject} {shares[score].idxmax()}" if named else "one subject"
+    return [
+        f"{share:.0%} of the variance of {score} comes from {who} alone, so correlations with it may be far off. "
+        "Check that subject, or use latent=StudentT()."
+    ]

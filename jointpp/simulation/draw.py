@@ -1,7 +1,6 @@
 """Data drawn from a model."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,65 +14,147 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError, check_count, counted
+from jointpp.families.censoring import sides_of
 from jointpp.limits import check_memory
-from jointpp.model.censoring import sides_of
 from jointpp.model.joint import JointModel
-from jointpp.model.memory import Memory
 from jointpp.model.part import Part
-from jointpp.simulation.endings import closing_times, with_endings
-from jointpp.simulation.paths import Measure, Paths, Visits
-from jointpp.simulation.tables import Grid
+from jointpp.model.process import MOST_EVENTS
+from jointpp.simulation.endings import closing_times, planned_visits
+from jointpp.simulation.measuring import drawn_values, measuring, missing_rates, recording
+from jointpp.simulation.paths import Followed, Measure, Rate, Visits, follow
+from jointpp.simulation.thinning import draw_points
 
-MOST_EVENTS = 100_000  # expected of one subject
-Recording = Callable[[np.ndarray, np.ndarray], np.ndarray]  # subject, time → the coded varying covariates
+_BLOCK = 2**14  # subjects that are followed side by side
+_REDRAWS = 50
 
 
 @torch.no_grad()
 def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
-    """Draw data from a model. The drawn scores are in the result's `true_scores`.
+    """Draw data from a model.
 
-    `subjects` is their number, or events whose subjects, windows, covariates and scheduled visits are kept. Terminal
-    events are drawn afresh. Responses go missing at random, at those events' rate. Scores under which one subject
-    would expect more than 100,000 events are drawn again, with a warning.
+    Scores under which one subject would expect more than 100,000 events are drawn again, with a warning.
+
+    Parameters
+    ----------
+    model : JointModel
+        The truth, such as ``fit.model`` or the result of `model_from_curves`.
+    subjects : int or Events
+        The number of subjects, or events whose subjects, windows, covariates and scheduled visits are kept. Terminal
+        events are drawn afresh, and responses go missing at random, as often as they do in those events.
+    seed : int or numpy.random.Generator, default 0
+        The source of randomness.
+
+    Returns
+    -------
+    Events
+        The data, with the drawn scores in ``true_scores``.
     """
     rng = np.random.default_rng(seed)
-    original = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
-    e, coefficients, expected, redrawn = draw_subjects(model, original, rng)
+    design = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
+    e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
     check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
     notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
-    design, late_endings = original, bool(model.terminals and model.varying_coding)
-    if late_endings:  # the hazard sees what the visits record, so they come first
-        design = replace(
-            design, windows=np.column_stack([design.spans()[:, 0], closing_times(design, rng)]), terminal=None
-        )
-    elif model.terminals:
-        design = with_endings(model, design, closing_times(design, rng), coefficients, rng)
-    labels = _labels(model, design.labels)
-    measure = measuring(model, coefficients, _missing_rates(original, labels), _recording(model, original), rng)
-
-    if (memory := model.memory) is None:
-        visits = _visits(model, design, coefficients, measure, rng)
+    if model.sequential:
+        (visits, ends, causes), cut = follow_subjects(model, design, coefficients, rng)
+        if cut:
+            most = model.processes[0].most_events
+            notes.append(f"Follow-up ends early for {counted(cut, 'subject')} with {most:,} events.")
+        design = _with_endings(model, design, ends, causes) if model.terminals or cut else design
     else:
-        visits, ends = _visits_with_memory(model, memory, design, coefficients, measure, rng)
-        if (cut := ends < design.spans()[:, 1]).any():
-            notes.append(
-                f"Follow-up ends early for {counted(cut.sum(), 'subject')} with {memory.most_events:,} events."
-            )
-            terminal = None if design.terminal is None else design.terminal.mask(cut)
-            design = replace(design, windows=np.column_stack([design.spans()[:, 0], ends]), terminal=terminal)
+        visits = _all_at_once(model, design, coefficients, rng)
 
     for note in notes:
         warnings.warn(note, stacklevel=3)
+    drawn = _with_visits(model, design, visits)
+    for part in model.outcomes:
+        drawn = _with_outcome(part, drawn, coefficients[part], rng)
     scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
-    drawn = replace(_with_visits(model, design, labels, visits), notes=tuple(notes), true_scores=scores)
-    return with_endings(model, drawn, drawn.spans()[:, 1], coefficients, rng) if late_endings else drawn
+    return replace(drawn, notes=tuple(notes), true_scores=scores)
 
 
-def _with_visits(model: JointModel, design: Events, labels: Labels, visits: Visits) -> Events:
+def draw_subjects(
+    model: JointModel, design: Events, rng: np.random.Generator
+) -> tuple[Tensor, dict[Part, Tensor], np.ndarray, int]:
+    """Draw the subjects' scores.
+
+    Return their e, each part's coefficients, the counts expected for a typical past, and how many were drawn again.
+    """
+    e = model.free.new_zeros(len(design), len(model.score_names))
+    pending, redrawn = np.arange(len(design)), 0
+    for _ in range(_REDRAWS):
+        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
+        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
+        coefficients, expected = model.coefficients(design, e), np.zeros(len(design))
+        if (intensity := model.intensity) is not None:
+            expected = intensity.integral(coefficients[intensity][:, None], design.windows)[:, 0].cpu().numpy()
+        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
+        if not len(pending):
+            return e, coefficients, expected, redrawn
+        redrawn += len(pending)
+    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
+
+
+def _measure(model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator) -> Measure:
+    missing = missing_rates(design, _labels(model, design.labels).responses)
+    return measuring(model, coefficients, missing, recording(model, design), rng)
+
+
+def _all_at_once(
+    model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator
+) -> Visits:
+    """Return the scheduled visits with those of a Poisson process, which needs no order."""
+    fixed = design.scheduled & design.visits
+    owner, points, scheduled = design.owner[fixed], design.points[fixed], fixed[fixed]
+    if (intensity := model.intensity) is not None:
+        random_owner, random_points = draw_points(intensity.design, coefficients[intensity], design.windows, rng)
+        owner, points = np.append(random_owner, owner), np.concatenate([random_points, points])
+        scheduled = np.append(np.zeros(len(random_owner), dtype=bool), scheduled)
+    order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
+    visits = owner[order], points[order], scheduled[order]
+    return Visits(*visits, _measure(model, design, coefficients, rng)(*visits))
+
+
+def follow_subjects(
+    model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator
+) -> tuple[Followed, int]:
+    """Follow each subject from its entry, with no past, until a terminal event or its closing time.
+
+    Also return how many subjects were given up on for having too many visits.
+    """
+    measure = _measure(model, design, coefficients, rng)
+    closing = closing_times(design, rng) if model.terminals else design.spans()[:, 1]
+    owner, times = planned_visits(design, closing, rng)
+    recorded = len(model.responses) + len(column_names(model.layout.varying))
+    start, blocks = design.spans()[:, 0], []
+    for first in range(0, len(design), _BLOCK):
+        own, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
+        paths = np.arange(len(start[own]))
+        unknown = np.full((len(paths), 1 + recorded), np.nan)
+        no_past = Spells(paths, start[own], closing[own], unknown[:, 0], unknown[:, 1:], paths < 0)
+        rates = [Rate(process, coefficients[process][own]) for process in model.processes]
+        plan = owner[planned] - first, times[planned]
+        visits, *rest = follow(rates, no_past, plan, lambda path, *visit, at=first: measure(path + at, *visit), rng)
+        blocks.append((visits.path + first, *visits[1:], *rest))
+    *fields, ends, causes = map(np.concatenate, zip(*blocks, strict=True))
+    return Followed(Visits(*fields), ends, causes), int(np.sum((ends < closing) & (causes < 0)))
+
+
+def _with_endings(model: JointModel, design: Events, ends: np.ndarray, causes: np.ndarray) -> Events:
+    """Return the design with these ends of follow-up, and their causes as positions among the model's processes."""
+    design = replace(design, windows=np.column_stack([design.spans()[:, 0], ends]), terminal=None)
+    if not model.terminals:
+        return design
+    codes = (causes - model.processes.index(model.terminals[0])).clip(min=-1)
+    terminal = pd.Categorical.from_codes(codes, [part.cause for part in model.terminals])
+    return replace(design, terminal=pd.Series(terminal, design.subjects))
+
+
+def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
+    labels = _labels(model, design.labels)
     responses, states = np.split(visits.values, [len(model.responses)], axis=1)
-    sides = np.column_stack(
-        [sides_of(part.limits, own) for part, own in zip(model.responses, responses.T, strict=True)]
-    )
+    sides = np.zeros(responses.shape, dtype=np.int8)
+    for at, part in enumerate(model.responses):
+        sides[:, at] = sides_of(part.limits, responses[:, at])
     kept = slice(None) if labels.listed else 0
     return replace(
         design,
@@ -82,120 +163,40 @@ def _with_visits(model: JointModel, design: Events, labels: Labels, visits: Visi
         scheduled=visits.scheduled,
         responses=responses[:, kept],
         censoring=sides[:, kept] if sides.any() else None,
-        varying=decode(states, model.varying_coding) if model.varying_coding else None,
+        varying=decode(states, model.layout.varying) if model.layout.varying else None,
         labels=labels,
         repeated=None,
         source_rows=None,
     )
 
 
-def _recording(model: JointModel, design: Events) -> Recording:
-    """A new visit records the varying covariates as they last stood in the design, or else as they first did."""
-    if not model.varying_coding:
-        return lambda owner, _: np.empty((len(owner), 0))
-    states, firsts = design.states(model.varying_coding), np.searchsorted(design.owner, np.arange(len(design) + 1))
-    states = np.vstack([pd.DataFrame(states).groupby(design.owner).bfill(), np.full(states.shape[1], np.nan)])
-    span = 2 * design.domain.measure  # which keeps the subjects apart on one axis
-    moments = design.owner * span + design.points
-
-    def record(owner: np.ndarray, points: np.ndarray) -> np.ndarray:
-        rows = np.maximum(np.searchsorted(moments, owner * span + points, side="right") - 1, firsts[owner])
-        return states[np.where(rows < firsts[owner + 1], rows, -1)]
-
-    return record
-
-
-def draw_subjects(
-    model: JointModel, design: Events, rng: np.random.Generator
-) -> tuple[Tensor, dict[Part, Tensor], np.ndarray, int]:
-    """Each subject's e, each part's coefficients, the counts expected without memory, and how many were drawn again."""
-    e = model.free.new_zeros(len(design), len(model.score_names))
-    pending, redrawn = np.arange(len(design)), 0
-    for _ in range(50):
-        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
-        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
-        coefficients = model.coefficients(design, e)
-        curves = coefficients[model.intensity][:, None, : model.basis.size]
-        expected = model.intensity.integral(curves, design.windows)[:, 0].cpu().numpy()
-        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
-        if not len(pending):
-            return e, coefficients, expected, redrawn
-        redrawn += len(pending)
-    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
-
-
-def measuring(
-    model: JointModel,
-    coefficients: dict[Part, Tensor],
-    missing: np.ndarray,
-    record: Recording,
-    rng: np.random.Generator,
-) -> Measure:
-    """What draws the responses. `missing` has each one's rate at random and at scheduled visits: (responses, 2)."""
-
-    def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
-        states = record(owner, points)
-        drawn = [part.draw(part.predictor(coefficients[part], owner, points, states), rng) for part in model.responses]
-        values = np.column_stack([*drawn, states])
-        for response, kind in zip(*missing.nonzero(), strict=True):
-            values[(scheduled == kind) & (rng.random(len(owner)) < missing[response, kind]), response] = np.nan
-        return values
-
-    return measure
-
-
-def _visits(
-    model: JointModel, design: Events, coefficients: dict[Part, Tensor], measure: Measure, rng: np.random.Generator
-) -> Visits:
-    owner, points = model.intensity.draw(design, coefficients[model.intensity], rng)
-    fixed = design.scheduled & design.visits
-    scheduled = np.append(np.zeros(len(owner), dtype=bool), fixed[fixed])
-    owner, points = np.append(owner, design.owner[fixed]), np.concatenate([points, design.points[fixed]])
-    order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
-    visits = owner[order], points[order], scheduled[order]
-    return Visits(*visits, measure(*visits))
-
-
-def _visits_with_memory(
-    model: JointModel,
-    memory: Memory,
-    design: Events,
-    coefficients: dict[Part, Tensor],
-    measure: Measure,
-    rng: np.random.Generator,
-) -> tuple[Visits, np.ndarray]:
-    """And when each subject's follow-up ended."""
-    grid, (start, end), fixed = Grid.of(model.basis), design.spans().T, design.scheduled & design.visits
-    log_rates = coefficients[model.intensity][:, : model.basis.size] @ model.basis.at(grid.times).T
-    nothing = np.full((len(design), len(model.responses) + len(column_names(model.varying_coding))), np.nan)
-    no_past = Spells(np.arange(len(design)), start, end, nothing[:, 0], nothing, np.zeros(len(design), dtype=bool))
-    paths = Paths(memory, grid, log_rates.cpu().numpy(), no_past)
-    visits = paths.run((design.owner[fixed], design.points[fixed]), measure, rng)
-    order = np.argsort(visits.path, kind="stable")
-    return Visits(*(field[order] for field in visits)), paths.end
-
-
-def _missing_rates(design: Events, labels: Labels) -> np.ndarray:
-    rates = np.zeros((len(labels.responses), 2))
-    for at, name in enumerate(labels.responses):
-        for kind in (0, 1) if name in design.labels.responses else ():
-            absent = np.isnan(design.only(name).responses[design.visits & (design.scheduled == kind)])
-            rates[at, kind] = absent.sum() / max(len(absent), 1)
-    return rates
+def _with_outcome(part: Part, events: Events, coefficients: Tensor, rng: np.random.Generator) -> Events:
+    """Return the events with a new value for each observation of one of the user's own parts."""
+    data = part.observed(events)
+    values = np.full(len(part.observations(events)[2]), np.nan)
+    values[data.rows] = drawn_values(part, coefficients, data.owner, part.sites(events, data, part.design), rng)
+    return part.with_values(events, values)
 
 
 def _labels(model: JointModel, labels: Labels) -> Labels:
-    """The design's, with the model's responses."""
-    if model.responses[0].label is None:
-        return replace(labels, response=labels.responses[0], transform=labels.transforms[0])
-    names = tuple(str(part.label) for part in model.responses)
+    """Return the design's labels, with the model's responses and terminal events."""
+    labels = replace(labels, terminal=labels.terminal or "terminal") if model.terminals else labels
+    names = [part.names.label for part in model.responses]
+    if names == [None]:
+        return replace(labels, response=(*labels.responses, "response")[0], transform=(*labels.transforms, None)[0])
     transforms = dict(zip(labels.responses, labels.transforms, strict=True))
-    return replace(labels, response=names, transform=tuple(map(transforms.get, names)))
+    return replace(labels, response=tuple(map(str, names)), transform=tuple(transforms.get(str(one)) for one in names))
 
 
 def _blank(model: JointModel, subjects: int) -> Events:
-    if names := column_names([*model.intensity.covariates, *model.varying_coding]):
-        raise InputError(f"The model has effects of {', '.join(names)}: give events with those covariates as subjects.")
+    """Return this many subjects without events, who are watched over the whole domain."""
+    needed = column_names([*model.layout.regressors.covariates, *model.layout.varying])
+    if needed := needed + [name for part in model.outcomes for name in part.reads]:
+        raise InputError(
+            f"The model has effects of {', '.join(needed)}: give events with those covariates as subjects."
+        )
+    if model.intensity is None:
+        raise InputError("In this model every point is planned: give events with the planned points as subjects.")
     check_memory(f"Simulating {check_count('subjects', subjects, 1):,} subjects", 6.0 * subjects * model.basis.size, "")
     domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
     labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))

@@ -11,12 +11,12 @@ import torch
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate
 from jointpp.errors import InputError
-from jointpp.model.choices import each
-from jointpp.model.family import Family
+from jointpp.families.family import Family
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
 from jointpp.model.response import Response
+from jointpp.options import each
 
 Curve = Callable[[np.ndarray], Any]
 
@@ -35,11 +35,33 @@ def model_from_curves(
     latent: Latent | None = None,
     family: Family | Mapping[str, Family] | None = None,
 ) -> JointModel:
-    """A model with these curves, projected on the basis. Each side's components are made orthonormal in turn.
+    """Build a model with known curves, to simulate from.
 
-    `covariance` is that of (u, v). `effects` gives, for each numeric covariate, its effects on the log intensity
-    and on the response. `noise_sd` applies when no `family` is given.
-    For several responses `nu` is a dict by name, and `psi`, `noise_sd` and `family` may be too.
+    The curves are projected on the basis, and each part's components are made orthonormal in turn. For several
+    responses `nu` is a dict by name, and `psi`, `noise_sd` and `family` may be dicts too.
+
+    Parameters
+    ----------
+    basis : Basis
+        The basis of the model.
+    mu, nu : callable
+        The mean log intensity and the mean response, as functions of a NumPy array of points.
+    phi, psi : sequence of callable, optional
+        The components of the log intensity and of the response.
+    covariance : array_like
+        The covariance of the scores (u, v).
+    noise_sd : float, default 1.0
+        The standard deviation of the noise, for a response without a `family`.
+    effects : dict, optional
+        For each numeric covariate, its effect on the log intensity and then on each response.
+    latent : Latent, optional
+        The distribution of the scores. The default is `Gaussian`.
+    family : Family, optional
+        The distribution of the responses. The default is `Normal`.
+
+    Returns
+    -------
+    JointModel
     """
     coding = [Covariate(name) for name in effects or {}]
     names: list[Any] = list(nu) if isinstance(nu, Mapping) else [None]
@@ -58,9 +80,10 @@ def model_from_curves(
     for side, (part, curves) in enumerate(zip(model.parts, [[mu, *phi], *of_responses], strict=True)):
         values = np.stack([weights * curve(nodes) for curve in curves], axis=1)
         coefficients = basis.at(nodes).T @ basis.tensor(values)
-        part.mean.copy_(coefficients[:, 0])
-        part.frame.move_to(coefficients[:, 1:])
-        part.effects.copy_(basis.tensor([pair[side] for pair in (effects or {}).values()]))
+        part.mean.coefficients.copy_(coefficients[:, 0])
+        part.scores.frame.move_to(coefficients[:, 1:])
+        if effects:
+            model.terms[part.name, "effects"].coefficients.copy_(basis.tensor([own[side] for own in effects.values()]))
     matrix = basis.tensor(covariance)
     if matrix.shape != model.cholesky.shape or not torch.allclose(matrix, matrix.T):
         raise InputError(f"covariance must be symmetric, with a row for each of {model.score_names}; got {covariance}.")

@@ -62,7 +62,7 @@ def memory(options: Options) -> Lines:
 
 def events_per_subject(options: Options) -> Lines:
     for rate in (30, 300):
-        objective = single_fit(events := jp.datasets.paper_design(1000, rate))._objective
+        objective = single_fit(events := jp.datasets.paper_design(1000, rate)).solution.objective
         theta = objective.model.theta()
         seconds, _ = timed(partial(objective.likelihood, theta, objective.likelihood(theta)), 51)
         yield f"{events}: {1000 * seconds:.1f} ms an evaluation"

@@ -25,7 +25,7 @@ MODELS = {
     "counts": {"family": {"z": jp.NegativeBinomial()}},
     "censored": {},
     "varying": {"link": ("value",), "memory": ("gap",)},
-    "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "curves": ("dose",)},
+    "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "effect_curves": ("dose",)},
 }
 
 

@@ -8,8 +8,8 @@ from examples import follow_up
 
 import jointpp as jp
 from jointpp.estimation import pilot
-from jointpp.estimation.peaks import with_peaks
 from jointpp.model import batch
+from jointpp.specification.peaks import with_peaks
 
 
 def test_a_pilot_and_threads_leave_the_maximum_as_it_was(monkeypatch):

@@ -10,7 +10,7 @@ import torch
 from examples import clinic, from_rows
 
 import jointpp as jp
-from jointpp.model.part import Interpolated
+from jointpp.estimation.symptoms import Interpolated, check_noise
 from jointpp.prediction.beliefs import Belief, log_rates
 from jointpp.report import findings
 
@@ -47,7 +47,7 @@ def test_the_mean_does_not_hide_and_empty_stretches_decide_nothing(times):
 @pytest.mark.parametrize(("fitted", "own", "highest"), [(2, 0, 3.5), (21, 0, 9.5), (21, 21, 22.5)])
 def test_a_stray_event_does_not_raise_the_ceiling_of_other_subjects_rates(fitted, own, highest):
     intensity, zero = jp.datasets.paper_model().intensity, torch.zeros(1, 1, dtype=torch.float64)
-    intensity.most_excess = fitted
+    intensity.note_excesses(zero + fitted)
     wide = Belief(zero[0], zero + 1, zero[0] + own, zero, zero[None], zero[None, None] + 15, zero[None])
     assert log_rates(intensity, wide, wide.draws(256), zero + 1).max() == highest
 
@@ -129,4 +129,4 @@ def test_faint_noise_is_given_up_only_if_few_data_have_stalled_the_climb(each, s
     response = jp.Response(jp.BSpline((0, 1)), 1)
     response.family.initialise(torch.tensor(0.01 * events.responses))
     with pytest.raises(Interpolated, match="too few responses") if given_up else nullcontext():
-        response.check_bounded(events, stalled)
+        check_noise(response, events, stalled)

@@ -39,12 +39,12 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
 @torch.no_grad()
 def test_the_delta_method_matches_differences_through_the_rotation():
     fit = jp.fit(jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100), latent=jp.StudentT(), starts=1)
-    changes, columns, curves = fit._uncertainty("sandwich").changes, [], []
+    changes, columns, curves = fit.solution.uncertainty("sandwich").changes, [], []
     x = torch.tensor([0.3], dtype=torch.float64)
-    for at, others in enumerate(fit._uncertainty("sandwich").of_others):
+    for at, others in enumerate(fit.solution.uncertainty("sandwich").of_others):
         model = copy.deepcopy(fit.model)
         for part in model.parts:
-            part.frame.move_to(part.frame() + 1e-6 * changes[part.name, "components"][at])
+            part.scores.frame.move_to(part.scores.frame() + 1e-6 * changes[part.name, "components"][at])
         model.cholesky += 1e-6 * changes["scores", "cholesky"][at]
         for parameter, change in zip(model.other_parameters(), others, strict=True):
             parameter += 1e-6 * change
@@ -139,7 +139,7 @@ def test_on_the_boundary_a_correlation_is_known_no_better_than_that_of_free_scor
     table = jp.load(tmp_path / "fit.jointpp").intervals().loc["cross_correlation"]
     assert fit.canonical_correlations[0] > 0.9999
     assert (table.se / (1 - table.estimate**2)).min() >= 1 / np.sqrt(15 - 3)
-    assert (table.se / least_errors(fit._objective)[:2, 2:].flatten().numpy()).min() == pytest.approx(1)
+    assert (table.se / least_errors(fit.solution.objective)[:2, 2:].flatten().numpy()).min() == pytest.approx(1)
 
 
 def test_the_least_error_of_a_correlation_is_that_of_noisy_scores():
@@ -152,7 +152,7 @@ def test_the_least_error_of_a_correlation_is_that_of_noisy_scores():
     rates = np.exp(fit.curves([0.5]).mu.item() + fit.scores().u1)
     ratios = np.array([rates * fit.score_sd.u1**2, counts[counts > 0] * (fit.score_sd.v1 / fit.noise_sd) ** 2])
     reliabilities = ratios / (1 + ratios)
-    assert least_errors(fit._objective)[0, 1] == pytest.approx(reliabilities.prod(0).sum() ** -0.5, rel=0.02)
+    assert least_errors(fit.solution.objective)[0, 1] == pytest.approx(reliabilities.prod(0).sum() ** -0.5, rel=0.02)
 
 
 def test_an_estimate_on_the_boundary_is_not_taken_as_certain():

@@ -10,8 +10,8 @@ from examples import clinic, follow_up
 from matplotlib.figure import Figure
 
 import jointpp as jp
-from jointpp.results import bias
-from jointpp.results.units import Units
+from jointpp.summary import bias
+from jointpp.summary.units import Units
 
 
 @pytest.fixture(scope="module")

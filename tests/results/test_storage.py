@@ -12,13 +12,13 @@ from examples import Binary, follow_up, from_rows, trial_with_everything
 
 import jointpp as jp
 from jointpp.experiments.maps import northern_sample
-from jointpp.results import storage, writing
+from jointpp.storage import saving, writing
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.filterwarnings("ignore:The fit had scheduled")
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION))
 def test_every_format_version_opens(version):
     fit, expected = (
         jp.load(FIXTURES / f"format-{version}.safetensors"),

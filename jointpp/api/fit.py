@@ -1,0 +1,263 @@
+"""`fit`, the `Fit` that it returns, and the other ways of getting one."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jointpp.basis import Basis
+from jointpp.data.events import Events
+from jointpp.errors import InputError
+from jointpp.estimation.selection import component_table
+from jointpp.families.family import Family
+from jointpp.model.latent import Latent
+from jointpp.model.part import Part
+from jointpp.options import check_pair
+from jointpp.parallel import Workers, one_thread
+from jointpp.results.fitting import solve
+from jointpp.results.results import Results
+from jointpp.specification.settings import Settings
+from jointpp.storage import saving
+from jointpp.summary.findings import findings
+from jointpp.summary.tables import Summary
+
+
+class Fit(Results):
+    """A fitted joint model, from `fit` or `load`.
+
+    Within each part the scores' variances decrease, and each component's integral over the places with data is
+    positive.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the optimiser reached a maximum.
+    objective : float
+        The maximised criterion: the mean log density of a subject, less the penalties.
+    log_likelihood : float
+        The sum of the subjects' log densities, without any penalty or prior.
+    smoothing : tuple
+        The paper's ξ, with the fields `mu`, `phi`, `nu` and `psi`.
+    model : JointModel
+        The torch module, at the estimates.
+    events : Events or None
+        The data, or None for a fit that was loaded without them.
+    counts : dict
+        The numbers of subjects, events and so on.
+    labels : Labels
+        The names of the data's columns, their transforms and their unit of time.
+    notes : list of str
+        What was assumed or chosen in reading and in fitting.
+    """
+
+    @one_thread()
+    def findings(self) -> list[str]:
+        """Say what the fit has found, in the data's own names and units.
+
+        Returns
+        -------
+        list of str
+            At most three plain sentences, with the largest finding first.
+        """
+        return findings(self)
+
+    def summary(self) -> Summary:
+        """Summarise the data, the model, its checks and its estimates.
+
+        Returns
+        -------
+        str
+            Text that shows as tables in a notebook.
+        """
+        return Summary.of(self)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write a page that explains the result in sentences, tables and pictures.
+
+        Parameters
+        ----------
+        path : str or path
+            The HTML file to write. It needs no network and no other file.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
+        from jointpp.report.page import write_report  # matplotlib is slow to import, and most fits never plot
+
+        return write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str], subjects: bool = True) -> Path:
+        """Write one file from which `load` can summarise, score and predict. It holds no events.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing file is replaced, and keeps its permissions.
+        subjects : bool, default True
+            Whether the file holds the subjects' ids and scores. Without them it names no subject, and can be shared.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
+        return saving.write(path, self.solution, subjects)
+
+    def refit(self, events: Events | None = None, **changes: Any) -> "Fit":
+        """Fit again, with this fit's settings but for some changes.
+
+        Parameters
+        ----------
+        events : Events, optional
+            Other data. The default is the same events.
+        **changes
+            Any arguments of `fit`.
+
+        Returns
+        -------
+        Fit
+        """
+        return fit(self.solution.fitted_events() if events is None else events, **self.solution.arguments() | changes)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"Fit(components={self.components}, {self.counts['subjects']:,} subjects, {state})"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@one_thread()
+def fit(
+    events: Events,
+    components: tuple[Any, Any] | str | float = (2, 2),
+    *,
+    basis: Basis | None = None,
+    smoothing: str | Sequence[Any] = "auto",
+    latent: Latent | None = None,
+    family: Family | Mapping[str, Family] | None = None,
+    independent: bool = False,
+    memory: str | Sequence[str] | None = None,
+    link: Any = "value",
+    effect_curves: str | Sequence[str] | None = None,
+    parts: Sequence[Part] = (),
+    starts: int = 4,
+    seed: int = 0,
+    workers: Workers = 1,
+) -> Fit:
+    """Fit the joint model by penalised maximum likelihood.
+
+    With a list of responses, the second of `components`, the last two of `smoothing`, and `family` each take one value
+    for all the responses or a dict by name.
+
+    Parameters
+    ----------
+    events : Events
+        The data, from `read_events` or `Events.from_frame`.
+    components : pair, "auto" or float, default (2, 2)
+        How many components the intensity and the response have. Either may be 0. "auto" lets the data choose, and a
+        fraction such as 0.9 takes the fewest that hold that share of the variance of a fit with five each.
+    basis : Basis, optional
+        The functions that all curves are made of. The default is `BSpline` in time and `Radial` in the plane.
+    smoothing : "auto", "cv" or four numbers, default "auto"
+        The paper's ξ for μ, φ, ν and ψ, in the data's units. "cv" is the paper's grid search around "auto".
+    latent : Latent, optional
+        The distribution of the scores. The default is `Gaussian`.
+    family : Family, optional
+        The distribution of the responses. The default is `Normal`.
+    independent : bool, default False
+        Whether to fix the cross-covariance at zero.
+    memory : {"gap", "last"} or a list of both, optional
+        Let the rate depend on the time since the last visit, or on the last reading of each response.
+    link : {"value", "slope", "rate"} or a list of them, default "value"
+        What a terminal event's hazard depends on: each response's current value, its slope, or the subject's own log
+        rate of events.
+    effect_curves : str or list of str, optional
+        Covariates whose effects on the rate and on each response are smooth curves, and not constants.
+    parts : list of Part, optional
+        Further outcomes, as instances of your own subclasses of `Part`.
+    starts : int, default 4
+        The number of starting points. The first is from the data and the others are random.
+    seed : int, default 0
+        The seed of the random starts and of any folds.
+    workers : int or str, default 1
+        Threads for a large fit and processes for cross-validation, or the address of a Dask scheduler.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import jointpp as jp
+    >>> jp.fit(jp.datasets.paper_design(100), components=(1, 1), starts=1)
+    Fit(components=(1, 1), 100 subjects, converged)
+    """
+    return Fit(solve(events, Settings.of(**locals())))
+
+
+@one_thread()
+def select_components(
+    events: Events,
+    maximum: tuple[int, Any] = (4, 4),
+    *,
+    folds: int | str = 5,
+    basis: Basis | None = None,
+    smoothing: str | Sequence[Any] = "auto",
+    latent: Latent | None = None,
+    family: Family | Mapping[str, Family] | None = None,
+    memory: str | Sequence[str] | None = None,
+    link: Any = "value",
+    effect_curves: str | Sequence[str] | None = None,
+    parts: Sequence[Part] = (),
+    starts: int = 4,
+    seed: int = 0,
+    workers: Workers = 1,
+) -> pd.DataFrame:
+    """Compare numbers of components by the likelihood of held-out subjects.
+
+    Parameters
+    ----------
+    events : Events
+        The data.
+    maximum : pair of int, default (4, 4)
+        The most components to try for the intensity and for the response.
+    folds : int or "loo", default 5
+        The number of folds, or one for each subject.
+    basis, smoothing, latent, family, memory, link, effect_curves, parts, starts, seed, workers
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair of counts. `chosen` marks the smallest pair within one standard error of the best.
+    """
+    arguments = {name: value for name, value in locals().items() if name not in ("maximum", "folds")}
+    if isinstance(smoothing, str) and smoothing == "cv":
+        raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
+    settings = Settings.of(components=(0, 0), independent=False, **arguments)
+    return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
+
+
+@one_thread()
+def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Events | None = None) -> Fit:
+    """Open a saved fit. No code is run, and nothing that the file names is imported.
+
+    Parameters
+    ----------
+    path : str or path
+        The file that `Fit.save` wrote, in this release or any earlier one.
+    classes : list of type, optional
+        Any of your own basis, family, score distribution or part classes that the fit used.
+    events : Events, optional
+        The events that were fitted. Only refits, residuals and plots of the data need them.
+
+    Returns
+    -------
+    Fit
+    """
+    return Fit(saving.read(path, [classes] if isinstance(classes, type) else list(classes), events))

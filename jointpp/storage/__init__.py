@@ -1,0 +1,1 @@
+"""Saved fits: their file, their content, and the earlier formats."""

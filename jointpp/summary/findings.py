@@ -1,0 +1,153 @@
+"""The few things that a fit has found, each as one plain sentence with an interval.
+
+Curves are averaged over the places where they have data, so a thin stretch decides nothing. Findings of different
+kinds are ranked by size: the change, in standard deviations, that goes with one standard deviation of the predictor.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpp.inference.regressions import Average
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.part import Part
+from jointpp.results.results import Results
+from jointpp.summary.units import Units, place, ratio
+
+_MOST, _TRIVIAL = 3, 0.1
+_LOG_WAIT_SD = math.pi / math.sqrt(6)  # of an exponential time, which gives a log rate or hazard its scale
+_LEAST_SD = 0.05  # of a log rate, for subjects to differ in it at all
+_LEAST_SHARE = 0.25  # of a part's data, in each half of the domain
+_STRONGER = 1.5  # how much clearer a relation must be in one half, to be told of that half
+
+
+class Finding(NamedTuple):
+    size: float
+    sentence: str
+
+
+class _Halves(NamedTuple):
+    """Where the data are split at their median, along one axis."""
+
+    upper: np.ndarray  # which places lie above
+    words: tuple[str, str]  # for below and above
+
+
+def findings(fit: Results) -> list[str]:
+    """The largest first."""
+    if not fit.converged:
+        return []
+    finder = _Finder(fit, fit.solution.uncertainty())
+    found = [*finder.with_events(), *finder.between_responses(), *finder.hazards(), *finder.readings()]
+    return [sentence for size, sentence in sorted(found, reverse=True)[:_MOST] if size > _TRIVIAL]
+
+
+class _Finder:
+    def __init__(self, fit: Results, uncertainty: Uncertainty) -> None:
+        self.fit, self.model, self.uncertainty, self.t = fit, fit.model, uncertainty, uncertainty.critical(0.95)
+        self.shares, negligible = fit.data_share, set(fit.negligible)
+        self.places = np.array(self.shares.index.tolist())
+        self.varied = [part for part in self.model.parts if set(part.score_names) - negligible]
+        self.responses = [part for part in self.model.responses if part in self.varied]
+        self.several = len(set(self.model.score_names[self.model.sides[0]]) - negligible) > 1
+
+    def with_events(self) -> Iterator[Finding]:
+        rate = self.model.intensity
+        if rate is None or rate not in self.varied or not self.responses or self.model.independent:
+            return
+        if self.fit.independence_test().p_value >= 0.05:
+            return
+        overall = self._average(rate)
+        step, words = self._units(rate).step(overall.sd)
+        causes = [(overall, step, f"Subjects with {words}")]
+        for halves in self._halves(rate) if self.several else ():
+            low, high = (self._weights(rate, side) for side in (~halves.upper, halves.upper))
+            lean = Average.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
+            step, words = Units(f"rate {halves.words[1]}", True).step(lean.sd)
+            causes.append(
+                (lean, step, f"Among subjects with as many events, those with {words}, relative to the rest,")
+            )
+        for part in self.responses:
+            for cause, step, who in causes:
+                if cause.sd > _LEAST_SD:
+                    yield from self._relation(who, cause, step, part)
+
+    def between_responses(self) -> Iterator[Finding]:
+        for first, second in combinations(self.responses, 2):
+            cause = self._average(first)
+            step, words = self._units(first).step(cause.sd)
+            yield from self._relation(f"Subjects with {words}", cause, step, second)
+
+    def hazards(self) -> Iterator[Finding]:
+        for terminal in self.model.terminals:
+            for link in terminal.links:
+                source, effect = self.model.part(link.source), self.fit.effects.loc[terminal.name, link.name]
+                units, sd = self._units(source), self._sd(source, sloped=link.kind == "slope")
+                if link.kind == "slope":
+                    unit = (self.fit.labels.time_unit or f"unit of {self.fit.labels.point[0]}s")[:-1]
+                    step = float(f"{sd:.1g}")
+                    words = f"{source.wording(self.fit.labels).predictor} rising faster by {step:g} per {unit}"
+                else:
+                    step, words = units.step(sd)
+                outcome = f"hazard of {terminal.wording(self.fit.labels).outcome}"
+                if effect.p_value < 0.05:
+                    yield self._rate_finding(
+                        f"Subjects with {words} have", outcome, effect.estimate, effect.se, step, sd
+                    )
+
+    def readings(self) -> Iterator[Finding]:
+        names = self.fit.labels.responses if ("intensity", "last") in self.model.terms else ()
+        for name, part in zip(names, self.model.responses, strict=False):
+            if (effect := self.fit.effects.loc["intensity", f"last[{name}]"]).p_value < 0.05:
+                step, words = self._units(part).step(part.spread)
+                lead = f"After a reading with {words}, subjects have"
+                yield self._rate_finding(lead, "rate of events", effect.estimate, effect.se, step, part.spread)
+
+    def _rate_finding(self, lead: str, outcome: str, slope: float, se: float, step: float, sd: float) -> Finding:
+        middle, lower, upper = (ratio(step * (slope + side * self.t * se)) for side in (0, -1, 1))
+        sentence = f"{lead} {middle} times the {outcome} (95% interval {lower} to {upper})."
+        return Finding(abs(slope) * sd / _LOG_WAIT_SD, sentence)
+
+    def _relation(self, who: str, cause: Average, step: float, part: Part) -> Iterator[Finding]:
+        """With a response's overall level, or else with its level in one half."""
+        units, options = self._units(part), [(1.0, "", self._average(part))]
+        for halves in self._halves(part):
+            sides = zip(halves.words, (~halves.upper, halves.upper), strict=True)
+            options += [(_STRONGER, f" {where}", self._average(part, side)) for where, side in sides]
+        slopes = [(handicap, where, *average.slope_on(cause)) for handicap, where, average in options]
+        if clear := [option for option in slopes if abs(option[2]) > self.t * option[3]]:
+            _, where, slope, se = max(clear, key=lambda option: abs(option[2]) / option[0])
+            change = units.changed(slope * step, self.t * se * step, where)
+            yield Finding(abs(slope) * cause.sd / part.spread, f"{who} have {units.name} {change}.")
+
+    def _halves(self, part: Part) -> Iterator[_Halves]:
+        weights, labels = self._weights(part), self.fit.labels
+        for name, values in zip(labels.point, self.places.reshape(len(weights), -1).T, strict=True):
+            order = np.argsort(values)
+            cut = place(values[order][np.searchsorted(weights[order].cumsum(), 0.5)], np.ptp(values))
+            if len(labels.point) == 2:
+                words = f"where {name} is below {cut}", f"where {name} is above {cut}"
+            else:
+                moment = f"{labels.time_unit[:-1] if labels.time_unit else name} {cut}"
+                words = f"before {moment}", f"after {moment}"
+            if _LEAST_SHARE < weights @ (values > float(cut)) < 1 - _LEAST_SHARE:
+                yield _Halves(values > float(cut), words)
+
+    def _weights(self, part: Part, within: np.ndarray | bool = True) -> np.ndarray:
+        weights = self.shares[part.name].to_numpy() * within
+        return weights / weights.sum()
+
+    def _average(self, part: Part, within: np.ndarray | bool = True) -> Average:
+        return Average.of(self.uncertainty, part, self.places, self._weights(part, within))
+
+    def _sd(self, part: Part, sloped: bool) -> float:
+        """Of its curve between subjects, or of the curve's slope."""
+        curves = self.fit.curves(self.places)[part.names.component_curves(part.scores.width)].to_numpy()
+        curves = np.gradient(curves, self.places, axis=0) if sloped else curves
+        return math.sqrt(self._weights(part) @ curves**2 @ self.fit.score_sd[part.score_names] ** 2)
+
+    def _units(self, part: Part) -> Units:
+        return Units.of(part, self.fit.labels)

@@ -1,0 +1,64 @@
+"""Changes of a part's curve in the user's own names and units: as a percentage where the curve is a logarithm."""
+
+import math
+from typing import NamedTuple
+
+from jointpp.data.labels import Labels
+from jointpp.model.part import Part
+
+# Steps that a reader can picture, each with the least sd of a logarithm for which it is no extrapolation.
+_RATIOS = (
+    (0.35, 2.0, "twice the {}"),
+    (0.18, 1.5, "a 50% higher {}"),
+    (0.08, 1.2, "a 20% higher {}"),
+    (0, 1.1, "a 10% higher {}"),
+)
+
+
+class Units(NamedTuple):
+    name: str
+    logged: bool
+
+    @classmethod
+    def of(cls, part: Part, labels: Labels) -> "Units":
+        """Return the units of a part's predictor."""
+        wording = part.wording(labels)
+        return cls(wording.quantity, wording.logged)
+
+    def changed(self, change: float, margin: float | None = None, where: str = "") -> str:
+        """Such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be smaller than the change."""
+        sides = [] if margin is None else [change + side * math.copysign(margin, change) for side in (-1, 1)]
+        if self.logged and change >= math.log(2):
+            words, limits = f"{ratio(change)} times as high", list(map(ratio, sides))
+        else:
+            digits = 3 if margin and margin < abs(change) / 20 else 2
+            amounts = [100 * math.expm1(min(own, 700)) if self.logged else own for own in (change, *sides)]
+            middle, *limits = (number(abs(amount), digits) + "%" * self.logged for amount in amounts)
+            words = f"{'higher' if change > 0 else 'lower'} by {middle}"
+        return words + where + (f" (95% interval {' to '.join(limits)})" if sides else "")
+
+    def step(self, sd: float) -> tuple[float, str]:
+        """A round rise of about this much, and its words."""
+        if self.logged:
+            factor, words = next(step[1:] for step in _RATIOS if sd >= step[0])
+            return math.log(factor), words.format(self.name)
+        size = float(f"{sd:.1g}")
+        return size, f"{self.name} higher by {number(size)}"
+
+    def spread(self, sd: float) -> str:
+        return f"×{math.exp(min(sd, 700)):.3g} in {self.name}" if self.logged else f"±{number(sd)} in {self.name}"
+
+
+def number(value: float, digits: int = 2) -> str:
+    """To this many significant digits, without an exponent unless it is extreme."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def ratio(logarithm: float) -> str:
+    return f"{math.exp(min(logarithm, 700)):.3g}"
+
+
+def place(value: float, extent: float) -> str:
+    """A coordinate, to about a hundredth of the domain's extent."""
+    digits = math.floor(math.log10(max(abs(value), 1e-300))) - math.floor(math.log10(extent / 2)) + 2
+    return f"{float(f'{value:.{max(digits, 1)}g}'):.12g}"

@@ -1,0 +1,92 @@
+"""Terms that are penalised curves in the model's basis: a part's mean, and an effect that changes with the point."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jointpp.basis import Basis
+from jointpp.terms.columns import ONE, BasisFunctions, Columns, Constant
+from jointpp.terms.linear import Linear
+from jointpp.terms.parameters import Parameter, Penalty
+from jointpp.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
+
+_STIFFER = 3.0  # an effect curve starts with this multiple of the smoothing that suits the mean
+
+
+class Mean(Term):
+    """The mean of a part's predictor at average covariates: a smooth curve such as μ or ν, or else a constant.
+
+    A mean that `may_plunge` is that of a log rate, which can fall as far as it likes where there are no events.
+    """
+
+    name = "mean"
+
+    def __init__(self, basis: Basis, smooth: bool = True, may_plunge: bool = False) -> None:
+        super().__init__()
+        self.basis, self.smooth, self.may_plunge = basis, smooth, may_plunge
+        self.functions: Columns = BasisFunctions(basis) if smooth else Constant(basis.domain.measure**-0.5)
+        self.coefficients = zeros(self.functions.width)
+
+    @property
+    def roughness(self) -> Tensor:
+        """The penalty of each of the mean's functions."""
+        return self.basis.roughness[: self.functions.width]
+
+    def set_level(self, level: float) -> None:
+        """Make the mean this constant."""
+        self.coefficients.data.copy_(level * self.basis.one[: self.functions.width])
+
+    def scale(self, spread: float) -> float:
+        """Return how far the coefficients typically range, for a predictor that varies by `spread`."""
+        plunge = float(self.coefficients.detach()[1:].norm()) / 2 if self.may_plunge else 0.0
+        return spread * math.sqrt(self.basis.domain.measure) + plunge
+
+    def parameter(self, names: Names, spread: float) -> Parameter:
+        penalty = Penalty(names.mean, self.roughness) if self.smooth else None
+        return Parameter(self.coefficients, self.scale(spread), penalty)
+
+    def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
+        yield Block((ONE,), (self.functions,), coefficients)
+
+
+class EffectCurve(Term):
+    """How the effect of one of the subject's columns departs from its average, as a smooth function of the point.
+
+    The average itself is an ordinary linear effect. The column is number `position` among the columns `by`, and has
+    the standard deviation `spread`. `data_mean` is the mean of the basis over the part's data, where the curve
+    averages zero.
+    """
+
+    def __init__(
+        self, basis: Basis, label: str, by: Columns, position: int, spread: float, data_mean: Sequence[float]
+    ) -> None:
+        super().__init__()
+        self.basis, self.label, self.by, self.position = basis, label, by, position
+        self.spread, self.data_mean = spread, basis.tensor(data_mean)
+        self.name = f"curve of {label}"
+        self.coefficients = zeros(basis.size - 1)
+
+    @classmethod
+    def of(cls, effects: Linear, label: str, basis: Basis, data_mean: Sequence[float]) -> "EffectCurve":
+        """Return the curve around the effect with this name, among some constant effects of the subject's columns."""
+        at = effects.effect_names.index(label)
+        columns, position = [(own, position) for own in effects.subject for position in range(own.width)][at]
+        return cls(basis, label, columns, position, effects.spreads[at], data_mean)
+
+    def parameter(self, names: Names, spread: float) -> Parameter:
+        scale = spread * math.sqrt(self.basis.domain.measure) / self.spread
+        return Parameter(self.coefficients, scale, Penalty(f"{names.mean}:{self.label}", self.basis.roughness[1:]))
+
+    def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
+        curve = pad(coefficients, (1, 0))
+        centred = curve - curve @ self.data_mean * self.basis.one
+        others = self.position, self.by.width - self.position - 1
+        yield Block((self.by,), (BasisFunctions(self.basis),), pad(centred[None], (0, 0, *others)))
+
+    def first_smoothing(self, pooled: PooledFit) -> float:
+        return _STIFFER * pooled.smoothing * self.spread**2
+
+    def curves(self, names: Names) -> dict[str, tuple[Columns, int]]:
+        return {f"{names.mean}:{self.label}": (self.by, self.position)}
