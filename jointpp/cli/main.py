@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from jointpp.cli.compatibility import help_as_text
 from jointpp.cli.console import say, tolerate_any_text
 from jointpp.cli.output import staged
 from jointpp.cli.overrides import as_literal, family_by_response, quote
@@ -58,7 +59,8 @@ def main() -> None:
         try:
             # A sweep's own records, which are not wanted, go to scratch.
             sys.argv[1:] = [*_for_hydra(sys.argv[1:], sweeping), f"hydra.sweep.dir={as_literal(scratch)}"]
-            _job()
+            with help_as_text():
+                _job()
         except InputError as error:
             _stop(str(error))
         except (HydraException, OmegaConfBaseException) as error:
