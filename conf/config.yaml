@@ -60,14 +60,18 @@ hydra:
 
       Your own file (data=file; CSV, a workbook, Parquet, Stata, SAS, SPSS or R)
         data.path data.subject data.point data.response     required; data.point=[x,y] for places
-        data.response=[a,b]  several responses; or, for a long table, data.variable=test
+        data.response=[a,b]  several responses; or, for a long table, data.variable=test; null for none
         data.where.test=[hdl,sbp]     keep only the rows with these values
-        data.domain          [low,high], or a GeoJSON, .shp or .gpkg file; data.outside=drop leaves out events beyond it
+        data.domain          [low,high], or a map file such as a .shp; data.outside=drop leaves out events beyond it
         data.crs=EPSG:4326 data.window=plot                 longitude and latitude; each subject's own area
         data.subjects data.start data.end data.covariates data.scheduled     follow-up studies
+        data.subjects=[people.csv,deaths.csv]               several tables, joined by id
+        data.subjects_where.PARAMCD=OS                      keep only these rows of the subjects table
+        data.scheduled=first                                or all, or a column: visits that were planned
         data.varying=[dose]                                 covariates that change from visit to visit
         data.terminal data.censored                         why follow-up ended, such as death
-        data.transform data.time_unit data.origin           log responses, and dates as points
+        data.causes=[2] or data.causes={0:death}            the values of data.terminal that are events
+        data.transform data.time_unit data.origin           log responses, and dates as points; data.origin=born for age
 
       Groups (choose with GROUP=NAME; add --cfg job to see a choice's options)
       $APP_CONFIG_GROUPS

@@ -24,8 +24,9 @@ def build_events(settings: Settings) -> Events:
     """`data.response=[a,b]` is a list, unless the file has a column called just that."""
     data = settings["data"]
     if locate(data["_target_"]) is read_events and (names := as_list(data.get("response"))):
-        options = Options.of({key: value for key, value in data.items() if key not in ("_target_", "path")})
-        table = open_table(data["path"], [*options.event_columns, *names], options.spelling, "the events")
+        options = Options.of(data)
+        wanted = [*options.event_columns, *names]
+        table = open_table(data["path"], wanted, options.spelling, "the events", options.used_columns)
         data = data | {"path": table, "response": data["response"] if data["response"] in table else names}
     elif locate(data["_target_"]) in (nafld, pbc):
         terminal = {"true": True, "false": False}.get(str(data["terminal"]).lower(), data["terminal"])  # typed as text
@@ -48,6 +49,8 @@ def build(group: str, description: Settings, *arguments: Any) -> Any:
     options = {key: value for key, value in description.items() if value is not None}
     name = options.pop("_target_")
     target = locate(name)
+    if target is read_events:  # which takes None for any default, and for the lack of a response
+        return read_events(**{key: value for key, value in description.items() if key != "_target_"})
     try:
         inspect.signature(target).bind(*arguments, **options)
     except TypeError as error:

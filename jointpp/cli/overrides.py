@@ -5,9 +5,9 @@ from typing import Any
 
 from jointpp.errors import InputError
 
-_COLUMNS = ("subject", "response", "variable", "subjects_id", "start", "end", "window", "terminal", "scheduled")
+_COLUMNS = ("subject", "response", "variable", "start", "end", "window", "terminal", "scheduled")
 _TEXT = {"output", "workers", "task.fit", "task.history_until"} | {
-    f"data.{key}" for key in ("path", "subjects", "origin", "decimal", "sheet", "crs", *_COLUMNS)
+    f"data.{key}" for key in ("path", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TEXT_OR_LIST = {
     "data.point",
@@ -16,6 +16,9 @@ _TEXT_OR_LIST = {
     "data.varying",
     "effect_curves",
     "data.censored",
+    "data.causes",
+    "data.subjects",
+    "data.subjects_id",
     "data.domain",
     "task.points",
     "task.interval",
@@ -23,7 +26,9 @@ _TEXT_OR_LIST = {
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
 _FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_BY_NAME = ("data.where", "data.transform", "components", "task.maximum")  # these may hold {name:value,...}
+DATA_BY_NAME = ("where", "subjects_where", "transform", "causes")  # these may hold {name:value,...}
+DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
+_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "task.maximum")
 _BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
 _KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 
@@ -37,7 +42,7 @@ def quote(argument: str, sweeping: bool) -> str:
     if re.fullmatch(r"family\.\w+", prefixed) and value in _FAMILIES:
         return f"+family@{argument}"
     values = _split(value) if sweeping and value != "," else [value]
-    if key.startswith(("data.where.", "data.transform.")):
+    if key.startswith(DATA_PREFIXES):
         return f"++{key}={','.join(map(_nested, values))}"
     if key in _BY_NAME and "{" in value.replace("${", ""):
         return f"{prefixed}={','.join(map(_nested, values))}"

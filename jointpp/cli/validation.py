@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from jointpp.cli.overrides import by_name
+from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
 from jointpp.options import (
     LINKS,
@@ -129,11 +129,11 @@ def _names_a_column(key: str, settings: dict[str, Any]) -> bool:
     """As `data.where.test`, `family.hepato._target_` and `family@family.hepato` do."""
     if response := re.match(r"family(?:@family)?\.([^.]+)", key):
         return isinstance(settings["family"].get(response[1]), dict)
-    return key.count(".") == 2 and key.startswith(("data.where.", "data.transform.")) and "where" in settings["data"]
+    return key.count(".") == 2 and key.startswith(DATA_PREFIXES) and "where" in settings["data"]
 
 
 def _restore_names(settings: dict[str, Any]) -> None:
-    for key in {"where", "transform"} & set(settings["data"]):
+    for key in set(DATA_BY_NAME) & set(settings["data"]):
         settings["data"][key] = by_name(settings["data"][key])
     for counts in (settings["components"], settings["task"].get("maximum")):
         if isinstance(counts, list) and len(counts) == 2:

@@ -13,25 +13,27 @@ FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "ver
 
 
 def as_text(value: Any) -> str:
-    """A cell as a person would type it: 7.0 is '7'."""
+    """Return a cell as a person would type it, so that 7.0 is '7'."""
     return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value).strip()
 
 
 def as_texts(values: pd.Index) -> pd.Index:
+    """Apply `as_text` to every value."""
     if values.dtype == "str" or pd.api.types.is_integer_dtype(values):
         return values.astype("str").str.strip()
     return pd.Index([as_text(value) for value in values], dtype="str")
 
 
 def strip(column: pd.Series) -> pd.Series:
+    """Return a column as text without padding, with '' for an empty cell."""
     return column.astype("str").fillna("").str.strip()
 
 
 def missing(text: Any) -> Any:
-    """For a Series or an Index of stripped text."""
+    """Mark the cells that are empty or a word for missing, in a Series or an Index of stripped text."""
     return text.str.lower().isin(MISSING)
 
 
 def fold(name: Any) -> str:
-    """A name without the differences of case, padding and Unicode form that people do not see."""
+    """Return a name without the differences of case, padding and Unicode form that people do not see."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").casefold().split())

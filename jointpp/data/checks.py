@@ -18,7 +18,7 @@ _OVERHANG = 1e-4  # the share of a window that may lie outside its region by rou
 def check_inside(
     points: np.ndarray, domain: Domain, labels: Labels, locate: Callable[[np.ndarray], str], otherwise: str = ""
 ) -> None:
-    """`locate` says where the points picked by a mask come from, and `otherwise` adds to the advice."""
+    """Refuse points outside the domain. `locate` names the source of those in a mask; `otherwise` adds advice."""
     outside = ~domain.contains(points)
     if not outside.any():
         return
@@ -32,7 +32,7 @@ def check_inside(
 
 
 def swap_advice(points: np.ndarray, domain: Domain, labels: Labels) -> str:
-    """What to do if places would fit the region far better with their coordinates swapped, and else nothing."""
+    """Advise swapping the coordinates if places would then fit the region far better, and else return ''."""
     if points.ndim == 1:
         return ""
     swapped = int((~domain.contains(points[:, ::-1])).sum())
@@ -45,6 +45,7 @@ def swap_advice(points: np.ndarray, domain: Domain, labels: Labels) -> str:
 
 
 def check_windows(windows: np.ndarray, domain: Domain, subjects: pd.Index) -> None:
+    """Refuse windows in time that end before they start, or that reach outside the domain."""
     start, end = windows.T
     if (backwards := end < start).any():
         raise InputError(f"end is before start for subjects {some(subjects[backwards])}. Correct their windows.")
@@ -56,7 +57,7 @@ def check_windows(windows: np.ndarray, domain: Domain, subjects: pd.Index) -> No
 
 
 def check_plots(windows: np.ndarray, region: Region, subjects: pd.Index, cut: list[str] | None = None) -> np.ndarray:
-    """Windows in the plane, trimmed to the region. One that truly overhangs is refused, or noted in `cut` if given."""
+    """Trim windows in the plane to the region. One that truly overhangs is refused, or noted in `cut` if given."""
     windows = placed(region, windows)
     shapely.prepare(region.geometry)
     inside = windows.copy()

@@ -1,4 +1,4 @@
-"""Which of two named coordinates is x and which is y."""
+"""Tell which of two named coordinates is x and which is y."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,14 +15,15 @@ _USUAL = dict.fromkeys(["x", "lon", "long", "lng", "longitude", "easting"], "x")
 
 
 def usual_axes(names: Sequence[Any]) -> str:
-    """'xy' for longitude and latitude, 'yx' for the reverse, with '?' for a name that does not tell."""
+    """Return 'xy' for longitude and latitude, 'yx' for the reverse, with '?' for a name that does not tell."""
     return "".join(_USUAL.get(fold(name), "?") for name in names)
 
 
 def in_order(values: pd.DataFrame | pd.Series | Mapping[Any, Any], point: Sequence[str], name: str) -> np.ndarray:
-    """The coordinates in the order of `point`. Where their names say nothing, they are taken as they come."""
+    """Put named coordinates in the order of `point`. Where their names say nothing, they are taken as they come."""
     titles = list(values.keys())
-    folded, own = [fold(title) for title in titles], [fold(title) for title in point]
+    folded = [fold(title) for title in titles]
+    own = [fold(title) for title in point]
     for wanted in (own, ["point"] if len(point) == 1 else ["point_x", "point_y"]):  # the second as `predict` has them
         if all(folded.count(title) == 1 for title in wanted):
             columns = [np.asarray(values[titles[folded.index(title)]]) for title in wanted]

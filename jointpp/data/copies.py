@@ -1,4 +1,4 @@
-"""Responses that are one measurement under two names, or in two units."""
+"""Find responses that are one measurement under two names, or in two units."""
 
 from itertools import combinations
 
@@ -6,19 +6,20 @@ import numpy as np
 
 from jointpp.data.events import Events
 
-_SAME, _FEW = 0.995, 30  # their correlation, over at least this many visits that have both
+_LEAST_CORRELATION = 0.995  # of two responses that are copies
+_LEAST_VISITS = 30  # that have both, for their correlation to count
 
 
 def copies(events: Events) -> dict[str, str]:
-    """Each response that repeats an earlier one, with that one."""
+    """Map each response that repeats an earlier one to that earlier response."""
     found: dict[str, str] = {}
     for (first, a), (second, b) in combinations(zip(events.labels.responses, events.measurements.T, strict=True), 2):
         both = np.isfinite(a + b)
         if (
-            both.sum() >= _FEW
+            both.sum() >= _LEAST_VISITS
             and np.ptp(a[both])
             and np.ptp(b[both])
-            and abs(np.corrcoef(a[both], b[both])[0, 1]) > _SAME
+            and abs(np.corrcoef(a[both], b[both])[0, 1]) > _LEAST_CORRELATION
         ):
             found.setdefault(second, first)
     return found

@@ -21,10 +21,12 @@ class Covariate(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
+        """The names of this covariate's columns in the design matrix."""
         return [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
 def coding_of(table: pd.DataFrame) -> tuple[Covariate, ...]:
+    """Describe each column of a table as a covariate."""
     return tuple(
         Covariate(name, tuple(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else None)
         for name, column in table.items()
@@ -32,11 +34,12 @@ def coding_of(table: pd.DataFrame) -> tuple[Covariate, ...]:
 
 
 def column_names(coding: Sequence[Covariate]) -> list[str]:
+    """Return the names of the design matrix's columns."""
     return [column for covariate in coding for column in covariate.columns]
 
 
 def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
-    """The design matrix, (subjects, columns), with an indicator for every level but the reference."""
+    """Return the design matrix, (subjects, columns), with an indicator for every level but the reference."""
     width = len(column_names(coding))
     check_memory(f"{width:,} covariate effects for {len(table):,} subjects", 3.0 * width * len(table), "Use fewer.")
     blocks = [np.empty((len(table), 0))]
@@ -65,8 +68,9 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
 
 
 def decode(design: np.ndarray, coding: Sequence[Covariate]) -> pd.DataFrame:
-    """The table that `encode` would turn into this. Rows of NaN are missing."""
-    blocks, table = np.split(design, np.cumsum([len(covariate.columns) for covariate in coding]), axis=1), {}
+    """Return the table that `encode` would turn into this design matrix. Rows of NaN are missing."""
+    blocks = np.split(design, np.cumsum([len(covariate.columns) for covariate in coding]), axis=1)
+    table = {}
     for (name, levels), block in zip(coding, blocks, strict=False):
         if levels is None:
             table[name] = block[:, 0]

@@ -22,7 +22,8 @@ _MONTH = (
     "|nov(?:ember)?|dec(?:ember)?)"
 )
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?"
-_ORDINAL, _GAP = "(?:st|nd|rd|th)?", "[-./,' ]*"
+_ORDINAL = "(?:st|nd|rd|th)?"
+_GAP = "[-./,' ]*"
 _DAY = "|".join(
     [
         r"\d{1,4}[./-] ?\d\d?[./-] ?\d{1,4}\.?",
@@ -53,6 +54,8 @@ _SPREAD_OF_DAYS = 20  # first fields that spread this far, and further than the 
 
 
 class Dates(NamedTuple):
+    """What `parse_dates` found in each cell."""
+
     instants: np.ndarray  # in UTC where a cell has a zone, and else as written
     bad: np.ndarray  # neither a date nor missing
     offsets: np.ndarray  # minutes east of UTC, or NaN without a zone
@@ -61,24 +64,26 @@ class Dates(NamedTuple):
 
 
 def look_like_dates(text: pd.Series) -> bool:
+    """Tell whether most of the cells that hold something were meant as dates, valid or not."""
     seen = text[~missing(text)]
     return len(seen) > 0 and (seen.str.contains(_LOOKS_DATED).mean() > 0.5 or compact_dates(seen))
 
 
 def compact_dates(text: pd.Series) -> bool:
-    """Whether these whole numbers are mostly dates like 20240331."""
+    """Tell whether these whole numbers are mostly dates like 20240331."""
     return bool(text.str.fullmatch(_COMPACT).mean() > 0.5)
 
 
 def zone_name(offset: float) -> str | None:
-    """The name that pandas knows a fixed offset by, such as UTC+01:00."""
+    """Return the name that pandas knows a fixed offset by, such as UTC+01:00."""
     return None if np.isnan(offset) else str(dt.timezone(dt.timedelta(minutes=offset)))
 
 
 def parse_dates(text: pd.Series, dayfirst: bool | None) -> Dates:
-    """For stripped text."""
+    """Parse stripped text as dates. With `dayfirst` None, the cells must settle the order of day and month."""
     lower = text.reset_index(drop=True).str.lower()
-    parts, absent = _extract(lower, _CELL), missing(lower)
+    parts = _extract(lower, _CELL)
+    absent = missing(lower)
     if (unusual := parts.day.isna() & ~absent).any():
         plain = lower[unusual]
         for pattern, replacement in _REWRITES.items():
@@ -93,7 +98,7 @@ def parse_dates(text: pd.Series, dayfirst: bool | None) -> Dates:
 
 
 def _extract(text: pd.Series, pattern: str) -> pd.DataFrame:
-    """`Series.str.extract`, in Arrow and so many times as fast. A group that matched nothing is empty."""
+    """Do as `Series.str.extract` does, but in Arrow, which is far faster. A group that matched nothing is empty."""
     found = pc.extract_regex(pa.array(text, pa.large_string()), pattern)
     groups = {field.name: pd.array(pc.struct_field(found, field.name), dtype="str") for field in found.type}
     return pd.DataFrame(groups, index=text.index)
@@ -104,6 +109,7 @@ def _number(text: pd.Series) -> pd.Series:
 
 
 def _days(text: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, list[str]]:
+    """Return the midnight that begins each day, or NaT, and notes on what was assumed."""
     spaced = text.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
     fields = _extract(spaced, r"^\D*(?P<first>\d+)\D+(?:(?P<middle>\d+)\D+)?(?P<last>\d+)\.?$")
     first, middle, last = (_number(fields[name]) for name in fields)
@@ -124,7 +130,7 @@ def _days(text: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, list[str]
 
 
 def _check_year_last(text: pd.Series, first: pd.Series, middle: pd.Series, last: pd.Series) -> list[str]:
-    """24/01/15 may be in 2015 or in 2024. In one study, days vary more than years do."""
+    """Refuse or note dates such as 24/01/15, which may begin with their year. In a study, days vary more than years."""
     dashed = text.str.fullmatch(r"\d\d-\d\d-\d\d")
     possible = (text.str.fullmatch(r"\d\d\D\d\d?\D\d\d") & (middle <= 12) & last.between(1, 31)).all()
     if dashed.any() or (possible and (np.ptp(first) < np.ptp(last) or first.max() > 31)):
@@ -145,7 +151,7 @@ def _day_is_first(text: pd.Series, first: pd.Series, middle: pd.Series) -> bool:
 
 
 def _times(text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The time since midnight less the zone's offset, NaT if it is not a time, and that offset in minutes."""
+    """Return the time since midnight less the zone's offset, NaT if it is not a time, and that offset in minutes."""
     text = text.mask(text == "", "0").str.replace("[\u00a0\u202f]", " ", regex=True)
     for _ in ("minute", "second"):  # 9:5:0
         text = text.str.replace(r":(\d)(\D|$)", r":0\1\2", regex=True)

@@ -1,4 +1,4 @@
-"""The container for ragged data."""
+"""The container for ragged data: any number of events for each subject."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,54 +11,184 @@ import shapely
 from jointpp.data.cells import as_texts
 from jointpp.data.checks import check_inside, check_plots, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
+from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Interval, Region
 from jointpp.domain.windows import in_plane
 from jointpp.errors import InputError, check_choice, some
 
+NO_EVENT = "no terminal event"  # the outcome of those who were censored
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:
-    """Points and the responses at them, for many subjects. Make one with `from_frame` or `read_events`.
+    """The points of many subjects, in time or in the plane, and the responses measured at them.
 
-    Subjects are sorted by id and events by subject and point, so the order of the rows does not matter.
-    A visit has one row, and one more for each time that a response was measured again at it.
+    Make one with `read_events` or `Events.from_frame`. Subjects are sorted by id, and events by subject and point, so
+    the order of a table's rows does not matter. A visit has one row, and one more for each time that a response was
+    measured again at it. The length of an `Events` is its number of subjects.
+
+    Attributes
+    ----------
+    subjects : pandas.Index
+        The subjects' ids.
+    owner : ndarray of shape (events,)
+        The position of each event's subject in `subjects`.
+    points : ndarray of shape (events,) or (events, 2)
+        When or where each event happened.
+    responses : ndarray of shape (events,) or (events, responses)
+        The measurements after any transform, with NaN where one is missing. There are two axes if the responses were
+        given as a list or by `variable`, and no columns if ``response=None``.
+    scheduled : ndarray of shape (events,)
+        True where a visit was fixed by design.
+    domain : Interval or Region
+        Where the subjects could be watched.
+    covariates : pandas.DataFrame
+        A row for each subject.
+    windows : ndarray or None
+        Each subject's start and end, or its geometry. It is None if all were watched over the whole domain.
+    labels : Labels
+        The names and scales of the columns that were read.
+    domain_inferred : bool
+        Whether the domain was taken from the data.
+    open_ends : tuple of bool
+        Whether the windows' starts, and their ends, were left to the domain.
+    notes : tuple of str
+        What was assumed or left out in reading and, with `terminal`, how many subjects had each outcome.
+    true_scores : pandas.DataFrame or None
+        The scores that simulated data were drawn with.
+    repeated : ndarray of shape (events,) or None
+        True where a row only adds measurements to the visit above it.
+    terminal : pandas.Series or None
+        Why each subject's follow-up ended, as a category, or NaN if it was censored.
+    censoring : ndarray or None
+        Shaped like `responses`: -1 where the value lies below that limit, 1 where above, and 0 where it was measured.
+    varying : pandas.DataFrame or None
+        The varying covariates that were recorded at each event.
+    source_rows : ndarray or None
+        Where each event, or each of its responses, stood in the table that was read.
+    initial : pandas.DataFrame or None
+        By subject, the varying covariates that were already in force when its window began.
+
+    Examples
+    --------
+    >>> import jointpp as jp
+    >>> events = jp.datasets.paper_design(20)
+    >>> len(events), events.to_frame().columns.tolist()
+    (20, ['subject', 'point', 'response'])
     """
 
     subjects: pd.Index
-    owner: np.ndarray  # (events,) position of each event's subject
-    points: np.ndarray  # (events,) or (events, 2)
-    responses: np.ndarray  # (events,), or (events, responses) for a list; after any transform, and NaN where missing
-    scheduled: np.ndarray  # (events,) true where a visit was fixed by design
+    owner: np.ndarray
+    points: np.ndarray
+    responses: np.ndarray
+    scheduled: np.ndarray
     domain: Domain
-    covariates: pd.DataFrame  # a row per subject
-    windows: np.ndarray | None = None  # (subjects, 2), or a geometry each; None when all are watched everywhere
+    covariates: pd.DataFrame
+    windows: np.ndarray | None = None
     labels: Labels = field(default_factory=Labels)
     domain_inferred: bool = False
-    open_ends: tuple[bool, bool] = (True, True)  # whether the windows' starts, and ends, were left to the domain
-    notes: tuple[str, ...] = ()  # what was assumed in reading
-    true_scores: pd.DataFrame | None = None  # for simulated data
-    repeated: np.ndarray | None = None  # (events,) true where a row only adds measurements to the visit above it
-    terminal: pd.Series | None = None  # a category for each subject: why its follow-up ended, or NaN if censored
-    censoring: np.ndarray | None = None  # like `responses`: -1 where the value is below that limit, 1 where above
-    varying: pd.DataFrame | None = None  # a row per event: the covariates that were recorded at it
-    source_rows: np.ndarray | None = None  # where each event, or each of its responses, stood in the user's table
+    open_ends: tuple[bool, bool] = (True, True)
+    notes: tuple[str, ...] = ()
+    true_scores: pd.DataFrame | None = None
+    repeated: np.ndarray | None = None
+    terminal: pd.Series | None = None
+    censoring: np.ndarray | None = None
+    varying: pd.DataFrame | None = None
+    source_rows: np.ndarray | None = None
+    initial: pd.DataFrame | None = None
 
     @classmethod
-    def from_frame(cls, frame: Any, **options: Any) -> "Events":
-        """From a pandas, polars or Arrow table with a row per event. The options are those of `read_events`."""
+    @suggests_options
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        subject: Any = REQUIRED,
+        point: Any = REQUIRED,
+        response: Any = REQUIRED,
+        variable: Any = None,
+        where: Any = None,
+        domain: Any = None,
+        outside: Any = "refuse",
+        subjects: Any = None,
+        subjects_id: Any = None,
+        subjects_where: Any = None,
+        start: Any = None,
+        end: Any = None,
+        window: Any = None,
+        crs: Any = None,
+        terminal: Any = None,
+        causes: Any = None,
+        censored: Any = None,
+        covariates: Any = None,
+        varying: Any = None,
+        categorical: Any = None,
+        scheduled: Any = None,
+        transform: Any = None,
+        time_unit: Any = None,
+        origin: Any = None,
+        decimal: Any = None,
+        dayfirst: Any = None,
+        encoding: Any = None,
+        sheet: Any = None,
+    ) -> "Events":
+        """Read a table in memory that has a row for each event, or for each result.
+
+        Parameters
+        ----------
+        frame : pandas, polars or Arrow table
+            The events. For a GeoDataFrame, `point` is its geometry by default.
+        subject : str
+            The column of ids.
+        point : str or list of str
+            The column of times, or the two columns of coordinates.
+        response : str, list of str or None
+            The column or columns of measurements, or None if nothing was measured.
+        variable, where, domain, outside : optional
+            Which rows are read, and where the subjects were watched. `read_events` describes these and all below.
+        subjects, subjects_id, subjects_where, start, end, window, crs : optional
+            Who the subjects are, and the window of each.
+        terminal, causes, censored : optional
+            Why each window ended.
+        covariates, varying, categorical, scheduled : optional
+            What else is known of the subjects and of their visits.
+        transform, time_unit, origin : optional
+            The scales of the responses and of time.
+        decimal, dayfirst, encoding, sheet : optional
+            How ambiguous text is to be read.
+
+        Returns
+        -------
+        Events
+            The checked data. Whatever had to be assumed or left out draws a warning, and is kept in its `notes`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import jointpp as jp
+        >>> visits = pd.DataFrame({"id": [1, 1, 2], "day": [0, 52, 30], "crp": [4.1, 9.0, 2.5]})
+        >>> people = pd.DataFrame({"id": [1, 2, 3], "last": [90, 365, 200], "status": [2, 1, 1]})
+        >>> jp.Events.from_frame(
+        ...     visits, subject="id", point="day", response="crp", domain=(0, 365),
+        ...     subjects=people, end="last", terminal="status", causes={2: "death"},
+        ... )
+        Events(3 subjects, 3 events, on [0, 365]; 1 with death, 2 with no terminal event)
+        """
+        arguments = dict(locals())
         from jointpp.reading.assemble import assemble  # the one place where the container knows of its reader
 
-        return cls(**assemble(frame, **options))
+        return cls(**assemble(frame, arguments))
 
     def __len__(self) -> int:
         return len(self.subjects)
 
     def __repr__(self) -> str:
-        return f"Events({len(self):,} subjects, {len(self.points):,} events, on {self.domain})"
+        outcomes = "" if self.terminal is None else f"; {describe_outcomes(self.terminal, self.labels.terminal)}"
+        return f"Events({len(self):,} subjects, {len(self.points):,} events, on {self.domain}{outcomes})"
 
     def __eq__(self, other: object) -> bool:
-        """The same subjects, events, windows, covariates and domain, whatever the columns were called."""
+        """Compare the subjects, events, windows, covariates and domain, whatever the columns were called."""
         return (
             isinstance(other, Events)
             and as_texts(self.subjects).equals(as_texts(other.subjects))
@@ -76,34 +206,41 @@ class Events:
 
     @property
     def causes(self) -> list[str]:
-        """The terminal events that occur."""
+        """The names of the terminal events that occur."""
         return [] if self.terminal is None else self.terminal.cat.remove_unused_categories().cat.categories.tolist()
 
     @property
+    def outcomes(self) -> dict[str, int]:
+        """How many subjects had each cause, and how many had "no terminal event". It is empty without `terminal`."""
+        return {} if self.terminal is None else _count_outcomes(self.terminal)
+
+    @property
     def visits(self) -> np.ndarray:
-        """Which rows begin a visit."""
+        """A mask of the rows that begin a visit."""
         return np.ones(len(self.owner), dtype=bool) if self.repeated is None else ~self.repeated
 
     @property
     def random(self) -> np.ndarray:
-        """Which rows are points of the point process: one for each visit that was not scheduled."""
+        """A mask of the rows that are points of the point process: one for each visit that was not scheduled."""
         return self.visits & ~self.scheduled
 
     @property
     def measurements(self) -> np.ndarray:
-        """`responses` with a column for each response, even if there is only one."""
+        """The responses with a column for each, even if there is only one: shape (events, responses)."""
         return self.responses.reshape(len(self.owner), len(self.labels.responses))
 
     @property
     def counts(self) -> dict[str, int]:
+        """The numbers of subjects and events, and of the kinds of each that need a remark."""
         visits = self.visits
         counts = {
             "subjects": len(self),
             "events": int(visits.sum()),
             "subjects_without_events": int((np.bincount(self.owner, minlength=len(self)) == 0).sum()),
             "scheduled_visits": int(self.scheduled[visits].sum()),
-            "missing_responses": int(np.isnan(self.responses)[visits].sum()),
         }
+        if self.labels.responses:
+            counts["missing_responses"] = int(np.isnan(self.responses)[visits].sum())
         if not visits.all():
             counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())
         if self.censoring is not None:
@@ -113,30 +250,81 @@ class Events:
         return counts
 
     def design(self, coding: Sequence[Covariate]) -> np.ndarray:
-        """The covariates as numbers: (subjects, columns)."""
+        """Return the covariates as numbers.
+
+        Parameters
+        ----------
+        coding : sequence of Covariate
+            The covariates that are wanted, with their levels, such as `events.coding`.
+
+        Returns
+        -------
+        ndarray of shape (subjects, columns)
+            A column for each numeric covariate, and an indicator for each level but the reference.
+        """
         return encode(self.covariates, coding)
 
     def states(self, coding: Sequence[Covariate]) -> np.ndarray:
-        """At each event, these varying covariates as numbers: the last recorded up to and at it, or NaN."""
-        columns = [np.empty((len(self.owner), 0))]
+        """Return the varying covariates at each event, as numbers.
+
+        In time, each is the last value recorded up to and at the event. In the plane, it is the event's own.
+
+        Parameters
+        ----------
+        coding : sequence of Covariate
+            The covariates that are wanted, with their levels.
+
+        Returns
+        -------
+        ndarray of shape (events, columns)
+            The coded values, with NaN where there is none.
+        """
         for covariate in coding:
             if self.varying is None or covariate.name not in self.varying:
                 raise InputError(f"The model has the varying covariate {covariate.name!r}. Read these events with it.")
-            recorded = self.varying[covariate.name].notna().to_numpy()
-            table = self.varying[[covariate.name]][recorded].set_axis(self.subjects[self.owner[recorded]])
-            values = np.full((len(self.owner), len(covariate.columns)), np.nan)
-            values[recorded] = encode(table, [covariate]) if recorded.any() else np.nan
-            columns.append(pd.DataFrame(values).groupby(self.owner).ffill().to_numpy())
-        return np.hstack(columns)
+        if self.varying is None or not coding:
+            return np.empty((len(self.owner), 0))
+        values = _encode_recorded(self.varying.set_axis(self.subjects[self.owner]), coding)
+        if isinstance(self.domain, Region):
+            return values
+        return pd.DataFrame(values).groupby(self.owner).ffill().to_numpy(copy=True)
+
+    def initial_states(self, coding: Sequence[Covariate]) -> np.ndarray:
+        """Return the varying covariates that were in force when each subject's window began, as numbers.
+
+        Parameters
+        ----------
+        coding : sequence of Covariate
+            The covariates that are wanted, with their levels.
+
+        Returns
+        -------
+        ndarray of shape (subjects, columns)
+            The coded values, with NaN where none was recorded before the window.
+        """
+        known = pd.DataFrame() if self.initial is None else self.initial
+        return _encode_recorded(known.reindex(self.subjects, columns=[covariate.name for covariate in coding]), coding)
 
     def spans(self) -> np.ndarray:
-        """Each subject's window, the domain by default: (subjects, 2)."""
+        """Return each subject's window in time, which is the domain unless it has its own.
+
+        Returns
+        -------
+        ndarray of shape (subjects, 2)
+            The starts and the ends.
+        """
         if not isinstance(self.domain, Interval):
             raise InputError("Spans and histories need points in time; these events are spatial.")
         return np.tile(self.domain.bounds, (len(self), 1)) if self.windows is None else self.windows
 
     def exposures(self) -> np.ndarray:
-        """The length or the area of each subject's window."""
+        """Return how much of the domain each subject was watched over.
+
+        Returns
+        -------
+        ndarray of shape (subjects,)
+            The length or the area of each window.
+        """
         if isinstance(self.domain, Interval):
             return np.diff(self.spans())[:, 0]
         return (
@@ -146,28 +334,50 @@ class Events:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per event, with points and responses as the model sees them."""
-        points = self.points.reshape(len(self.owner), self.domain.dimension).T
-        sides = () if self.censoring is None else self.censoring.reshape(self.measurements.shape).T
-        return pd.DataFrame(
-            {
-                self.labels.subject: self.subjects[self.owner],
-                **dict(zip(self.labels.point, points, strict=True)),
-                **dict(zip(self.labels.response_axes, self.measurements.T, strict=True)),
-                **{
-                    f"{name} censored": own
-                    for name, own in zip(self.labels.responses, sides, strict=False)
-                    if own.any()
-                },
-                **({} if self.varying is None else {name: own.array for name, own in self.varying.items()}),
-                **({"scheduled": self.scheduled} if self.scheduled.any() else {}),
-                **({} if self.visits.all() else {"repeated": self.repeated}),
-            }
-        )
+        """Return the events as a table, with points and responses on the scales that are modelled.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each event. Columns for limits, varying covariates, scheduled visits and repeated measurements
+            are there only if the events have any.
+        """
+        labels = self.labels
+        columns: dict[str, Any] = {labels.subject: self.subjects[self.owner]}
+        columns.update(zip(labels.point, self.points.reshape(len(self.owner), self.domain.dimension).T, strict=True))
+        columns.update(zip(labels.response_axes, self.measurements.T, strict=True))
+        if self.censoring is not None:
+            sides = zip(labels.responses, self.censoring.reshape(self.measurements.shape).T, strict=True)
+            columns.update((f"{name} censored", side) for name, side in sides if side.any())
+        if self.varying is not None:
+            columns.update((name, column.array) for name, column in self.varying.items())
+        if self.scheduled.any():
+            columns["scheduled"] = self.scheduled
+        if not self.visits.all():
+            columns["repeated"] = self.repeated
+        return pd.DataFrame(columns)
 
     def select(self, subjects: Any) -> "Events":
-        """Only the subjects with these ids."""
-        wanted, ids = as_texts(pd.Index(np.atleast_1d(subjects))), as_texts(self.subjects)
+        """Return some of the subjects, with their events.
+
+        Parameters
+        ----------
+        subjects : id or list of ids
+            The ids to keep, as numbers or as text. An unknown id is an error.
+
+        Returns
+        -------
+        Events
+            Those subjects, in their usual order.
+
+        Examples
+        --------
+        >>> import jointpp as jp
+        >>> jp.datasets.paper_design(20).select([3, 1]).subjects.tolist()
+        [1, 3]
+        """
+        wanted = as_texts(pd.Index(np.atleast_1d(subjects)))
+        ids = as_texts(self.subjects)
         printed = self.subjects.astype("str")  # the id 1.0 answers to "1.0" as well as to 1
         if len(unknown := wanted[~wanted.isin(ids) & ~wanted.isin(printed)].unique()):
             raise InputError(f"There are no subjects {some(unknown)} in these events.")
@@ -181,13 +391,27 @@ class Events:
             owner=(np.cumsum(kept) - 1)[rest.owner],
             covariates=self.covariates[kept].apply(_drop_unused_levels),
             varying=None if rest.varying is None else rest.varying.apply(_drop_unused_levels),
+            initial=None if self.initial is None else self.initial[kept],
             windows=None if self.windows is None else self.windows[kept],
             terminal=None if self.terminal is None else self.terminal[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
         )
 
     def only(self, response: str) -> "Events":
-        """The same visits, with one of their responses."""
+        """Return the same visits with one of their responses.
+
+        Parameters
+        ----------
+        response : str
+            The name of the response to keep.
+
+        Returns
+        -------
+        Events
+            The events as if that response alone had been read, so `responses` has one axis.
+        """
+        if not self.labels.responses:
+            raise InputError(f"These events were read with response=None, so they have no response {response!r}.")
         check_choice("response", response, self.labels.responses)
         at = self.labels.responses.index(response)
         labels = replace(self.labels, response=response, transform=self.labels.transforms[at])
@@ -196,7 +420,24 @@ class Events:
         return replace(self, responses=self.measurements[:, at], labels=labels, **own)
 
     def until(self, time: Any) -> "Events":
-        """What was known at `time`: later events are cut, and so is the exposure."""
+        """Return what was known at a time.
+
+        Parameters
+        ----------
+        time : number, duration or date
+            The end of the history. A date needs an origin that all the subjects share.
+
+        Returns
+        -------
+        Events
+            The events up to and at that time. The windows end there, and later terminal events are forgotten.
+
+        Examples
+        --------
+        >>> import jointpp as jp
+        >>> jp.datasets.paper_design(20).until(0.25).windows[0].tolist()
+        [0.0, 0.25]
+        """
         start, end = self.spans().T
         cut = self.labels.times(time, "history_until")
         if cut.ndim or np.isnan(cut):
@@ -207,13 +448,22 @@ class Events:
         return replace(known, windows=windows, open_ends=(self.open_ends[0], False), terminal=terminal)
 
     def on(self, domain: Domain) -> "Events":
-        """These events on a model's domain. A stated interval inside it becomes every subject's window."""
+        """Return these events on a model's domain.
+
+        Parameters
+        ----------
+        domain : Interval or Region
+            The model's domain, which must hold every event and window.
+
+        Returns
+        -------
+        Events
+            The same events. If they were read with a narrower interval, that is now every subject's window.
+        """
         if self.domain == domain:
             return self
-        same_kind, placed = (
-            self.domain.dimension == domain.dimension,
-            isinstance(domain, Region) and self.windows is not None,
-        )
+        same_kind = self.domain.dimension == domain.dimension
+        placed = isinstance(domain, Region) and self.windows is not None
         if isinstance(self.domain, Region) and isinstance(domain, Region) and self.domain.crs not in (None, domain.crs):
             raise InputError(
                 f"The events have crs={self.domain.crs!r}, but the model has {domain.crs!r}. Read them as for the fit, "
@@ -233,29 +483,76 @@ class Events:
         return replace(self, domain=domain, windows=windows, domain_inferred=False)
 
     def with_rows(self, kept: np.ndarray) -> "Events":
-        """The same subjects and windows, with only these of their events."""
+        """Return the same subjects and windows with only some of their events.
+
+        Parameters
+        ----------
+        kept : ndarray of shape (events,)
+            True for the events to keep.
+
+        Returns
+        -------
+        Events
+            The subjects with those events. A subject that is left with none stays.
+        """
         names = "owner", "points", "responses", "scheduled", "repeated", "censoring", "source_rows"
         arrays = {name: array[kept] for name in names if (array := getattr(self, name)) is not None}
         varying = None if self.varying is None else self.varying[kept].reset_index(drop=True)
         return replace(self, **arrays, varying=varying)
 
     def _varying_coding(self) -> tuple[Covariate, ...]:
-        return () if self.varying is None else coding_of(self.varying)
+        """Return the varying covariates with their levels, among them any that was only in force at the start."""
+        if self.varying is None:
+            return ()
+        at_start = {} if self.initial is None else dict(coding_of(self.initial))
+        return tuple(
+            Covariate(name, None if levels is None else tuple(dict.fromkeys((*levels, *(at_start.get(name) or ())))))
+            for name, levels in coding_of(self.varying)
+        )
 
     def _endings(self) -> list[str] | None:
         return None if self.terminal is None else self.terminal.astype("str").fillna("").tolist()
 
     def _arrays(self) -> list[np.ndarray]:
+        """Return the numbers by which two sets of events are compared."""
         windows = np.empty(0) if self.windows is None else self.windows
         windows = shapely.get_coordinates(shapely.normalize(windows)) if windows.dtype == object else windows
         sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
-        covariates = self.design(self.coding), self.states(self._varying_coding())
+        varying = self._varying_coding()
+        covariates = self.design(self.coding), self.states(varying), self.initial_states(varying)
         return [self.owner, self.points, self.responses, sides, self.scheduled, self.visits, windows, *covariates]
 
 
+def describe_outcomes(terminal: pd.Series, column: str | None) -> str:
+    """Say how many subjects had each outcome. A cause that is only a code goes with the name of its column."""
+    phrases = []
+    for outcome, count in _count_outcomes(terminal).items():
+        is_code = column is not None and (outcome.lstrip("-").replace(".", "").isdigit() or outcome == "yes")
+        phrases.append(f"{count:,} with {column} = {outcome}" if is_code else f"{count:,} with {outcome}")
+    return ", ".join(phrases)
+
+
 def check_events(events: Any) -> None:
+    """Refuse an argument that is not an `Events`."""
     if not isinstance(events, Events):
         raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
+
+
+def _count_outcomes(terminal: pd.Series) -> dict[str, int]:
+    counts = {str(cause): int(count) for cause, count in terminal.value_counts(sort=False).items() if count}
+    return counts | {NO_EVENT: int(terminal.isna().sum())}
+
+
+def _encode_recorded(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
+    """Code covariates as `encode` does, but with NaN in a covariate's columns where it is blank."""
+    blocks = [np.empty((len(table), 0))]
+    for covariate in coding:
+        recorded = table[covariate.name].notna().to_numpy()
+        block = np.full((len(table), len(covariate.columns)), np.nan)
+        if recorded.any():
+            block[recorded] = encode(table.loc[recorded, [covariate.name]], [covariate])
+        blocks.append(block)
+    return np.hstack(blocks)
 
 
 def _drop_unused_levels(column: pd.Series) -> pd.Series:

@@ -17,17 +17,20 @@ _YEAR = 365.25 * 86400
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 SECONDS |= {"months": round(_YEAR / 12), "years": round(_YEAR)}
 TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}  # each with the bound that responses must exceed
+_BIRTH = re.compile(r"born|birth|brth|(?<![a-z])(dob|yob)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Labels:
+    """The names and scales of the columns that events were read from. A saved fit keeps them."""
+
     subject: str = "subject"
     point: tuple[str, ...] = ("point",)
-    response: str | tuple[str, ...] = "response"  # a tuple if a list of responses was asked for, even of one
+    response: str | tuple[str, ...] = "response"  # a tuple for a list of responses, even of one, and () for none
     transform: str | tuple[str | None, ...] | None = None  # with a tuple of responses, one for each
     time_unit: str | None = None
-    origin: str | None = None  # an ISO timestamp, or "start" for each subject's own
-    scheduled: str | None = None
+    origin: str | None = None  # an ISO timestamp; or "start" or a column, if each subject has its own
+    scheduled: str | None = None  # "first", "all" or a column; a column that is called all is written `all`
     zone: str | None = None  # the time zone of the data, in which dates that state none are meant
     terminal: str | None = None
 
@@ -45,10 +48,12 @@ class Labels:
 
     @property
     def responses(self) -> tuple[str, ...]:
+        """The name of each response, as a tuple even if there is only one."""
         return self.response if isinstance(self.response, tuple) else (self.response,)
 
     @property
     def transforms(self) -> tuple[str | None, ...]:
+        """The transform of each response, or None."""
         return self.transform if isinstance(self.transform, tuple) else (self.transform,) * len(self.responses)
 
     @property
@@ -58,47 +63,74 @@ class Labels:
 
     @property
     def response_axis(self) -> str:
-        *rest, last = self.response_axes
+        """The responses' names as one phrase, which is empty if there is no response."""
+        *rest, last = self.response_axes or ("",)
         return f"{', '.join(rest)} and {last}" if rest else last
 
     @property
+    def has_calendar(self) -> bool:
+        """Whether all subjects share one date as their time 0, so that a date stands for one time."""
+        return self.origin not in (None, "start") and not names_a_column(self.origin)
+
+    @property
+    def is_age(self) -> bool:
+        """Whether time runs from each subject's birth, to judge by the name of the origin's column."""
+        return names_a_column(self.origin) and _BIRTH.search(str(self.origin)) is not None
+
+    @property
     def point_axis(self) -> str:
+        """The points' name with their unit and origin, as an axis shows it."""
+        if self.is_age:
+            return f"age ({self.time_unit})" if self.time_unit else "age"
         since = f"since {re.sub('T00:00:00([-+].*)?$', '', self.origin)}" if self.origin else None
         scale = " ".join(filter(None, [self.time_unit, since]))
         return ", ".join(self.point) + (f" ({scale})" if scale and (scale,) != self.point else "")
 
     def times(self, values: Any, name: str) -> np.ndarray:
-        """An argument that holds numbers, dates or durations, as numbers on this clock.
+        """Convert the argument called `name`, which holds numbers, dates or durations, to numbers on this clock.
 
         Coordinates that come with names are put in the order of `point`.
         """
         if isinstance(values, pd.DataFrame | Mapping) or (isinstance(values, pd.Series) and len(self.point) == 2):
             values = in_order(values, self.point, name)
         instants = as_instants(values, name, self.zone)
-        dated = self.origin not in (None, "start") and self.time_unit != "seconds"
         if (
-            dated
+            self.has_calendar
+            and self.time_unit != "seconds"
             and instants.dtype.kind == "f"
             and dates.compact_dates(pd.Series(instants.ravel()).map(cells.as_text).astype("str"))
         ):
             raise InputError(f"{name}={values!r} may be a number or a date. Write dates like 2024-03-31.")
-        return self.elapsed(instants)
+        return self.elapsed(instants, name)
 
-    def elapsed(self, values: np.ndarray) -> np.ndarray:
-        """Dates or durations as numbers on this clock. Numbers stay as they are."""
+    def elapsed(self, values: np.ndarray, name: str = "an argument") -> np.ndarray:
+        """Convert dates or durations to numbers on this clock. Numbers stay as they are, and `name` is for errors."""
         if values.dtype.kind not in "mM":
             return values
+        if values.dtype.kind == "M" and self.origin is not None and not self.has_calendar:
+            unit = f"a number of {self.time_unit}" if self.time_unit else "a number"
+            raise InputError(
+                f"Got dates for {name}, but the points have no common calendar origin: time runs from each subject's "
+                f"own {self.origin!r}. Give {unit} since then."
+            )
         if self.time_unit is None:
             raise InputError(f"The points are dates or durations, so give time_unit: one of {', '.join(SECONDS)}.")
         if values.dtype.kind == "M":
-            if self.origin in (None, "start"):
-                raise InputError("Got dates where the points have no common calendar origin. Give numbers.")
+            if self.origin is None:
+                raise InputError(f"Got dates for {name}, but the points have no common calendar origin. Give numbers.")
             values = values - pd.Timestamp(self.origin).to_datetime64()
         return values / np.timedelta64(1, "s") / SECONDS[self.time_unit]
 
 
+def names_a_column(origin: Any) -> bool:
+    """Tell whether `origin` is the name of a column: text other than "start", a number or a date."""
+    if not isinstance(origin, str) or origin == "start" or not any(map(str.isalpha, origin)):
+        return False
+    return not dates.look_like_dates(pd.Series([origin.strip()]))
+
+
 def as_instants(values: Any, name: str, zone: str | None) -> np.ndarray:
-    """An argument that holds numbers, durations or dates, as floats, timedelta64 or datetime64 in UTC."""
+    """Convert an argument that holds numbers, durations or dates to floats, timedelta64 or datetime64 in UTC."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "iuf" or not array.size:
@@ -116,7 +148,7 @@ def as_instants(values: Any, name: str, zone: str | None) -> np.ndarray:
 
 
 def in_utc(instants: np.ndarray, local: np.ndarray, zone: str | None) -> np.ndarray:
-    """Convert those that are `local` times in a zone. An hour that the clocks repeat is its first occurrence."""
+    """Convert the instants marked `local` from a zone to UTC. An hour that the clocks repeat is its first."""
     if zone is None or not local.any():
         return instants
     first = np.ones(local.sum(), dtype=bool)

@@ -11,7 +11,7 @@ from jointpp.data.events import Events
 
 
 class Spells(NamedTuple):
-    """Sorted by owner and start. Each subject has one before its first visit, and one after every visit."""
+    """Spells sorted by owner and start. Each subject has one before its first visit, and one after every visit."""
 
     owner: np.ndarray
     start: np.ndarray
@@ -22,16 +22,27 @@ class Spells(NamedTuple):
 
     @classmethod
     def of(cls, events: Events, varying: Sequence[Covariate] = ()) -> "Spells":
+        """Return the spells of these events, with the values of the `varying` covariates in each."""
         visits = events.visits
         values = np.hstack([events.measurements, events.states(varying)])
         values = values if visits.all() else pd.DataFrame(values).groupby(np.cumsum(visits)).mean().to_numpy()
-        return cls.between(events.spans(), events.owner[visits], events.points[visits], events.random[visits], values)
+        initial = np.hstack(
+            [np.full((len(events), len(events.labels.responses)), np.nan), events.initial_states(varying)]
+        )
+        owner, points, random = events.owner[visits], events.points[visits], events.random[visits]
+        return cls.between(events.spans(), owner, points, random, values, initial)
 
     @classmethod
     def between(
-        cls, windows: np.ndarray, owner: np.ndarray, points: np.ndarray, random: np.ndarray, values: np.ndarray
+        cls,
+        windows: np.ndarray,
+        owner: np.ndarray,
+        points: np.ndarray,
+        random: np.ndarray,
+        values: np.ndarray,
+        initial: np.ndarray | float = np.nan,
     ) -> "Spells":
-        """From visits in any order.
+        """Return the spells between visits in any order. Each subject's first spell has its `initial` values.
 
         Among tied visits the scheduled one comes first. Their values count as one, their mean, which is known only
         after the last of them: which came first is not known, and no event may be explained by its own reading.
@@ -39,7 +50,7 @@ class Spells(NamedTuple):
         order = np.lexsort((random, points, owner))
         owner, points, random, values = owner[order], points[order], random[order], values[order]
         tied_with_next = (np.diff(owner, append=-1) == 0) & (np.diff(points, append=np.nan) == 0)
-        if tied_with_next.any():
+        if tied_with_next.any() and values.size:
             ties = np.cumsum(np.append(True, ~tied_with_next[:-1]))
             values = pd.DataFrame(values).groupby(ties).transform("mean").to_numpy(copy=True)
             values[tied_with_next] = np.nan
@@ -47,16 +58,17 @@ class Spells(NamedTuple):
         subjects = np.arange(len(windows))
         firsts, lasts = np.searchsorted(owner, subjects), np.searchsorted(owner, subjects, side="right")
         spell_owner = np.insert(owner, firsts, subjects)
-        carried = pd.DataFrame(np.insert(values, firsts, np.nan, axis=0)).groupby(spell_owner).ffill().to_numpy()
+        carried = pd.DataFrame(np.insert(values, firsts, initial, axis=0)).groupby(spell_owner).ffill().to_numpy()
         start, previous = np.insert(points, firsts, windows[:, 0]), np.insert(points, firsts, np.nan)
         end, happened = np.insert(points, lasts, windows[:, 1]), np.insert(random, lasts, False)
         return cls(spell_owner, start, end, previous, carried, happened)
 
     def only(self, which: np.ndarray) -> "Spells":
+        """Return the spells that a mask or an array of positions picks."""
         return Spells(*(field[which] for field in self))
 
     def at(self, owner: np.ndarray, times: np.ndarray, after: bool = False) -> "Spells":
-        """The spell that each of these owners is in just before each time, or just `after` it."""
+        """Return the spell that each of these owners is in just before each time, or just `after` it."""
         moments = np.unique(np.concatenate([self.start, times]))
         own, asked = (
             who * len(moments) + np.searchsorted(moments, when)
@@ -66,7 +78,7 @@ class Spells(NamedTuple):
         return self.only(np.maximum(found, np.searchsorted(self.owner, owner)))
 
     def cells(self, edges: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each spell cut at these times, and at these gaps since its last visit: the spell, and each cell's limits."""
+        """Cut each spell at these times and these gaps since its last visit. Return each cell's spell and limits."""
         since = np.where(np.isnan(self.previous), np.inf, self.previous)[:, None]
         cuts = np.hstack([np.broadcast_to(edges, (len(since), len(edges))), since + gaps])
         cuts = np.sort(cuts.clip(self.start[:, None], self.end[:, None]), axis=1)
@@ -75,7 +87,7 @@ class Spells(NamedTuple):
 
 
 def resolution(points: np.ndarray) -> float:
-    """The step to which times were rounded: a day, for dates. It is tiny if they were not."""
+    """Return the step to which times were rounded: a day, for dates. It is tiny if they were not."""
     steps = np.diff(np.unique(points))
     # Steps of a few last bits are only the rounding error of subtracting an origin.
     steps = steps[steps > 1e-10 * np.abs(points).max()]

@@ -32,6 +32,18 @@ def in_degrees(crs: str) -> bool:
     return bool(pyproj.CRS(crs).is_geographic)
 
 
+def within_area_of_use(points: np.ndarray, crs: str) -> bool | None:
+    """Tell whether the middle of these points lies where a system is meant to be used; None if it names no area."""
+    import pyproj
+
+    if (area := pyproj.CRS(crs).area_of_use) is None:
+        return None
+    to_degrees = pyproj.Transformer.from_crs(crs, pyproj.CRS(crs).geodetic_crs, always_xy=True)
+    longitude, latitude = to_degrees.transform(*np.median(points, axis=0))
+    width = (area.east - area.west) % TURN or TURN
+    return bool(area.south <= latitude <= area.north and (longitude - area.west) % TURN <= width)
+
+
 def converted(shapes: Any, source: str, target: str) -> Any:
     """Geometries in another system. East comes first in both, and edges stay the lines that they were."""
     import pyproj

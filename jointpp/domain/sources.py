@@ -1,20 +1,28 @@
-"""Shapes from GeoJSON, shapefiles, GeoPackages and GeoDataFrames, each with the reference system that it states."""
+"""Shapes from GeoJSON, map files and GeoDataFrames, each with the reference system that it states."""
 
+import io
 import json
 import os
+import re
 import warnings
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet
 import shapely
 from shapely.geometry import shape
 
+from jointpp.domain.geoarrow import geometry_fields, to_shapes
+from jointpp.domain.layers import LAYER_SIGNATURES, Layer, archive_members, read_layer, read_packed_layer, with_sidecars
 from jointpp.domain.projection import as_crs
 from jointpp.errors import InputError, counted, some
-
-LAYER_SIGNATURES = rb"\0\0\x27\x0a|SQLite format 3\0.{52}GP"  # a shapefile, and a GeoPackage
+from jointpp.limits import check_memory
 
 
 class Shape(NamedTuple):
@@ -33,39 +41,55 @@ def shape_of(value: Any) -> Shape:
     return _from_geojson(getattr(value, "__geo_interface__", value))
 
 
-def read_layer(path: Path, layer: str | None = None) -> tuple[pd.DataFrame, str | None]:
-    """A shapefile's or a GeoPackage's table, with a column `geometry`, and its system."""
-    try:
-        import pyogrio.raw
-    except ImportError:
-        raise InputError(f"{path.name} needs pyogrio: install jointpp with its geo extra.") from None
-    try:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
-        if layer is None and len(layers) != 1:
-            raise InputError(
-                f"{path.name} has the layers {some(layers)}. Choose one with sheet=, or pass it as a GeoDataFrame."
-            )
-        facts, _, shapes, columns = pyogrio.raw.read(path, layer=layer or layers[0], force_2d=True)
-        table = pd.DataFrame(dict(zip(facts["fields"], columns, strict=True)) | {"geometry": shapely.from_wkb(shapes)})
-    except (RuntimeError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"Cannot read {str(path)!r} as a shapefile or a GeoPackage: {error}") from None
-    return table, facts["crs"] and as_crs(facts["crs"])
-
-
 def _from_file(path: Path) -> Shape:
     try:
         content = path.read_bytes()
-        # Only the coordinates are used, so names in a legacy code page do no harm.
-        if not content.startswith((b"\0\0\x27\x0a", b"SQLite format 3\0", b"PK\x03\x04")):
-            return _from_geojson(json.loads(content.decode(json.detect_encoding(content), errors="replace")))
+        if content.startswith(b"PK\x03\x04"):
+            return _from_zip(zipfile.ZipFile(io.BytesIO(content)), path.name)
+        if re.match(LAYER_SIGNATURES, content, re.DOTALL):
+            return _from_layer(read_layer(path, polygons=True))
+        return _from_content(content)
     except InputError:
         raise
-    except (OSError, ValueError, RecursionError) as error:
+    except (OSError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"domain: cannot read {str(path)!r} as GeoJSON, a shapefile or a GeoPackage: {error}"
+            f"domain: cannot read {str(path)!r} as GeoJSON, GeoParquet, a shapefile or a GeoPackage: {error}"
         ) from None
-    table, crs = read_layer(path)
-    return _collected(list(table.geometry), crs)
+
+
+def _from_zip(archive: zipfile.ZipFile, name: str) -> Shape:
+    """Read the one map in an archive. Among several, it is the only one that has an area."""
+    size = sum(member.file_size for member in archive.infolist())
+    check_memory(f"Unpacking {name}", size / 8, "Unpack it, and give the region's own file.")
+    shapes = {}
+    for member in archive_members(archive):
+        if member.lower().endswith((".shp", ".gpkg", ".fgb")):
+            shapes[member] = _from_layer(read_packed_layer(with_sidecars(archive, member), polygons=True))
+        elif member.lower().endswith((".geojson", ".json", ".parquet")):
+            shapes[member] = _from_content(archive.read(member))
+    regions = [member for member, found in shapes.items() if found.geometry.area > 0]
+    if len(regions) != 1:
+        held = f"the regions {some(regions)}" if regions else "no shapefile, GeoPackage or GeoJSON file of polygons"
+        raise InputError(f"domain: {name} holds {held}. Unpack it, and give the region's own file.")
+    return shapes[regions[0]]
+
+
+def _from_layer(layer: Layer) -> Shape:
+    return _collected(list(layer.table.geometry), layer.crs)
+
+
+def _from_content(content: bytes) -> Shape:
+    """Read GeoParquet, its Feather form, or GeoJSON."""
+    if not content.startswith((b"PAR1", b"ARROW1")):
+        # Only the coordinates are used, so names in a legacy code page do no harm.
+        return _from_geojson(json.loads(content.decode(json.detect_encoding(content), errors="replace")))
+    is_parquet = content.startswith(b"PAR1")
+    schema = pyarrow.parquet.read_schema(pa.BufferReader(content)) if is_parquet else pa.ipc.open_file(content).schema
+    if not (fields := geometry_fields(schema)):
+        raise ValueError("it has no column of geometries")
+    name, field = next(iter(fields.items()))
+    table = (pyarrow.parquet if is_parquet else pyarrow.feather).read_table(pa.BufferReader(content), columns=[name])
+    return _collected(list(to_shapes(table[name], field.encoding)), field.crs)
 
 
 def _from_geojson(document: Any) -> Shape:

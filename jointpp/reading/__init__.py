@@ -1,1 +1,1 @@
-"""From files and frames to `Events`. The model needs none of this."""
+"""Turn files and frames into `Events`. `assemble.py` lists the steps, and the model needs none of them."""

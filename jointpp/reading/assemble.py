@@ -1,6 +1,7 @@
-"""From the user's tables to the validated arrays of `Events`."""
+"""Turn the user's tables into checked `Events`. `assemble` lists the steps."""
 
 import warnings
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.cells import missing
+from jointpp.data.events import describe_outcomes
+from jointpp.data.keywords import REQUIRED
 from jointpp.errors import counted
-from jointpp.reading.bounds import bounds
+from jointpp.reading.bounds import find_bounds
 from jointpp.reading.clock import Clock, on_clock
 from jointpp.reading.endings import Endings
 from jointpp.reading.files import Source, open_table
@@ -18,102 +21,123 @@ from jointpp.reading.layouts import layout_notes
 from jointpp.reading.numbers import read_numbers
 from jointpp.reading.options import Options
 from jointpp.reading.places import with_coordinates
-from jointpp.reading.selection import select
+from jointpp.reading.rosters import Rows, open_rosters
+from jointpp.reading.selection import Selection, select
 from jointpp.reading.subjects import Subjects
 from jointpp.reading.table import Table, distinct
 from jointpp.reading.times import Times, read_times
-from jointpp.reading.visits import visits
+from jointpp.reading.varying import read_varying
+from jointpp.reading.visits import read_visits
+
+_CALLER = 4  # frames from a warning up to the user's line: this module, the public function and its decorator
 
 
-def assemble(source: Source, **given: Any) -> dict[str, Any]:
-    """The fields of `Events`. `read_events` describes the arguments."""
-    if given.get("point") is None and (active := getattr(type(source), "active_geometry_name", None)):
-        given["point"] = active.fget(source)  # of a GeoDataFrame
-    options = Options.of(given)
-    options.labels()  # mistakes in these are answered before any file is opened
-    whole, roster = _open(source, options)
-    whole, options = with_coordinates(whole, options)
-    labels = options.labels()
-    kept, roster = select(whole, roster, options)
-    table, aside = whole.only(kept), list[str]()
-    with ThreadPoolExecutor(1) as pool:  # Arrow releases the interpreter's lock, so the ids are read meanwhile
-        pending = pool.submit(Subjects, whole, kept, table, roster, options)
-        coordinates = _coordinates(replace(table, notes=aside), options)  # the notes keep one order
-        people = pending.result()
-    table.notes.extend(aside)
+def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of `Events`, given the arguments of `read_events`. Whatever was assumed draws a warning."""
+    options = _options(source, arguments)
+    whole, options = with_coordinates(_open_events(source, options), options)
+    notes = whole.notes
+    selection = select(whole, open_rosters(options, notes), options)
+    people, coordinates = _subjects_and_coordinates(whole, selection, options)
 
-    dated = _dated(table, options, coordinates)
-    table, owner, coordinates = table.only(dated), _only(people.owner, dated), [c.only(dated) for c in coordinates]
-    endings = None
-    if options.spatial:
-        clock = Clock(labels, np.stack([c.values for c in coordinates], axis=1), [None, None], options.domain, [])
-    else:
-        starts = None if options.start is None else people.times(options.start)
-        endings = None if options.terminal is None else Endings.read(people, options, starts, table.notes)
-        ends = endings.times if endings else None if options.end is None else people.times(options.end)
-        clock = on_clock(labels, [*coordinates, starts, ends], options.domain, options.origin, owner)
-        clock = endings.closed(clock) if endings else clock
-    table.notes.extend(clock.notes)
+    is_dated = _dated(people.events, options, coordinates)
+    dated = Rows(people.events, people.owner).only(is_dated)
+    clock, endings = _clock(people, [column.only(is_dated) for column in coordinates], dated.owner, options)
+    notes.extend(clock.notes)
 
-    domain, windows, inside = bounds(table, clock, people, owner, options)
-    table, owner, points = table.only(inside), _only(owner, inside), _only(clock.points, inside)
-    made = visits(table, options, clock.labels, owner, points)
+    bounds = find_bounds(dated.table, clock, people, options)
+    table, owner = dated.only(bounds.inside)
+    points = clock.points if bounds.inside.all() else clock.points[bounds.inside]
+    varying = read_varying(dated, clock, bounds, people, options)
+    visits = read_visits(table, options, clock.labels, owner, points, varying.recorded)
     covariates = pd.DataFrame({name: people.covariate(name) for name in options.covariate_names}, index=people.ids)
-    notes = [*table.notes, *layout_notes(table, options, owner, points), *([] if roster is None else roster.notes)]
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, stacklevel=3)
-    return made._asdict() | {
+    terminal = None if endings is None or bounds.windows is None else endings.within(bounds.windows, clock)
+
+    notes = list(dict.fromkeys([*notes, *layout_notes(table, options, owner, points)]))
+    for note in notes:
+        warnings.warn(note, stacklevel=_CALLER)
+    if terminal is not None:  # this is always stated, so it is no cause for a warning
+        notes.append(f"Follow-up ended so: {describe_outcomes(terminal, options.terminal)}.")
+    return visits._asdict() | {
         "subjects": people.ids,
-        "domain": domain,
+        "domain": bounds.domain,
         "covariates": covariates,
-        "windows": windows,
+        "windows": bounds.windows,
         "domain_inferred": options.domain is None,
         "open_ends": (options.start is None, options.end is None and endings is None and options.window is None),
-        "terminal": None if endings is None or windows is None else endings.within(windows, clock),
-        "notes": tuple(dict.fromkeys(notes)),
+        "terminal": terminal,
+        "initial": varying.initial,
+        "notes": tuple(notes),
     }
 
 
-def _open(source: Source, options: Options) -> tuple[Table, Table | None]:
-    """The events and the subjects table, once each is known to have its columns."""
-    measured = [*options.coordinates, *options.values, *options.per_subject]
-    table = open_table(source, options.event_columns, options.spelling, "the events")
+def _options(source: Source, arguments: Mapping[str, Any]) -> Options:
+    """Check the options, before any file is opened. A GeoDataFrame's points are its active geometry by default."""
+    active = getattr(type(source), "active_geometry_name", None)
+    if active and (arguments["point"] is None or arguments["point"] is REQUIRED):
+        arguments = {**arguments, "point": active.fget(source)}
+    options = Options.of(arguments)
+    options.labels()  # which checks the time unit
+    return options
+
+
+def _open_events(source: Source, options: Options) -> Table:
+    """Open the table of events, and check that it has its columns."""
+    table = open_table(source, options.event_columns, options.spelling, "the events", options.used_columns)
     for name in options.event_columns:
         table.position(name)
-    if options.subjects is None:
-        return replace(table, measured=measured), None
-    key, spelling = options.roster_id, replace(options.spelling, sheet=None)
-    roster = open_table(options.subjects, [key, *options.per_subject], spelling, "the subjects table")
-    roster.position(key, " Name its column of ids with subjects_id=.")
-    return replace(table, measured=measured), replace(roster, measured=measured)
+    return replace(table, measured=options.measured_columns)
 
 
-def _coordinates(table: Table, options: Options) -> list[Times]:
-    if options.spatial:
-        return [Times(read_numbers(table, name, "Correct them.")) for name in options.coordinates]
-    return [read_times(table, options.coordinates[0])]
+def _subjects_and_coordinates(whole: Table, selection: Selection, options: Options) -> tuple[Subjects, list[Times]]:
+    """Read the ids and the points side by side, which Arrow allows by releasing the interpreter's lock."""
+    table = whole.only(selection.kept)
+    aside = replace(table, notes=[])  # so that the notes keep one order
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(Subjects, whole, selection.kept, table, selection.rosters, options)
+        if options.spatial:
+            coordinates = [Times(read_numbers(aside, name, "Correct them.")) for name in options.coordinates]
+        else:
+            coordinates = [read_times(aside, options.coordinates[0])]
+        people = pending.result()
+    table.notes.extend(aside.notes)
+    return people, coordinates
 
 
 def _dated(table: Table, options: Options, coordinates: list[Times]) -> np.ndarray:
-    """Which rows are events. One without a point or a response may still hold its subject's columns."""
+    """Mark the rows that are events. One without a point or a response may still hold its subject's columns."""
     absent = [pd.isna(column.values) for column in coordinates]
     undated = np.logical_and.reduce(absent)
     if undated.any():
-        rest, subject = table.only(undated), table.position(options.subject)
+        rest = table.only(undated)
+        subject = table.position(options.subject)
         others = (distinct(rest.column_at(at)) for at in range(len(rest.titles)) if at != subject)
         informative = np.logical_or.reduce([~missing(text)[codes] for codes, text in others])
-        undated[undated] = informative & np.logical_and.reduce([rest.blank(name) for name in options.values])
+        undated[undated] = np.logical_and.reduce([informative, *map(rest.blank, options.response_columns)])
     for name, blank in zip(options.coordinates, absent, strict=True):
         if (blank & ~undated).any():
             advice = "Every event needs a point. List subjects without events in subjects=, or choose rows with where=."
             table.refuse(name, blank & ~undated, "missing", advice)
     if undated.any():
+        lacking = "a point or a response" if options.response_columns else "a point"
         table.notes.append(
-            f"{counted(int(undated.sum()), 'row')} of {table.name} without a point or a response "
+            f"{counted(int(undated.sum()), 'row')} of {table.name} without {lacking} "
             f"({table.rows(undated)}) gave only their subjects' columns, and no event."
         )
     return ~undated
 
 
-def _only(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return values if rows.all() else values[rows]
+def _clock(
+    people: Subjects, coordinates: list[Times], owner: np.ndarray, options: Options
+) -> tuple[Clock, Endings | None]:
+    """Put the points and the windows on one scale. The ends of follow-up are read here, as they may be deaths."""
+    if options.spatial:
+        places = np.stack([column.values for column in coordinates], axis=1)
+        return Clock(options.labels(), places, owner, None, None, options.domain, []), None
+    starts = None if options.start is None else people.times(options.start)
+    origins = None if options.origin_column is None else people.times(options.origin_column)
+    if options.terminal is None:
+        ends = None if options.end is None else people.times(options.end)
+        return on_clock(options, coordinates[0], owner, starts, ends, origins), None
+    endings = Endings.read(people, options, starts, people.events.notes)
+    return endings.closed(on_clock(options, coordinates[0], owner, starts, endings.times, origins)), endings

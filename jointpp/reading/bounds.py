@@ -1,4 +1,4 @@
-"""The domain and the subjects' windows, and the events that fall outside them."""
+"""Find the domain and the subjects' windows, and the events that fall outside them."""
 
 from typing import Any, NamedTuple
 
@@ -17,15 +17,19 @@ _DROP = " To leave them out, give outside='drop'."
 
 
 class Bounds(NamedTuple):
+    """Where the subjects were watched, and which rows of the events lie there."""
+
     domain: Domain
     windows: np.ndarray | None
     inside: np.ndarray  # for each row
 
 
-def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, options: Options) -> Bounds:
-    """Events outside are refused. With `drop` they are left out, and windows are cut at the domain's edges."""
-    labels, points, (start, end) = clock.labels, clock.points, clock.limits
-    in_window, drop, windows = np.ones(len(points), dtype=bool), options.outside == "drop", None
+def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options) -> Bounds:
+    """Return the bounds, and refuse events outside them. With outside="drop", leave those out and cut the windows."""
+    labels, points, owner, start, end = clock.labels, clock.points, clock.owner, clock.start, clock.end
+    drop = options.outside == "drop"
+    windows = None
+    in_window = np.ones(len(points), dtype=bool)
     for limit, within in ((start, np.greater_equal), (end, np.less_equal)):
         in_window &= True if limit is None else within(points, limit[owner])
     domain: Domain
@@ -46,7 +50,8 @@ def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, opti
             table.refuse(labels.point[0], ~in_window, "outside their subject's window", advice)
         return Bounds(domain, windows, in_window)
 
-    in_domain, swap = domain.contains(points), swap_advice(points, domain, labels)
+    in_domain = domain.contains(points)
+    swap = swap_advice(points, domain, labels)
     inside = in_domain & in_window
     if len(points) and not inside.any():
         advice = swap or "Check that the points, the windows and the domain use the same units."
@@ -59,8 +64,11 @@ def bounds(table: Table, clock: Clock, people: Subjects, owner: np.ndarray, opti
 
 
 def _interval(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
+    """Return the domain that was given, or else the range of the points and the windows."""
     if clock.domain is None:
-        domain = enclosing(np.concatenate([points, *(limit for limit in clock.limits if limit is not None)]))
+        domain = enclosing(
+            np.concatenate([points, *(limit for limit in (clock.start, clock.end) if limit is not None)])
+        )
         notes.append(f"No domain was given, so the data's range is used: {domain}.")
         return domain
     if (domain := as_domain(clock.domain)).dimension != 1:
@@ -69,6 +77,7 @@ def _interval(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
 
 
 def _windows(start: Any, end: Any, domain: Domain, drop: bool, notes: list[str]) -> np.ndarray:
+    """Return each subject's window. A limit that no column gives is the domain's."""
     low, high = domain.bounds[0]
     windows = np.stack(np.broadcast_arrays(low if start is None else start, high if end is None else end), axis=1)
     if not drop:

@@ -1,4 +1,4 @@
-"""A column as labels, as true and false, or as a covariate."""
+"""Read a column as categories, as true and false, or as a covariate."""
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ _MOST_TIME_LEVELS = 12  # "3 days" and "7 days" may be two arms; dozens of such 
 
 
 def read_flags(table: Table, name: str) -> np.ndarray:
+    """Read a column in which every cell, or its value label, must be true or false."""
     codes, text = table.distinct(name)
     flags = labelled(table, name, text).str.casefold().map(cells.FLAGS)
     if flags.isna().any():
@@ -28,7 +29,7 @@ def read_flags(table: Table, name: str) -> np.ndarray:
 
 
 def labelled(table: Table, name: str, text: pd.Index) -> pd.Index:
-    """Distinct codes by their value labels. Codes that share a label stay apart."""
+    """Replace a column's distinct codes by their value labels. Codes that share a label stay apart."""
     if not (labels := table.labels_of(name)):
         return text
     named = pd.Index([labels.get(code, code) for code in text], dtype="str")
@@ -36,7 +37,7 @@ def labelled(table: Table, name: str, text: pd.Index) -> pd.Index:
 
 
 def read_categories(table: Table, name: str) -> pd.Categorical:
-    """Levels are in their own order, or their codes', or sorted. Spellings that print alike are one level."""
+    """Read a column as categories, in their own order, their codes' or sorted. Spellings that print alike are one."""
     codes, text = table.distinct(name)
     table.check_calculated(name, codes, text)
     order = _levels(table, name, text)
@@ -54,7 +55,7 @@ def read_categories(table: Table, name: str) -> pd.Categorical:
 
 
 def _levels(table: Table, name: str, text: pd.Index) -> np.ndarray:
-    """The positions of the distinct cells that are not missing, in order."""
+    """Return the positions of the distinct cells that are not missing, in the order of their levels."""
     column = table.column(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = text.get_indexer(cells.as_texts(column.cat.categories).unique().drop("", errors="ignore"))
@@ -66,8 +67,9 @@ def _levels(table: Table, name: str, text: pd.Index) -> np.ndarray:
 
 
 def read_covariate(table: Table, name: str, categorical: bool, time_unit: str | None) -> pd.Series:
-    """Floats (true and false as 1 and 0, durations in the time unit), or a categorical of text."""
-    column, advice = table.typed(name), f"Correct them, or give categorical=[{name!r}] if it holds labels."
+    """Read a covariate as floats or as categories. True and false are 1 and 0, and durations are in the time unit."""
+    column = table.typed(name)
+    advice = f"Correct them, or give categorical=[{name!r}] if it holds labels."
     if categorical or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series(read_categories(table, name))
     if types.is_timedelta64_dtype(column):

@@ -8,75 +8,130 @@ import pandas as pd
 
 from jointpp.data import dates
 from jointpp.data.labels import Labels, as_instants, in_utc
-from jointpp.errors import InputError, some
+from jointpp.errors import InputError, counted, some
+from jointpp.reading.options import Options
 from jointpp.reading.times import Times
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a difference, relative to the numbers subtracted
-_KINDS = {"f": "numbers", "m": "durations", "M": "dates"}
 _SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
 _SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
 _DAY = np.timedelta64(1, "D")
 
 
 class Clock(NamedTuple):
+    """The points, the windows and the domain as numbers on one scale."""
+
     labels: Labels
     points: np.ndarray
-    limits: list[Any]  # each subject's start and end, or None where no column gives them
+    owner: np.ndarray  # of each point
+    start: Any  # of each subject, or None where no column gives them
+    end: Any
     domain: Any
     notes: list[str]
+    origins: Any = None  # of each subject, if they have their own
+    slack: float = 0.0  # how far rounding may have moved a time when its origin was subtracted
+
+    def reading(self, times: Times, owner: Any = slice(None)) -> np.ndarray:
+        """Return times as numbers on this clock. Without their `owner`, there must be one time for each subject."""
+        values = _placed(times, self.labels.zone)
+        if self.origins is not None and len(values):
+            values = values - self.origins[owner]
+        values = self.labels.elapsed(values)
+        if not self.slack or not isinstance(self.domain, list) or len(self.domain) != 2:
+            return values
+        # 64.4 - 54.4 is a little over 10 in binary, but is not outside a domain that ends at 10.
+        inside = values.clip(*self.domain)
+        return np.where(np.abs(values - inside) <= self.slack, inside, values)
 
 
-def on_clock(labels: Labels, times: list[Times | None], domain: Any, origin: Any, owner: np.ndarray) -> Clock:
-    """`times` are the points, the starts and the ends."""
-    stated = [column for column in times if column is not None and len(column.values)]
-    if len({column.values.dtype.kind for column in stated}) > 1:
-        named = zip(("point", "start", "end"), times, strict=True)
-        kinds = ", ".join(f"{name} has {_KINDS[column.values.dtype.kind]}" for name, column in named if column)
-        raise InputError(f"point, start and end must all be numbers or all be dates; {kinds}. {_SERIAL_ADVICE}")
-    dated = any(column.values.dtype.kind == "M" for column in stated)
-    pair = isinstance(domain, list | tuple) and all(np.ndim(edge) == 0 for edge in domain)
-    zone, notes = _zone(stated, [*(domain if pair else []), origin])
-    points, start, end = (_placed(column, zone) for column in times)
-    edges = as_instants(domain, "domain", zone) if pair else None
-    if labels.time_unit and domain is origin is None and points.dtype.kind == "f" and len(points):
-        serial = _SERIAL_DAYS[0] < points.min() and points.max() < _SERIAL_DAYS[1]
-        notes += [f"{labels.point[0]!r} has numbers such as {points[0]:g}, read as they are. {_SERIAL_ADVICE}"] * bool(
-            serial
-        )
-    closing = _end_of_day(times[2], zone, points, end, owner)
+def on_clock(
+    options: Options, points: Times, owner: np.ndarray, starts: Times | None, ends: Times | None, origins: Times | None
+) -> Clock:
+    """Choose the zone and the origin, and convert the times. `origins` is the column that `origin` names, if any."""
+    named = {"point": points, "start": starts, "end": ends, "origin": origins}
+    stated = {name: column for name, column in named.items() if column is not None and len(column.values)}
+    _check_kinds(stated)
+    is_pair = isinstance(options.domain, list | tuple) and all(np.ndim(edge) == 0 for edge in options.domain)
+    zone, notes = _zone(list(stated.values()), [*(options.domain if is_pair else []), options.origin])
+    edges = as_instants(options.domain, "domain", zone) if is_pair else None
+    placed = {name: _placed(column, zone) for name, column in stated.items()}
 
-    slack = 0.0
-    if isinstance(origin, str) and origin == "start":
-        if start is None:
+    if isinstance(options.origin, str) and options.origin == "start":
+        if starts is None:
             raise InputError("origin='start' needs the start column. Give start=.")
-        if start.dtype.kind == "f":
-            slack = _ROUNDING * max(np.abs(column.values).max() for column in stated)
-        points = points - start[owner] if len(points) else points
-        start, end, closing = (None if values is None else values - start for values in (start, end, closing))
-    elif dated and origin is None:
-        earliest = min(values.min() for values in (points, start, end) if values is not None and len(values))
-        origin = _written(edges[0] if edges is not None and edges.dtype.kind == "M" else earliest, zone)
-    elif origin is not None:
-        instant = as_instants(origin, "origin", zone)
-        if not dated or instant.dtype.kind != "M" or instant.ndim:
-            raise InputError(f"origin must be 'start', or a date when the points are dates; got {origin!r}.")
-        origin = _written(instant[()], zone if np.isnan(offset := _offset(origin)) else dates.zone_name(offset))
+        origins = starts
+    origin = options.origin if origins is not None else _common_origin(options.origin, placed, edges, zone)
+    labels = replace(options.labels(), origin=origin, zone=zone)
+    domain = options.domain if edges is None else labels.elapsed(edges, "domain").tolist()
+    clock = Clock(labels, np.empty(0), owner, None, None, domain, notes, _placed(origins, zone))
+    if origins is not None and origins.kind == "numbers":
+        clock = clock._replace(slack=_ROUNDING * max(np.abs(values).max() for values in placed.values()))
 
-    labels = replace(labels, origin=origin, zone=zone)
-    edges = None if edges is None else labels.elapsed(edges)
-    points = _onto_edges(labels.elapsed(points), edges, slack)
-    start, end, closing = (
-        None if values is None else _onto_edges(labels.elapsed(values), edges, slack)
-        for values in (start, end, closing)
-    )
-    if closing is not None:
+    start = None if starts is None else clock.reading(starts)
+    end = None if ends is None else clock.reading(ends)
+    if ends is not None and _ends_cover_their_day(ends, zone, placed.get("point"), owner):
         notes.append("Some events fall later on the day of their end, so every end is taken as the close of its day.")
-        end = closing if edges is None else np.where(end <= edges[-1], np.minimum(closing, edges[-1]), closing)
-    return Clock(labels, points, [start, end], domain if edges is None else edges.tolist(), notes)
+        closing = clock.reading(ends._replace(values=ends.values + _DAY))
+        end = closing if edges is None else np.where(end <= domain[-1], np.minimum(closing, domain[-1]), closing)
+    clock = clock._replace(points=clock.reading(points, owner), start=start, end=end)
+    notes.extend(_serial_notes(options, points) + _age_notes(clock))
+    return clock
+
+
+def _check_kinds(stated: dict[str, Times]) -> None:
+    """Refuse a mixture of numbers, durations and dates."""
+    if len({column.kind for column in stated.values()}) > 1:
+        kinds = ", ".join(f"{name} has {column.kind}" for name, column in stated.items())
+        if "origin" in stated:
+            raise InputError(
+                f"point, start, end and origin must all be numbers or all be dates; {kinds}. Make a year of birth a "
+                f"date, such as 1950-07-01. {_SERIAL_ADVICE}"
+            )
+        raise InputError(f"point, start and end must all be numbers or all be dates; {kinds}. {_SERIAL_ADVICE}")
+
+
+def _common_origin(given: Any, placed: dict[str, np.ndarray], edges: Any, zone: str | None) -> str | None:
+    """Return the date that is time 0 for all: the one given, the start of a domain of dates, or the earliest date."""
+    is_dated = any(values.dtype.kind == "M" for values in placed.values())
+    if given is None and not is_dated:
+        return None
+    if given is None:
+        earliest = min(values.min() for values in placed.values())
+        return _written(edges[0] if edges is not None and edges.dtype.kind == "M" else earliest, zone)
+    instant = as_instants(given, "origin", zone)
+    if not is_dated or instant.dtype.kind != "M" or instant.ndim:
+        raise InputError(f"origin must be 'start', a column, or a date when the points are dates; got {given!r}.")
+    offset = _offset(given)
+    return _written(instant[()], zone if np.isnan(offset) else dates.zone_name(offset))
+
+
+def _serial_notes(options: Options, points: Times) -> list[str]:
+    """Point out numbers that are probably dates which a spreadsheet saved without their format."""
+    values = points.values
+    if not options.time_unit or options.domain is not None or options.origin is not None or points.kind != "numbers":
+        return []
+    if len(values) and _SERIAL_DAYS[0] < values.min() and values.max() < _SERIAL_DAYS[1]:
+        return [f"{options.coordinates[0]!r} has numbers such as {values[0]:g}, read as they are. {_SERIAL_ADVICE}"]
+    return []
+
+
+def _age_notes(clock: Clock) -> list[str]:
+    """Point out negative ages, and subjects who would count as watched from an age at which they were not."""
+    if not clock.labels.is_age:
+        return []
+    notes = []
+    if unborn := len(np.unique(clock.owner[clock.points < 0])):
+        notes.append(
+            f"{counted(unborn, 'subject')} have events before their {clock.labels.origin!r}. Check those dates: a "
+            "year written with two digits, from 00 to 68, is read as 20xx."
+        )
+    if clock.start is None and not (isinstance(clock.domain, list) and clock.domain[:1] == [0]):
+        notes.append("Every subject counts as watched from the domain's first age. If they entered later, give start=.")
+    return notes
 
 
 def _zone(columns: list[Times], arguments: list[Any]) -> tuple[str | None, list[str]]:
-    """The zone in which dates that state none are meant."""
+    """Return the zone in which dates that state none are meant, and a note if it had to be chosen."""
     zones = frozenset().union(*(column.zones for column in columns))
     if None in zones and len(zones) > 1:
         raise InputError("Some of the times in point, start and end have a time zone and some have none. Use one way.")
@@ -101,31 +156,26 @@ def _is_date(value: Any) -> bool:
 
 
 def _offset(value: Any) -> float:
+    """Return the minutes east of UTC that a date states, or NaN."""
     return float(_parsed(value).offsets[0])
 
 
 def _placed(column: Times | None, zone: str | None) -> Any:
+    """Return a column's values, with its dates in UTC."""
     if column is None:
         return None
     return column.values if column.local is None else in_utc(column.values, column.local, zone)
 
 
 def _written(instant: Any, zone: str | None) -> str:
-    """An origin in ISO form, with its offset unless that is zero."""
+    """Write an origin in ISO form, with its offset unless that is zero."""
     return pd.Timestamp(instant, tz="UTC").tz_convert(zone or "UTC").isoformat().removesuffix("+00:00")
 
 
-def _end_of_day(ends: Times | None, zone: str | None, points: np.ndarray, end: Any, owner: np.ndarray) -> Any:
-    """Ends that are plain dates mean midnight, unless an event later that day shows that they cover it."""
-    if ends is None or not ends.whole_days or not len(points):
-        return None
-    closing = _placed(ends._replace(values=ends.values + _DAY), zone)
-    return closing if ((end[owner] < points) & (points < closing[owner])).any() else None
-
-
-def _onto_edges(values: np.ndarray, edges: np.ndarray | None, slack: float) -> np.ndarray:
-    """64.4 - 54.4 is a little over 10 in binary, but is not outside a domain that ends at 10."""
-    if not slack or edges is None or edges.shape != (2,):
-        return values
-    inside = values.clip(*edges)
-    return np.where(np.abs(values - inside) <= slack, inside, values)
+def _ends_cover_their_day(ends: Times, zone: str | None, points: np.ndarray | None, owner: np.ndarray) -> bool:
+    """Tell whether an event falls later on the day of an end that is a plain date, which otherwise means midnight."""
+    if not ends.whole_days or points is None:
+        return False
+    midnight = _placed(ends, zone)[owner]
+    next_midnight = _placed(ends._replace(values=ends.values + _DAY), zone)[owner]
+    return bool(((midnight < points) & (points < next_midnight)).any())

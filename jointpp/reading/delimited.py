@@ -1,4 +1,4 @@
-"""Text with a separator between its cells. The cells stay text here."""
+"""Read text with a separator between its cells. The cells stay text here."""
 
 import csv
 import io
@@ -23,6 +23,7 @@ _TOP = 1_000_000  # bytes in which the separator and the header are looked for
 
 
 def read_delimited(content: bytes, name: str, wanted: Sequence[str], spelling: Spelling) -> Table:
+    """Read the rows below the header. The separator is the one under which a row has the most wanted names."""
     data, notes = as_utf8(content, name, spelling.encoding)
     top = data[:_TOP].decode(errors="ignore")
     with _cells_of_any_length():
@@ -32,7 +33,8 @@ def read_delimited(content: bytes, name: str, wanted: Sequence[str], spelling: S
         if not headers[delimiter].width:
             raise InputError(f"{name} is empty.")
         at = headers[delimiter].row
-        header, body = samples[delimiter][at], [row for row in samples[delimiter][at + 1 :] if any(row)]
+        header = samples[delimiter][at]
+        body = [row for row in samples[delimiter][at + 1 :] if any(row)]
         # With commas, an extra cell is more likely an unquoted decimal comma, and is refused below.
         longer = {row[0] for row in body if len(row) == len(header) + 1}
         if delimiter != "," and len(longer) == len(body) > 1 and any(row[-1] for row in body):
@@ -49,7 +51,7 @@ def read_delimited(content: bytes, name: str, wanted: Sequence[str], spelling: S
 
 @contextmanager
 def _cells_of_any_length() -> Iterator[None]:
-    """With the wrong separator, a quotation mark can open a cell that runs on past the csv module's limit."""
+    """Lift the csv module's limit on a cell, which one opened by a quotation mark passes under a wrong separator."""
     before = csv.field_size_limit(2**31 - 1)
     try:
         yield
@@ -65,7 +67,7 @@ def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
 
 
 def _quick_frame(data: bytes, delimiter: str, header: list[str], at: int) -> pd.DataFrame | None:
-    """The body by Arrow's reader, or None if its rows are too irregular for that."""
+    """Read the rows below the header with Arrow, or return None if they are too irregular for it."""
     names = [str(column) for column in range(len(header))]
     try:
         table = pyarrow.csv.read_csv(
@@ -86,7 +88,7 @@ def _quick_frame(data: bytes, delimiter: str, header: list[str], at: int) -> pd.
 
 
 def _careful_frame(rows: Iterable[list[str]], header: list[str], first: int, name: str) -> pd.DataFrame:
-    """The body, indexed by row number, after checking that each row has a cell for every named column."""
+    """Index the rows by their numbers, after checking that each has a cell for every named column."""
     width = max((column + 1 for column, title in enumerate(header) if title.strip()), default=0)
     kept = {}
     for number, row in enumerate(rows, first):
@@ -105,7 +107,7 @@ def _careful_frame(rows: Iterable[list[str]], header: list[str], first: int, nam
 
 
 def _check_quotes(frame: pd.DataFrame, data: bytes, delimiter: str, name: str) -> None:
-    """A quoted cell may hold line breaks. But a stray mark, such as a ditto, swallows rows up to the next one."""
+    """Refuse a stray quotation mark, such as a ditto, that swallows rows. A quoted cell may still hold line breaks."""
     last = frame.iat[-1, -1].strip()
     if re.search("[\r\n]", last) and not data.rstrip(b" \t\r\n" + delimiter.encode()).endswith(b'"'):
         raise InputError(f"Row {frame.index[-1]} of {name} runs to the end of the file. Close its quotation mark.")
@@ -121,7 +123,7 @@ def _check_quotes(frame: pd.DataFrame, data: bytes, delimiter: str, name: str) -
 
 
 def _holds_rows(cell: str, delimiter: str, at: int, width: int) -> bool:
-    """Whether the cell has a whole row, or the end of one and the start of the next. A row has a cell of numbers."""
+    """Tell whether a cell holds a whole row, or the end of one and the start of the next, with numbers in it."""
     first, *middle, last = (line.split(delimiter.strip(" ") or None) for line in re.split("\r\n|\r|\n", cell))
 
     def has_numbers(line: list[str]) -> bool:

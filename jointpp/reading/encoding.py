@@ -1,4 +1,4 @@
-"""Text in any encoding, as UTF-8."""
+"""Convert text in any encoding to UTF-8."""
 
 import codecs
 import re
@@ -15,8 +15,13 @@ _BYTE_ORDER_MARKS = {
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text, and a note if its encoding was a guess."""
+    """Return a file's text in UTF-8, and a note if its encoding was a guess."""
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    if not (marked or encoding) and re.search(rb"\0{4}|(\0{3}[^\0]){2}", content[:200]):
+        raise InputError(
+            f"{name} is a binary file in a format that is not known. Save its table as CSV or Parquet; or, if it is "
+            "text, give its encoding=, such as utf-32-le."
+        )
     if not (marked or encoding) and content[:200].count(0) > len(content[:200]) / 5:
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     if not (marked or encoding) and content.isascii():

@@ -10,14 +10,17 @@ HEADER_ROWS = 100  # the header is looked for among this many rows
 
 
 class Header(NamedTuple):
+    """A row that may be the header, and how well it fits."""
+
     found: int  # of the wanted names
     width: int  # cells that are filled
     row: int
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
-    """The row with the most wanted names, then the most cells, then the first."""
-    names, best = set(map(fold, wanted)), Header(0, 0, 0)
+    """Return the row with the most wanted names. Among equals it is the one with the most cells, and then the first."""
+    names = set(map(fold, wanted))
+    best = Header(0, 0, 0)
     for at, row in enumerate(rows[:HEADER_ROWS]):
         filled = [cell for cell in row if cell != ""]
         best = max(best, Header(len(names & set(map(fold, set(filled)))), len(filled), at), key=lambda h: h[:2])
@@ -25,6 +28,7 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
 
 
 def chosen_sheets(titles: list[str], sheet: str | None, name: str) -> list[str]:
+    """Return the sheets to look in: the one that `sheet` names, or else all."""
     if not titles:
         raise InputError(f"{name} holds no table.")
     if sheet is not None and str(sheet) not in titles:
@@ -33,7 +37,7 @@ def chosen_sheets(titles: list[str], sheet: str | None, name: str) -> list[str]:
 
 
 def only_match(found: dict[str, int], name: str) -> str:
-    """The sheet that has the most of the wanted columns."""
+    """Return the sheet that has the most of the wanted columns, and refuse a tie."""
     most = max(found.values())
     titles = [title for title, count in found.items() if count == most]
     if most and len(titles) > 1:

@@ -1,4 +1,4 @@
-"""A column of subjects' ids. Two ids are one subject only if they are the same text."""
+"""Read a column of subjects' ids. Two ids are one subject only if they are the same text."""
 
 import datetime as dt
 
@@ -16,7 +16,7 @@ _SHORTENED = r"\d(?:[.,]\d{1,9})?E\+(?:1[1-9]|[2-9]\d)"  # how it shows and save
 
 
 def read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among the distinct ids, and those. From a file they are text, whatever they look like."""
+    """Return each row's position among the distinct ids, and the ids. Those from a file are always text."""
     codes, ids = _factorize(table.column(name))
     text = as_texts(ids)
     if (blank := np.append((text == "") | (text == "#N/A"), True)[codes]).any():
@@ -25,7 +25,8 @@ def read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     _check_undamaged(table, name, codes, ids, text)
     if table.from_file or ids.dtype == object:
         merged, text = pd.factorize(text)
-        codes, ids = codes if len(ids) == len(text) else merged[codes], text
+        codes = codes if len(ids) == len(text) else merged[codes]
+        ids = text
     else:
         ids = pd.Index(np.asarray(ids))
     if ids.dtype == "str" and not text.str.isdecimal().all() and (alike := name_groups(ids, likeness(ids))):
@@ -37,7 +38,7 @@ def read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def natural_order(ids: pd.Index) -> np.ndarray:
-    """Sorts ids so that whole numbers come in the same order whether they are held as numbers or as text."""
+    """Return the order that sorts ids, which for whole numbers is the same whether they are numbers or text."""
     if ids.dtype == "str" and len(ids) and ids.str.isdecimal().all():
         keys = pd.DataFrame({"digits": (bare := ids.str.lstrip("0")).str.len(), "number": bare, "id": ids})
         return keys.sort_values(list(keys)).index.to_numpy()
@@ -45,7 +46,7 @@ def natural_order(ids: pd.Index) -> np.ndarray:
 
 
 def _check_undamaged(table: Table, name: str, codes: np.ndarray, ids: pd.Index, text: pd.Index) -> None:
-    """Ids that were held as numbers may have lost digits, so that several subjects share one."""
+    """Refuse ids that lost digits or became dates while held as numbers, since several subjects may now share one."""
     rounded = np.asarray(text.str.fullmatch(_SHORTENED))
     if ids.dtype == object or pd.api.types.is_float_dtype(ids):
         rounded = rounded | np.array([isinstance(cell, float) and abs(cell) > 10**_SHEET_DIGITS for cell in ids], bool)
@@ -64,7 +65,7 @@ def _check_undamaged(table: Table, name: str, codes: np.ndarray, ids: pd.Index, 
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """`pd.factorize`. Digits are hashed as a number and a length, which is several times faster than as text."""
+    """Do as `pd.factorize` does, but hash digits as a number and a length, which is several times faster."""
     if column.dtype == "str" and pc.all(pc.ascii_is_decimal(text := pa.array(column)), skip_nulls=False).as_py():
         lengths = np.asarray(pc.binary_length(text))
         if lengths.max() < 16:

@@ -1,4 +1,4 @@
-"""Ids and categories that differ only in ways that are hard to see."""
+"""Find ids and categories that differ only in ways that are hard to see."""
 
 import pandas as pd
 import pyarrow as pa
@@ -8,13 +8,13 @@ from jointpp.errors import some
 
 
 def as_seen(text: pd.Index) -> pd.Index:
-    """One spelling for text that prints alike: one Unicode form, single plain spaces, no invisible marks."""
+    """Give text that prints alike one spelling: one Unicode form, single plain spaces, no invisible marks."""
     plain = pc.replace_substring_regex(pc.utf8_normalize(pa.array(text), "NFD"), r"\p{Cf}", "")
     return pd.Index(pd.array(pc.replace_substring_regex(plain, r"[\s\p{Z}]+", " "), dtype="str")).str.strip()
 
 
 def likeness(text: pd.Index) -> pd.Index:
-    """The same for text that differs only in case, spacing or Unicode form, or by a last "." or ".0"."""
+    """Give one key to texts that differ only in case, spacing or Unicode form, or by a last "." or ".0"."""
     array = pa.array(text)
     if not pc.all(pc.ascii_is_printable(array)).as_py():
         array = pc.replace_substring_regex(pc.utf8_normalize(array, "NFKD"), r"[\s\p{Z}\p{Cf}]", "")
@@ -22,7 +22,7 @@ def likeness(text: pd.Index) -> pd.Index:
 
 
 def name_groups(text: pd.Index, keys: pd.Index) -> str:
-    """The distinct texts that share a key, written so that the difference shows; '' if there are none."""
+    """List the texts that share a key, written so that their difference shows, or return '' if there are none."""
     shared = keys.duplicated(keep=False)
     if not shared.any():
         return ""
@@ -33,7 +33,7 @@ def name_groups(text: pd.Index, keys: pd.Index) -> str:
 
 
 def resembling(strangers: pd.Index, known: pd.Index) -> str:
-    """A sentence that pairs texts with the known ones they look like, leading zeros aside; '' if none do."""
+    """Pair unknown texts with the known ones that they look like, leading zeros aside, or return '' if none do."""
     keys = [likeness(text).str.replace(r"^0+", "", regex=True) for text in (strangers, known)]
     first = ~keys[1].duplicated()
     found = keys[1][first].get_indexer(keys[0])

@@ -1,4 +1,4 @@
-"""A column as numbers, however its decimals and thousands are marked."""
+"""Read a column as numbers, however its decimals and thousands are marked."""
 
 import re
 from contextlib import suppress
@@ -17,7 +17,7 @@ SAMPLE = 1000  # cells that are looked at first, to tell what a column holds
 
 
 def read_numbers(table: Table, name: str, advice: str) -> np.ndarray:
-    """Finite floats, with NaN where a cell is missing."""
+    """Read a column as finite floats, with NaN where a cell is missing. `advice` ends the error for other cells."""
     column = table.column(name).infer_objects()
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
@@ -36,7 +36,7 @@ def read_numbers(table: Table, name: str, advice: str) -> np.ndarray:
 
 
 def fits(text: pd.Series, decimal: str) -> pd.Series:
-    """Which cells are numbers written with this decimal mark."""
+    """Mark the cells that are numbers written with this decimal mark."""
     grouping = f"[{_GROUPING}{',' if decimal == '.' else '.'}]"
     whole = rf"(?:[0-9]+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|[1-9]\d?(?:{grouping}\d\d)+{grouping}\d{{3}})"
     mark = re.escape(decimal)
@@ -44,7 +44,7 @@ def fits(text: pd.Series, decimal: str) -> pd.Series:
 
 
 def decimal_mark(text: pd.Series) -> str | None:
-    """The mark that more cells can only be read with, or None if no cell tells."""
+    """Return the decimal mark under which more cells are numbers, or None if no cell tells."""
     dot, comma = fits(text, "."), fits(text, ",")
     if dot.sum() == comma.sum():
         return "." if (dot != comma).any() else None
@@ -52,7 +52,7 @@ def decimal_mark(text: pd.Series) -> str | None:
 
 
 def parse_numbers(text: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, NaN where missing, and which cells are neither numbers nor missing. Padding is allowed."""
+    """Return the values, with NaN where missing, and a mask of the cells that are neither numbers nor missing."""
     if decimal == ".":  # clean columns are quick, and so are those whose missing cells are empty or NA
         with suppress(pa.ArrowInvalid):
             return _floats(text), np.zeros(len(text), dtype=bool)
@@ -69,14 +69,14 @@ def _floats(text: pd.Series) -> np.ndarray:
 
 
 def _typed_numbers(column: pd.Series) -> pd.Series | None:
-    """The cells that are numbers already, as a workbook mixes them with text."""
+    """Return the cells that are numbers already, as a workbook mixes them with text."""
     if column.dtype != object:
         return None
     return column.map(lambda cell: cell if isinstance(cell, int | float | Decimal) else np.nan).astype(float)
 
 
 def _decimal(table: Table, name: str, text: pd.Series) -> str:
-    """The decimal mark, from the column if it tells, then from the other columns of numbers."""
+    """Return a column's decimal mark, from its own cells if they tell, and else from the other columns of numbers."""
     if mark := decimal_mark(strip(text.head(SAMPLE))):
         return mark
     if not (marked := text.str.contains(".", regex=False) | text.str.contains(",", regex=False)).any():
@@ -95,7 +95,7 @@ def _decimal(table: Table, name: str, text: pd.Series) -> str:
 
 
 def _note_labelled(table: Table, name: str, values: np.ndarray) -> None:
-    """A few labelled codes among measurements are often missing values that were never declared so."""
+    """Point out labelled codes among measurements, which are often missing values that were never declared so."""
     if not (labels := table.labels_of(name)):
         return
     seen = np.unique(values[~np.isnan(values)])

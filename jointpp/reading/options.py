@@ -7,26 +7,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jointpp.data.cells import as_text
-from jointpp.data.labels import TRANSFORMS, Labels
+from jointpp.data.cells import as_text, fold
+from jointpp.data.keywords import REQUIRED
+from jointpp.data.labels import TRANSFORMS, Labels, names_a_column
 from jointpp.errors import InputError, check_choice, some, suggestion
 
 _LISTS = (list, tuple, pd.Index, pd.Series, np.ndarray, range)
+_NEEDS = {  # options that mean nothing without another
+    "censored": ("terminal", "lists values of the terminal column"),
+    "causes": ("terminal", "lists values of the terminal column"),
+    "subjects_id": ("subjects", "names a column of the subjects table"),
+    "subjects_where": ("subjects", "chooses rows of the subjects table"),
+}
 
 
 def listed(names: Any) -> tuple[Any, ...]:
+    """Return an option that names no column, one or several as a tuple of names."""
     return () if names is None else tuple(names) if isinstance(names, _LISTS) else (str(names),)
 
 
 def choices(values: Any) -> list[Any]:
+    """Return an option that gives one value or several as a list of values."""
     if isinstance(values, set | frozenset):
         return sorted(values, key=str)
     return list(values) if isinstance(values, _LISTS) else [values]
 
 
+def conditions(where: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    """Return `where` or `subjects_where` with a list of values for every column."""
+    return {str(name): choices(values) for name, values in (where or {}).items()}
+
+
 @dataclass(frozen=True)
 class Spelling:
-    """Answers to what a file can leave ambiguous. None means: work it out, or ask."""
+    """Answers to what a file can leave ambiguous. For None, the reader works the answer out, or asks."""
 
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -42,22 +56,24 @@ class Spelling:
 
 @dataclass(frozen=True)
 class Options:
-    """`read_events` describes them."""
+    """The keyword arguments of `read_events`, which describes each of them."""
 
     subject: str
     point: str | Sequence[str]
-    response: str | Sequence[str]
+    response: str | Sequence[str] | None = None
     variable: str | None = None
     where: Mapping[str, Any] | None = None
     domain: Any = None
     outside: str = "refuse"
     subjects: Any = None
-    subjects_id: str | None = None
+    subjects_id: str | Sequence[str] | None = None
+    subjects_where: Mapping[str, Any] | None = None
     start: str | None = None
     end: str | None = None
     window: str | None = None
     crs: Any = None
     terminal: str | None = None
+    causes: Any = None
     censored: Any = None
     covariates: str | Sequence[str] | None = None
     varying: str | Sequence[str] | None = None
@@ -73,106 +89,166 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
-        if unknown := [name for name in given if name not in known]:
-            raise InputError(f"There is no option {unknown[0]!r} for reading events.{suggestion(unknown[0], known)}")
-        if absent := [name for name in ("subject", "point", "response") if given.get(name) is None]:
-            raise InputError(f"Name the columns of the events: give {', '.join(f'{name}=' for name in absent)}.")
-        return cls(**{name: value for name, value in given.items() if value is not None})
+        """Pick the options from among a function's arguments. Those that are None take their defaults."""
+        absent = [name for name in ("subject", "point") if given.get(name) is None or given[name] is REQUIRED]
+        remark = ""
+        if given.get("response", REQUIRED) is REQUIRED:
+            absent.append("response")
+            remark = " For events at which nothing was measured, give response=None."
+        if absent:
+            raise InputError(f"Name the columns of the events: give {some(f'{name}=' for name in absent)}.{remark}")
+        return cls(**{field.name: given[field.name] for field in fields(cls) if given.get(field.name) is not None})
 
     def __post_init__(self) -> None:
-        for name in ("subject", "variable", "subjects_id", "start", "end", "window", "terminal", "scheduled"):
+        for name in ("subject", "variable", "start", "end", "window", "terminal", "scheduled"):
             if isinstance(value := getattr(self, name), (*_LISTS, Mapping)):
                 raise InputError(f"{name} must name one column; got {value!r}.")
+        for name, (needed, meaning) in _NEEDS.items():
+            if getattr(self, name) is not None and getattr(self, needed) is None:
+                raise InputError(f"{name} {meaning}. Give {needed}= too.")
+        check_choice("outside", self.outside, ("refuse", "drop"))
+        self._check_points()
+        self._check_responses()
+        self._check_subjects()
+        self._check_conditions()
+        self._check_causes()
+
+    def _check_points(self) -> None:
         if len(self.coordinates) not in (1, 2):
             raise InputError(f"point must name one column (time) or two (x and y); got {self.point!r}.")
         if self.spatial and (self.start or self.end or self.origin is not None or self.scheduled == "first"):
             raise InputError(
                 "start, end, origin and scheduled='first' need points in time; these have two coordinates."
             )
-        if self.spatial and (self.terminal or self.changing):
-            raise InputError(
-                f"{'terminal' if self.terminal else 'varying'} needs points in time; these have two coordinates."
-            )
-        if both := [name for name in self.changing if name in (*listed(self.covariates), *self.values)]:
-            raise InputError(f"varying lists {both[0]!r}, which is also a response or in covariates. Name it once.")
-        if self.censored is not None and self.terminal is None:
-            raise InputError("censored lists values of the terminal column. Give terminal= too.")
-        if not self.values or isinstance(self.response, Mapping | set):
-            raise InputError(f"response must name a column, or a list of columns; got {self.response!r}.")
-        if self.variable is not None and len(self.values) > 1:
+        if self.spatial and self.terminal:
+            raise InputError("terminal needs points in time; these have two coordinates.")
+
+    def _check_responses(self) -> None:
+        if self.response is None:
+            for name in ("variable", "transform"):
+                if getattr(self, name) is not None:
+                    raise InputError(f"{name} describes the responses, but response=None. Leave {name} out.")
+        elif not self.response_columns or isinstance(self.response, Mapping | set):
+            raise InputError(f"response must name a column or a list of columns, or be None; got {self.response!r}.")
+        if self.variable is not None and len(self.response_columns) > 1:
             raise InputError(f"With variable, response names the one column of values; got {self.response!r}.")
-        if self.subjects_id is not None and self.subjects is None:
-            raise InputError("subjects_id names a column of the subjects table. Give subjects= too.")
-        if not isinstance(self.where, Mapping | None):
-            raise InputError(f"where must map columns to values, like {{'test': ['hdl', 'sbp']}}; got {self.where!r}.")
-        for name, values in self.conditions.items():
-            if not values or not all(map(pd.api.types.is_scalar, values)):
-                raise InputError(f"where needs a value or a list of values for {name!r}; got {values!r}.")
-        check_choice("outside", self.outside, ("refuse", "drop"))
+        if both := [name for name in self.varying_names if name in (*listed(self.covariates), *self.response_columns)]:
+            raise InputError(f"varying lists {both[0]!r}, which is also a response or in covariates. Name it once.")
         for transform in self.transform.values() if isinstance(self.transform, Mapping) else [self.transform]:
             if transform is not None:
                 check_choice("transform", transform, TRANSFORMS)
 
+    def _check_subjects(self) -> None:
+        if self.subjects is not None and not self.subjects_sources:
+            raise InputError("subjects must be a table or a file, or a list of them; got an empty list.")
+        several = isinstance(self.subjects_id, _LISTS)
+        if isinstance(self.subjects_id, Mapping) or (
+            several and len(listed(self.subjects_id)) != len(self.subjects_sources)
+        ):
+            raise InputError(
+                f"subjects_id must name one column, or one for each of the {len(self.subjects_sources)} subjects "
+                f"tables; got {self.subjects_id!r}."
+            )
+
+    def _check_conditions(self) -> None:
+        for option, example in (("where", {"test": ["hdl", "sbp"]}), ("subjects_where", {"PARAMCD": "OS"})):
+            if not isinstance(given := getattr(self, option), Mapping | None):
+                raise InputError(f"{option} must map columns to values, like {example}; got {given!r}.")
+            for name, values in conditions(given).items():
+                if not values or not all(map(pd.api.types.is_scalar, values)):
+                    raise InputError(f"{option} needs a value or a list of values for {name!r}; got {values!r}.")
+
+    def _check_causes(self) -> None:
+        def is_value(value: Any) -> bool:
+            return pd.api.types.is_scalar(value) and not pd.isna(value) and as_text(value) != ""
+
+        names = list(self.causes.values()) if isinstance(self.causes, Mapping) else []
+        values = list(self.causes) if isinstance(self.causes, Mapping) else choices(self.causes)
+        if self.causes is not None and not (values and all(map(is_value, values + names))):
+            raise InputError(
+                "causes must list the values of terminal that are events, like [2], or give each a name, like "
+                f"{{0: 'death'}}; got {self.causes!r}."
+            )
+        if not all(map(pd.api.types.is_scalar, choices(self.censored))):
+            raise InputError(f"censored must be a value of terminal, or a list of values; got {self.censored!r}.")
+
     @property
     def coordinates(self) -> tuple[str, ...]:
+        """The columns that hold the points."""
         return listed(self.point)
 
     @property
     def spatial(self) -> bool:
+        """Whether the points are places in the plane."""
         return len(self.coordinates) == 2
 
     @property
-    def values(self) -> tuple[str, ...]:
+    def response_columns(self) -> tuple[str, ...]:
         """The columns that hold responses."""
         return tuple(map(str, listed(self.response)))
 
     @property
-    def roster_id(self) -> str:
-        return self.subjects_id or self.subject
+    def subjects_sources(self) -> list[Any]:
+        """The subjects tables or their files."""
+        if self.subjects is None:
+            return []
+        return list(self.subjects) if isinstance(self.subjects, list | tuple) else [self.subjects]
 
     @property
-    def conditions(self) -> dict[str, list[Any]]:
-        """`where`, with a list of values for every column."""
-        return {str(name): choices(values) for name, values in (self.where or {}).items()}
+    def origin_column(self) -> str | None:
+        """The column that holds each subject's own origin, if `origin` names one."""
+        return self.origin if names_a_column(self.origin) else None
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
+        """The covariates that have one value for each subject."""
         names = dict.fromkeys(listed(self.covariates) + listed(self.categorical))
-        return tuple(name for name in names if name not in self.changing)
+        return tuple(name for name in names if name not in self.varying_names)
 
     @property
-    def changing(self) -> tuple[str, ...]:
+    def varying_names(self) -> tuple[str, ...]:
+        """The covariates that change from visit to visit."""
         return tuple(dict.fromkeys(listed(self.varying)))
 
     @property
     def per_subject(self) -> tuple[str, ...]:
-        """The columns that have one value a subject."""
-        return (
-            *listed(self.start),
-            *listed(self.end),
-            *listed(self.window),
-            *listed(self.terminal),
-            *self.covariate_names,
-        )
+        """The columns that have one value for each subject."""
+        single = (self.start, self.end, self.window, self.terminal, self.origin_column)
+        return (*(str(name) for name in single if name is not None), *self.covariate_names)
 
     @property
     def event_columns(self) -> tuple[str, ...]:
         """The columns that the events must have."""
-        return (self.subject, *self.coordinates, *self.values, *listed(self.variable), *self.changing)
+        return (self.subject, *self.coordinates, *self.response_columns, *listed(self.variable), *self.varying_names)
+
+    @property
+    def measured_columns(self) -> tuple[str, ...]:
+        """The columns that may hold numbers, and so may tell each other's decimal mark."""
+        return (*self.coordinates, *self.response_columns, *self.per_subject)
+
+    @property
+    def used_columns(self) -> tuple[str, ...]:
+        """Every column that an option names, in whichever table."""
+        chosen_by = (*conditions(self.where), *conditions(self.subjects_where))
+        return (*self.event_columns, *self.per_subject, *listed(self.scheduled), *listed(self.subjects_id), *chosen_by)
 
     @property
     def spelling(self) -> Spelling:
+        """The options that settle how a file is spelt."""
         return Spelling(self.decimal, self.dayfirst, self.encoding, self.sheet)
 
+    def is_subject(self, column: str) -> bool:
+        """Tell whether a name is that of the events' column of ids."""
+        return fold(column) == fold(self.subject)
+
     def labels(self) -> Labels:
-        """All but the responses and the clock's origin, which depend on the data."""
+        """Return the labels, except for the responses and the clock's origin, which depend on the data."""
         return Labels(
             self.subject, self.coordinates, time_unit=self.time_unit, scheduled=self.scheduled, terminal=self.terminal
         )
 
-    def named(self, responses: tuple[str, ...]) -> dict[str, Any]:
-        """The `response` and `transform` of `Labels`."""
+    def response_labels(self, responses: tuple[str, ...]) -> dict[str, Any]:
+        """Return the fields `response` and `transform` of `Labels`, for responses with these names."""
         if isinstance(self.transform, Mapping):
             given = {as_text(name): transform for name, transform in self.transform.items()}
             if unknown := [name for name in given if name not in map(as_text, responses)]:
@@ -183,6 +259,6 @@ class Options:
             transforms = tuple(given.get(as_text(name)) for name in responses)
         else:
             transforms = (self.transform,) * len(responses)
-        if self.variable is None and not isinstance(self.response, _LISTS):
+        if responses and self.variable is None and not isinstance(self.response, _LISTS):
             return {"response": responses[0], "transform": transforms[0]}
         return {"response": responses, "transform": transforms}

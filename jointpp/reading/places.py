@@ -1,4 +1,4 @@
-"""Places on a map: points held as geometries, the reference system, the region, and each subject's own window."""
+"""Read places on a map: points held as geometries, the reference system, the region, and each subject's window."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ from jointpp.data import cells
 from jointpp.data.checks import check_plots
 from jointpp.data.coordinates import usual_axes
 from jointpp.domain import Region, as_domain, dateline, enclosing, region_in, stated_domain
-from jointpp.domain.projection import TURN, as_crs, converted, extent, in_degrees
+from jointpp.domain.projection import TURN, as_crs, converted, extent, in_degrees, within_area_of_use
 from jointpp.domain.region import ROUNDING, near, polygons_of, valid_polygons
 from jointpp.domain.sources import Shape
 from jointpp.errors import InputError
@@ -21,11 +21,12 @@ from jointpp.reading.table import Table
 
 
 def with_coordinates(table: Table, options: Options) -> tuple[Table, Options]:
-    """A `point` column of geometries becomes two of numbers, in `crs` or else in its own system."""
+    """Replace a `point` column of geometries by two columns of numbers, in `crs` or else in its own system."""
     options = replace(options, crs=options.crs and as_crs(options.crs))
     name = options.coordinates[0]
     if not options.spatial and _holds_shapes(table.column(name)):
-        points, stated = read_shapes(table, name), table.systems.get(table.titles[table.position(name)])
+        points = read_shapes(table, name)
+        stated = table.systems.get(table.titles[table.position(name)])
         if (other := (shapely.get_type_id(points) != 0) | shapely.is_empty(points)).any():
             table.refuse(name, other, "other than a single point", "Give each event one point, such as its centroid.")
         crs = options.crs or stated
@@ -42,7 +43,7 @@ def with_coordinates(table: Table, options: Options) -> tuple[Table, Options]:
 
 
 def read_shapes(table: Table, name: str) -> np.ndarray:
-    """Geometries, or their WKT or WKB. A missing cell is None."""
+    """Read a column of geometries, or of their WKT or WKB. A missing cell is None."""
     column = table.column(name).to_numpy(dtype=object)
     shapes = np.where(shapely.is_geometry(column), column, np.array(None))
     for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
@@ -59,8 +60,9 @@ def read_shapes(table: Table, name: str) -> np.ndarray:
 def region_and_windows(
     points: np.ndarray, people: Subjects, options: Options, notes: list[str]
 ) -> tuple[Region, np.ndarray | None]:
-    """The windows are cut to the region only if that is rounding, or with outside="drop"."""
-    crs, wraps = options.crs, bool(options.crs and in_degrees(options.crs))
+    """Return the region and the subjects' windows, which are cut to it only for rounding or with outside="drop"."""
+    crs = options.crs
+    wraps = bool(options.crs and in_degrees(options.crs))
     found = None if options.domain is None else stated_domain(options.domain, wraps)
     crs = crs or (found.crs if isinstance(found, Region) else None)
     windows, stated = (None, None) if options.window is None else _windows(people, options.window, crs)
@@ -83,23 +85,27 @@ def region_and_windows(
         notes.append(f"{first!r} is taken as the domain's x. If that is wrong, give point={[second, first]}.")
     if crs is None:
         notes.extend(_planar_notes(points, options, stated or (found.crs if isinstance(found, Shape) else None)))
+    elif not in_degrees(crs):
+        notes.extend(_unit_notes(points, options, crs))
     cut = notes if options.outside == "drop" else None
     return domain, None if windows is None else check_plots(windows, domain, people.ids, cut)
 
 
 def in_windows(points: np.ndarray, owner: np.ndarray, windows: np.ndarray, region: Region) -> np.ndarray:
+    """Mark the points that lie in their subject's window, or within rounding of it."""
     return near(windows[owner], region.unwrapped(points), ROUNDING * extent(region.geometry))
 
 
 def _holds_shapes(column: pd.Series) -> bool:
     first = column.head(100).dropna().head(1).tolist()
-    return any(isinstance(cell, shapely.Geometry) or str(cell).upper().startswith("POINT") for cell in first)
+    return any(isinstance(cell, shapely.Geometry | bytes) or str(cell).upper().startswith("POINT") for cell in first)
 
 
 def _windows(people: Subjects, name: str, crs: str | None) -> tuple[np.ndarray, str | None]:
-    """One valid geometry for each subject, and the system that the column states."""
+    """Return one valid geometry for each subject, and the system that the column states."""
     table, owner = people.holder(name)
-    shapes, stated = read_shapes(table, name), table.systems.get(table.titles[table.position(name)])
+    shapes = read_shapes(table, name)
+    stated = table.systems.get(table.titles[table.position(name)])
     # Rows often share one object, and then need not be compared by their vertices.
     _, firsts, same = np.unique([id(each) for each in shapes], return_index=True, return_inverse=True)
     codes = pd.factorize(shapely.to_wkb(shapely.normalize(shapes[firsts])))[0][same]
@@ -107,10 +113,8 @@ def _windows(people: Subjects, name: str, crs: str | None) -> tuple[np.ndarray, 
     made: dict[int, shapely.Geometry] = {}
     for subject, row in zip(people.ids, rows, strict=True):
         if codes[row] not in made:
-            shape, role = (
-                converted(shapes[row], stated, crs) if crs and stated else shapes[row],
-                f"window of subject {subject}",
-            )
+            shape = converted(shapes[row], stated, crs) if crs and stated else shapes[row]
+            role = f"window of subject {subject}"
             if crs and in_degrees(crs):
                 shape = shapely.GeometryCollection([dateline.short_way(own) for own in polygons_of(shape, role)])
             made[codes[row]] = shapely.union_all(valid_polygons(shape, role))
@@ -118,16 +122,42 @@ def _windows(people: Subjects, name: str, crs: str | None) -> tuple[np.ndarray, 
 
 
 def _planar_notes(points: np.ndarray, options: Options, stated: Any) -> list[str]:
-    """Degrees that are taken as planar stretch distances and areas."""
+    """Point out coordinates that may be degrees, since taking those as planar stretches distances and areas."""
     if stated:
         return [
             f"The points state no system, so they are taken as planar, in the units of the shapes. Give "
             f"crs={stated!r} if they share it."
         ]
-    if not len(points) or (np.abs(points).max(0) > [TURN, TURN]).any() or np.abs(points).max(0).min() > 90:
+    if not _in_range_of_degrees(points):
         return []
-    named = all(cells.fold(name).startswith(("lon", "lng", "lat")) for name in options.coordinates)
     latitudes = np.abs(points[:, 1])
-    if named or (latitudes.max() < 85 and latitudes.min() > max(np.ptp(points[:, 1]) / 2, 5)):
+    if _named_as_degrees(options) or (latitudes.max() < 85 and latitudes.min() > max(np.ptp(points[:, 1]) / 2, 5)):
         return ["The coordinates look like degrees, and are taken as planar. If they are, give crs='EPSG:4326'."]
     return []
+
+
+def _unit_notes(points: np.ndarray, options: Options, crs: str) -> list[str]:
+    """Point out coordinates in degrees or kilometres that were given a projected system, whose unit is far smaller."""
+    if not len(points):
+        return []
+    within = within_area_of_use(points, crs)
+    if within is False and within_area_of_use(1000 * points, crs) and not _in_range_of_degrees(points):
+        return [
+            f"The coordinates lie outside the area that crs={crs!r} is meant for, and would lie inside it if they were "
+            "kilometres. If they are, multiply them and the domain by 1,000, or leave crs out."
+        ]
+    # A system that names no area may be a study's own, with its origin in the plot.
+    if _in_range_of_degrees(points) and (within is not None or _named_as_degrees(options)):
+        return [
+            f"The coordinates look like degrees, but crs={crs[:40]!r} is projected, so they are taken as a "
+            "tiny plot at its origin. If they are longitude and latitude, give crs='EPSG:4326'."
+        ]
+    return []
+
+
+def _in_range_of_degrees(points: np.ndarray) -> bool:
+    return len(points) > 0 and np.abs(points).max() <= TURN and np.abs(points).max(axis=0).min() <= 90
+
+
+def _named_as_degrees(options: Options) -> bool:
+    return all(cells.fold(name).startswith(("lon", "lng", "lat")) for name in options.coordinates)

@@ -3,34 +3,131 @@
 from typing import Any
 
 from jointpp.data.events import Events
+from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.reading.assemble import assemble
 from jointpp.reading.files import Source
 
 
-def read_events(path: Source, **options: Any) -> Events:
-    """Read delimited text, a workbook, Parquet, or a Stata, SAS, SPSS or R file, with a row per event or result.
+@suggests_options
+def read_events(
+    path: Source,
+    *,
+    subject: Any = REQUIRED,
+    point: Any = REQUIRED,
+    response: Any = REQUIRED,
+    variable: Any = None,
+    where: Any = None,
+    domain: Any = None,
+    outside: Any = "refuse",
+    subjects: Any = None,
+    subjects_id: Any = None,
+    subjects_where: Any = None,
+    start: Any = None,
+    end: Any = None,
+    window: Any = None,
+    crs: Any = None,
+    terminal: Any = None,
+    causes: Any = None,
+    censored: Any = None,
+    covariates: Any = None,
+    varying: Any = None,
+    categorical: Any = None,
+    scheduled: Any = None,
+    transform: Any = None,
+    time_unit: Any = None,
+    origin: Any = None,
+    decimal: Any = None,
+    dayfirst: Any = None,
+    encoding: Any = None,
+    sheet: Any = None,
+) -> Events:
+    """Read a file that has a row for each event, or for each result.
 
-    Args:
-        subject, point, response: column names. Two `point` columns, or one of geometries, make the data spatial.
-            `response` may be a list. Yes and no are 1 and 0, and a cell such as "<0.5" is censored at that limit.
-        variable: for a long table, the column that says which response a row holds; `response` has the values.
-        where: keep the rows whose columns have these values, such as {"test": ["hdl", "sbp"], "EVID": 0}.
-        domain: (low, high), planar bounds, a shapely geometry, a GeoDataFrame, or the path of a GeoJSON file, a
-            shapefile or a GeoPackage. By default the data's range or convex hull, with a warning.
-        crs: the reference system of places, such as "EPSG:4326", and of shapes that state none.
-        outside: "drop" leaves out events outside the domain or their window. By default they are refused.
-        subjects: a table or file with a row per subject, those without events included.
-        subjects_id: its column of ids, if that is not called as `subject` is.
-        start, end: columns with each subject's window, in `subjects` or constant within a subject in the events.
-        window: in the plane, such a column of geometries or WKT.
-        terminal: another such column, which says why each window ended, or holds dates of death. False, 0, no, blank
-            and the values in `censored` mean no event, and each other value is a cause.
-        covariates: more such columns. Those of text, and those listed in `categorical`, are categories.
-        varying: covariates that change from visit to visit, as columns of the events. A blank keeps the last value.
-        scheduled: a true/false column, or "first": visits that count as responses but not as random points.
-        transform: "log" or "log1p", for every response, or a dict by response.
-        time_unit: for dates and durations: "seconds", "minutes", "hours", "days", "weeks", "months" or "years".
-        origin: the date that is time 0, or "start" for each subject's own. By default the earliest date.
-        decimal, dayfirst, encoding, sheet: only for a file that is ambiguous; the error then asks for one.
+    Parameters
+    ----------
+    path : str or path
+        Delimited text, a workbook, Parquet, Feather, a Stata, SAS, SPSS or R file, or a map layer, compressed or not.
+        The format is told from the content.
+    subject : str
+        The column of ids.
+    point : str or list of str
+        The column of times. Two columns of coordinates, or one of geometries, make the data spatial.
+    response : str, list of str or None
+        The column or columns of measurements, or None if nothing was measured. Yes and no, and opposites such as
+        present and absent, are 1 and 0. A cell such as "<0.5" is censored at that limit.
+    variable : str, optional
+        For a long table, the column that says which response a row holds. `response` then names the values.
+    where : dict, optional
+        Keep the rows whose columns have these values, such as ``{"test": ["hdl", "sbp"], "EVID": 0}``.
+    domain : optional
+        Where the subjects were watched: (low, high), planar bounds, a shapely geometry, a GeoDataFrame, or a map
+        file. By default it is the data's range or convex hull, with a warning.
+    outside : {"refuse", "drop"}
+        What to do with events outside the domain or their subject's window.
+    subjects : table, path, or list of them, optional
+        A table with a row for each subject, those without events included, or with start-stop rows that join end to
+        end. Of several tables, the first lists the subjects, and later ones may lack rows.
+    subjects_id : str or list of str, optional
+        The column of ids in the subjects tables, or in each of them, if it is not called as `subject` is.
+    subjects_where : dict, optional
+        Keep the rows of the subjects tables that have these values, such as ``{"PARAMCD": "OS"}``.
+    start, end : str, optional
+        The columns with each subject's window. Like every column that describes subjects, they may be in `subjects`,
+        or in the events if they are constant within a subject.
+    window : str, optional
+        In the plane, the column with each subject's own area, as geometries or WKT.
+    crs : optional
+        The reference system of places, such as "EPSG:4326", and of shapes that state none.
+    terminal : str, optional
+        The column that says why each window ended, or that holds dates of death. Without `causes`, every value is a
+        cause except false, 0, no, a blank, and those in `censored`.
+    causes : list or dict, optional
+        The values of `terminal` that are events, such as ``[2]``, or with their names, such as ``{0: "death"}``.
+        Every other value means no event.
+    censored : list, optional
+        Further values of `terminal` that mean no event.
+    covariates : list of str, optional
+        Columns with one value for each subject. Those that hold text are categories.
+    varying : list of str, optional
+        Columns of the events that change from one to the next. In time, a blank keeps the last value. In the plane,
+        each event that has a response needs its own.
+    categorical : list of str, optional
+        Covariates that are categories although they hold numbers.
+    scheduled : str, optional
+        Which visits were planned: a true/false column, "first", or "all". They give responses, but are not random
+        points.
+    transform : {"log", "log1p"} or dict, optional
+        The scale on which every response is modelled, or one for each response by name.
+    time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
+        The unit of time, which dates and durations need.
+    origin : date or str, optional
+        Time 0: a date, "start" for each subject's own start, or a column such as the date of birth. By default it is
+        the start of a domain of dates, or else the earliest date.
+    decimal : {".", ","}, optional
+        The decimal mark. This option and the next three are needed only when an error asks for them.
+    dayfirst : bool, optional
+        Whether 03/04/2024 is in April.
+    encoding : str, optional
+        The encoding of text that is in neither Unicode nor Windows-1252.
+    sheet : str, optional
+        The sheet, archived file, data frame or layer that holds the events, if several could.
+
+    Returns
+    -------
+    Events
+        The checked data. Whatever had to be assumed or left out draws a warning, and is kept in its `notes`.
+
+    Raises
+    ------
+    InputError
+        If an option or a cell cannot be used. The message names it and says what to do.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jointpp as jp
+    >>> _ = Path("visits.csv").write_text("id,day,crp\\n1,0,4.1\\n1,52,9.0\\n2,30,2.5\\n")
+    >>> jp.read_events("visits.csv", subject="id", point="day", response="crp", domain=(0, 365))
+    Events(2 subjects, 3 events, on [0, 365])
     """
-    return Events(**assemble(path, **options))
+    return Events(**assemble(path, locals()))

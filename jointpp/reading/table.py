@@ -1,8 +1,8 @@
-"""A table whatever it came from: its columns by name, and errors that name the cell."""
+"""A table from any source, with its columns by name and with errors that name the cell."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jointpp.data import cells
 from jointpp.errors import InputError, counted, some, suggestion
-from jointpp.reading.arrow import to_pandas
+from jointpp.reading.arrow import to_series
 from jointpp.reading.options import Spelling
 
 _SHEET_ERROR = r"#[A-ZÀ-Ü¡¿][A-ZÀ-Ü/0_]+[!?]|#GETTING_DATA|#{3,}|Err:\d{3}"  # #REF!, #NAME?, #WERT!; too narrow a cell
@@ -32,8 +32,9 @@ class Table:
     dot_is_usual: bool = True  # whether 1.234 is a decimal when nothing else in the table tells
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then by the code as text
     systems: dict[str, str] = field(default_factory=dict)  # the reference system of each column of geometries
+    unread: list[str] = field(default_factory=list)  # the file's columns that were too large or odd to be kept
     notes: list[str] = field(default_factory=list)  # shared with the tables that `only` makes
-    measured: list[str] = field(default_factory=list)  # columns that may tell each other's decimal mark
+    measured: tuple[str, ...] = ()  # columns that may tell each other's decimal mark
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -43,6 +44,7 @@ class Table:
 
     @cached_property
     def titles(self) -> list[str]:
+        """The names of the columns, without padding."""
         return [str(title).strip() for title in self.frame.columns]
 
     @cached_property
@@ -53,45 +55,56 @@ class Table:
         return positions
 
     def position(self, name: str, advice: str = "") -> int:
+        """Find a column by its exact name, or else in any case. If there is none, `advice` ends the error."""
         alike = self._positions.get(cells.fold(name), [])
         found = [at for at in alike if self.titles[at] == str(name)] or alike
         if len(found) > 1:
             raise InputError(f"{len(found)} columns of {self.name} are called {name!r}. Rename all but one.")
         if not found:
+            if cells.fold(name) in map(cells.fold, self.unread):
+                raise InputError(f"Column {name!r} of {self.name} holds lists or a matrix. Save it as plain columns.")
             raise InputError(
-                f"There is no column {name!r} in {self.name}. Its columns are "
-                f"{some(map(repr, filter(None, self.titles)), 40)}.{suggestion(str(name), self.titles)}{advice}"
+                f"There is no column {name!r} in {self.name}. Its columns are {self.listing(name)}{advice}"
             )
         return found[0]
 
+    def listing(self, sought: str) -> str:
+        """List the columns, to end a sentence, and suggest the one nearest to a name that is not among them."""
+        titles = [title for title in (*self.titles, *self.unread) if title]
+        return f"{some(map(repr, titles), 40)}.{suggestion(str(sought), titles)}"
+
     def column(self, name: str) -> pd.Series:
+        """Return the column with this name."""
         return self.column_at(self.position(name))
 
     def column_at(self, position: int) -> pd.Series:
+        """Return the column at this position."""
         column = self.frame.iloc[:, position]
         if isinstance(column.dtype, pd.ArrowDtype):
-            return to_pandas(pa.table([pa.array(column)], ["values"]))["values"].set_axis(column.index)
+            return to_series(pa.array(column)).set_axis(column.index)
         return column
 
     def typed(self, name: str) -> pd.Series:
-        """The column with the type that its cells share, if they do. A workbook's empty cells are text."""
+        """Return a column in the type that its cells share, if they do, apart from a workbook's empty ones."""
         column = self.column(name)
         if column.dtype != object:
             return column
         return column.mask(np.array([isinstance(cell, str) and not cell for cell in column], bool)).infer_objects()
 
     def labels_of(self, name: str) -> dict[str, str]:
+        """Return a column's value labels, by the code as text."""
         return self.value_labels.get(self.titles[self.position(name)], {})
 
     def only(self, rows: np.ndarray) -> "Table":
-        """The rows picked by a mask."""
+        """Return the table with only the rows that a mask picks."""
         return self if rows.all() else replace(self, frame=self.frame[rows])
 
     def distinct(self, name: str) -> tuple[np.ndarray, pd.Index]:
-        """Each row's position among the column's distinct cells, and those as stripped text; '' if empty."""
+        """Return each row's position among a column's distinct cells, and those cells as stripped text."""
         return distinct(self.column(name))
 
     def blank(self, name: str) -> np.ndarray:
+        """Mark the rows in which a column is empty, or has a word for missing."""
         if (column := self.column(name)).dtype.kind in "iufmM":
             return column.isna().to_numpy()
         codes, text = distinct(column)
@@ -105,12 +118,15 @@ class Table:
             self.refuse(name, formulas, "whose formula was never calculated", "Recalculate the workbook and save it.")
 
     def rows(self, which: np.ndarray) -> str:
+        """Name the rows that a mask picks, for a message."""
         return f"row{'s' if which.sum() > 1 else ''} {some(self.frame.index[which])}"
 
     def refuse(self, name: str, bad: Any, what: str, advice: str) -> NoReturn:
+        """Raise an InputError about some cells of a column, worded as `describe` words it."""
         raise InputError(self.describe(name, bad, what, advice))
 
     def describe(self, name: str, picked: Any, what: str, advice: str) -> str:
+        """Say how many cells of a column are `what`, with examples and their rows, and end with `advice`."""
         picked = np.asarray(picked)
         values = some(map(repr, self.column(name)[picked].head(200).astype(object).drop_duplicates()), 3)
         return (
@@ -119,13 +135,30 @@ class Table:
         )
 
 
+class Roster(NamedTuple):
+    """A subjects table, and the name of its column of ids."""
+
+    table: Table
+    key: str
+
+    def only(self, rows: np.ndarray) -> "Roster":
+        """Return the rows that a mask picks."""
+        return Roster(self.table.only(rows), self.key)
+
+    def ids_without(self, rows: np.ndarray) -> pd.Index:
+        """Return, as text, the ids that have none of the rows that a mask picks."""
+        codes, ids = self.table.distinct(self.key)
+        return ids[np.bincount(codes[rows], minlength=len(ids)) == 0]
+
+
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's position among the distinct cells, and those cells as stripped text, '' for an empty one."""
     try:
         codes, values = pd.factorize(column)
     except TypeError:  # cells that are lists, say
         codes, values = pd.factorize(column.map(str, na_action="ignore"))
     text = cells.as_texts(values)
-    if (codes < 0).any():
+    if (codes < 0).any():  # -1 then picks this last entry
         text = text.append(pd.Index([""], dtype="str"))
     merged, text = pd.factorize(text)
     return merged[codes], text

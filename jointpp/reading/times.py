@@ -1,4 +1,4 @@
-"""A column of numbers, durations or dates, with what it says of time zones."""
+"""Read a column of numbers, durations or dates, with what it says of time zones."""
 
 import datetime as dt
 from typing import NamedTuple
@@ -14,21 +14,30 @@ from jointpp.reading.table import Table
 
 
 class Times(NamedTuple):
-    """For numbers and durations, only `values` is set."""
+    """The times in a column. For numbers and durations, only `values` is set."""
 
     values: np.ndarray  # floats, timedelta64 or datetime64; in UTC where a cell has a zone
     local: np.ndarray | None = None  # which dates have no zone
     zones: frozenset[str | None] = frozenset()  # those of the cells with a time of day; None for no zone
     whole_days: bool = False  # whether no cell has a time of day
 
+    @property
+    def kind(self) -> str:
+        """What the times are: "numbers", "durations" or "dates"."""
+        return {"f": "numbers", "m": "durations", "M": "dates"}[self.values.dtype.kind]
+
     def only(self, rows: np.ndarray) -> "Times":
-        """Those picked by a mask, or by their positions."""
-        if rows.dtype == bool and rows.all():
-            return self
-        return self._replace(values=self.values[rows], local=None if self.local is None else self.local[rows])
+        """Return the times that a mask picks."""
+        return self if rows.all() else self.taken(np.flatnonzero(rows))
+
+    def taken(self, rows: np.ndarray) -> "Times":
+        """Return the times at these positions, with a missing one for -1."""
+        values = pd.api.extensions.take(self.values, rows, allow_fill=True)
+        return self._replace(values=values, local=None if self.local is None else np.append(self.local, True)[rows])
 
 
 def read_times(table: Table, name: str) -> Times:
+    """Read a column as numbers, durations or dates, whichever its cells are."""
     column = table.typed(name)
     if types.is_timedelta64_dtype(column):
         return Times(column.to_numpy())
@@ -52,17 +61,21 @@ def read_times(table: Table, name: str) -> Times:
 
 
 def holds_dates(column: pd.Series) -> bool:
+    """Tell whether a column holds dates, as such or as text."""
     return types.is_datetime64_any_dtype(column) or dates.look_like_dates(_sample(column))
 
 
 def _sample(column: pd.Series) -> pd.Series:
-    """The first cells that hold something."""
+    """Return the first cells that hold something, as text."""
     if cells.missing(text := cells.strip(column.head(SAMPLE))).all():
         text = cells.strip(column.dropna())
     return text[~cells.missing(text)].head(SAMPLE)
 
 
 def _typed(column: pd.Series) -> Times:
+    """Return the times of a column that pandas holds as dates already."""
+    if column.dt.unit == "ns" and not column.dt.nanosecond.any():  # beside nanoseconds, 9999-12-31 would overflow
+        column = column.dt.as_unit("us")
     if (zone := column.dt.tz) is not None:
         name = getattr(zone, "key", None) or getattr(zone, "zone", None)
         offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dropna().unique() / pd.Timedelta("1min")
@@ -75,7 +88,7 @@ def _typed(column: pd.Series) -> Times:
 
 
 def _check_half_converted(table: Table, name: str, column: pd.Series, instants: np.ndarray) -> None:
-    """A spreadsheet that expects the other order converts 05/03 wrongly, and leaves 15/03 as text."""
+    """Refuse dates of which a spreadsheet, expecting the other order, converted 05/03 and left 15/03 as text."""
     typed = np.array([isinstance(cell, dt.date) for cell in column]) & ~np.isnat(instants)
     written = ~typed & cells.strip(column).str.match(r"\d\d?[./-]\d\d?[./-]").to_numpy()
     read = pd.DatetimeIndex(instants)

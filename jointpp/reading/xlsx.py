@@ -1,4 +1,4 @@
-"""The cells of an xlsx workbook, with each formula as its stored result or else as a `Formula`."""
+"""Read the cells of an xlsx workbook, with each formula as its stored result or else as a `Formula`."""
 
 import datetime as dt
 import io
@@ -17,12 +17,16 @@ _ZEROS = (0, dt.time(0))  # the second is 0 in a cell formatted as a date
 
 
 def xlsx_sheets(content: bytes, name: str) -> Sheets:
+    """Return, for each sheet by title, a function that yields its rows."""
     return {sheet.title: _Sheet(sheet, content).rows for sheet in _load(content, results=False).worksheets}
 
 
 class _Sheet:
+    """One sheet, which is read again for the results of its formulas only if it has any."""
+
     def __init__(self, sheet: Any, content: bytes) -> None:
-        self.sheet, self.content = sheet, content
+        self.sheet = sheet
+        self.content = content
 
     def rows(self) -> Rows:
         for number, row in self._written():
@@ -34,7 +38,7 @@ class _Sheet:
         return self._results.get((number, at), Formula(getattr(cell, "text", cell)))
 
     def _written(self) -> Iterator[tuple[int, Sequence[Any]]]:
-        """The rows that hold something, each up to its last such cell."""
+        """Yield the rows that hold something, each up to its last such cell."""
         for number, row in _numbered(self.sheet, values_only=True):
             if filled := len(row) - row.count(None):
                 *_, last = islice((at for at, cell in enumerate(row) if cell is not None), filled)
@@ -42,7 +46,7 @@ class _Sheet:
 
     @cached_property
     def _results(self) -> dict[tuple[int, int], Any]:
-        """By row and column, for the formulas that were calculated. It takes a second reading, so only if needed."""
+        """The results of the formulas that were calculated, by row and column."""
         formulas = {n: [at for at, cell in enumerate(row) if _may_be_formula(cell)] for n, row in self._written()}
         found = {
             (number, at): "" if row[at].value is None else row[at].value
@@ -68,12 +72,12 @@ def _numbered(sheet: Any, values_only: bool) -> Iterator[tuple[int, Sequence[Any
 
 
 def _may_be_formula(cell: Any) -> bool:
-    """Text that begins with = is its own stored result. Array and table formulas come as objects with a range."""
+    """Tell whether a cell is text that begins with =, or an array or table formula, which has a range."""
     return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
 
 
 def _asks_to_recalculate(content: bytes) -> bool:
-    """openpyxl reports this setting as true where a file does not state it."""
+    """Tell whether a workbook asks to be recalculated. openpyxl says that it does wherever the file is silent."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     settings = b"".join(archive.read(member) for member in archive.namelist() if member.endswith("workbook.xml"))
     return bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))

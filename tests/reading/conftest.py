@@ -17,7 +17,8 @@ def read(tmp_path):
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
             events = jp.read_events(source, **usual | options)
-        assert set(events.notes) <= {str(warning.message) for warning in seen}
+        doubts = events.notes if events.terminal is None else events.notes[:-1]  # the last counts the outcomes
+        assert set(doubts) <= {str(warning.message) for warning in seen}
         return events
 
     return reader

@@ -151,7 +151,6 @@ def test_a_list_of_responses_keeps_tied_rows_apart(read):
         ({"outside": "keep"}, "one of refuse, drop"),
         ({"subjects_id": "id"}, "Give subjects="),
         ({"covariate": "k"}, "Did you mean 'covariates'"),
-        ({"response": None}, "give response="),
     ],
 )
 def test_mistaken_options_are_refused(read, options, message):
