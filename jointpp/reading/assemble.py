@@ -57,7 +57,7 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
     for note in notes:
         warnings.warn(note, stacklevel=_CALLER)
     if terminal is not None:  # this is always stated, so it is no cause for a warning
-        notes.append(f"Follow-up ended so: {describe_outcomes(terminal, options.terminal)}.")
+        notes.append(f"Outcomes of the subjects: {describe_outcomes(terminal, options.terminal)}.")
     return visits._asdict() | {
         "subjects": people.ids,
         "domain": bounds.domain,

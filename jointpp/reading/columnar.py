@@ -24,6 +24,7 @@ from jointpp.reading.table import Table
 
 _BATCH = 1024  # rows of text that are decoded before their size is looked at again
 _SPARE_BYTES = 2**28  # for all the columns that no option names; they serve only to notice a mistaken layout
+_SPARE_COLUMNS = 100  # and no more of them than this are read
 _COPIES = 2  # of a column, in Arrow and in pandas
 
 Chunks = Callable[[int], Iterable[pa.Array]]  # the pieces of the column at a position
@@ -73,8 +74,9 @@ def from_stream(source: Any, name: str, request: Request, from_file: bool = Fals
 
 def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: Request, from_file: bool) -> Table:
     """Make a table of the columns that are used, and of those others that are small."""
+    titles = schema.names
     geometries = geometry_fields(schema)
-    used = [at for at, title in enumerate(schema.names) if request.uses(title)]
+    used = [at for at, title in enumerate(titles) if request.uses(title)]
     check_memory(f"Reading {rows:,} rows of {name}", float(_COPIES * rows * len(used)), "Save only the rows you need.")
     columns = {}
     for at in used:
@@ -85,10 +87,10 @@ def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: 
         else:
             columns[at] = to_series(_as_text(column) if _levels_are_arbitrary(field.type, from_file) else column)
 
-    spare = [at for at, title in enumerate(schema.names) if at not in columns and title not in geometries]
+    spare = [at for at, title in enumerate(titles) if at not in columns and title not in geometries]
     room = _SPARE_BYTES
-    for at in sorted(spare, key=lambda at: not tells_layout(schema.names[at])):
-        has_room = room > 0 or tells_layout(schema.names[at])
+    for count, at in enumerate(spare):
+        has_room = (room > 0 and count < _SPARE_COLUMNS) or tells_layout(titles[at])
         if has_room and (column := _if_small(schema.field(at), chunks(at))) is not None:
             with suppress(ValueError, pa.ArrowNotImplementedError):  # of a type that pandas cannot hold
                 columns[at] = to_series(column)
@@ -96,7 +98,7 @@ def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: 
 
     kept = sorted(columns)
     frame = pd.DataFrame({at: columns[at] for at in kept}, pd.RangeIndex(rows), copy=False)
-    frame.columns = pd.Index([schema.names[at] for at in kept])
+    frame.columns = pd.Index([titles[at] for at in kept])
     for index in (schema.pandas_metadata or {}).get("index_columns", []):  # pandas stores a range only by its limits
         if from_file and isinstance(index, dict) and index["name"] is not None and index["name"] not in frame:
             frame[index["name"]] = range(index["start"], index["stop"], index["step"])
@@ -106,7 +108,7 @@ def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: 
         request.spelling,
         from_file=from_file,
         systems={title: field.crs for title, field in geometries.items() if field.crs},
-        unread=[title for at, title in enumerate(schema.names) if at not in columns],
+        unread=[title for at, title in enumerate(titles) if at not in columns],
     )
 
 

@@ -94,7 +94,9 @@ def _unwanted_subjects(first: Roster, holder: Roster, name: str, wanted: list[An
 
     A column that varies within a subject, as the flag of start-stop rows does, fails nobody unless it alone `decides`.
     """
-    chosen = _matching_rows(holder.table, name, wanted, "where", report=decides and len(holder.table) > 0)
+    takes_unlisted = holder is not first and any(pd.isna(value) for value in wanted)
+    report = decides and len(holder.table) > 0 and not takes_unlisted
+    chosen = _matching_rows(holder.table, name, wanted, "where", report)
     unwanted = holder.ids_without(chosen)
     if _belongs_to(holder.table, holder.key, unwanted).sum() < (~chosen).sum():
         if decides:
@@ -103,7 +105,7 @@ def _unwanted_subjects(first: Roster, holder: Roster, name: str, wanted: list[An
                 f"table, give subjects_where={{{name!r}: {wanted!r}}}."
             )
         return unwanted[:0]
-    if holder is first or any(pd.isna(value) for value in wanted):
+    if holder is first or takes_unlisted:
         return unwanted
     everyone = first.table.distinct(first.key)[1]
     return unwanted.append(everyone[positions(holder.table.distinct(holder.key)[1], everyone) < 0])

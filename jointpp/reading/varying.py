@@ -102,7 +102,8 @@ def _from_episodes(name: str, clock: Clock, people: Subjects, options: Options) 
     records = _Records(_read(table, name, options), owner, np.append(stops, -np.inf)[episodes.previous])
     changes = (episodes.previous >= 0) & records.values.notna()
     changes &= records.values != records.values.take(episodes.previous).array
-    at_events = pd.MultiIndex.from_arrays([owner, records.times]).isin(zip(clock.owner, clock.points, strict=True))
+    events = pd.MultiIndex.from_arrays([clock.owner, clock.points])
+    at_events = pd.MultiIndex.from_arrays([owner, records.times]).isin(events)
     if (between := changes & ~at_events).any():
         advice = "A varying covariate changes only at events, so each of these takes effect at the subject's next."
         table.notes.append(table.describe(name, between, "that begin where there is no event", advice))

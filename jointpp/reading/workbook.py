@@ -21,6 +21,7 @@ from jointpp.reading.xlsx import Rows, Sheets, xlsx_sheets
 
 _EXACT = 1e15  # a longer number has lost digits, and stays a float to show it
 _MILLISECONDS = 86_400_000  # in a day, the unit of a spreadsheet's times
+_XLWT_AUTHOR = b"\x5c\x00\x70\x00None "  # the record with which that library signs a workbook
 _FORMULA_MARK = "\ue000"  # a character for private use, which no real cell begins with
 _QUOTED = rb"""(?:"[^"]*"|'[^']*')"""
 _FORMULA_CELL = re.compile(
@@ -61,8 +62,7 @@ def _xls(content: bytes, name: str) -> Sheets:
 
     book = xlrd.open_workbook(file_contents=content, ragged_rows=True, formatting_info=True, logfile=io.StringIO())
     elapsed = {key for key, style in book.format_map.items() if is_timedelta_format(style.format_str)}
-    # xlwt, which signs a workbook so, calculates nothing, and stores empty text as the result of every formula.
-    uncalculated = book.user_name == "None"
+    uncalculated = _XLWT_AUTHOR in content  # xlwt stores empty text as the result of every formula
 
     def value(cell: Any) -> Any:
         if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER) and book.xf_list[cell.xf_index].format_key in elapsed:

@@ -11,17 +11,23 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import odf.table
 import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 import xlsxwriter
 import xlwt
+from odf.opendocument import OpenDocumentSpreadsheet
 
 import jointpp as jp
 from jointpp import limits
+from jointpp.reading import archives
+from jointpp.reading.files import open_table
+from jointpp.reading.options import Spelling
 
 DAYS = [dt.date(2021, 3, 1), dt.date(2021, 3, 15), dt.date(2021, 4, 2)]
 STUDY = pd.DataFrame({"id": [7, 7, 12], "t": DAYS, "y": [1.5, np.nan, 4.0], "arm": ["low", "low", "high"]})
@@ -198,3 +204,138 @@ def test_a_missing_library_is_named_with_its_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(jp.InputError, match="R format, which needs rdata: install jointpp with its formats extra"):
         read(FIXTURES / "study.rds")
+
+
+def test_a_workspace_gives_its_table_whatever_else_it_holds(read):
+    path = FIXTURES / "workspace.RData"
+    check(read(path, **OPTIONS))
+    assert read(path, sheet="pieces$12", time_unit="days").responses.tolist() == [4]
+    assert read("id,t,y\n7,1,1\n", subjects=path, covariates="site").covariates.site.tolist() == ["Tromsø"]
+    with pytest.raises(jp.InputError, match="cut short"):
+        read(gzip.decompress(path.read_bytes())[:-50], **OPTIONS)
+
+
+@pytest.mark.filterwarnings("ignore:Feather V1")
+def test_older_and_streamed_arrow_files(read):
+    table = pa.table(STUDY)
+    with pa.ipc.new_stream(stream := io.BytesIO(), table.schema) as writer:
+        writer.write(table)
+    check(read(stream.getvalue(), **OPTIONS))
+    check(read(written("to_feather", version=1), **OPTIONS))
+
+
+def test_parquet_as_spark_and_hive_write_it(read, tmp_path):
+    ends = pa.array([dt.datetime(2021, 3, 31), dt.datetime(9999, 12, 31)])
+    people = pa.table({"id": [b"7", b"12"], "end": ends})
+    pq.write_table(people, tmp_path / "part", use_deprecated_int96_timestamps=True, store_schema=False)
+    events = read(CSV, subjects=tmp_path / "part", end="end", time_unit="days", outside="drop")
+    assert events.windows[:, 1].tolist() == [30, 100]
+    with pytest.raises(jp.InputError, match=r"is a folder.*read_table"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(("display", "unit"), [("yymmdd10.", 1), ("JULIAN7.", 1), ("e8601dt19.", 86400)])
+def test_sas_date_formats_in_any_case(read, tmp_path, display, unit):
+    days = [unit * (day - dt.date(1960, 1, 1)).days for day in DAYS]
+    pyreadstat.write_xport(STUDY.assign(t=days), tmp_path / "study", variable_format={"t": display})
+    check(read(tmp_path / "study", **OPTIONS))
+
+
+@pytest.mark.parametrize(("version", "lost"), [(5, 3), (5, 80), (5, 24), (8, 240)])
+def test_a_transport_file_that_was_cut_short_is_refused(read, tmp_path, version, lost):
+    """Thirty rows of 24 bytes fill nine records, so losing 240 bytes shows only in version 8's count of rows."""
+    frame = pd.DataFrame({"id": 1.0, "t": np.arange(30.0), "y": 2.0})
+    pyreadstat.write_xport(frame, tmp_path / "whole", file_format_version=version)
+    content = (tmp_path / "whole").read_bytes()
+    assert len(read(content).points) == 30
+    with pytest.raises(jp.InputError, match="cut short"):
+        read(content[:-lost])
+    with pytest.raises(jp.InputError, match="several data sets"):
+        read(content + content[240:])
+
+
+def ods(*cells):
+    """A sheet whose column t has cells with these attributes."""
+    book, sheet = OpenDocumentSpreadsheet(), odf.table.Table(name="visits")
+    one = {"valuetype": "float", "value": 1}
+    for row in [
+        [{"valuetype": "string", "stringvalue": name} for name in ("id", "t", "y")],
+        *([one, c, one] for c in cells),
+    ]:
+        sheet.addElement(line := odf.table.TableRow())
+        for attributes in row:
+            line.addElement(odf.table.TableCell(**attributes))
+    book.spreadsheet.addElement(sheet)
+    book.write(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def xls_with(*cells, style=""):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("visits")
+    for number, row in enumerate([["id", "t", "y"], *([1, cell, 1] for cell in cells)]):
+        for at, cell in enumerate(row):
+            sheet.write(number, at, cell, xlwt.easyxf(num_format_str=style if at == 1 and style else "General"))
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        lambda: xls_with(0.125, 1.25, 70, style="[hh]:mm:ss"),
+        lambda: ods(*({"valuetype": "time", "timevalue": f"PT{hours:02}H00M00S"} for hours in (3, 30, 1680))),
+        lambda: xlsx(*([1, dt.timedelta(hours=hours), 1] for hours in (3, 30, 1680))),
+    ],
+)
+def test_elapsed_times_in_a_workbook(read, content):
+    assert read(content(), time_unit="hours", domain=(0, 2000)).points.tolist() == [3, 30, 1680]
+
+
+def test_uncalculated_formulas_in_ods_and_xls(read):
+    formula = {"formula": 'of:=IF([.A2]>0;2;"")'}
+    assert read(ods(formula | {"valuetype": "float", "value": 2})).points.tolist() == [2]
+    for content in (ods(formula), ods(formula | {"valuetype": "float"}), xls_with(xlwt.Formula("A2+1"))):
+        with pytest.raises(jp.InputError, match=r"never calculated: '=.* in row 2"):
+            read(content)
+
+
+LETTERS = pd.DataFrame(
+    {"id": 1, "t": np.arange(3000) % 100, "y": 2, "DTYPE": ["", "LOCF"] * 1500, "letter": "Dear " * 400}
+)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: pq.write_table(pa.table(LETTERS), path, store_schema=False),
+        lambda path: pq.write_table(pa.table(LETTERS.assign(letter=[[x] for x in LETTERS.letter])), path),
+        lambda path: LETTERS.to_feather(path, compression="zstd", chunksize=500),
+        lambda path: pl.from_pandas(LETTERS).write_ipc(path),
+        lambda path: LETTERS.to_stata(path, version=118, convert_strl=["letter"], write_index=False),
+    ],
+)
+def test_long_text_is_read_only_if_it_is_used(read, tmp_path, write):
+    write(path := tmp_path / "letters")
+    assert open_table(path, ["id"], Spelling(), "", used=[]).titles == ["id", "t", "y", "DTYPE"]
+    assert "letter" in open_table(path, ["id"], Spelling(), "", used=["Letter"])
+    with pytest.raises(jp.InputError, match="Did you mean 'letter'"):
+        read(path, covariates="letters")
+
+
+def test_a_used_column_that_is_too_large_is_refused_early(read, monkeypatch):
+    monkeypatch.setattr(limits, "MEMORY_GIB", 0.005)
+    content = written("to_parquet", LETTERS)
+    assert "DTYPE" in read(content).notes[0]
+    with pytest.raises(jp.InputError, match=r"Column 'letter'.*limit"):
+        read(content, covariates="letter")
+
+
+def test_a_large_stream_is_measured_and_then_unpacked(read, monkeypatch):
+    monkeypatch.setattr(archives, "_KEPT", 10)
+    check(read(gzip.compress(CSV), **OPTIONS))
+
+
+def test_an_unknown_binary_file_is_not_taken_for_text(read):
+    with pytest.raises(jp.InputError, match="binary file in a format that is not known"):
+        read(b"\x17\x93" + bytes(60))
