@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from jointpp.data.cells import as_texts
+from jointpp.data.cells import FLAGS, as_texts
 from jointpp.data.checks import check_inside, check_plots, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.keywords import REQUIRED, suggests_options
@@ -527,7 +527,7 @@ def describe_outcomes(terminal: pd.Series, column: str | None) -> str:
     """Say how many subjects had each outcome. A cause that is only a code goes with the name of its column."""
     phrases = []
     for outcome, count in _count_outcomes(terminal).items():
-        is_code = column is not None and (outcome.lstrip("-").replace(".", "").isdigit() or outcome == "yes")
+        is_code = column is not None and (outcome.lstrip("-").replace(".", "").isdigit() or outcome.casefold() in FLAGS)
         phrases.append(f"{count:,} with {column} = {outcome}" if is_code else f"{count:,} with {outcome}")
     return ", ".join(phrases)
 

@@ -13,6 +13,7 @@ from jointpp.reading.categories import labelled, read_categories
 from jointpp.reading.matching import as_numbers, describe_absent, matches
 from jointpp.reading.options import Options, choices
 from jointpp.reading.table import Table
+from jointpp.reading.times import look_like_serial_days
 
 _NO_EVENT = ("0", "false", "no")
 _MOST_CODES = 12  # a status has no more values than this, unless the table is large
@@ -47,7 +48,8 @@ class Status:
         is_explained = self.options.causes is not None or self.options.censored is not None
         if is_explained or self.table.labels_of(self.name) or self._named(_NAMES_CODE) or not np.all(numbers > 0):
             return False
-        return bool((self.is_blank.any() or not needs_blanks) and (len(numbers) > _MOST_CODES or (numbers % 1).any()))
+        cannot_be_codes = len(numbers) > _MOST_CODES or (numbers % 1).any() or look_like_serial_days(numbers)
+        return bool((self.is_blank.any() or not needs_blanks) and cannot_be_codes)
 
     def causes(self) -> pd.Categorical:
         """Return each row's cause, or NaN for no event."""
@@ -81,7 +83,8 @@ class Status:
         is_present = np.isin(np.arange(len(self.text)), self.codes[is_final]) & ~self.is_blank
         says_none = self._means_no() | (self._listed(self._censored_values(), None) >= 0)
         numbers = np.unique(self.numbers[is_present & ~says_none])
-        are_codes = len(found) > 0 and bool(found.str.fullmatch(r"[-\d.,]+|\w|yes").all())
+        is_code = np.asarray(found.str.fullmatch(r"[-\d.,]+|\w|yes"), dtype=bool)
+        are_codes = len(found) > 0 and is_code.all()
         shown = some(map(repr, found))
         if len(sound_censored := found[found.str.contains(_SOUNDS_CENSORED)]):
             return (
@@ -91,7 +94,7 @@ class Status:
         if self.options.censored is not None:
             if not len(found) and self._means_no().any() and self._named(_NAMES_CENSORING):
                 return f"0 in {self.name!r} means no event too, so nobody has one. If 0 is the event, give causes=[0]."
-        elif are_codes and self._named(_NAMES_CENSORING):
+        elif is_code.any() and self._named(_NAMES_CENSORING):
             return (
                 f"{self.name!r} is named as if it marked those without a terminal event, but {shown} in it counts as "
                 f"the event. If it is the other way round, give causes=[0]; if not, confirm it with causes=[1]."
@@ -141,6 +144,7 @@ class Status:
                 f"{some(map(repr, self.words[rest]))} in {self.name!r} is in neither causes nor censored, and counts "
                 "as no event."
             )
+        self._note_stray_words(found >= 0, (found < 0) & ~is_censored & ~self.is_blank)
         found = found[self.codes]
         if isinstance(given, Mapping):
             names = [cells.as_text(name) for name in given.values()]
@@ -148,6 +152,15 @@ class Status:
             names = [min(levels[found == at].dropna(), default=cells.as_text(v)) for at, v in enumerate(values)]
         cause_of, distinct = pd.factorize(pd.Index(names, dtype="str"))
         return pd.Categorical.from_codes(np.append(cause_of, -1)[found], distinct)
+
+    def _note_stray_words(self, is_cause: np.ndarray, is_other: np.ndarray) -> None:
+        """Point out words among numeric codes, which count as no event but may be a cause that was mistyped."""
+        is_number = np.isfinite(self.numbers)
+        is_doubtful = is_other & ~is_number
+        if is_doubtful.any() and is_number[is_cause].any() and not self.is_yes_or_no:
+            what = "that may be mistyped, read as no event"
+            advice = "Correct them, or list them in causes= or censored=."
+            self.table.notes.append(self.table.describe(self.name, is_doubtful[self.codes], what, advice))
 
     def _censored_values(self) -> list[Any]:
         return [value for value in choices(self.options.censored) if not pd.isna(value)]

@@ -10,11 +10,9 @@ from jointpp.data import dates
 from jointpp.data.labels import Labels, as_instants, in_utc
 from jointpp.errors import InputError, counted, some
 from jointpp.reading.options import Options
-from jointpp.reading.times import Times
+from jointpp.reading.times import SERIAL_ADVICE, Times, look_like_serial_days
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a difference, relative to the numbers subtracted
-_SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
-_SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
 _DAY = np.timedelta64(1, "D")
 
 
@@ -85,9 +83,9 @@ def _check_kinds(stated: dict[str, Times]) -> None:
         if "origin" in stated:
             raise InputError(
                 f"point, start, end and origin must all be numbers or all be dates; {kinds}. Make a year of birth a "
-                f"date, such as 1950-07-01. {_SERIAL_ADVICE}"
+                f"date, such as 1950-07-01. {SERIAL_ADVICE}"
             )
-        raise InputError(f"point, start and end must all be numbers or all be dates; {kinds}. {_SERIAL_ADVICE}")
+        raise InputError(f"point, start and end must all be numbers or all be dates; {kinds}. {SERIAL_ADVICE}")
 
 
 def _common_origin(given: Any, placed: dict[str, np.ndarray], edges: Any, zone: str | None) -> str | None:
@@ -110,8 +108,8 @@ def _serial_notes(options: Options, points: Times) -> list[str]:
     values = points.values
     if not options.time_unit or options.domain is not None or options.origin is not None or points.kind != "numbers":
         return []
-    if len(values) and _SERIAL_DAYS[0] < values.min() and values.max() < _SERIAL_DAYS[1]:
-        return [f"{options.coordinates[0]!r} has numbers such as {values[0]:g}, read as they are. {_SERIAL_ADVICE}"]
+    if look_like_serial_days(values):
+        return [f"{options.coordinates[0]!r} has numbers such as {values[0]:g}, read as they are. {SERIAL_ADVICE}"]
     return []
 
 

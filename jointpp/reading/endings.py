@@ -11,7 +11,7 @@ from jointpp.reading.causes import Status, names_censoring
 from jointpp.reading.clock import Clock
 from jointpp.reading.options import Options
 from jointpp.reading.subjects import Subjects
-from jointpp.reading.times import Times, holds_dates
+from jointpp.reading.times import SERIAL_ADVICE, Times, holds_dates
 
 
 class Endings(NamedTuple):
@@ -117,8 +117,8 @@ def _earlier(deaths: Times, closings: Times | None, name: str, notes: list[str])
     if pd.isna(closings.values).all():
         return deaths, died
     if closings.kind != deaths.kind or len({*deaths.zones, *closings.zones}) > 1:
-        in_zone = ", in the same time zone" if deaths.kind == "dates" else ""
-        raise InputError(f"terminal={name!r} holds {deaths.kind}, so end must hold {deaths.kind} too{in_zone}.")
+        advice = "Use one time zone for both." if closings.kind == deaths.kind else SERIAL_ADVICE
+        raise InputError(f"terminal={name!r} holds {deaths.kind}, so end must hold {deaths.kind} too. {advice}")
     late = closings.values < deaths.values
     if closings.whole_days and not deaths.whole_days:  # a closing date covers a death later on that day
         late &= deaths.values >= closings.values + np.timedelta64(1, "D")

@@ -31,6 +31,8 @@ class Episodes(NamedTuple):
         stops = read_times(table, end)
         if starts.values.dtype.kind != stops.values.dtype.kind:
             raise InputError(f"start={start!r} and end={end!r} of {table.name} must both be numbers or both be dates.")
+        if (unknown := pd.isna(starts.values)).any():
+            table.refuse(start, unknown, "missing", "Every start-stop row needs its start.")
         order = np.lexsort((stops.values, starts.values, owner))
         follows = owner[order[1:]] == owner[order[:-1]]
         earlier, later = order[:-1][follows], order[1:][follows]
@@ -48,7 +50,7 @@ class Episodes(NamedTuple):
         if not is_joined.all():
             first = np.flatnonzero(~is_joined)[0]
             pair = np.isin(np.arange(len(table)), [earlier[first], later[first]])
-            fault = "leave a gap" if is_gap[first] else "overlap or lack a time"
+            fault = "leave a gap" if is_gap[first] else "overlap or lack a stop"
             advice = (
                 "A subject is watched over one unbroken window: keep one period for each subject, or give each period "
                 "an id of its own."

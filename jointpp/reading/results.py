@@ -83,6 +83,7 @@ def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: 
         seen = np.unique(codes[rows])
         coding = next((coding for coding in _CODINGS if words[seen].isin(coding).all()), None)
         if coding is None:
+            _refuse_stray_words(table, name, words[codes[rows]], rows)
             continue
         answers[rows] = words.map(coding).to_numpy(dtype=float)[codes[rows]]
         if coding is not cells.FLAGS:
@@ -90,3 +91,12 @@ def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: 
             stated = some((f"{word!r} as {number}" for number, word in meanings), 8)
             table.notes.append(f"Column {name!r} of {table.name} is read as yes or no, with {stated}.")
     return answers
+
+
+def _refuse_stray_words(table: Table, name: str, words: pd.Index, rows: np.ndarray) -> None:
+    """Refuse the odd ones out among the words in these rows, if most of them are a pair of opposites."""
+    for coding in _CODINGS[1:]:
+        if words[:SAMPLE].isin(coding).mean() > 0.5:
+            is_stray = np.isin(np.arange(len(table)), rows[~words.isin(coding)])
+            what = f"that cannot be read as a number, nor as one of {some(map(repr, coding), 8)}"
+            table.refuse(name, is_stray, what, _ADVICE)

@@ -10,7 +10,7 @@ from jointpp.reading.categories import labelled
 from jointpp.reading.lookalikes import likeness
 from jointpp.reading.matching import describe_absent, matches, positions
 from jointpp.reading.options import Options, conditions
-from jointpp.reading.table import Roster, Table
+from jointpp.reading.table import Roster, Table, refuse_absent
 
 
 class Selection(NamedTuple):
@@ -35,7 +35,7 @@ def _by_subjects_where(table: Table, rosters: list[Roster], options: Options) ->
         holders = [at for at, roster in enumerate(rosters) if name in roster.table]
         if not holders:
             advice = " To choose rows of the events, give where=." if name in table else ""
-            rosters[0].table.position(name, f" subjects_where needs a column of a subjects table.{advice}")
+            refuse_absent([roster.table for roster in rosters], name, f" subjects_where names it.{advice}")
         for at in holders:
             report = at == holders[0] and len(rosters[at].table) > 0
             chosen[at] &= _matching_rows(rosters[at].table, name, wanted, "subjects_where", report)

@@ -13,7 +13,7 @@ from jointpp.reading.ids import natural_order, read_ids
 from jointpp.reading.lookalikes import resembling
 from jointpp.reading.options import Options, listed
 from jointpp.reading.rosters import Rows, stacked
-from jointpp.reading.table import Roster, Table
+from jointpp.reading.table import Roster, Table, refuse_absent
 from jointpp.reading.times import Times, read_times
 
 
@@ -75,9 +75,8 @@ class Subjects:
         if holders := [rows for rows in self.tables if name in rows.table]:
             return holders[0] if len(holders) == 1 else stacked(holders, name)
         if name not in self.events:
-            others = "".join(f" Nor has {rows.table.name}, with {rows.table.listing(name)}" for rows in self.tables[1:])
             advice = " origin must be a column, 'start', or a date." if name == self.options.origin_column else ""
-            (self.tables[0].table if self.tables else self.events).position(name, others + advice)
+            refuse_absent([rows.table for rows in self.tables] or [self.events], name, advice)
         if self.kept.all():
             return Rows(self.events, self.owner)
         # The value may stand only on a row that `where` left out, such as a baseline form or a dose.

@@ -61,17 +61,8 @@ class Table:
         if len(found) > 1:
             raise InputError(f"{len(found)} columns of {self.name} are called {name!r}. Rename all but one.")
         if not found:
-            if cells.fold(name) in map(cells.fold, self.unread):
-                raise InputError(f"Column {name!r} of {self.name} holds lists or a matrix. Save it as plain columns.")
-            raise InputError(
-                f"There is no column {name!r} in {self.name}. Its columns are {self.listing(name)}{advice}"
-            )
+            refuse_absent([self], name, advice)
         return found[0]
-
-    def listing(self, sought: str) -> str:
-        """List the columns, to end a sentence, and suggest the one nearest to a name that is not among them."""
-        titles = [title for title in (*self.titles, *self.unread) if title]
-        return f"{some(map(repr, titles), 40)}.{suggestion(str(sought), titles)}"
 
     def column(self, name: str) -> pd.Series:
         """Return the column with this name."""
@@ -149,6 +140,19 @@ class Roster(NamedTuple):
         """Return, as text, the ids that have none of the rows that a mask picks."""
         codes, ids = self.table.distinct(self.key)
         return ids[np.bincount(codes[rows], minlength=len(ids)) == 0]
+
+
+def refuse_absent(tables: list[Table], name: str, advice: str) -> NoReturn:
+    """Raise the error for a column that none of these tables has, with the columns that they do have."""
+    for table in tables:
+        if cells.fold(name) in map(cells.fold, table.unread):
+            raise InputError(f"Column {name!r} of {table.name} holds lists or a matrix. Save it as plain columns.")
+    titles = list(dict.fromkeys(title for table in tables for title in (*table.titles, *table.unread) if title))
+    raise InputError(
+        f"There is no column {name!r} in {' or '.join(table.name for table in tables)}. "
+        f"{'Its' if len(tables) == 1 else 'Their'} columns are {some(map(repr, titles), 40)}."
+        f"{suggestion(str(name), titles)}{advice}"
+    )
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

@@ -12,6 +12,9 @@ from jointpp.errors import InputError
 from jointpp.reading.numbers import SAMPLE, read_numbers
 from jointpp.reading.table import Table
 
+SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
+_SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
+
 
 class Times(NamedTuple):
     """The times in a column. For numbers and durations, only `values` is set."""
@@ -63,6 +66,11 @@ def read_times(table: Table, name: str) -> Times:
 def holds_dates(column: pd.Series) -> bool:
     """Tell whether a column holds dates, as such or as text."""
     return types.is_datetime64_any_dtype(column) or dates.look_like_dates(_sample(column))
+
+
+def look_like_serial_days(numbers: np.ndarray) -> bool:
+    """Tell whether numbers may be dates that a spreadsheet saved without their format."""
+    return len(numbers) > 0 and bool(_SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1])
 
 
 def _sample(column: pd.Series) -> pd.Series:

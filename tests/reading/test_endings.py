@@ -135,6 +135,9 @@ def test_cnsr_is_read_as_cdisc_codes_it(read, censored):
         ("OS_STATUS", ["0:LIVING", "1:DECEASED", ""], {}, "'0:LIVING' in"),
         ("died", [None, None, None, 14, 30], {}, "If they are times"),
         ("death_day", [None, None, None, 1, 2], {}, "If they are times"),
+        ("CNSR", ["1", "0", "0?"], {}, "named as if"),
+        ("CNSR", ["1", "0", "0?"], {"causes": [0]}, "may be mistyped, read as no event: '0?'"),
+        ("why", ["death", "Death.", "moved"], {"causes": ["death"]}, "differ only in case or spacing"),
         ("died", [0, 1, 99], {}, "code for missing"),
         ("why", ["death", "Transplant", ""], {"censored": "transplanted"}, "Did you mean 'Transplant'"),
         ("status", [0, 1], {"causes": [1, 2]}, "status=2, which causes asks for. Its values are '0', '1'"),
@@ -167,6 +170,12 @@ def test_numbers_that_cannot_be_codes_are_times_of_death(read):
     events = with_status(read, "died", [12.5, None, 70.0])
     assert causes(events) == ["died", "", ""] and events.windows[:, 1].tolist() == [12.5, 50, 50]
     assert "read as the times" in events.notes[0]
+
+
+def test_dates_of_death_that_a_spreadsheet_saved_as_numbers_are_refused(read):
+    people = pd.DataFrame({"id": [1, 2, 3], "closed": "2020-12-31", "death": [43900, None, None]})
+    with pytest.raises(jp.InputError, match="saved dates as numbers"):
+        read(DATED, subjects=people, end="closed", terminal="death", **CLOCK)
 
 
 def test_a_death_on_the_closing_day_is_a_death(read):

@@ -136,7 +136,12 @@ def test_periods_of_whole_days_join_on_the_next_day(read):
 
 @pytest.mark.parametrize(
     ("starts", "message"),
-    [([0, 5, 9, 2], "rows 0, 1 leave a gap"), ([0, 4, 8, 2], "rows 1, 2 overlap"), ([0, 4, 16, 2], "before the row's")],
+    [
+        ([0, 5, 9, 2], "rows 0, 1 leave a gap"),
+        ([0, 4, 8, 2], "rows 1, 2 overlap"),
+        ([0, 4, 16, 2], "before the row's"),
+        ([0, None, 9, 2], "needs its start"),
+    ],
 )
 def test_rows_that_do_not_join_are_refused(read, starts, message):
     with pytest.raises(jp.InputError, match=message):

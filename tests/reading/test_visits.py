@@ -25,8 +25,8 @@ def test_opposites_are_yes_and_no(read, no, yes):
 def test_each_response_keeps_to_one_pair_of_words(read):
     events = read("id,t,k,y\n1,1,a,normal\n1,1,b,2.5\n1,1,c,reactive\n1,1,d,yes\n", variable="k")
     assert events.responses.tolist() == [[0, 2.5, 1, 1]] and len(events.notes) == 2
-    for cells in (["negative", "positive", "equivocal"], ["normal", "absent"], ["negative", "3.2"]):
-        with pytest.raises(jp.InputError, match="cannot be read as a number"):
+    for cells in (["negative", "positive", "equivocal"], ["normal", "absent"], ["3.2", "negative"]):
+        with pytest.raises(jp.InputError, match=f"cannot be read as a number.*'{cells[-1]}' in row"):
             read(pd.DataFrame({"id": 1, "t": 1, "y": cells}))
 
 
