@@ -94,7 +94,7 @@ def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: 
         if has_room and (column := _if_small(schema.field(at), chunks(at))) is not None:
             with suppress(ValueError, pa.ArrowNotImplementedError):  # of a type that pandas cannot hold
                 columns[at] = to_series(column)
-            room -= column.nbytes
+            room -= _size(column)
 
     kept = sorted(columns)
     frame = pd.DataFrame({at: columns[at] for at in kept}, pd.RangeIndex(rows), copy=False)
@@ -126,7 +126,7 @@ def _decoded(field: pa.Field, chunks: Iterable[pa.Array], rows: int, name: str) 
     pieces, size, seen = [], 0, 0
     for piece in _pieces(field, chunks):
         pieces.append(piece)
-        size += piece.nbytes
+        size += _size(piece)
         seen += len(piece)
         expected = size * rows / max(seen, _BATCH)
         check_memory(f"Column {field.name!r} of {name}", _COPIES * expected / 8, "Save it with shorter values.")
@@ -138,11 +138,19 @@ def _if_small(field: pa.Field, chunks: Iterable[pa.Array]) -> pa.ChunkedArray | 
     pieces, size, seen = [], 0, 0
     for piece in _pieces(field, chunks):
         pieces.append(piece)
-        size += piece.nbytes
+        size += _size(piece)
         seen += len(piece)
         if size > LONG_TEXT * max(seen, _BATCH):
             return None
     return _joined(field, pieces)
+
+
+def _size(column: pa.Array | pa.ChunkedArray) -> int:
+    """Return the bytes that a column takes. Older versions of Arrow can count views only by their whole buffers."""
+    try:
+        return column.nbytes
+    except pa.ArrowTypeError:
+        return column.get_total_buffer_size()
 
 
 def _joined(field: pa.Field, pieces: list[pa.Array]) -> pa.ChunkedArray:
