@@ -13,13 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from jointpp import families
 from jointpp.basis import BSpline, Mesh, Radial, TensorBSpline
 from jointpp.data.covariates import Covariate
 from jointpp.domain import Interval, Region
 from jointpp.errors import InputError
 from jointpp.families.censoring import Limit
-from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
-from jointpp.families.family import Normal
 from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, StudentT
 from jointpp.model.part import Part
@@ -31,7 +30,7 @@ from jointpp.terms.term import Names, Term
 
 BUILT_IN: tuple[type, ...] = (
     *(Interval, Region, BSpline, Mesh, Radial, TensorBSpline, Gaussian, StudentT),
-    *(Normal, Bernoulli, Poisson, NegativeBinomial),
+    *families.BUILT_IN,
     *(Intensity, Response, Terminal, Covariate, Limit, Names, Support),
     *(curves.Mean, curves.EffectCurve, scores.Components, scores.FixedShapes, linear.Linear, linear.Levels),
     *(link.Link, memory.GapCurve),
