@@ -96,10 +96,20 @@ def remembered(own, times, gap, last, levels):
 
 
 def log_marginal(model, events, subject):
-    """Laplace's method. The last Newton step stays on the graph, so that gradients follow the mode."""
+    """Laplace's method, summed over the precisions at which the package looks."""
+    nodes = model.posterior(model.batches(events.select(events.subjects[subject])))
+    each = [given_precision(model, events, subject, w) for w in nodes.precision[0]]
+    return (torch.stack(each) + nodes.log_weight[0]).logsumexp(0)
+
+
+def given_precision(model, events, subject, w):
+    """The last Newton step stays on the graph, so that gradients follow the mode."""
 
     def joint(e):
-        return log_joint(model, events, subject, e)
+        return log_joint(model, events, subject, e) + (len(e) * w.log() + (1 - w) * e @ e) / 2
+
+    def log_hazards(e):
+        return torch.cat([e[:0], *with_hazards(model, events, subject, e)[1]])
 
     e = torch.zeros(len(model.score_names), dtype=torch.float64)
     while (step := -torch.linalg.solve(hessian(joint, e), jacobian(joint, e))).norm() > 1e-9:
@@ -110,10 +120,14 @@ def log_marginal(model, events, subject):
         data.sides.any() if part.family.quadratic else len(data.values)
         for part, data in ((part, part.observed(own)) for part in model.responses)
     )
-    total = joint(e) - torch.logdet(curvature) / 2 + (next_term(joint, e, curvature.inverse()) if skewed else 0)
+    total = joint(e) - torch.logdet(curvature) / 2
+    if skewed or w != 1:
+        term = next_term(joint, e, curvature.inverse())
+        if model.terminals:
+            term = term - next_term(lambda e: -log_hazards(e).exp().sum(), e, curvature.inverse())
+        total = total + (term / (1 + 4 * term.abs()) if skewed else w.log().tanh() ** 2 * term.tanh())
     if model.terminals:
-        steps = torch.cat([e[None], e + torch.eye(len(e))])
-        logs = torch.stack([torch.cat(with_hazards(model, events, subject, step)[1]) for step in steps])
+        logs = torch.stack([log_hazards(step) for step in torch.cat([e[None], e + torch.eye(len(e))])])
         hazard, slopes = logs[0].exp(), logs[1:] - logs[0]
         v = (slopes * torch.linalg.solve(curvature, slopes)).sum(0)
         missed = hazard @ ((v / 2).exp() - 1 - v / 2)
@@ -122,7 +136,7 @@ def log_marginal(model, events, subject):
 
 
 def next_term(joint, e, m):
-    """Of Laplace's expansion, from the whole tensors of third and fourth derivatives, and then bounded."""
+    """Of Laplace's expansion, from the whole tensors of third and fourth derivatives."""
 
     def derivative(tensor):
         entries = [torch.autograd.grad(entry, e, create_graph=True)[0] for entry in tensor.flatten()]
@@ -130,9 +144,8 @@ def next_term(joint, e, m):
 
     third = derivative(derivative(derivative(joint(e))))
     fourth = derivative(third)
-    term = (
+    return (
         torch.einsum("ijkl,ij,kl", fourth, m, m) / 8
         + torch.einsum("ijk,lmn,ij,kl,mn", third, third, m, m, m) / 8
         + torch.einsum("ijk,lmn,il,jm,kn", third, third, m, m, m) / 12
     )
-    return term / (1 + 4 * term.abs())

@@ -4,6 +4,9 @@ With the rows' slopes b, s = M b, v = b · s, and their log densities' third and
 
     ε = Σ d₄ v² / 8 + t · M t / 8 + Σ d₃ b · g / 12,    t = Σ d₃ v b,    g = Σ' d₃' (b · s')² s'.
 
+The products of two derivatives that are both a hazard's are left to `hazard_correction`, as is a hazard's d₄. Those of
+a hazard's with another row's are kept.
+
 The series is asymptotic. Where ε is large it overshoots, and a fit would run off to collect it, so it is bounded:
 
 - A subject with skewed observations, such as a few yes/no answers, gets ε / (1 + 4 |ε|). That follows the true error
@@ -18,7 +21,7 @@ import torch
 from torch import Tensor
 
 from jointpp.engine.modes import LinearRows, widen
-from jointpp.engine.rows import Exponential
+from jointpp.engine.rows import Exponential, Hazard
 
 LARGEST = 0.25
 _STEP = 1e-3  # of the differences that give d₄ and d₅, in posterior standard deviations of the predictor
@@ -32,9 +35,12 @@ class Skew(NamedTuple):
     fourth: Tensor
     fifth: Tensor
     step: Tensor | None  # of the differences, if they were needed
+    hazard: bool = False
 
     @classmethod
     def of(cls, term: LinearRows, third: Tensor, e: Tensor, covariance: Tensor) -> "Skew":
+        if isinstance(term.density, Hazard):
+            return cls(term.slope, third, 0 * third, 0 * third, None, hazard=True)
         if isinstance(term.density, Exponential):
             return cls(term.slope, third, third, third, None)
         k, predictor = len(term.slope), term.predictor(e)
@@ -62,25 +68,51 @@ class Correction(NamedTuple):
     of_log_precision: Tensor  # (J,)
 
 
+class _ProductsOfThirds(NamedTuple):
+    """The last two terms of ε, and their partial derivatives. That in M is multiplied by four."""
+
+    value: Tensor
+    of_third: Tensor
+    of_slope: Tensor
+    of_covariance: Tensor
+
+    @classmethod
+    def of(cls, b: Tensor, d3: Tensor, covariance: Tensor) -> "_ProductsOfThirds":
+        k, pairs = len(b), (b[:, None] * b).flatten(0, 1)  # b ⊗ b: (k², rows)
+        third = (d3[:, None] * b) @ pairs.T  # Σ d₃ b ⊗ b ⊗ b: (J, k, k²)
+        raised = (covariance[:, None] @ third.unflatten(-1, (k, k)) @ covariance[:, None]).flatten(2)
+        t = (third * covariance.flatten(1)[:, None]).sum(-1)
+        moved = (covariance * t[:, None]).sum(-1)
+        s, v, shift = covariance @ b, covariance.flatten(1) @ pairs, moved @ b
+        g = (covariance @ raised) @ pairs
+        cubic, of_variance = (b * g).sum(1), d3 * shift
+        return cls(
+            (d3 * cubic).sum(-1) / 12 + (t * moved).sum(-1) / 8,
+            v * shift / 4 + cubic / 6,
+            (of_variance[:, None] * s + d3[:, None] * (v[:, None] * moved[..., None] / 2 + g)) / 2,
+            (of_variance @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + raised @ third.mT,
+        )
+
+
 def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Correction:
     """For one subject, with M, (J, p, p), and w, (J,)."""
     k, sizes = max(len(skew.slope) for skew in skews), [skew.slope.shape[1] for skew in skews]
     b = torch.cat([widen(skew.slope, 0, 0, 0, k - len(skew.slope)) for skew in skews], dim=1)
     d3, d4, d5 = (torch.cat([skew[at] for skew in skews], dim=1) for at in (1, 2, 3))  # type: ignore[misc]
     across, within = covariance[:, :, :k], covariance[:, :k, :k]
-    pairs = (b[:, None] * b).flatten(0, 1)  # b ⊗ b: (k², rows)
-    third = (d3[:, None] * b) @ pairs.T  # Σ d₃ b ⊗ b ⊗ b: (J, k, k²)
-    both = (within[:, :, None, :, None] * within[:, None, :, None, :]).flatten(3).flatten(1, 2)  # M ⊗ M
-    t = (third * within.flatten(1)[:, None]).sum(-1)
-    moved = (within * t[:, None]).sum(-1)
-    s, v, shift = within @ b, within.flatten(1) @ pairs, moved @ b
-    g = (within @ third @ both) @ pairs
-    cubic = (b * g).sum(1)
-    of_third, of_fourth, of_variance = v * shift / 4 + cubic / 6, v * v / 8, d4 * v + d3 * shift
+    s = within @ b
+    v = (s * b).sum(1)
+    of_thirds = _ProductsOfThirds.of(b, d3, within)
+    if any(skew.hazard for skew in skews):
+        hazards = torch.cat([b.new_full((size,), skew.hazard) for skew, size in zip(skews, sizes, strict=True)])
+        alone = _ProductsOfThirds.of(b, d3 * hazards, within)
+        alone = alone._replace(of_third=alone.of_third * hazards)
+        of_thirds = _ProductsOfThirds(*(whole - own for whole, own in zip(of_thirds, alone, strict=True)))
+    of_third, of_fourth = of_thirds.of_third, v * v / 8
+    epsilon = (d4 * of_fourth).sum(-1) + of_thirds.value
+    of_slope = (d4 * v / 2)[:, None] * s + of_thirds.of_slope
+    inner = ((d4 * v)[:, None] * b) @ b.T + of_thirds.of_covariance
 
-    epsilon = (d4 * of_fourth + d3 * cubic / 12).sum(-1) + (t * moved).sum(-1) / 8
-    of_slope = (of_variance[:, None] * s + d3[:, None] * (v[:, None] * moved[..., None] / 2 + g)) / 2
-    inner = (of_variance @ pairs.T).unflatten(-1, (k, k)) + t[:, None] * t[..., None] / 2 + third @ both @ third.mT
     fade, bounded, damping = precision.log().tanh(), epsilon.tanh(), 1 / (1 + epsilon.abs() / LARGEST)
     value, scale = fade**2 * bounded, fade**2 * (1 - bounded**2)
     of_log_precision = 2 * fade * (1 - fade**2) * bounded

@@ -56,15 +56,15 @@ class Marginal:
         half_log_det = torch.linalg.cholesky_ex(f.curvature).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         joint = log_weight + f.value + 0.5 * p * precision.log() - half_log_det
 
-        self.skews, self.sensitivities = self._skews() if p else {}, dict[int, Sensitivity]()
+        self.skews, self.sensitivities = self._skews() if p else {}, list[tuple[int, Sensitivity]]()
         self.of_log_precision: Tensor | float = 0.0
         for places, correction in self._corrections() if p else ():
             joint, self.held = joint + correction.value, self.held + 2 * correction.of_covariance
-            self.sensitivities |= zip(places, correction.of_rows, strict=True)
+            self.sensitivities += zip(places, correction.of_rows, strict=True)
             self.of_log_precision = self.of_log_precision + correction.of_log_precision
 
         self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
-        for at, own in self.sensitivities.items():
+        for at, own in self.sensitivities:
             bend = self.bends[at]
             bend.of_predictor = own.of_predictor if bend.of_predictor is None else bend.of_predictor + own.of_predictor
             bend.of_slope = bend.of_slope + own.of_slope
@@ -84,7 +84,7 @@ class Marginal:
         thirds = {
             at: d.third
             for at, (term, d) in enumerate(zip(self.terms, self.derivatives, strict=True))
-            if d.third is not None and not term.quadratic and not isinstance(term.density, Hazard)
+            if d.third is not None and not term.quadratic
         }
         if len(self.precision) == 1 and all(isinstance(self.terms[at].density, Exponential) for at in thirds):
             return {}
@@ -129,7 +129,7 @@ class Marginal:
         predictor, data = self.terms[at].predictor(self.e), self.terms[at].data
         if at not in self.skews or (step := self.skews[at].step) is None:
             return density.parameter_gradient(predictor, data, multipliers)
-        own, share, zero = self.sensitivities[at], self.weight[:, None], torch.zeros_like(predictor)
+        own, share, zero = dict(self.sensitivities)[at], self.weight[:, None], torch.zeros_like(predictor)
         of_difference = share * own.of_fourth / (2 * step)
         stacked = [torch.cat([multiplier + zero, zero, zero]) for multiplier in multipliers]
         stacked.append(torch.cat([share * own.of_third, of_difference, -of_difference]))

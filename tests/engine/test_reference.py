@@ -23,6 +23,10 @@ MODELS = {
     "last": {"memory": ("last",)},
     "competing causes": {"link": ("value", "slope", "rate")},
     "counts": {"family": {"z": jp.NegativeBinomial()}},
+    "counts and death": {"family": {"z": jp.Poisson()}, "link": ("value",)},
+    "Student-t and death": {"latent": jp.StudentT(4), "link": ("value",)},
+    "Student-t and memory": {"latent": jp.StudentT(4), "memory": ("gap", "last")},
+    "Student-t, yes or no, and death": {"latent": jp.StudentT(4), "family": {"z": jp.Bernoulli()}, "link": ("value",)},
     "censored": {},
     "varying": {"link": ("value",), "memory": ("gap",)},
     "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "effect_curves": ("dose",)},
@@ -52,6 +56,9 @@ def example(name):
         events = replace(events, censoring=np.column_stack([rows % 3 - 1, 0 * rows]).astype(np.int8))
     if name == "varying":
         events = replace(events, varying=pd.DataFrame({"x": np.where(rows % 4, np.cos(rows), np.nan)}))
+    if "latent" in MODELS[name]:  # whose plain version is five times as slow
+        options = MODELS[name] | {"family": MODELS[name].get("family", {}).get("z")}
+        return unfitted(events.only("z"), (1, 1), **options), events.only("z")
     skewed = name == "censored" or "family" in MODELS[name]  # whose plain version is slow with many scores
     return unfitted(events, (1, {"y": 2 - skewed, "z": 1}), **MODELS[name]), events
 
@@ -61,7 +68,8 @@ def test_value_and_gradient_match_the_plain_likelihood(name):
     model, events = example(name)
     model.intensity.refinement += 3
     endings = study().terminal.cat.codes.to_numpy()
-    subjects = [np.flatnonzero(endings == code)[at] for code, at in ((-1, 0), (0, 1), (1, 0))]
+    subjects = [np.flatnonzero(endings == code)[at] for code, at in ((0, 1), (-1, 0), (1, 0))]
+    subjects = subjects[: 1 if model.gaussians > 1 else None]
     found = model.log_prob(events)[subjects]
     expected = torch.stack([log_marginal(model, events, subject) for subject in subjects])
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=0)

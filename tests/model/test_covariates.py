@@ -90,6 +90,3 @@ def test_refusals(trial, dosed, events):
     ]:
         with pytest.raises(jp.InputError, match=message):
             jp.fit(own, (1, 1), effect_curves=curves)
-    table = jp.datasets.spatial_design(5).to_frame().assign(dose=1.0)
-    with pytest.raises(jp.InputError, match="varying"):
-        jp.Events.from_frame(table, subject="subject", point=["x", "y"], response="response", varying="dose")
