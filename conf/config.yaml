@@ -52,7 +52,8 @@ hydra:
         memory=gap           the rate depends on the time since the last event; or last, or [gap,last]
         link=value           what a terminal event's hazard depends on; or slope, rate, or a list
         effect_curves=[arm]  these covariates' effects are curves, not constants
-        family=normal        or bernoulli, poisson, negative_binomial; family.hepato=bernoulli for one response
+        family=normal        or bernoulli, poisson, negative_binomial, gamma, tweedie, ordinal, student_noise
+                             family.hepato=bernoulli for one response
         starts=4 seed=0      starting points to try, and the seed of everything random
         workers=1            processes, or a Dask scheduler's address, for folds, bootstraps and studies
         output=results       folder for the summary, tables, report and saved fit

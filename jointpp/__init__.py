@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from jointpp.errors import ConvergenceWarning, InputError
     from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
     from jointpp.families.family import Family, Normal
+    from jointpp.families.ordinal import Ordinal
+    from jointpp.families.positive import Gamma, Tweedie
+    from jointpp.families.student import StudentNoise
     from jointpp.model.intensity import Intensity
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
@@ -32,6 +35,7 @@ __all__ = [
     "Events",
     "Family",
     "Fit",
+    "Gamma",
     "Gaussian",
     "InputError",
     "Intensity",
@@ -40,12 +44,15 @@ __all__ = [
     "Mesh",
     "NegativeBinomial",
     "Normal",
+    "Ordinal",
     "Part",
     "Poisson",
     "Radial",
     "Response",
+    "StudentNoise",
     "StudentT",
     "TensorBSpline",
+    "Tweedie",
     "datasets",
     "fit",
     "load",
@@ -60,8 +67,8 @@ _HOMES = {
     "data.events": "Events",
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
-    "families.discrete": "Bernoulli NegativeBinomial Poisson",
-    "families.family": "Family Normal",
+    "families": "Bernoulli Gamma NegativeBinomial Normal Ordinal Poisson StudentNoise Tweedie",
+    "families.family": "Family",
     "model.part": "Part",
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",

@@ -60,3 +60,11 @@ def check_fraction(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
     return float(value)
+
+
+def check_between(name: str, value: Any, low: float, high: float) -> float:
+    """Return an argument that must be a number strictly between two limits."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low:g}" + (f" and below {high:g}" if high < float("inf") else "")
+        raise InputError(f"{name} must be a number {limits}; got {value!r}.")
+    return float(value)

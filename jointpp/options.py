@@ -11,17 +11,25 @@ SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
 MEMORIES = ("gap", "last")
 LINKS = ("value", "slope", "rate")
 SHAPES = ("level", "line")  # components that are not estimated
-Counts = tuple[int, int | dict[str, int]]  # components of the intensity, and of every response or of each
+Count = int | str  # a number of components, or one of the SHAPES
+Counts = tuple[Count, Count | dict[str, Count]]  # of the intensity, and of every response or of each
 
 
-def check_pair(name: str, value: Any, otherwise: str = "") -> Counts:
+def check_pair(name: str, value: Any, otherwise: str = "", shapes: Sequence[str] = ()) -> Counts:
+    """Return a count for the intensity, and one for the responses or a dict of them. `shapes` may stand for counts."""
     if isinstance(value, str | Mapping | set) or not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} must be two counts, for the intensity and the response{otherwise}; got {value!r}.")
+
+    def checked(where: str, count: Any) -> Count:
+        if shapes and isinstance(count, str):
+            check_choice(f"{where}, unless it is a whole number,", count, shapes)
+            return count
+        return check_count(where, count, 0)
+
     first, second = value
     if isinstance(second, Mapping) and second:
-        each = {str(response): check_count(f"{name} for {response!r}", count, 0) for response, count in second.items()}
-        return check_count(name, first, 0), each
-    return check_count(name, first, 0), check_count(name, second, 0)
+        return checked(name, first), {str(key): checked(f"{name} for {key!r}", own) for key, own in second.items()}
+    return checked(name, first), checked(name, second)
 
 
 def check_components(value: Any) -> Counts | str | float:
@@ -29,7 +37,7 @@ def check_components(value: Any) -> Counts | str | float:
         return value
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
-    return check_pair("components", value, ", 'auto', or a share of variance such as 0.9")
+    return check_pair("components", value, ", 'auto', or a share of variance such as 0.9", SHAPES)
 
 
 def check_smoothing(value: Any) -> list[Any] | None:

@@ -24,7 +24,7 @@ _TEXT_OR_LIST = {
     "task.interval",
 }
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
-_FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial")
+FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial", "gamma", "tweedie", "ordinal", "student_noise")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 DATA_BY_NAME = ("where", "subjects_where", "transform", "causes")  # these may hold {name:value,...}
 DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
@@ -39,7 +39,7 @@ def quote(argument: str, sweeping: bool) -> str:
     key = prefixed.lstrip("+")
     if key.endswith("._target_"):
         return f"++{key}{equals}{value}"
-    if re.fullmatch(r"family\.\w+", prefixed) and value in _FAMILIES:
+    if re.fullmatch(r"family\.\w+", prefixed) and value in FAMILIES:
         return f"+family@{argument}"
     values = _split(value) if sweeping and value != "," else [value]
     if key.startswith(DATA_PREFIXES):

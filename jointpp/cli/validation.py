@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, by_name
+from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, FAMILIES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
 from jointpp.options import (
     LINKS,
@@ -87,8 +87,8 @@ def uses_data(experiment: dict[str, Any]) -> bool:
 
 def unknown_option(key: str) -> str:
     known = _known_options()
-    if re.fullmatch(r"family\.[^.]+", key):
-        return f"There is no option {key!r}. A response's family is normal, bernoulli, poisson or negative_binomial."
+    if re.fullmatch(r"family\.[^.]+", key) and key not in known:
+        return f"There is no option {key!r}. A response's family is one of {', '.join(FAMILIES)}."
     if key in known:
         return f"{key} is an option of {' or '.join(known[key])}. Choose that too, and give it as {key}=VALUE."
     return f"There is no option {key!r}.{suggestion(key, [*known, *_GROUPS])} See jointpp --help."

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jointpp.engine.laplace import Laplace, Posterior
+from jointpp.engine.variational import Averaged
 
 _CACHED = 2**16  # numbers that stay in the cache
 _BLOCK = 2**21  # numbers in the largest temporary
@@ -23,13 +24,17 @@ class Linearised:
     W has a block for each part: the sum over its terms of designᵀ diag(weights) design.
     """
 
-    def __init__(self, laplace: Laplace, e: Tensor) -> None:
+    def __init__(self, laplace: Laplace, posterior: Posterior | None) -> None:
+        """Expand around the posterior modes. A model without scores needs no posterior."""
+        e = laplace.linear[:, 0] if posterior is None else posterior.average(posterior.mode)
         self.terms, self.slots = laplace.terms, laplace.slots
         self.regressors = torch.cat([laplace.batch.regressors, e], dim=1)  # (n, 1 + c + p)
         self.weights = []  # for each term, (n, rows)
         both = pad(laplace.batch.event_sum[:, None], (0, 0, 0, e.shape[-1]))
         for term in self.terms:
             k, d = term.slope.shape[-2], term.derivatives(e[:, None])
+            if laplace.variational and posterior is not None:
+                d = Averaged(term, e[:, None], posterior.average(posterior.covariance)[:, None]).derivatives()
             self.weights.append(-d.second.expand_as(d.first)[:, 0])
             by_row = torch.cat([d.first, -d.second * term.slope], dim=1)
             both[:, : 1 + k, self.slots[term.part].columns] += by_row @ term.design
@@ -93,7 +98,7 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tenso
 
     The first group pairs a with b and j with l. The second crosses them.
     """
-    local, shares = Linearised(laplace, posterior.average(posterior.mode)), shares[:, None]
+    local, shares = Linearised(laplace, posterior), shares[:, None]
     z, residual, covariance = local.regressors, local.residual, posterior.average(posterior.covariance)
     m, width, fixed = z.shape[1], residual.shape[1], laplace.batch.regressors.shape[1]
     gain = covariance @ local.pull

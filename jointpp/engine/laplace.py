@@ -9,6 +9,7 @@ from torch.func import vmap
 from jointpp.engine.marginal import Marginal
 from jointpp.engine.modes import LinearRows, find_modes
 from jointpp.engine.rows import Batch, Slot, gather
+from jointpp.engine.variational import Variational, best_gaussians, first_gaussians
 
 _HINT_GRID = 0.25
 _FARTHEST = 1e6  # squared distance past which the nodes stop following a subject
@@ -48,12 +49,11 @@ class Laplace:
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
         means = batch.regressors @ torch.cat([fixed[:1] - batch.origin, fixed[1:]])
         self.terms = [
-            LinearRows.of(
-                rows, means[:, slot.columns], loadings[: slot.scores, slot.columns], slot.densities[rows.density], part
-            )
+            LinearRows.of(rows, means, loadings, slot, part)
             for part, slot in enumerate(slots)
             for rows in batch.rows[part]
         ]
+        self.variational = len(loadings) > 0 and not all(slot.concave for slot in slots)
         self.constant = batch.constant + (batch.event_sum * means).sum(1)
         self.linear = (batch.event_sum @ loadings.T)[:, None]
 
@@ -68,33 +68,59 @@ class Laplace:
         else:
             precision, log_weight = start.precision, start.log_weight
         mode = hint.new_zeros(*precision.shape, self.linear.shape[-1]) if start is None else start.mode
+        covariance = precision if start is None else start.covariance  # only the variational bound starts from one
+        if self.variational and start is None:
+            mode, covariance = first_gaussians(self.terms, self.linear, precision, mode)
+
         for _ in range(12 if place and precision.shape[1] > 1 else 0):
-            posterior, _ = self._integrate(hint, precision, log_weight, mode, exact=False, scores=False)
-            mode, hint = posterior.mode, _placed(posterior)
+            posterior, _ = self._integrate(hint, precision, log_weight, mode, covariance, exact=False, scores=False)
+            mode, covariance, hint = posterior.mode, posterior.covariance, _placed(posterior)
             precision, log_weight = self._nodes(hint)
             if torch.equal(precision, posterior.precision):
                 break
-        return self._integrate(hint, precision, log_weight, mode, exact=start is None, scores=True)
+        return self._integrate(hint, precision, log_weight, mode, covariance, exact=start is None, scores=True)
 
     def _nodes(self, hint: Tensor) -> tuple[Tensor, Tensor]:
         log_precision, log_weight = vmap(self.latent.forward)(hint)
         return log_precision.exp(), log_weight
 
     def _integrate(
-        self, hint: Tensor, precision: Tensor, log_weight: Tensor, start: Tensor, exact: bool, scores: bool
+        self,
+        hint: Tensor,
+        precision: Tensor,
+        log_weight: Tensor,
+        mode: Tensor,
+        covariance: Tensor,
+        exact: bool,
+        scores: bool,
     ) -> tuple[Posterior, Tensor]:
-        mode = find_modes(self.terms, self.linear, precision, start, exact)
+        if self.variational:
+            mode, covariance = best_gaussians(self.terms, self.linear, precision, mode, covariance)
+        else:
+            mode = find_modes(self.terms, self.linear, precision, mode, exact)
 
         # vmap is slow to take nested arguments apart, so the terms' tensors come as a flat list.
         def one(e: Tensor, w: Tensor, log_weight: Tensor, linear: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
             own = iter(tensors)
-            marginal = Marginal([term.for_subject(own) for term in self.terms], e, w, log_weight, linear)
+            terms = [term.for_subject(own) for term in self.terms]
+            if self.variational:
+                marginal: Marginal = Variational(terms, e, w, log_weight, linear, tensors[-1])
+            else:
+                marginal = Marginal(terms, e, w, log_weight, linear)
             gradient = marginal.gradient(next(own), next(own), next(own), self.latent) if scores else w
             return marginal.log_prob, marginal.weight, marginal.shift, marginal.covariance, gradient
 
         own = [tensor for term in self.terms for tensor in term.own()]
         log_prob, weight, shift, covariance, gradient = vmap(one)(
-            mode, precision, log_weight, self.linear, *own, self.batch.regressors, self.batch.event_sum, hint
+            mode,
+            precision,
+            log_weight,
+            self.linear,
+            *own,
+            self.batch.regressors,
+            self.batch.event_sum,
+            hint,
+            covariance,
         )
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
         return posterior, gradient

@@ -28,7 +28,7 @@ from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, own_g
 
 
 @dataclass
-class _Bend:
+class Bend:
     """How a term's rows move log p through the curvature H, with a held at zero."""
 
     variance: Tensor  # (J, rows): b · M b
@@ -36,7 +36,7 @@ class _Bend:
     of_slope: Tensor  # (J, k, rows)
 
     @classmethod
-    def of(cls, term: LinearRows, d: Derivatives, covariance: Tensor) -> "_Bend":
+    def of(cls, term: LinearRows, d: Derivatives, covariance: Tensor) -> "Bend":
         k = len(term.slope)
         spread = covariance[:, :k, :k].contiguous() @ term.slope
         variance = (spread * term.slope).sum(1)
@@ -63,7 +63,7 @@ class Marginal:
             self.sensitivities += zip(places, correction.of_rows, strict=True)
             self.of_log_precision = self.of_log_precision + correction.of_log_precision
 
-        self.bends = [_Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
+        self.bends = [Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
         for at, own in self.sensitivities:
             bend = self.bends[at]
             bend.of_predictor = own.of_predictor if bend.of_predictor is None else bend.of_predictor + own.of_predictor

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jointpp.engine.rows import Density, Derivatives, Exponential, Rows
+from jointpp.engine.rows import Density, Derivatives, Exponential, Rows, Slot
 
 _NEWTON_STEPS = 200
 # A Newton step lowers an exponential by only a factor of e. Where one is still huge after some steps, they lengthen.
@@ -28,11 +28,14 @@ class LinearRows(NamedTuple):
     density: Density | Exponential
     quadratic: bool
     part: int
+    concave: bool
 
     @classmethod
-    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, density: Density | Exponential, part: int) -> "LinearRows":
-        slope, data = (rows.design @ loadings.T).mT.contiguous(), tuple(x[:, None] for x in rows.data)
-        return cls(rows.predictor(means[:, None]), slope, rows.design, data, density, rows.quadratic, part)
+    def of(cls, rows: Rows, means: Tensor, loadings: Tensor, slot: Slot, part: int) -> "LinearRows":
+        """Return the rows of the part in this slot, for subjects with these mean coefficients and shared loadings."""
+        slope = (rows.design @ loadings[: slot.scores, slot.columns].T).mT.contiguous()
+        base, data = rows.predictor(means[:, None, slot.columns]), tuple(x[:, None] for x in rows.data)
+        return cls(base, slope, rows.design, data, slot.densities[rows.density], rows.quadratic, part, slot.concave)
 
     def own(self) -> tuple[Tensor, ...]:
         """The tensors that have a subject axis."""
@@ -51,7 +54,9 @@ class LinearRows(NamedTuple):
         return ((e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope).add_(self.base)
 
     def derivatives(self, e: Tensor) -> Derivatives:
-        return self.density.forward(self.predictor(e), *self.data)
+        """Return the log density's derivatives at e. A second derivative of the wrong sign is reflected."""
+        found = self.density.forward(self.predictor(e), *self.data)
+        return found if self.concave else found._replace(second=-found.second.abs())
 
 
 class Expansion(NamedTuple):

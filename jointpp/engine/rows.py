@@ -18,7 +18,7 @@ class Derivatives(NamedTuple):
 
 
 class Density(Protocol):
-    """The log density of a row's data, concave in the row's predictor."""
+    """The log density of a row's data, as a function of the row's predictor."""
 
     def forward(self, predictor: Tensor, *data: Any, **named: Any) -> Derivatives: ...
 
@@ -77,6 +77,7 @@ class Slot(NamedTuple):
     columns: slice
     scores: int  # it is blind to all but this many of the first e
     densities: "list[Density | Exponential]"
+    concave: bool = True  # whether the log densities are concave in the predictor
 
 
 class Exponential:

@@ -106,7 +106,7 @@ class Objective:
         theta = self.model.theta()
         for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
             with torch.no_grad():
-                local = Linearised(self.model.laplace(batch, theta), posterior.average(posterior.mode))
+                local = Linearised(self.model.laplace(batch, theta), posterior)
             yield local, posterior
 
     @torch.no_grad()

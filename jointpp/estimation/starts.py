@@ -118,7 +118,7 @@ def _pooled(objective: Objective) -> list[tuple[Tensor, Tensor]]:
     model, gradients, curvatures = objective.model, [], []
     theta = model.theta()[: model.layout.regressors.width]
     for batch in objective.batches:
-        local = Linearised(model.laplace(batch, theta), theta.new_zeros(len(batch.subjects), 0))
+        local = Linearised(model.laplace(batch, theta), None)
         gradients.append(local.residual)
         curvatures.append(local.summed(objective.shares(batch)[:, None, None])[0, 0])
     gradient, curvature = torch.cat(gradients), torch.stack(curvatures).sum(0)

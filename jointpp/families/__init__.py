@@ -2,5 +2,9 @@
 
 from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
 from jointpp.families.family import Normal
+from jointpp.families.ordinal import Ordinal
+from jointpp.families.positive import Gamma, Tweedie
+from jointpp.families.student import StudentNoise
 
-BUILT_IN = (Normal, Bernoulli, Poisson, NegativeBinomial)  # the families that a saved fit may name
+# The families that a saved fit may name.
+BUILT_IN = (Normal, Bernoulli, Poisson, NegativeBinomial, Gamma, Tweedie, Ordinal, StudentNoise)

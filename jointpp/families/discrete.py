@@ -14,6 +14,7 @@ from jointpp.errors import InputError
 from jointpp.families.family import Family
 
 _LEAST_DISPERSION = 1e-4  # below this the log gamma functions cancel badly, and the counts are Poisson's anyway
+_LARGE_COUNT = 1e4  # from which two terms of Stirling's series are exact to rounding
 _LARGEST_MEAN = 1e15  # that NumPy can draw from
 
 
@@ -40,7 +41,7 @@ class Bernoulli(Family):
         return float(responses.mean().logit(1e-6)), 2.0
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
-        return _logistic(predictor, weight * response, weight, 0.0)
+        return logistic(predictor, weight * response, weight * (1 - response), 0.0)
 
 
 @final
@@ -69,13 +70,24 @@ class Poisson(Family):
         return [0.0]
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
-        mean, count = weight * predictor.exp(), weight * response
-        return Derivatives(count * predictor - mean - (count + 1).lgamma(), count - mean, -mean, -mean)
+        # Measured from the saturated model, the value is not the small difference of huge numbers.
+        count = weight * response
+        base = count.clamp(min=1)
+        excess, saturated = predictor - base.log(), count * base.log() - base - (count + 1).lgamma()
+        grown = base * excess.expm1()
+        mean = weight * predictor.exp()
+        return Derivatives(weight * (count * excess - grown + saturated), count - mean, -mean, -mean)
 
 
 @final
 class NegativeBinomial(Family):
-    """Counts with mean m = exp(predictor) and variance m + dispersion · m². A fit estimates the dispersion."""
+    """Counts with mean m = exp(predictor) and variance m + dispersion · m².
+
+    Parameters
+    ----------
+    dispersion : float, default 0.5
+        The dispersion to simulate with. A fit estimates it.
+    """
 
     holds, predictor_words, mean_words = Poisson.holds, Poisson.predictor_words, Poisson.mean_words
     ratio_words = Poisson.ratio_words
@@ -89,6 +101,7 @@ class NegativeBinomial(Family):
 
     @property
     def dispersion(self) -> float:
+        """The current value of the dispersion."""
         return 1 / self._size().item()
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
@@ -120,23 +133,29 @@ class NegativeBinomial(Family):
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
         size = self._size()
-        trials = weight * (response + size)
-        return _logistic(predictor - size.log(), weight * response, trials, weight * self._ways(response))
+        return logistic(predictor - size.log(), weight * response, weight * size, weight * self._ways(response))
 
     def _size(self) -> Tensor:
         return 1 / (_LEAST_DISPERSION + self.root**2)
 
     def _ways(self, response: Tensor) -> Tensor:
+        """Return the log of the binomial coefficient, by Stirling's series where the log gammas would cancel."""
         size = self._size()
-        return (response + size).lgamma() - size.lgamma() - (response + 1).lgamma()
+        upper, lower = response + size, response + 1
+        series = (response + 0.5) * ((size - 1) / lower).log1p() + (size - 1) * (upper.log() - 1)
+        series = series + (1 / upper - 1 / lower) / 12
+        return series.where(response > _LARGE_COUNT, upper.lgamma() - lower.lgamma()) - size.lgamma()
 
 
-def _logistic(odds: Tensor, successes: Tensor, trials: Tensor, constant: Tensor | float) -> Derivatives:
-    """Of constant + successes · log p + (trials - successes) · log(1 - p), in the log odds."""
+def logistic(
+    odds: Tensor, successes: Tensor | float, failures: Tensor | float, constant: Tensor | float
+) -> Derivatives:
+    """Return constant + successes · log p + failures · log(1 - p), and its derivatives in the log odds."""
     p, q = odds.sigmoid(), (-odds).sigmoid()
+    trials, size = successes + failures, odds.abs()
+    value = constant + trials * (-size).exp().log1p().neg() + (successes * (odds - size) - failures * (odds + size)) / 2
     second = -trials * p * q
-    value = constant + successes * odds - trials * ((odds + odds.abs()) / 2 - p.maximum(q).log())
-    return Derivatives(value, successes - trials * p, second, second * (q - p))
+    return Derivatives(value, successes * q - failures * p, second, second * (q - p))
 
 
 def _of_counts(response: Tensor, log_density: Tensor) -> Tensor:

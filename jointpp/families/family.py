@@ -15,58 +15,94 @@ from jointpp.errors import InputError
 
 
 class Family(nn.Module, ABC):
-    """A response distribution. A subclass gives `log_density`, and `torch.func` derives what the Laplace step needs.
+    """The distribution of a response given its linear predictor.
 
-    Its own parameters, if any, are estimated with the rest. Keep them unconstrained and of order one, such as logs.
+    A subclass writes `log_density`, and `torch.func` derives the rest of the likelihood. The subclass's own parameters
+    are estimated with the model's. Keep them unconstrained and of order one, such as logarithms.
+
+    Attributes
+    ----------
+    holds : str
+        Words for the values that the response can take, if those are not all numbers.
+    predictor_words, mean_words, ratio_words : str
+        Words for the predictor, for `mean`, and for what the predictor is the logarithm of, if it is one. In each,
+        "{}" stands for the response's name.
     """
 
     quadratic: ClassVar[bool] = False  # in the predictor, so that one expansion serves every Newton step
+    concave: ClassVar[bool] = True  # in the predictor; a fit finds out for itself if a subclass is not
     closed_form: ClassVar[bool] = False  # whether the likelihood and its gradient need no automatic differentiation
-    holds: ClassVar[str] = ""  # which whole numbers, if it is a family for such
-    predictor_words: ClassVar[str] = "{}"  # for the predictor, and for `mean`, given the response's name
+    holds: ClassVar[str] = ""
+    predictor_words: ClassVar[str] = "{}"
     mean_words: ClassVar[str] = "{}"
-    ratio_words: ClassVar[str] = ""  # for what the predictor is the logarithm of, if it is one
+    ratio_words: ClassVar[str] = ""
 
     @abstractmethod
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
-        """log p(response | predictor), entry by entry, with all constants. It must be concave in the predictor."""
+        """Return log p(response | predictor), entry by entry, with all its constants.
+
+        Parameters
+        ----------
+        response, predictor : torch.Tensor
+            Tensors of doubles that broadcast together.
+
+        Returns
+        -------
+        torch.Tensor
+            The log density, which is -inf for a response that is impossible.
+        """
 
     def mean(self, predictor: Tensor) -> Tensor:
-        """The expected response, increasing in the predictor."""
+        """Return the expected response, which must increase with the predictor. By default it is the predictor."""
         return predictor
 
     def cdf(self, response: Tensor, predictor: Tensor) -> Tensor | None:
-        """P(at most this response | predictor), if it is known."""
+        """Return the chance of at most this response, or None. Quantile residuals and forecast limits need it."""
         return None
 
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
-        """One response for each predictor."""
+        """Draw one response for each predictor from this generator. Simulation needs it."""
         raise InputError(f"Simulation needs {type(self).__name__}.sample(predictor, rng). Define it.")
 
     def noise_sd(self) -> Tensor | None:
-        """σ, if the response is its predictor plus Gaussian noise."""
+        """Return the noise's standard deviation if the response is its predictor plus Gaussian noise, or else None."""
         return None
 
     def estimates(self) -> dict[str, Tensor]:
-        """The scalars to report."""
+        """Return the scalars to report, by name. By default they are the module's parameters."""
         return scalar_parameters(self)
 
     def initialise(self, responses: Tensor) -> tuple[float, float]:
-        """Set starting values, and return a typical level and spread of the predictor."""
+        """Set starting values that suit these responses, and return a typical level and spread of the predictor."""
         return 0.0, 1.0
 
     def extremes(self, responses: np.ndarray) -> list[float]:
-        """The responses whose likelihood may rise without end as the predictor runs off."""
+        """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
 
+    def has_cdf(self) -> bool:
+        """Return whether the family defines `cdf`."""
+        return type(self).cdf is not Family.cdf and self.cdf(scalar(1.0)[None], scalar(0.0)[None]) is not None
+
+    @torch.no_grad()
+    def takes_whole_numbers(self) -> bool:
+        """Return whether the family is one for counts, whose `cdf` rises by the density from each count to the next."""
+        counts, predictor = torch.arange(3, dtype=torch.float64), torch.zeros(3, dtype=torch.float64)
+        if (below := self.cdf(counts, predictor)) is None:
+            return False
+        chances = self.log_density(counts, predictor).exp()[1:]
+        return bool(chances.any()) and torch.allclose(below.diff().double(), chances, rtol=1e-5, atol=1e-12)
+
     def condense(self, design: Tensor, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
-        """Rows that give the same likelihood, and the level that was taken off the predictor to make them.
+        """Return rows that give the same likelihood, and the level that was taken off the predictor to make them.
 
         The design is (n, rows, q) and the others (n, rows). Rows that only pad have zero design and weight.
         """
         return design, response, weight, 0.0
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
+        """Return the weighted log density, and its first three derivatives in the predictor."""
+
         def value(at: Tensor) -> Tensor:
             return weight * self.log_density(response, at)
 
@@ -77,7 +113,7 @@ class Family(nn.Module, ABC):
     def parameter_gradient(
         self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
     ) -> Tensor:
-        """The gradient, in this module's parameters, of Σ multipliers · (value, first, second[, third])."""
+        """Return the gradient, in this module's parameters, of Σ multipliers · (value, first, second[, third])."""
 
         def total(outputs: Any) -> Tensor:
             return torch.stack([(multiplier * outputs[at]).sum() for at, multiplier in enumerate(multipliers)]).sum()
@@ -139,11 +175,17 @@ class Normal(Family):
         return (precision * scaled - of_value * weight).sum()[None]
 
 
+def scalar(value: float) -> Tensor:
+    """Return a number as a tensor of one double."""
+    return torch.tensor(value, dtype=torch.float64)
+
+
 def _entrywise_derivative(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return grad(lambda at: function(at).sum())
 
 
 def scalar_parameters(module: nn.Module) -> dict[str, Tensor]:
+    """Return each entry of a module's parameters, by name."""
     return {
         f"{name}[{at}]" if parameter.ndim else name: entry
         for name, parameter in module.named_parameters()

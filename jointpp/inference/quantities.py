@@ -123,8 +123,8 @@ def noise_sds(model: JointModel) -> Any:
 @torch.no_grad()
 def collapsed(model: JointModel) -> Tensor:
     """Return which scores have a variance of zero, to the optimiser's precision."""
-    noises = [part.family.noise_sd() for part in model.parts for _ in range(part.scores.width)]
-    units = model.basis.tensor([1.0 if noise is None else noise.item() for noise in noises])
+    owners = [part for part in model.parts for _ in range(part.scores.width)]
+    units = model.basis.tensor([float(part.family.noise_sd() or part.spread) for part in owners])
     return model.covariance().diagonal().sqrt() * model.score_sizes() < _COLLAPSED * units
 
 

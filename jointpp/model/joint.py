@@ -309,7 +309,7 @@ class JointModel(nn.Module):
     def slots(self) -> list[Slot]:
         """Return where each part sits in Θ. L is triangular, so a part sees no e beyond the scores that it uses."""
         places = zip(self.parts, self.layout.columns, self.layout.scores_seen, strict=True)
-        return [Slot(columns, seen, part.densities()) for part, columns, seen in places]
+        return [Slot(columns, seen, part.densities(), part.concave) for part, columns, seen in places]
 
     def laplace(self, batch: Batch, theta: Tensor) -> Laplace:
         """Return Laplace's approximation for one batch at this value of Θ."""

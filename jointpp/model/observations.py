@@ -13,6 +13,7 @@ from jointpp.engine.rows import PartLikelihood, Rows
 from jointpp.errors import InputError, some
 from jointpp.families.family import Family, Normal
 from jointpp.model.ragged import padded, ragged
+from jointpp.model.support import thinned
 from jointpp.terms.columns import Sites
 from jointpp.terms.design import Design
 
@@ -90,6 +91,14 @@ def check_possible(family: Family, data: Observations, events: Events, name: str
             f"{kind} gives no finite density to the responses {some(np.unique(data.values[impossible]))} in {name!r} "
             f"of {data.locate(events, impossible)}.{advice}"
         )
+
+
+def is_concave(family: Family, data: Observations, level: float, spread: float) -> bool:
+    """Return whether the log density of these values is concave at predictors around this level."""
+    values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]
+    predictors = level + spread * torch.linspace(-3, 3, 7).to(values)[:, None].expand(-1, values.shape[1])
+    second = family(predictors, values, torch.ones_like(values)).second.nan_to_num(0, 0, 0)
+    return not (second > 1e-6 * second.abs().max()).any()
 
 
 def observed_likelihood(

@@ -16,7 +16,7 @@ from jointpp.engine.rows import Density, Exponential, PartLikelihood
 from jointpp.errors import InputError
 from jointpp.families.censoring import Censored, Limit, limits_of
 from jointpp.families.family import Family, Normal
-from jointpp.model.observations import Observations, check_possible, observed_likelihood
+from jointpp.model.observations import Observations, check_possible, is_concave, observed_likelihood
 from jointpp.model.support import Support
 from jointpp.terms.columns import Sites
 from jointpp.terms.curves import Mean
@@ -64,7 +64,7 @@ class Part(nn.Module, ABC):
 
     reads: tuple[str, ...] = ()
     # The attributes that a saved fit holds, beside the arguments of the constructor.
-    saved: ClassVar[tuple[str, ...]] = ("names", "terms", "family", "spread", "support", "limits")
+    saved: ClassVar[tuple[str, ...]] = ("names", "terms", "family", "spread", "support", "limits", "concave")
     design: Design  # given by the model that the part belongs to
 
     def __init__(self, name: str, family: Family | None = None, link: Any = "value") -> None:
@@ -77,6 +77,7 @@ class Part(nn.Module, ABC):
         self.spread = 1.0  # how much the predictor typically varies
         self.support: Support | None = None  # None where the data cover the domain
         self.limits: list[Limit] = []  # of detection
+        self.concave = self.family.concave  # whether the log density is, at the data
 
     # What a subclass writes
 
@@ -228,6 +229,7 @@ class Part(nn.Module, ABC):
         level, self.spread = map(float, self.family.initialise(self.basis.tensor(data.values)))
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []
+        self.concave = self.family.concave and is_concave(self.family, data, level, self.spread)
         self.mean.set_level(level)
 
     def densities(self) -> list[Density | Exponential]:

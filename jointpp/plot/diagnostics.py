@@ -100,7 +100,7 @@ def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
 
 def _coarse(part: Part) -> bool:
     """Whether its plain residuals would only show the values that it can take."""
-    return bool(part.family.holds or part.limits)
+    return bool(part.family.holds or part.limits or part.family.takes_whole_numbers())
 
 
 def _residual_name(part: Part) -> str:

@@ -68,7 +68,7 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
         laplace, fixed = model.laplace(batch, theta), batch.regressors.shape[1]
         posterior, _ = laplace.solve()
         check_solved(posterior.log_prob, events.subjects[batch.subjects.cpu().numpy()])
-        local, spread = Linearised(laplace, posterior.average(posterior.mode)), posterior.average(posterior.covariance)
+        local, spread = Linearised(laplace, posterior), posterior.average(posterior.covariance)
         typical, loadings, e = batch.regressors @ theta[:fixed], theta[fixed:], posterior.mode + posterior.shift
         excess = torch.zeros_like(posterior.log_prob)
         if model.intensity is not None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
 from jointpp.domain import Domain
 from jointpp.errors import InputError, check_fraction, some
-from jointpp.families.family import Family
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
 from jointpp.prediction.beliefs import Belief, beliefs
 from jointpp.prediction.futures import futures, rates_with_memory
+from jointpp.prediction.new_observation import Mixture, limits_and_mean
 from jointpp.terms.design import Design
 
 _OF_INTENSITY = ["intensity", "intensity_lower", "intensity_upper"]
@@ -31,8 +31,6 @@ _OF_RESPONSE = [
     "observation_upper",
     "observation_mean",
 ]
-_NODES = 41  # over the predictor, for the limits of a count
-_LARGEST_COUNT = 2.0**50
 
 
 def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
@@ -60,13 +58,13 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
         who = belief.subjects.cpu().numpy()
         for at, part in enumerate(model.measured):
             design = typical[part] if spells is None else _as_last_recorded(part.design, spells, who, points)
-            curve = _Curve(belief.of(model.columns(part)), design, tail)
-            values = [*curve.band(part.family.mean), *curve.observations(part.family)]
+            curve = _predictor(belief.of(model.columns(part)), design)
+            values = [*_band(curve, part.family.mean, tail), *limits_and_mean(part.family, curve, tail)]
             for name, own in zip(_OF_RESPONSE, values, strict=False):
                 columns[name][who, :, at] = own.cpu().numpy()
         if model.intensity is not None:
-            curve = _Curve(belief.of(model.columns(model.intensity)), typical[model.intensity], tail)
-            for name, own in zip(_OF_INTENSITY, curve.band(torch.exp), strict=True):
+            curve = _predictor(belief.of(model.columns(model.intensity)), typical[model.intensity])
+            for name, own in zip(_OF_INTENSITY, _band(curve, torch.exp, tail), strict=True):
                 columns[name][who] = own.cpu().numpy()[..., None]
     for group in futures(uncertainty, events, 1) if model.intensity and model.intensity.design.of_past else ():
         for at, subject in enumerate(group.subjects):
@@ -91,49 +89,13 @@ def _as_last_recorded(design: Design, spells: Spells, subjects: np.ndarray, poin
     return design.at(sites).unflatten(0, (len(subjects), len(points)))
 
 
-class _Curve:
-    """One part's predictor at some points, as mixtures of normals: (n, J, points)."""
-
-    def __init__(self, belief: Belief, design: Tensor, tail: float) -> None:
-        self.weight, self.tail = belief.weight[..., None], tail
-        rows = design.unsqueeze(-3)
-        self.mean, self.variance = belief.mean @ design.mT, ((rows @ belief.covariance()) * rows).sum(-1)
-
-    def band(self, link: Callable[[Tensor], Tensor]) -> list[Tensor]:
-        """Return the middle of the predictor and its two limits, each put through this increasing function."""
-        return [link(values) for values in ((self.weight * self.mean).sum(1), *self.limits(0.0))]
-
-    def observations(self, family: Family) -> list[Tensor]:
-        """The limits and the mean of a new observation, if the family has any."""
-        if (noise := family.noise_sd()) is not None:
-            return [*self.limits(noise**2), (self.weight * self.mean).sum(1)]
-        if not family.holds:
-            return []
-        z = torch.linspace(-4, 4, _NODES).to(self.mean)
-        predictors = (self.mean[..., None] + self.variance[..., None].sqrt() * z).movedim(1, 2).flatten(2)
-        weights = (self.weight * (-z * z / 2).softmax(0)).flatten(1)[:, None].expand_as(predictors)
-        limits = [_whole_quantile(family, predictors, weights, share) for share in (self.tail, 1 - self.tail)]
-        return [*limits, (weights * family.mean(predictors)).sum(-1)]
-
-    def limits(self, noise_variance: Tensor | float) -> list[Tensor]:
-        sd = (self.variance + noise_variance).clamp(min=1e-300).sqrt()
-        return [self._quantile(sd, probability) for probability in (self.tail, 1 - self.tail)]
-
-    def _quantile(self, sd: Tensor, probability: float) -> Tensor:
-        """By bisection between the normals' own quantiles."""
-        low, high = (self.mean + sd * torch.special.ndtri(sd.new_tensor(probability))).aminmax(dim=1)
-        for _ in range(30 if sd.shape[1] > 1 else 0):
-            middle = (low + high) / 2
-            below = (self.weight * torch.special.ndtr((middle[:, None] - self.mean) / sd)).sum(1) < probability
-            low, high = middle.where(below, low), high.where(below, middle)
-        return (low + high) / 2
+def _predictor(belief: Belief, design: Tensor) -> Mixture:
+    """Return what is known of one part's predictor at the points of a design matrix."""
+    rows = design.unsqueeze(-3)
+    return Mixture(belief.weight[..., None], belief.mean @ design.mT, ((rows @ belief.covariance()) * rows).sum(-1))
 
 
-def _whole_quantile(family: Family, predictors: Tensor, weights: Tensor, probability: float) -> Tensor:
-    """Of a mixture along the last axis, by doubling and then bisection on the whole numbers."""
-    low, high = predictors.new_full(predictors.shape[:-1], -1), predictors.new_full(predictors.shape[:-1], torch.inf)
-    while (open_ := (high - low > 1) & (low < _LARGEST_COUNT)).any():
-        tried = torch.where(high.isinf(), 2 * low + 2, ((low + high) / 2).floor())[open_]
-        below = (weights[open_] * cast(Tensor, family.cdf(tried[:, None], predictors[open_]))).sum(-1) < probability
-        low[open_], high[open_] = tried.where(below, low[open_]), high[open_].where(below, tried)
-    return high
+def _band(predictor: Mixture, inverse_link: Callable[[Tensor], Tensor], tail: float) -> list[Tensor]:
+    """Return the middle of a predictor and its two limits, each put through an increasing function."""
+    values = (predictor.weight * predictor.mean).sum(1), predictor.quantile(tail), predictor.quantile(1 - tail)
+    return list(map(inverse_link, values))

@@ -49,10 +49,12 @@ def quantile_residuals(
 ) -> np.ndarray | None:
     """Return the normal quantile of each observation's place in its distribution, if the family has a `cdf`.
 
-    A whole number or a censored value covers a range of places, and one is drawn from it (Dunn and Smyth, 1996).
+    A count, a grade, an exact zero or a censored value covers a range of places, and one is drawn from it
+    (Dunn and Smyth, 1996).
     """
     values = predictor.new_tensor(data.values)
-    upper, lower = (family.cdf(values - step, predictor) for step in (0, bool(family.holds) * 1))
+    just_below = values - (1 if family.takes_whole_numbers() else 1e-12 * values.abs() + 1e-300)
+    upper, lower = family.cdf(values, predictor), family.cdf(just_below, predictor)
     if upper is None or lower is None:
         return None
     low, high = np.where(data.sides < 0, 0, lower.cpu().numpy()), np.where(data.sides > 0, 1, upper.cpu().numpy())

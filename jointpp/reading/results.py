@@ -56,6 +56,10 @@ def read_results(table: Table, name: str, which: np.ndarray | None = None) -> tu
     if types.is_numeric_dtype(column) or not cells.strip(column.head(SAMPLE)).str.match(r"[^-+.,\d]{2}|[<>]").any():
         with suppress(InputError):  # plain numbers are by far the commonest, and the quickest to read
             return read_numbers(table, name, _ADVICE), np.zeros(len(table), dtype=np.int8)
+    if _is_graded(column):
+        grades = some((f"{level!r} as {code}" for code, level in enumerate(column.cat.categories)), 10)
+        table.notes.append(f"Column {name!r} holds ordered categories, which are read as grades: {grades}.")
+        return column.cat.codes.replace(-1, np.nan).to_numpy(dtype=float), np.zeros(len(table), dtype=np.int8)
     codes, text = table.distinct(name)
     bare = text.astype(object).str.replace(_BEYOND, "", regex=True).astype("str")
     sides = np.where(bare != text, text.str[:1].map(_SIDES).fillna(0), 0).astype(np.int8)[codes]
@@ -68,6 +72,14 @@ def read_results(table: Table, name: str, which: np.ndarray | None = None) -> tu
     if sides.any():
         table.notes.append(table.describe(name, sides != 0, "beyond a limit", "They count as censored at that limit."))
     return values, sides
+
+
+def _is_graded(column: pd.Series) -> bool:
+    """Tell whether a column holds three or more ordered categories that are words, such as mild and severe."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
+        return False
+    labels = column.cat.categories.astype("str")
+    return len(labels) > 2 and not labels.str.match(r"\W*\d").all()
 
 
 def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ class _Writer:
         for part in self.model.responses:
             caption = "There should be no pattern in level or in spread."
             panels.append(Panel(partial(plot.residuals, fit, variable=part.names.label), caption))
-            if part.family.noise_sd() is not None or part.family.holds:
+            if part.family.has_cdf():
                 caption = f"Dots off the line mean that the {type(part.family).__name__} family does not suit."
                 panels.append(Panel(partial(plot.normal_residuals, fit, variable=part.names.label), caption))
         if any(self.shown.values()):

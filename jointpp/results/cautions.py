@@ -13,7 +13,7 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.errors import counted, some
 from jointpp.estimation.symptoms import allowed_drift
-from jointpp.families.family import Normal
+from jointpp.families import Bernoulli, Normal, Ordinal
 from jointpp.inference import quantities
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
@@ -69,12 +69,23 @@ def response_advice(events: Events, family: Any) -> list[str]:
                 f"{name!r} is only ever 0 or 1, which Gaussian noise does not suit. Fit with family={python} "
                 f"(family{command}=bernoulli)."
             )
+        if isinstance(own, Bernoulli | Ordinal) and _constant_within_subjects(values, events.owner):
+            advice.append(
+                f"{name!r} never changes within a subject, so its scores have no finite variance and their estimates "
+                "mean nothing. It describes the subject: read it as a covariate."
+            )
     unlinked = " No hazard is linked to it." * bool(events.causes)
     return advice + [
         f"{copy!r} only repeats {original!r}. Each measurement then counts twice, so the scores' variances are too "
         f"large and the intervals too narrow.{unlinked} Leave it out."
         for copy, original in copies(events).items()
     ]
+
+
+def _constant_within_subjects(values: np.ndarray, owner: np.ndarray) -> bool:
+    seen = ~np.isnan(values)
+    changes = np.diff(values[seen])[np.diff(owner[seen]) == 0]
+    return len(changes) > 1 and not changes.any()
 
 
 def _of_the_sample(record: Record) -> Iterator[str]:

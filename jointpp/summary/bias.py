@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jointpp.families.family import Family
 from jointpp.model.part import Part
 from jointpp.results.results import Results
 from jointpp.summary.units import Units, place
@@ -41,7 +42,7 @@ def verdict(fit: Results, part: Part) -> list[str]:
         return [f"All three analyses agree on {what}: the simpler two stay within the joint model's uncertainty."]
     if fit.model.terminals:
         sentences.append("Pooling describes those who are still followed, and the two models the whole cohort.")
-    if part.family.noise_sd() is None:
+    if type(part.family).mean is not Family.mean:
         sentences.append("Pooling averages over subjects, so on this scale it would differ even without any bias.")
     return sentences
 

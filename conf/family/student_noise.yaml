@@ -1,0 +1,2 @@
+_target_: jointpp.StudentNoise
+df: null  # estimated unless it is given

@@ -1,0 +1,2 @@
+_target_: jointpp.Tweedie
+power: null  # estimated unless it is given
