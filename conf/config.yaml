@@ -10,6 +10,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 components: [2, 2]
+formula: null
 smoothing: auto
 independent: false
 memory: []
@@ -47,10 +48,13 @@ hydra:
       Options
         components=[2,2]     for the intensity and the response; or auto, or a share of variance such as 0.9
                              a count for each response is [1,{bili:2,albumin:1}]
+                             level is a random intercept, and line an intercept and slope: [0,line]
+        'formula=arm*day'    the terms of every part; or of one, as in 'formula.terminal=arm + s(age)'
         smoothing=auto       or cv, or four numbers for [mu,phi,nu,psi]
         independent=false    true fixes the cross-covariance at zero
         memory=gap           the rate depends on the time since the last event; or last, or [gap,last]
-        link=value           what a terminal event's hazard depends on; or slope, rate, or a list
+        link=value           what a terminal event's hazard depends on; or slope, area, rate, or a list
+                             link={bili:[value,slope],albumin:area} for each response
         effect_curves=[arm]  these covariates' effects are curves, not constants
         family=normal        or bernoulli, poisson, negative_binomial, gamma, tweedie, ordinal, student_noise
                              family.hepato=bernoulli for one response
@@ -70,6 +74,7 @@ hydra:
         data.subjects_where.PARAMCD=OS                      keep only these rows of the subjects table
         data.scheduled=first                                or all, or a column: visits that were planned
         data.varying=[dose]                                 covariates that change from visit to visit
+        data.maps=grid.csv or data.maps.depth=depth.tif     covariates of the place, or a calendar
         data.terminal data.censored                         why follow-up ended, such as death
         data.causes=[2] or data.causes={0:death}            the values of data.terminal that are events
         data.transform data.time_unit data.origin           log responses, and dates as points; data.origin=born for age

@@ -9,7 +9,7 @@ from jointpp.errors import InputError, check_choice, check_count, some, suggesti
 
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
 MEMORIES = ("gap", "last")
-LINKS = ("value", "slope", "rate")
+LINKS = ("value", "slope", "area", "rate")
 SHAPES = ("level", "line")  # components that are not estimated
 Count = int | str  # a number of components, or one of the SHAPES
 Counts = tuple[Count, Count | dict[str, Count]]  # of the intensity, and of every response or of each
@@ -61,6 +61,13 @@ def check_kinds(name: str, value: Any, choices: tuple[str, ...]) -> tuple[str, .
     for kind in given:
         check_choice(name, kind, choices)
     return tuple(kind for kind in choices if kind in given)
+
+
+def check_link(value: Any) -> tuple[str, ...] | dict[str, tuple[str, ...]]:
+    """Return the kinds of link, for all the responses or in a dict by response."""
+    if isinstance(value, Mapping):
+        return {str(name): check_kinds(f"link for {name!r}", kinds, LINKS) for name, kinds in value.items()}
+    return check_kinds("link", value, LINKS)
 
 
 def check_names(name: str, value: Any) -> tuple[str, ...]:

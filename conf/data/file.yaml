@@ -20,6 +20,7 @@ causes: null  # its values that are events, or a name for each
 censored: null  # its values that mean no event
 covariates: null
 varying: null  # covariates that change from visit to visit
+maps: null  # a file of cells, or GeoTIFF files by name
 categorical: null
 scheduled: null  # a column, first, or all
 transform: null  # one, or one for each response

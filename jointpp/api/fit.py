@@ -136,6 +136,7 @@ def fit(
     events: Events,
     components: tuple[Any, Any] | str | float = (2, 2),
     *,
+    formula: str | Mapping[str, str] | None = None,
     basis: Basis | None = None,
     smoothing: str | Sequence[Any] = "auto",
     latent: Latent | None = None,
@@ -159,8 +160,13 @@ def fit(
     events : Events
         The data, from `read_events` or `Events.from_frame`.
     components : pair, "auto" or float, default (2, 2)
-        How many components the intensity and the response have. Either may be 0. "auto" lets the data choose, and a
-        fraction such as 0.9 takes the fewest that hold that share of the variance of a fit with five each.
+        How many components the intensity and the response have. Either may be 0, or "level" for a random
+        intercept, or "line" for a random intercept and slope. "auto" lets the data choose, and a fraction such as 0.9
+        takes the fewest that hold that share of the variance of a fit with five each.
+    formula : str or dict, optional
+        The terms of every part, such as ``"arm + arm:day + s(age)"``, or a dict of them by part, with keys such as
+        "intensity", "response", "response[bili]" and "terminal". A part keeps its smooth mean unless its formula has 1
+        or the point's column as a main effect. By default every covariate and map has a constant effect.
     basis : Basis, optional
         The functions that all curves are made of. The default is `BSpline` in time and `Radial` in the plane.
     smoothing : "auto", "cv" or four numbers, default "auto"
@@ -173,9 +179,9 @@ def fit(
         Whether to fix the cross-covariance at zero.
     memory : {"gap", "last"} or a list of both, optional
         Let the rate depend on the time since the last visit, or on the last reading of each response.
-    link : {"value", "slope", "rate"} or a list of them, default "value"
-        What a terminal event's hazard depends on: each response's current value, its slope, or the subject's own log
-        rate of events.
+    link : {"value", "slope", "area", "rate"}, a list of them, or a dict by response, default "value"
+        What a terminal event's hazard depends on: each response's underlying value, its slope, its running mean, or the
+        subject's own log rate of visits. A response that a dict does not name has no link.
     effect_curves : str or list of str, optional
         Covariates whose effects on the rate and on each response are smooth curves, and not constants.
     parts : list of Part, optional
@@ -206,6 +212,7 @@ def select_components(
     maximum: tuple[int, Any] = (4, 4),
     *,
     folds: int | str = 5,
+    formula: str | Mapping[str, str] | None = None,
     basis: Basis | None = None,
     smoothing: str | Sequence[Any] = "auto",
     latent: Latent | None = None,
@@ -228,7 +235,7 @@ def select_components(
         The most components to try for the intensity and for the response.
     folds : int or "loo", default 5
         The number of folds, or one for each subject.
-    basis, smoothing, latent, family, memory, link, effect_curves, parts, starts, seed, workers
+    formula, basis, smoothing, latent, family, memory, link, effect_curves, parts, starts, seed, workers
         As for `fit`.
 
     Returns

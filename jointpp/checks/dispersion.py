@@ -4,10 +4,13 @@ import numpy as np
 import torch
 
 from jointpp.checks.finding import Completed, Finding, two_sided
+from jointpp.domain import Region
+from jointpp.model.map_rule import map_rule
 from jointpp.prediction.residuals import plot_masses
 
 _EXCESS_VARIANCE = 0.25  # as a share of Poisson's
 _EXCESS_PAIRS = 0.25
+_MAP_NODES = 2**14  # which give each cell some forty
 _CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
 
@@ -56,6 +59,8 @@ def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:
         return x * _CELLS + y
 
     nodes, weights = events.domain.quadrature(edges, 2)
+    if (maps := data.intensity.design.maps) and isinstance(region := events.domain, Region):
+        nodes, weights = map_rule(region, region.geometry, maps, _MAP_NODES)
     masses = (data.coefficients[data.intensity] @ data.intensity.design.typical(nodes).T).exp_() * basis.tensor(weights)
     cells = torch.as_tensor(cell_of(nodes), device=masses.device)
     expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()

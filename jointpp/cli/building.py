@@ -9,7 +9,7 @@ from typing import Any
 from hydra.utils import get_object
 
 from jointpp.cli.overrides import as_list
-from jointpp.cli.validation import is_users
+from jointpp.cli.validation import TERMS, is_users
 from jointpp.data.events import Events
 from jointpp.datasets import nafld, pbc
 from jointpp.errors import InputError, some, suggestion
@@ -41,7 +41,7 @@ def build_model(settings: Settings, events: Events) -> Settings:
         "latent": build("latent", settings["latent"]),
         "family": _families(settings["family"], events),
         "basis": None if automatic else build("basis", settings["basis"], events.domain),
-    } | {key: settings[key] for key in ("smoothing", "memory", "link", "effect_curves", "starts", "seed", "workers")}
+    } | {key: settings[key] for key in (*TERMS, "smoothing", "starts", "seed", "workers")}
 
 
 def build(group: str, description: Settings, *arguments: Any) -> Any:

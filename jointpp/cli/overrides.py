@@ -6,8 +6,8 @@ from typing import Any
 from jointpp.errors import InputError
 
 _COLUMNS = ("subject", "response", "variable", "start", "end", "window", "terminal", "scheduled")
-_TEXT = {"output", "workers", "task.fit", "task.history_until"} | {
-    f"data.{key}" for key in ("path", "origin", "decimal", "sheet", "crs", *_COLUMNS)
+_TEXT = {"output", "workers", "formula", "task.fit", "task.history_until"} | {
+    f"data.{key}" for key in ("path", "maps", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TEXT_OR_LIST = {
     "data.point",
@@ -26,9 +26,10 @@ _TEXT_OR_LIST = {
 _MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
 FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial", "gamma", "tweedie", "ordinal", "student_noise")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-DATA_BY_NAME = ("where", "subjects_where", "transform", "causes")  # these may hold {name:value,...}
+DATA_BY_NAME = ("where", "subjects_where", "transform", "causes", "maps")  # these may hold {name:value,...}
 DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
-_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "task.maximum")
+_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum")
+_ESCAPED = "hex_"  # begins a key such as response[bili], which Hydra would take for an index
 _BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
 _KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 
@@ -42,6 +43,17 @@ def quote(argument: str, sweeping: bool) -> str:
     if re.fullmatch(r"family\.\w+", prefixed) and value in FAMILIES:
         return f"+family@{argument}"
     values = _split(value) if sweeping and value != "," else [value]
+    if (one := re.fullmatch(r"(formula|link)\.(.+)", key)) is not None:
+        typed = as_literal(_unquoted(value)) if one[1] == "formula" else _nested(value)
+        name = one[2] if _KEY.fullmatch(one[2]) else _ESCAPED + one[2].encode().hex()
+        return f"++{one[1]}.{name}={typed}"
+    if key == "formula" and value[:1] + value[-1:] == "{}":
+        entries = (_split(item, ":") for item in _split(value[1:-1]))
+        pairs = (
+            f"[{as_literal(_unquoted(name.strip()))},{as_literal(_unquoted(':'.join(rest).strip()))}]"
+            for name, *rest in entries
+        )
+        return f"{prefixed}=[{','.join(pairs)}]"
     if key.startswith(DATA_PREFIXES):
         return f"++{key}={','.join(map(_nested, values))}"
     if key in _BY_NAME and "{" in value.replace("${", ""):
@@ -61,7 +73,13 @@ def family_by_response(argument: str) -> list[str]:
 def by_name(value: Any) -> Any:
     """The dict that was typed. Hydra's keys cannot be quoted, so one with an awkward name travels as pairs."""
     pairs = isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value)
-    return dict(value) if pairs and value else value
+    value = dict(value) if pairs and value else value
+    if not isinstance(value, dict):
+        return value
+    return {
+        bytes.fromhex(key.removeprefix(_ESCAPED)).decode() if str(key).startswith(_ESCAPED) else key: own
+        for key, own in value.items()
+    }
 
 
 def as_list(text: Any) -> list[str] | None:

@@ -34,7 +34,7 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
     result = fit(events, settings["components"], independent=settings["independent"], **build_model(settings, events))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
-        grid = events.domain.grid(201 if events.domain.dimension == 1 else 1000)
+        grid = result.model.grid(201 if events.domain.dimension == 1 else 1000)
         tables = {
             "cross_covariance": result.cross_covariance.rename_axis("score"),
             "cross_correlation": result.cross_correlation.rename_axis("score"),
@@ -42,6 +42,8 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             "curves": result.bands(grid),
             "scores": result.scores().assign(weight=result.weights()),
         }
+        if not (smooths := result.smooths()).empty:
+            tables["smooths"] = smooths
         if result.has_comparison:
             tables |= {"compared_means": result.compare_means(grid), "compared_effects": result.compare_effects()}
         _write_tables(stage, tables | {"checks": result.checks()})
@@ -70,7 +72,7 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
     task = settings["task"]
     result = load(task["fit"], [locate(name) for name in task["classes"]])
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
-    points = domain.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
+    points = result.model.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
     tables = {"predictions": result.predict(events, points, until, task["level"])}
     if result.model.intensity is not None:
         tables["expected_events"] = result.expected_events(events, interval, until, task["level"])

@@ -10,13 +10,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, FAMILIES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
+from jointpp.formula import check_formula
 from jointpp.options import (
-    LINKS,
     MEMORIES,
     SCHEMES,
     check_components,
     check_fitting,
     check_kinds,
+    check_link,
     check_names,
     check_pair,
     check_smoothing,
@@ -24,7 +25,8 @@ from jointpp.options import (
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
-_TERMS = ("memory", "link", "effect_curves")
+# The options that shape the model's terms, with their defaults, since a config that was saved may lack them.
+TERMS = {"formula": None, "memory": None, "link": "value", "effect_curves": None}
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {
@@ -36,9 +38,9 @@ _UNUSED = {
         "basis",
         "latent",
         "family",
-        *_TERMS,
+        *TERMS,
     },
-    "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family", *_TERMS},
+    "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family", *TERMS},
     "an experiment": {"task", "independent", "latent", "family"},
 }
 
@@ -48,7 +50,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    settings = {"memory": None, "link": "value", "effect_curves": None} | settings  # a saved config may lack them
+    settings = TERMS | settings
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if "experiment" in settings:
@@ -129,12 +131,16 @@ def _names_a_column(key: str, settings: dict[str, Any]) -> bool:
     """As `data.where.test`, `family.hepato._target_` and `family@family.hepato` do."""
     if response := re.match(r"family(?:@family)?\.([^.]+)", key):
         return isinstance(settings["family"].get(response[1]), dict)
+    if key.startswith(("formula.", "link.")):
+        return True
     return key.count(".") == 2 and key.startswith(DATA_PREFIXES) and "where" in settings["data"]
 
 
 def _restore_names(settings: dict[str, Any]) -> None:
     for key in set(DATA_BY_NAME) & set(settings["data"]):
         settings["data"][key] = by_name(settings["data"][key])
+    for key in ("formula", "link"):
+        settings[key] = by_name(settings[key])
     for counts in (settings["components"], settings["task"].get("maximum")):
         if isinstance(counts, list) and len(counts) == 2:
             counts[1] = by_name(counts[1])
@@ -145,7 +151,8 @@ def _check_values(settings: dict[str, Any]) -> None:
     check_components(settings["components"])
     check_smoothing(settings["smoothing"])
     check_kinds("memory", settings["memory"], MEMORIES)
-    check_kinds("link", settings["link"], LINKS)
+    check_link(settings["link"])
+    check_formula(settings["formula"])
     check_names("effect_curves", settings["effect_curves"])
     check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):

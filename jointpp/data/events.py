@@ -1,6 +1,6 @@
 """The container for ragged data: any number of events for each subject."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from jointpp.data.checks import check_inside, check_plots, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
 from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.data.labels import Labels
+from jointpp.data.maps import Map
 from jointpp.domain import Domain, Interval, Region
 from jointpp.domain.windows import in_plane
 from jointpp.errors import InputError, check_choice, some
@@ -69,6 +70,10 @@ class Events:
         Where each event, or each of its responses, stood in the table that was read.
     initial : pandas.DataFrame or None
         By subject, the varying covariates that were already in force when its window began.
+    maps : dict
+        The covariates of the point, by name.
+    measured_maps : pandas.DataFrame or None
+        The values of those covariates that were measured at each event, which the responses use.
 
     Examples
     --------
@@ -97,6 +102,8 @@ class Events:
     varying: pd.DataFrame | None = None
     source_rows: np.ndarray | None = None
     initial: pd.DataFrame | None = None
+    maps: Mapping[str, Map] = field(default_factory=dict)
+    measured_maps: pd.DataFrame | None = None
 
     @classmethod
     @suggests_options
@@ -123,6 +130,7 @@ class Events:
         censored: Any = None,
         covariates: Any = None,
         varying: Any = None,
+        maps: Any = None,
         categorical: Any = None,
         scheduled: Any = None,
         transform: Any = None,
@@ -151,8 +159,8 @@ class Events:
             Who the subjects are, and the window of each.
         terminal, causes, censored : optional
             Why each window ended.
-        covariates, varying, categorical, scheduled : optional
-            What else is known of the subjects and of their visits.
+        covariates, varying, maps, categorical, scheduled : optional
+            What else is known of the subjects, of their visits and of the points.
         transform, time_unit, origin : optional
             The scales of the responses and of time.
         decimal, dayfirst, encoding, sheet : optional
@@ -194,6 +202,8 @@ class Events:
             and as_texts(self.subjects).equals(as_texts(other.subjects))
             and self.domain == other.domain
             and self.coding == other.coding
+            and list(self.maps) == list(other.maps)
+            and all(own.same_as(other.maps[name]) for name, own in self.maps.items())
             and self._endings() == other._endings()
             and self._varying_coding() == other._varying_coding()
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
@@ -305,6 +315,23 @@ class Events:
         known = pd.DataFrame() if self.initial is None else self.initial
         return _encode_recorded(known.reindex(self.subjects, columns=[covariate.name for covariate in coding]), coding)
 
+    def measured_map_values(self, coding: Sequence[Covariate]) -> np.ndarray:
+        """Return the values of maps that were measured at each event, as numbers.
+
+        Parameters
+        ----------
+        coding : sequence of Covariate
+            The maps' covariates, with their levels.
+
+        Returns
+        -------
+        ndarray of shape (events, columns)
+            The coded values, with NaN where none was measured.
+        """
+        known = pd.DataFrame(index=range(len(self.owner))) if self.measured_maps is None else self.measured_maps
+        wanted = known.reindex(columns=[covariate.name for covariate in coding])
+        return _encode_recorded(wanted.set_axis(self.subjects[self.owner]) if coding else wanted, coding)
+
     def spans(self) -> np.ndarray:
         """Return each subject's window in time, which is the domain unless it has its own.
 
@@ -349,8 +376,8 @@ class Events:
         if self.censoring is not None:
             sides = zip(labels.responses, self.censoring.reshape(self.measurements.shape).T, strict=True)
             columns.update((f"{name} censored", side) for name, side in sides if side.any())
-        if self.varying is not None:
-            columns.update((name, column.array) for name, column in self.varying.items())
+        for table in (table for table in (self.varying, self.measured_maps) if table is not None):
+            columns.update((name, column.array) for name, column in table.items())
         if self.scheduled.any():
             columns["scheduled"] = self.scheduled
         if not self.visits.all():
@@ -497,8 +524,8 @@ class Events:
         """
         names = "owner", "points", "responses", "scheduled", "repeated", "censoring", "source_rows"
         arrays = {name: array[kept] for name in names if (array := getattr(self, name)) is not None}
-        varying = None if self.varying is None else self.varying[kept].reset_index(drop=True)
-        return replace(self, **arrays, varying=varying)
+        tables = {name: table for name in ("varying", "measured_maps") if (table := getattr(self, name)) is not None}
+        return replace(self, **arrays, **{name: table[kept].reset_index(drop=True) for name, table in tables.items()})
 
     def _varying_coding(self) -> tuple[Covariate, ...]:
         """Return the varying covariates with their levels, among them any that was only in force at the start."""
@@ -520,7 +547,18 @@ class Events:
         sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
         varying = self._varying_coding()
         covariates = self.design(self.coding), self.states(varying), self.initial_states(varying)
-        return [self.owner, self.points, self.responses, sides, self.scheduled, self.visits, windows, *covariates]
+        measured = self.measured_map_values([own.covariate for own in self.maps.values()])
+        return [
+            self.owner,
+            self.points,
+            self.responses,
+            sides,
+            self.scheduled,
+            self.visits,
+            windows,
+            *covariates,
+            measured,
+        ]
 
 
 def describe_outcomes(terminal: pd.Series, column: str | None) -> str:

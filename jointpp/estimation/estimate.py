@@ -21,6 +21,7 @@ from jointpp.parallel import progress
 from jointpp.specification.build import requested_model
 from jointpp.specification.settings import Settings, Smoothing
 
+_ROUGH_RULE = 2e-3  # a fit whose expected counts have a larger relative error has not converged
 _STIFF = 1e6  # times the first guess at the smoothing, which keeps a curve straight
 
 
@@ -85,7 +86,7 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
     return Estimate(
         objective,
         joined(objective.batches, likelihood.posteriors),
-        search.best.converged and search.quadrature_error < 1e-3 and math.isfinite(likelihood.value),
+        search.best.converged and search.quadrature_error < _ROUGH_RULE and math.isfinite(likelihood.value),
         search.quadrature_error,
         search.agreeing,
         signal_to_noise(objective, likelihood).tolist(),

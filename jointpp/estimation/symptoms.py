@@ -104,7 +104,7 @@ def check_noise(part: Part, events: Events, stalled: bool) -> None:
         else:
             advice = "Check that the response varies within subjects, and is a measurement and not a formula."
         raise Interpolated(
-            f"The model reproduces {part.wording(events.labels).column!r} exactly, so its noise goes to zero and the "
+            f"The model reproduces {part.column(events.labels)!r} exactly, so its noise goes to zero and the "
             f"likelihood has no maximum. {advice}",
             part.name,
             sparse,

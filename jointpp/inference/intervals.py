@@ -25,6 +25,7 @@ def interval_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         *(scores.correlations(own) for own in pairs.values()),
         scores.standard_deviations(),
         _wald(table.estimate.to_numpy()[is_effect], quantities.effects_of(model.parts, uncertainty.changes), t),
+        _intercepts(uncertainty, t),
         _others(uncertainty, t),
     ]
     se, (lower, upper), statistic = (np.concatenate(column, axis=-1) for column in zip(*groups, strict=True))
@@ -36,6 +37,13 @@ def _wald(estimate: np.ndarray, changes: Tensor, t: float) -> Columns:
     se = np.where(np.isnan(estimate), np.nan, changes.norm(dim=0).cpu().numpy())
     statistic = np.divide(estimate, se, out=0 * estimate, where=se > 0)
     return se, estimate + _SIDES * t * se, statistic
+
+
+def _intercepts(uncertainty: Uncertainty, t: float) -> Columns:
+    model, centre = uncertainty.model, uncertainty.centre
+    offsets = quantities.intercepts(model, {key: 0 * value for key, value in centre.items()})
+    changes = quantities.intercepts(model, uncertainty.changes) - offsets
+    return _wald(quantities.intercepts(model, centre).cpu().numpy(), changes, t)
 
 
 class _Scores:

@@ -60,11 +60,24 @@ def effects_of(parts: Sequence[Part], values: Values) -> Tensor:
     return torch.cat([values[parts[0].name, "mean"][..., :0], *effects], dim=-1)
 
 
+def with_intercept(model: JointModel) -> list[Part]:
+    """Return the parts whose mean is a constant, and so has one number to report."""
+    return [part for part in model.parts if not part.mean.smooth]
+
+
+def intercepts(model: JointModel, values: Values) -> Tensor:
+    """Return those parts' predictors where every covariate is zero, along the last axis, from values or changes."""
+    each = ([term.at_zero(values[part.name, term.name]) for term in part.each_term()] for part in with_intercept(model))
+    nothing = values[model.parts[0].name, "mean"][..., :0]
+    return torch.cat([nothing, *(torch.stack(own, dim=-1).sum(-1, keepdim=True) for own in each)], dim=-1)
+
+
 def quantity_index(model: JointModel) -> pd.MultiIndex:
     """Return the quantity and the term of every reported scalar."""
     pairs = {quantity: pair_names(model, own) for quantity, own in score_pairs(model).items()}
     groups = {"cross_covariance": pairs["cross_correlation"], **pairs, "score_sd": model.score_names}
     groups |= {effect_quantity(part): effect_names(part) for part in model.parts}
+    groups["intercept"] = [part.name for part in with_intercept(model)]
     groups["parameter"] = list(other_estimates(model))
     rows = [(quantity, term) for quantity, terms in groups.items() for term in terms]
     return pd.MultiIndex.from_tuples(rows, names=["quantity", "term"])
@@ -82,6 +95,7 @@ def quantities(model: JointModel) -> pd.Series:
         *(entries(correlation(model), own) for own in pairs.values()),
         covariance.diagonal().sqrt(),
         effects_of(model.parts, model.values()),
+        intercepts(model, model.values()),
         *other_estimates(model).values(),
     ]
     return pd.Series(torch.cat([value.flatten() for value in found]).cpu().numpy(), quantity_index(model))

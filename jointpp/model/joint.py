@@ -11,6 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from jointpp.basis import Basis
 from jointpp.data.events import Events, check_events
+from jointpp.data.maps import Map, mapped
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
@@ -118,6 +119,16 @@ class JointModel(nn.Module):
     def sequential(self) -> bool:
         """Whether what happens to a subject depends on its past, through memory or because follow-up can end."""
         return any(process.ends_follow_up or process.design.of_past for process in self.processes)
+
+    @property
+    def maps(self) -> list[Map]:
+        """The maps or calendars that any part depends on."""
+        return list(dict.fromkeys(own for part in self.parts for own in part.design.maps))
+
+    def grid(self, count: int) -> np.ndarray:
+        """Return about this many evenly spread points of the domain, less any at which a map has no value."""
+        points = self.basis.domain.grid(count)
+        return points[mapped(self.maps, points)]
 
     def ended(self, events: Events) -> np.ndarray:
         """Return whether each subject's follow-up ended in one of the model's terminal events."""

@@ -12,6 +12,7 @@ from jointpp.basis.base import check_basis
 from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
+from jointpp.data.maps import check_mapped, mapped
 from jointpp.engine.rows import Density, Exponential, PartLikelihood
 from jointpp.errors import InputError
 from jointpp.families.censoring import Censored, Limit, limits_of
@@ -186,6 +187,10 @@ class Part(nn.Module, ABC):
         fixed, components = curves.tensor_split([layout.regressors.width])
         return layout.regressors.typical(average=False) @ fixed, components.T
 
+    def column(self, labels: Labels) -> str:
+        """Return what the part's data are called, such as a response's column or a cause's value."""
+        return self.wording(labels).column
+
     def wording(self, labels: Labels) -> Wording:
         """Return how to speak of the part, for data with these labels."""
         return self._wording_of(self.name, None)
@@ -216,11 +221,12 @@ class Part(nn.Module, ABC):
 
     def seen(self, points: np.ndarray) -> np.ndarray:
         """Return which of these points have data near them. Elsewhere the part's curves are extrapolations."""
-        return np.ones(len(points), dtype=bool) if self.support is None else self.support.contains(points)
+        on_maps = mapped(self.design.maps, points)
+        return on_maps if self.support is None else on_maps & self.support.contains(points)
 
     def start(self, events: Events) -> None:
         """Refuse data that the part cannot be fitted to, and set its `spread` and a constant mean."""
-        data, name = self.observed(events), self.wording(events.labels).column
+        data, name = self.observed(events), self.column(events.labels)
         if len(data.values) < 2 or data.values.min() == data.values.max():
             what = f"constant ({data.values[0]:g})" if len(data.values) else "missing in every row"
             raise InputError(f"The response {name!r} is {what}, so there is nothing to model.")
@@ -231,6 +237,13 @@ class Part(nn.Module, ABC):
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []
         self.concave = self.family.concave and is_concave(self.family, data, level, self.spread)
         self.mean.set_level(level)
+
+    def check_maps(self, sites: Sites) -> None:
+        """Refuse data at which one of the part's maps has no value, and none was measured."""
+        for chart in self.design.maps:
+            measured = sites.covariates.get(chart.name)
+            points = sites.points if measured is None else sites.points[np.isnan(measured[:, 0])]
+            check_mapped([chart], points, f"of the {self.name}", "Extend it, or leave those events out.")
 
     def densities(self) -> list[Density | Exponential]:
         """Return every density that the part's rows can have, such as one for censored rows."""
@@ -249,6 +262,7 @@ class Part(nn.Module, ABC):
         """Yield the part's log-likelihood for each of these groups of subjects."""
         data = self.observed(events)
         if self.family.holds or data.sides.any():
-            check_possible(self.family, data, events, self.wording(events.labels).column, 0.0)
+            check_possible(self.family, data, events, self.column(events.labels), 0.0)
         sites = self.sites(events, data, self.design)
+        self.check_maps(sites)
         return observed_likelihood(self.family, self.design, data, sites, len(events), groups)

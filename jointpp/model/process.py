@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
 from jointpp.engine.rows import Density, Exponential, PartLikelihood, Rows
 from jointpp.families.discrete import Poisson
@@ -47,7 +48,7 @@ class Process(Part):
         """The relative error allowed in the subjects' expected counts, against a rule twice as fine."""
         if self.design.of_past:  # each spell has its own small error, and those errors largely cancel
             return 5e-4
-        return 1e-5 if self.basis.domain.dimension == 1 else 1e-4
+        return 1e-5 if self.basis.domain.dimension == 1 else 1e-3 if self.design.maps else 1e-4
 
     @property
     def most_refinements(self) -> int:
@@ -78,6 +79,12 @@ class Process(Part):
         """Yield the log-likelihood for each of these groups of subjects."""
         data = self.observed(events)
         sites = self.sites(events, data, self.design)
+        if self.design.maps:
+            advice = "Extend it, or narrow the domain to where it has values."
+            check_mapped(
+                self.design.maps, self.exposure().watched(events.windows), "where subjects were watched", advice
+            )
+            self.check_maps(sites)
         for rows, (filled, own) in zip(
             self._rules(events, groups), ragged(data.owner, len(events), groups), strict=True
         ):

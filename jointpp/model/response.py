@@ -13,7 +13,7 @@ from jointpp.families.family import Family
 from jointpp.model.observations import Observations
 from jointpp.model.part import Part, Wording
 from jointpp.terms.columns import Sites
-from jointpp.terms.design import Design, by_covariate
+from jointpp.terms.design import Design, measured_sites
 from jointpp.terms.term import Names
 
 
@@ -59,7 +59,7 @@ class Response(Part):
 
     def sites(self, events: Events, data: Observations, design: Design) -> Sites:
         """Return the sites of these rows of the events. A response sees the covariates of its own visit."""
-        return Sites(data.points, by_covariate(events.states(design.varying)[data.rows], design.varying))
+        return measured_sites(events, data.rows, design.varying, design.maps)
 
     def wording(self, labels: Labels) -> Wording:
         """Return how to speak of the response, for data with these labels."""

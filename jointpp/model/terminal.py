@@ -48,6 +48,10 @@ class Terminal(Process):
             return Sites(data.points)
         return design.within(design.spells(events).at(data.owner, data.points), data.points)
 
+    def column(self, labels: Labels) -> str:
+        """Return the value of the terminal column that stands for this cause."""
+        return self.cause
+
     def wording(self, labels: Labels) -> Wording:
         """Return how to speak of this cause. One that is only a code goes with its column's name."""
         coded = self.cause.replace(".", "").isdigit() or self.cause.casefold() in ("true", "yes")

@@ -10,6 +10,7 @@ from jointpp.plot.comparison import compare_effects as compare_effects
 from jointpp.plot.comparison import compare_means as compare_means
 from jointpp.plot.covariates import effect_curve as effect_curve
 from jointpp.plot.covariates import groups as groups
+from jointpp.plot.covariates import smooth as smooth
 from jointpp.plot.curves import component, effect, intensity, response, smoothing
 from jointpp.plot.data import raster, trajectories
 from jointpp.plot.diagnostics import counts, normal_residuals, normal_scores, rescaling, residuals

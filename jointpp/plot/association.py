@@ -49,7 +49,7 @@ def correlation_surface(fit: Results, ax: Axes | None = None, *, variable: str |
     """The correlation of the log intensity at s with the response at t. In the plane, of both at the same place."""
     _needs_both_sides(fit)
     domain, labels, response = fit.model.basis.domain, fit.labels, response_part(fit, variable)
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     of_intensity, of_response = (
         np.where(part.seen(points)[:, None], normalize(loadings_at(fit.model, part, points), eps=1e-300), np.nan)
         for part in (intensity_part(fit), response)

@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from jointpp.data.labels import Labels
 from jointpp.domain import Domain, Region
 from jointpp.errors import InputError
+from jointpp.model.joint import JointModel
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
@@ -129,8 +130,11 @@ def paint(
     (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
     points = np.where((points < left) & [True, False], points + 360, points)  # across the date line
     pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
+    tree = KDTree(points)
+    distance, nearest = tree.query(pixels, eps=1)
+    reach = 3 * np.median(tree.query(points[spread_out(len(points), 200)], [5])[0])  # beyond which a map had no value
     image = ax.imshow(
-        np.asarray(values)[KDTree(points).query(pixels, eps=1)[1]],
+        np.where(distance < reach, np.asarray(values)[nearest], np.nan),
         colours(DIVERGING if diverging else SEQUENTIAL),
         CenteredNorm() if diverging else None,
         extent=(left, right, bottom, top),
@@ -158,5 +162,6 @@ def maps_in_a_row(
     return figure(axes[0])
 
 
-def drawing_grid(domain: Domain) -> np.ndarray:
-    return domain.grid(8000 if isinstance(domain, Region) else 201)
+def drawing_grid(model: JointModel) -> np.ndarray:
+    """Return the points at which to draw a model's curves or maps."""
+    return model.grid(8000 if model.basis.domain.dimension == 2 else 201)

@@ -21,7 +21,7 @@ _STYLES = {
 def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
     """The mean response three ways, with the joint model's band. In the plane, a map for each."""
     part, domain = response_part(fit, variable), fit.model.basis.domain
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     table = fit.compare_means(points, level)
     table = table if part.names.label is None else table.loc[part.names.label]
     curves = {

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from jointpp.domain import Region
 from jointpp.errors import InputError, check_choice
 from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.smooths import smooth_terms
 from jointpp.plot import canvas
 from jointpp.plot.curves import finish
 from jointpp.plot.naming import mean_axis, named_part, on_data_scale
@@ -20,7 +21,7 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
         raise InputError("This plot needs a fit with effect_curves.")
     check_choice("name", name, parts)
     part, domain = parts[name], fit.model.basis.domain
-    points, axis = canvas.drawing_grid(domain), f"change in {part.wording(fit.labels).predictor}"
+    points, axis = canvas.drawing_grid(fit.model), f"change in {part.wording(fit.labels).predictor}"
     title = f"Effect of {name.removeprefix(part.names.mean + ':')}"
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
@@ -30,6 +31,43 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
     bands = fit.bands(points, level)[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
     canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
     finish(ax, fit, part, name, points)
+    return canvas.figure(ax)
+
+
+def smooth(
+    fit: Results, term: str | None = None, of: str | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Figure:
+    """Draw one of a formula's smooth terms, with its band.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    term : str, optional
+        The term as `Fit.smooths` names it, such as "s(age)". The default is the first.
+    of : str, optional
+        The part, such as "terminal". The default is the first that has the term.
+    level : float, default 0.95
+        The coverage of the band at each value.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not (terms := smooth_terms(fit.model)):
+        raise InputError("This plot needs a fit whose formula has a smooth of a covariate, such as s(age).")
+    for argument, value, position in (("term", term, 1), ("of", of, 0)):
+        if value is not None:
+            check_choice(argument, value, dict.fromkeys(key[position] for key in terms))
+            terms = {key: own for key, own in terms.items() if key[position] == value}
+    (side, name), own = next(iter(terms.items()))
+    rows, predictor = fit.smooths(level).xs(side).xs(name), fit.model.part(side).wording(fit.labels).predictor
+    ax = canvas.panel(ax, f"Effect of {name}", own.variable, f"change in {predictor}")
+    canvas.band(ax, rows.index, rows[["estimate", "lower", "upper"]].to_numpy().T, canvas.BLUE, f"{level:.0%} band")
+    ax.axhline(0, color=canvas.GREY, linewidth=0.6)
+    canvas.legend(ax)
     return canvas.figure(ax)
 
 
@@ -45,7 +83,7 @@ def groups(
     """The mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each."""
     part = named_part(fit, curve, variable)
     domain, name = fit.model.basis.domain, part.names.mean
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     table = fit.group_means(covariate, points, level)[[name, f"{name}_lower", f"{name}_upper"]]
     means = {
         f"{covariate} = {group:{'.4g' * isinstance(group, float)}}": np.where(

@@ -40,7 +40,7 @@ def component(fit: Results, score: str, level: float = 0.95, ax: Axes | None = N
 def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
     """The mean, and where one standard deviation of a score moves it. In the plane, a map of that move."""
     (part, name), domain = component_of(fit, score), fit.model.basis.domain
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     curves, seen = fit.curves(points, average=True), part.seen(points)
     move = (fit.score_sd[score] * curves[name]).where(seen)
     if isinstance(domain, Region):
@@ -68,7 +68,7 @@ def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, a
     if penalty not in fitted:
         raise InputError(f"{curve!r} has a fixed shape in this fit, and so no smoothing.")
     ax = canvas.panel(ax, f"{curve} under different smoothing", fit.labels.point_axis, _axis(fit, part, name))
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     reference = fit.curves(points)[name]
     for at, value in enumerate(fitted[penalty] * np.logspace(-2, 2, 5) if values is None else values):
         settings = replace(fit.solution.settings(), smoothing=Smoothing.of(fit.model, fitted | {penalty: value}))
@@ -106,7 +106,7 @@ def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarra
 
 def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Axes | None) -> Figure:
     domain, is_mean = fit.model.basis.domain, name == part.names.mean
-    points = canvas.drawing_grid(domain)
+    points = canvas.drawing_grid(fit.model)
     title += at_average(fit) if is_mean else ""
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)

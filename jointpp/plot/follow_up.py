@@ -52,7 +52,7 @@ def survival(
     """The fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it."""
     if not fit.model.terminals:
         raise InputError("This plot needs a fit to events that were read with terminal=.")
-    events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model.basis.domain)
+    events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model)
     title = "Survival, fitted and observed" if subject is None else f"Survival of {fit.labels.subject} {subject}"
     causes = " or ".join(part.wording(fit.labels).outcome for part in fit.model.terminals)
     ax = canvas.panel(ax, title, fit.labels.point_axis, f"probability of no {causes}")

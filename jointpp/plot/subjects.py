@@ -73,7 +73,7 @@ def _predicted(fit: Results, own: Events, part: Part, points: np.ndarray, until:
 
 def _map(ax: Axes | None, fit: Results, own: Events, part: Part, title: str, until: Any) -> Figure:
     region = cast(Region, fit.model.basis.domain)
-    (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(region)
+    (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(fit.model)
     canvas.paint(ax, outline, points, _predicted(fit, own, part, points, until, 0.95)[0], mean_axis(fit, part))
     canvas.scatter(ax, region, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
     if (windows := own.on(region).windows) is not None:
@@ -85,7 +85,7 @@ def _draw(
     ax: Axes, fit: Results, own: Events, part: Part, until: Any, level: float, style: int, label: str
 ) -> np.ndarray:
     """Returns the points at which it drew."""
-    points, colour = canvas.drawing_grid(fit.model.basis.domain), canvas.COLOURS[style]
+    points, colour = canvas.drawing_grid(fit.model), canvas.COLOURS[style]
     canvas.band(ax, points, _predicted(fit, own, part, points, until, level), colour, label, canvas.DASHES[style])
     cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
     if until is not None:

@@ -12,11 +12,13 @@ from torch import Tensor
 from jointpp.data.checks import check_inside
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
+from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
 from jointpp.domain import Domain
 from jointpp.errors import InputError, check_fraction, some
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
+from jointpp.model.joint import JointModel
 from jointpp.prediction.beliefs import Belief, beliefs
 from jointpp.prediction.futures import futures, rates_with_memory
 from jointpp.prediction.new_observation import Mixture, limits_and_mean
@@ -33,7 +35,14 @@ _OF_RESPONSE = [
 ]
 
 
-def checked_points(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
+def checked_points(points: Any, model: JointModel, labels: Labels) -> np.ndarray:
+    """Return the argument `points` as an array of times or of places, at all of which the model is defined."""
+    values = in_domain(points, model.basis.domain, labels)
+    check_mapped(model.maps, values, "that you asked for", "Leave those out.")
+    return values
+
+
+def in_domain(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
     """Return the argument `points` as an array of times or of places, all inside the domain."""
     values = labels.times(points, "points")
     values = np.atleast_1d(values) if domain.dimension == 1 else np.atleast_2d(values)
@@ -77,7 +86,7 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
     keys: dict[str, Any] = {"subject": events.subjects[subject]}
     keys |= {"point": points[point]} if points.ndim == 1 else {"point_x": points[point, 0], "point_y": points[point, 1]}
     if model.outcomes or any(part.names.label for part in model.responses):
-        keys["variable"] = np.array([part.wording(events.labels).column for part in model.measured])[variable]
+        keys["variable"] = np.array([part.column(events.labels) for part in model.measured])[variable]
     order = [*_OF_RESPONSE[:3], *_OF_INTENSITY, *_OF_RESPONSE[3:]]
     return pd.DataFrame(keys | {name: columns[name].ravel() for name in order if name in columns})
 

@@ -77,6 +77,7 @@ def _shares_before(intensity: Intensity, events: Events, coefficients: Tensor) -
     basis, domain = intensity.basis, intensity.basis.domain
     first, *rest = basis.breaks()
     edges = np.union1d(first, np.linspace(first[0], first[-1], 1000 if not rest else 60))
+    edges = edges if rest else np.union1d(edges, intensity.design.breaks())
     nodes, weights = domain.quadrature([edges, *rest], 2)
     across = domain.project(nodes).reshape(len(nodes), -1)[:, 0]
     strip = torch.as_tensor((np.searchsorted(edges, across) - 1).clip(0, len(edges) - 2), device=coefficients.device)

@@ -18,6 +18,7 @@ from jointpp.reading.clock import Clock, on_clock
 from jointpp.reading.endings import Endings
 from jointpp.reading.files import Source, open_table
 from jointpp.reading.layouts import layout_notes
+from jointpp.reading.maps import MapSources
 from jointpp.reading.numbers import read_numbers
 from jointpp.reading.options import Options
 from jointpp.reading.places import with_coordinates
@@ -35,6 +36,8 @@ _CALLER = 4  # frames from a warning up to the user's line: this module, the pub
 def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return the fields of `Events`, given the arguments of `read_events`. Whatever was assumed draws a warning."""
     options = _options(source, arguments)
+    sources = MapSources(options)
+    options = replace(options, map_names=sources.names)
     whole, options = with_coordinates(_open_events(source, options), options)
     notes = whole.notes
     selection = select(whole, open_rosters(options, notes), options)
@@ -45,11 +48,15 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
     clock, endings = _clock(people, [column.only(is_dated) for column in coordinates], dated.owner, options)
     notes.extend(clock.notes)
 
-    bounds = find_bounds(dated.table, clock, people, options)
+    bounds = find_bounds(dated.table, clock, people, options, sources)
     table, owner = dated.only(bounds.inside)
     points = clock.points if bounds.inside.all() else clock.points[bounds.inside]
     varying = read_varying(dated, clock, bounds, people, options)
-    visits = read_visits(table, options, clock.labels, owner, points, varying.recorded)
+    maps = sources.read(clock, bounds.domain, notes)
+    measured = sources.measured(table, maps)
+    recorded = pd.concat([varying.recorded, pd.DataFrame(measured)], axis=1) if measured else varying.recorded
+    visits = read_visits(table, options, clock.labels, owner, points, recorded)
+    recorded = visits.varying if visits.varying is not None else pd.DataFrame()
     covariates = pd.DataFrame({name: people.covariate(name) for name in options.covariate_names}, index=people.ids)
     terminal = None if endings is None or bounds.windows is None else endings.within(bounds.windows, clock)
 
@@ -66,7 +73,10 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
         "domain_inferred": options.domain is None,
         "open_ends": (options.start is None, options.end is None and endings is None and options.window is None),
         "terminal": terminal,
+        "varying": recorded[list(options.varying_names)] if options.varying_names else None,
         "initial": varying.initial,
+        "maps": maps,
+        "measured_maps": recorded[list(measured)] if measured else None,
         "notes": tuple(notes),
     }
 

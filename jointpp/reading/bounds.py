@@ -1,5 +1,6 @@
 """Find the domain and the subjects' windows, and the events that fall outside them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jointpp.data.checks import check_inside, check_windows, swap_advice
 from jointpp.domain import Domain, as_domain, enclosing
 from jointpp.errors import InputError, counted
 from jointpp.reading.clock import Clock
+from jointpp.reading.maps import MapSources
 from jointpp.reading.options import Options
 from jointpp.reading.places import in_windows, region_and_windows
 from jointpp.reading.subjects import Subjects
@@ -24,7 +26,7 @@ class Bounds(NamedTuple):
     inside: np.ndarray  # for each row
 
 
-def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options) -> Bounds:
+def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options, maps: MapSources) -> Bounds:
     """Return the bounds, and refuse events outside them. With outside="drop", leave those out and cut the windows."""
     labels, points, owner, start, end = clock.labels, clock.points, clock.owner, clock.start, clock.end
     drop = options.outside == "drop"
@@ -34,6 +36,8 @@ def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options) 
         in_window &= True if limit is None else within(points, limit[owner])
     domain: Domain
     if options.spatial:
+        if options.domain is None and options.window is None and (cells := maps.cover(points, table.notes)) is not None:
+            options = replace(options, domain=cells)
         domain, windows = region_and_windows(points, people, options, table.notes)
         in_window = in_window if windows is None else in_windows(points, owner, windows, domain)
     else:

@@ -77,6 +77,7 @@ class Options:
     censored: Any = None
     covariates: str | Sequence[str] | None = None
     varying: str | Sequence[str] | None = None
+    maps: Any = None
     categorical: str | Sequence[str] | None = None
     scheduled: str | None = None
     transform: str | Mapping[str, str | None] | None = None
@@ -86,6 +87,7 @@ class Options:
     dayfirst: bool | None = None
     encoding: str | None = None
     sheet: str | None = None
+    map_names: tuple[str, ...] = ()  # which the reader finds once it has opened `maps`
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -203,12 +205,12 @@ class Options:
     def covariate_names(self) -> tuple[str, ...]:
         """The covariates that have one value for each subject."""
         names = dict.fromkeys(listed(self.covariates) + listed(self.categorical))
-        return tuple(name for name in names if name not in self.varying_names)
+        return tuple(name for name in names if name not in (*self.varying_names, *self.map_names))
 
     @property
     def varying_names(self) -> tuple[str, ...]:
         """The covariates that change from visit to visit."""
-        return tuple(dict.fromkeys(listed(self.varying)))
+        return tuple(name for name in dict.fromkeys(listed(self.varying)) if name not in self.map_names)
 
     @property
     def per_subject(self) -> tuple[str, ...]:
@@ -230,7 +232,14 @@ class Options:
     def used_columns(self) -> tuple[str, ...]:
         """Every column that an option names, in whichever table."""
         chosen_by = (*conditions(self.where), *conditions(self.subjects_where))
-        return (*self.event_columns, *self.per_subject, *listed(self.scheduled), *listed(self.subjects_id), *chosen_by)
+        return (
+            *self.event_columns,
+            *self.per_subject,
+            *listed(self.scheduled),
+            *listed(self.subjects_id),
+            *chosen_by,
+            *self.map_names,
+        )
 
     @property
     def spelling(self) -> Spelling:

@@ -31,6 +31,7 @@ def read_events(
     censored: Any = None,
     covariates: Any = None,
     varying: Any = None,
+    maps: Any = None,
     categorical: Any = None,
     scheduled: Any = None,
     transform: Any = None,
@@ -91,8 +92,12 @@ def read_events(
     varying : list of str, optional
         Columns of the events that change from one to the next. In time, a blank keeps the last value. In the plane,
         each event that has a response needs its own.
+    maps : table, path or dict, optional
+        Covariates of the point: a table with the point's columns and a row for the centre of each cell, or GeoTIFF
+        files by name, such as ``{"depth": "depth.tif"}``. In time the table is a calendar, and each row holds until the
+        next. Where the events have a column of the same name, the responses use that measured value.
     categorical : list of str, optional
-        Covariates that are categories although they hold numbers.
+        Covariates or maps that are categories although they hold numbers.
     scheduled : str, optional
         Which visits were planned: a true/false column, "first", or "all". They give responses, but are not random
         points.

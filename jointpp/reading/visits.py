@@ -56,7 +56,7 @@ def read_visits(
     arrange = _wide if options.variable is None else _long
     visits = arrange(table, options, labels, _Rows(owner, points, scheduled, varying))
     if options.spatial:
-        _check_recorded(table, visits)
+        _check_recorded(table, visits, options.varying_names)
     if options.scheduled != "first":
         return visits
     is_first = np.diff(visits.owner, prepend=-1) > 0
@@ -145,12 +145,12 @@ def _long(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits
     )
 
 
-def _check_recorded(table: Table, visits: Visits) -> None:
+def _check_recorded(table: Table, visits: Visits, names: tuple[str, ...]) -> None:
     """Refuse a response in the plane whose varying covariate is blank, as no earlier value can stand in for it."""
     if visits.varying is None or not visits.responses.size:
         return
     is_measured = ~np.isnan(visits.responses.reshape(len(visits.owner), -1))
-    for name, column in visits.varying.items():
+    for name, column in visits.varying[list(names)].items():
         lacking = is_measured & column.isna().to_numpy()[:, None]
         if lacking.any():
             source = np.broadcast_to(visits.source_rows.reshape(len(lacking), -1), lacking.shape)[lacking]

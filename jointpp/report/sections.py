@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from jointpp import plot
 from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.smooths import smooth_terms
 from jointpp.model.part import Part
 from jointpp.report import findings
 from jointpp.results.results import Results
@@ -39,9 +40,9 @@ class Block:
 def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
     """By title. A section or a block with nothing to show is left out."""
     writer, model = _Writer(fit, summary), fit.model
-    found = {f"Did the {findings.timing(fit)} bias the result?": writer.comparison(), "The events": writer.events()}
+    found = {f"Did {bias.ignored(fit)} bias the result?": writer.comparison(), "The events": writer.events()}
     found |= {f"The response: {part.wording(fit.labels).outcome}": writer.response(part) for part in model.responses}
-    found |= {part.name: [Block(tables=writer.own_table(part))] for part in model.outcomes}
+    found |= {part.name: [writer.effects(part)] for part in model.outcomes}
     found |= {"How follow-up ends": writer.endings(), "How the parts are related": writer.associations()}
     found |= {"Does the model suit the data?": writer.checks(), "The paper's tables": [Block(tables=writer.tables)]}
     kept = {title: [own for own in blocks if own.text or own.panels or own.tables] for title, blocks in found.items()}
@@ -59,7 +60,7 @@ class _Writer:
 
     def comparison(self) -> list[Block]:
         fit, blocks = self.fit, []
-        for part in self.model.responses if fit.converged and fit.has_comparison else ():
+        for part in self.model.responses if fit.converged and fit.has_comparison and self.model.processes else ():
             caption = "A broken line that leaves the band differs from the joint model by more than its uncertainty."
             caption = caption if self.in_time else "Maps that look alike mean that the location did no harm."
             block = Block(part.names.label or "", bias.verdict(fit, part))
@@ -87,18 +88,18 @@ class _Writer:
         if part.design.gap is not None:
             caption = "A flat line would be a Poisson process. Ticks mark observed gaps."
             past.panels.append(Panel(partial(plot.gap_effect, fit), caption))
-        return [Block(panels=panels), past, self._effects(part), self._components(part)]
+        return [Block(panels=panels), past, self.effects(part), self._components(part)]
 
     def response(self, part: Part) -> list[Block]:
         alive = ", were it never to have a terminal event" * bool(self.model.terminals)
         panels = [Panel(partial(plot.response, self.fit, variable=part.names.label), f"For a typical subject{alive}.")]
         if self.fit.events is not None:
             panels.append(Panel(partial(plot.trajectories, self.fit.events, variable=part.names.label), "The data."))
-        return [Block(panels=panels), self._effects(part), self._components(part)]
+        return [Block(panels=panels), self.effects(part), self._components(part)]
 
     def endings(self) -> list[Block]:
         fit, events = self.fit, self.fit.events
-        blocks = [Block(tables=self.own_table(part)) for part in self.model.terminals]
+        blocks = [self.effects(part) for part in self.model.terminals]
         if not blocks or events is None:
             return blocks
         # The forecast is made halfway through the follow-up of a subject with a typical number of events.
@@ -163,12 +164,12 @@ class _Writer:
             )
         return [block, Block(panels=panels)]
 
-    def own_table(self, part: Part) -> dict[str, pd.DataFrame]:
+    def _own_table(self, part: Part) -> dict[str, pd.DataFrame]:
         title = effects_title(self.fit, part)
         return {title: self.tables.pop(title)} if title in self.tables else {}
 
-    def _effects(self, part: Part) -> Block:
-        fit, block = self.fit, Block(tables=self.own_table(part))
+    def effects(self, part: Part) -> Block:
+        fit, block = self.fit, Block(tables=self._own_table(part))
         for own in self.model.layout.regressors.covariates:
             curves = [
                 name for name in effect_curve_names(part) if name.removeprefix(part.names.mean + ":") in own.columns
@@ -176,10 +177,14 @@ class _Writer:
             for name in curves:
                 caption = f"A test that it is constant gives {p_phrase(fit.constancy_tests().p_value[name])}."
                 block.panels.append(Panel(partial(plot.effect_curve, fit, name), caption))
-            if curves:
+            if curves and part.names.score_symbol:
                 draw = partial(plot.groups, fit, own.name, part.names.kind, variable=part.names.label)
                 caption = "Each group's typical subject, at the average of any other covariates."
                 block.panels.append(Panel(draw, caption, not self.in_time))
+        for side, name in smooth_terms(self.model):
+            if side == part.name:
+                caption = "The curve is centred to average zero over the data."
+                block.panels.append(Panel(partial(plot.smooth, fit, name, side), caption))
         return block
 
     def _components(self, part: Part) -> Block:

@@ -20,10 +20,12 @@ def digest(model: JointModel, events: Events) -> str:
     points = events.domain.project(events.points).reshape(len(events.owner), -1) - events.domain.bounds[:, 0]
     sides = np.zeros(0) if events.censoring is None or not events.censoring.any() else events.censoring
     of_events = [points, events.measurements, sides, events.scheduled, events.states(model.layout.varying)]
+    of_events.append(events.measured_map_values([own.covariate for own in model.maps]))
     sums = np.zeros(len(events), dtype=np.uint64)
     np.add.at(sums, events.owner, _hashed(np.zeros(len(events.owner), dtype=np.uint64), of_events))
 
     of_subjects = [events.design(model.layout.regressors.covariates), *(part.ended(events) for part in model.terminals)]
+    of_subjects.append(events.initial_states(model.layout.varying))
     if events.domain.dimension == 1:
         of_subjects.append(events.spans() - events.domain.bounds[0, 0])
     elif events.windows is not None:

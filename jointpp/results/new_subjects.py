@@ -32,6 +32,12 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
     if causes and events.terminal is None and not events.open_ends[1]:
         warn("The fit had terminal events, but these were read without terminal: all count as surviving.")
     domain = model.basis.domain
+    if others := [
+        own.name
+        for own in model.maps
+        if own.name in events.maps and not own.agrees_with(events.maps[own.name], events.points)
+    ]:
+        warn(f"These events have another map of {some(others)} than the fit had. The fit's own is used.")
     placed = events.on(domain)
     if history_until is not None:
         return placed.until(history_until)

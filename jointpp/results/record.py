@@ -58,7 +58,7 @@ class Record:
     def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
         """Gather the facts of an estimate."""
         log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
-        places, parts = events.domain.grid(PLACES), result.objective.model.parts
+        places, parts = result.objective.model.grid(PLACES), result.objective.model.parts
         return cls(
             converged=bool(result.converged),
             objective=float(log_prob.mean() - result.objective.penalty()),

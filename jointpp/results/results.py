@@ -12,6 +12,7 @@ from jointpp.inference import curves, effect_curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
+from jointpp.inference.smooths import smooth_table
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import counts, forecast
 from jointpp.prediction.survival import survival
@@ -138,7 +139,7 @@ class Results:
         pandas.DataFrame
             True or false, with a row for each point and a column for each part.
         """
-        return curves.support_table(self.model, self._points(points))
+        return curves.support_table(self.model, forecast.in_domain(points, self.model.basis.domain, self.labels))
 
     def scores(self, events: Events | None = None) -> pd.DataFrame:
         """Predict the subjects' scores, as their posterior means.
@@ -244,6 +245,22 @@ class Results:
             The `ratio` of the rate after each gap to that after the median gap, with `lower` and `upper`.
         """
         return gap_effect(self.solution.uncertainty(), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
+
+    def smooths(self, level: float = 0.95) -> pd.DataFrame:
+        """Evaluate the formula's smooth functions of covariates, such as ``s(age)``, across the range of the data.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the limits at each value.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What each smooth adds to its part's linear predictor, which averages zero over the data. The columns are
+            `estimate`, `se`, `lower` and `upper`, and the index is the part, the term and the covariate's value.
+        """
+        return smooth_table(self.solution.uncertainty(), level)
 
     def constancy_tests(self) -> pd.DataFrame:
         """Test whether each effect that is a curve could be a constant.
@@ -528,7 +545,7 @@ class Results:
         return failed + self.solution.cautions()
 
     def _points(self, points: Any) -> np.ndarray:
-        return forecast.checked_points(points, self.model.basis.domain, self.labels)
+        return forecast.checked_points(points, self.model, self.labels)
 
     def _subject_table(self, events: Events | None) -> pd.DataFrame:
         if events is None:

@@ -20,7 +20,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
 from jointpp.model.process import MOST_EVENTS
 from jointpp.simulation.endings import closing_times, planned_visits
-from jointpp.simulation.measuring import drawn_values, measuring, missing_rates, recording
+from jointpp.simulation.measuring import drawn_values, measuring, missing_rates, recording, same_visits
 from jointpp.simulation.paths import Followed, Measure, Rate, Visits, follow
 from jointpp.simulation.thinning import draw_points
 
@@ -96,7 +96,7 @@ def draw_subjects(
 
 def _measure(model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator) -> Measure:
     missing = missing_rates(design, _labels(model, design.labels).responses)
-    return measuring(model, coefficients, missing, recording(model, design), rng)
+    return measuring(model, coefficients, missing, recording(model, design), rng, design)
 
 
 def _all_at_once(
@@ -124,13 +124,14 @@ def follow_subjects(
     measure = _measure(model, design, coefficients, rng)
     closing = closing_times(design, rng) if model.terminals else design.spans()[:, 1]
     owner, times = planned_visits(design, closing, rng)
-    recorded = len(model.responses) + len(column_names(model.layout.varying))
+    initial = np.hstack(
+        [np.full((len(design), len(model.responses)), np.nan), design.initial_states(model.layout.varying)]
+    )
     start, blocks = design.spans()[:, 0], []
     for first in range(0, len(design), _BLOCK):
         own, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
         paths = np.arange(len(start[own]))
-        unknown = np.full((len(paths), 1 + recorded), np.nan)
-        no_past = Spells(paths, start[own], closing[own], unknown[:, 0], unknown[:, 1:], paths < 0)
+        no_past = Spells(paths, start[own], closing[own], np.full(len(paths), np.nan), initial[own], paths < 0)
         rates = [Rate(process, coefficients[process][own]) for process in model.processes]
         plan = owner[planned] - first, times[planned]
         visits, *rest = follow(rates, no_past, plan, lambda path, *visit, at=first: measure(path + at, *visit), rng)
@@ -155,7 +156,9 @@ def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
     sides = np.zeros(responses.shape, dtype=np.int8)
     for at, part in enumerate(model.responses):
         sides[:, at] = sides_of(part.limits, responses[:, at])
-    kept = slice(None) if labels.listed else 0
+    kept, measured = slice(None) if labels.listed else 0, design.measured_maps
+    if measured is not None:
+        measured = measured.reindex(same_visits(design, visits.path, visits.time)).reset_index(drop=True)
     return replace(
         design,
         owner=visits.path,
@@ -164,6 +167,8 @@ def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
         responses=responses[:, kept],
         censoring=sides[:, kept] if sides.any() else None,
         varying=decode(states, model.layout.varying) if model.layout.varying else None,
+        maps={**design.maps, **{own.name: own for own in model.maps}},
+        measured_maps=measured,
         labels=labels,
         repeated=None,
         source_rows=None,

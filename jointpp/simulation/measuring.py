@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from jointpp.data.covariates import column_names
 from jointpp.data.events import Events
 from jointpp.families.censoring import cut_at
 from jointpp.model.joint import JointModel
@@ -32,15 +33,22 @@ def measuring(
     missing: np.ndarray,
     record: Recording,
     rng: np.random.Generator,
+    design: Events | None = None,
 ) -> Measure:
     """Return the function that draws what visits record.
 
-    `missing` has each response's rate of missing values at random visits and at scheduled ones: (responses, 2).
+    `missing` has each response's rate of missing values at random visits and at scheduled ones: (responses, 2). A
+    visit that is also in the `design` keeps any values of maps that were measured at it.
     """
 
     def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
         states = record(owner, points)
-        sites = Sites(points, by_covariate(states, model.layout.varying))
+        known = by_covariate(states, model.layout.varying)
+        if design is not None and design.measured_maps is not None and model.maps:
+            coding = [own.covariate for own in model.maps]
+            measured = np.vstack([design.measured_map_values(coding), np.full(len(column_names(coding)), np.nan)])
+            known |= by_covariate(measured[same_visits(design, owner, points)], coding)
+        sites = Sites(points, known)
         drawn = [drawn_values(part, coefficients[part], owner, sites, rng) for part in model.responses]
         values = np.column_stack([*drawn, states])
         for response, kind in zip(*missing.nonzero(), strict=True):
@@ -48,6 +56,16 @@ def measuring(
         return values
 
     return measure
+
+
+def same_visits(design: Events, owner: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the first row of the design with each of these subjects and points, or -1 where there is none."""
+    known, asked = (
+        pd.MultiIndex.from_arrays([who, *where.reshape(len(who), design.domain.dimension).T])
+        for who, where in ((design.owner, design.points), (owner, points))
+    )
+    first = np.flatnonzero(~known.duplicated())
+    return np.append(first, -1)[known[first].get_indexer(asked)]
 
 
 def missing_rates(design: Events, responses: tuple[str, ...]) -> np.ndarray:
@@ -67,7 +85,8 @@ def recording(model: JointModel, design: Events) -> Recording:
     """
     if not model.layout.varying:
         return lambda owner, _: np.empty((len(owner), 0))
-    states = design.states(model.layout.varying)
+    initial, states = design.initial_states(model.layout.varying), design.states(model.layout.varying)
+    states = np.where(np.isnan(states), initial[design.owner], states)
     states = np.vstack([pd.DataFrame(states).groupby(design.owner).bfill(), np.full(states.shape[1], np.nan)])
     firsts = np.searchsorted(design.owner, np.arange(len(design) + 1))
     apart = 4 * np.linalg.norm(np.diff(design.domain.bounds))  # a shift that keeps the subjects apart on one axis
@@ -75,8 +94,9 @@ def recording(model: JointModel, design: Events) -> Recording:
 
     def last_recorded(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
         rows = np.searchsorted(moments, owner * apart + times, side="right") - 1
-        rows = np.maximum(rows, firsts[owner])
-        return states[np.where(rows < firsts[owner + 1], rows, -1)]
+        first = states[np.where(firsts[owner] < firsts[owner + 1], firsts[owner], -1)]
+        before_any = np.where(np.isnan(initial[owner]), first, initial[owner])
+        return np.where((rows >= firsts[owner])[:, None], states[rows], before_any)
 
     def nearest(owner: np.ndarray, places: np.ndarray) -> np.ndarray:
         known = np.column_stack([design.owner * apart, design.domain.project(design.points)])

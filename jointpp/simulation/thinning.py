@@ -6,6 +6,7 @@ from torch import Tensor
 
 from jointpp.domain import Domain, Region
 from jointpp.domain.windows import in_plane
+from jointpp.model.exposure import Exposure
 from jointpp.terms.columns import Sites
 from jointpp.terms.design import Design
 
@@ -21,6 +22,8 @@ def draw_points(
     """
     basis, domain = design.basis, design.basis.domain
     grid = np.concatenate([basis.quadrature()[0], domain.grid(200 * domain.dimension**3)])
+    if design.maps:  # whose peaks may be narrower than that grid's cells
+        grid = np.concatenate([grid, Exposure(design, 0).points])
     watched = _Watched(domain, windows)
     places, on_grid, step = domain.project(grid), design.typical(grid).T, _BLOCK // len(grid)
     peaks = []

@@ -35,7 +35,7 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     for part in [*responses.values(), *outcomes, *visits, *terminals]:
         part.start(events)
         part.support = Support.of(part.observed(events).points, settings.basis.domain)
-    add_effects(parts, [*visits, *responses.values()], events, settings, memory)
+    add_effects(parts, events, settings, memory)
     add_links(events, settings, visits, responses, outcomes, terminals)
     for terminal in terminals:
         terminal.check_enough(events)

@@ -1,123 +1,144 @@
-"""The terms for covariates: their centres, which effects are curves, and which effects the data can estimate."""
+"""From each part's formula to its terms, with their columns centred and scaled to suit the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jointpp.data.covariates import Covariate, check_estimable, coding_of, column_names
+from jointpp.data.covariates import check_estimable
 from jointpp.data.events import Events
-from jointpp.errors import InputError, check_choice, some
+from jointpp.errors import InputError, some
 from jointpp.model.part import Part
 from jointpp.model.support import gram
-from jointpp.specification.estimable import distinct_states, informing, undetermined
+from jointpp.specification.coding import Coded, coded_terms, has_smooth_mean, is_effect_curve
+from jointpp.specification.estimable import Estimability, distinct_states, usual_subjects
+from jointpp.specification.formulas import default_formula, stated_formulas, with_effect_curves
 from jointpp.specification.settings import Settings
-from jointpp.terms.columns import CovariateColumns, NotYetKnown, Product
-from jointpp.terms.curves import EffectCurve
-from jointpp.terms.design import Design, by_covariate
-from jointpp.terms.linear import Levels, Linear
+from jointpp.specification.variables import Variables
+from jointpp.terms.columns import Columns, CovariateColumns, NotYetKnown, Product, Source, products
+from jointpp.terms.curves import EffectCurve, Mean
+from jointpp.terms.design import Design
+from jointpp.terms.linear import Levels, Linear, Offset
+from jointpp.terms.smooth import Smooth
 from jointpp.terms.term import Term
 
 _LEAST_FOR_A_CURVE = 10  # subjects in a group
 
 
-def add_effects(
-    parts: list[Part], with_curves: list[Part], events: Events, settings: Settings, memory: Mapping[Part, list[Term]]
-) -> None:
-    """Give every part the effects of every covariate, and then any terms of `memory`."""
-    table = events.covariates.drop(columns=list({name for part in parts for name in part.reads}))
-    check_estimable(table)
-    coding = coding_of(table)
-    coded = events.design(coding)
-    determined, centre = _determined_and_centre(parts, events, coded)
-    spreads = np.sqrt(np.mean((coded - centre) ** 2, axis=0))
+def add_effects(parts: list[Part], events: Events, settings: Settings, memory: Mapping[Part, list[Term]]) -> None:
+    """Give every part that has been started the terms of its formula, and then any terms of `memory`."""
+    variables = Variables(events, {name for part in parts for name in part.reads})
+    stated = stated_formulas(settings.formula, parts, variables)
+    if len(stated) < len(parts):
+        check_estimable(events.covariates[[own.name for own in variables.coding]])
+    formulas, coded = {}, {}
     for part in parts:
-        effects = Linear.of_covariates(coding, centre.tolist(), spreads.tolist())
-        effects.determined = determined[part].tolist()
-        part.terms.extend([effects] if coding else [])
-        if settings.effect_curves and part in with_curves:
-            part.terms.extend(_curves(part, events, coding, effects, settings.effect_curves))
-        if events.varying is not None:
+        formula = stated[part] if part in stated else default_formula(part, variables)
+        formulas[part] = with_effect_curves(formula, settings.effect_curves * bool(part.names.score_symbol), variables)
+        _choose_mean(part, has_smooth_mean(formulas[part], variables, part.mean.smooth))
+        coded[part] = coded_terms(formulas[part], variables, part)
+        _check_varying(coded[part], events)
+
+    usual = usual_subjects(coded, variables)
+    for part in parts:
+        sides = [(_centred(own.subject, variables, usual), _centred(own.point, variables)) for own in coded[part]]
+        states = _unrecorded(coded[part])
+        curves = [term.by for term in formulas[part].terms if is_effect_curve(term, variables)]
+        known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
+        effects, *others = _terms(coded[part], sides, known, variables)
+        part.terms.extend([effects] if effects.effect_names else [])
+        part.terms.extend(curve for name in curves for curve in _curves(part, events, effects, str(name)))
+        part.terms.extend(others)
+        if states:
             remembered = [state for term in memory.get(part, []) for state in getattr(term, "states", ())]
-            part.terms.extend(_varying(part, events, effects, (coded - centre) / spreads, remembered))
+            sites = part.exposed_sites(events, Design(part.basis, [*states, *remembered], variables.varying))
+            occur = distinct_states([*remembered, *states], sites)[len(remembered) :]
+            part.terms.append(Levels("unrecorded", states, occur))
         part.terms.extend(memory.get(part, []))
 
 
-def _groups(coding: Sequence[Covariate]) -> list[str]:
-    return [own.name for own in coding for _ in own.columns]
+def _choose_mean(part: Part, smooth: bool) -> None:
+    if smooth != part.mean.smooth:
+        mean = Mean(part.basis, smooth, part.mean.may_plunge)
+        mean.coefficients.data[0] = part.mean.coefficients[0]
+        part.terms[0] = mean
 
 
-def _determined_and_centre(
-    parts: list[Part], events: Events, coded: np.ndarray
-) -> tuple[dict[Part, np.ndarray], np.ndarray]:
-    """Return which of the subjects' columns have estimable effects on each part, and the columns' averages.
-
-    A category from which some part has no data is left out of the averages, or its mean would not be known there.
-    """
-    usual = np.ones(len(events), dtype=bool)
-    standard = np.column_stack([usual, (coded - coded.mean(0)) / coded.std(0)])
-    determined = {part: np.ones(coded.shape[1], dtype=bool) for part in parts}
-    for part in parts if coded.size else []:
-        data = part.observed(events)
-        for rows in informing(part.family, data):
-            subjects = np.bincount(data.owner[rows], minlength=len(events)) > 0
-            unknown = undetermined(standard[subjects])
-            determined[part] &= ~unknown[1:]
-            if unknown.any() and (usual & subjects).any():
-                usual &= subjects
-    return determined, coded[usual].mean(0)
+def _centred(factors: Sequence[Columns], variables: Variables, rows: np.ndarray | None = None) -> tuple[Product, ...]:
+    """Return the product of these factors less its average over these subjects or all the visits, in a tuple."""
+    if not factors:
+        return ()
+    values = np.asarray(
+        products([factor.at(variables.visits if rows is None else variables.subjects) for factor in factors])
+    )
+    values = values if rows is None else values[rows]
+    centre = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(0), 1)
+    return (Product(tuple(factors), tuple(centre.tolist())),)
 
 
-def _curves(
-    part: Part, events: Events, coding: Sequence[Covariate], effects: Linear, curved: Sequence[str]
-) -> list[Term]:
-    data = part.observed(events)
-    for name in curved:
-        if events.varying is not None and name in events.varying:
-            raise InputError(f"effect_curves needs covariates that are constant within a subject, and {name!r} varies.")
-        if not coding:
-            raise InputError(f"effect_curves names {name!r}, but the events have no covariates. Read them with it.")
-        check_choice("effect_curves", name, [own.name for own in coding])
-        column = events.covariates[name]
-        sizes = column.iloc[np.unique(data.owner)].value_counts()
-        smallest = sizes.min() if column.dtype == "category" else sizes.sum() - sizes.max()
-        if smallest < _LEAST_FOR_A_CURVE:
-            raise InputError(
-                f"effect_curves needs {_LEAST_FOR_A_CURVE} subjects with data in each group, but for the "
-                f"{part.name} one of {name!r} has {smallest}. Merge it with another, or leave that effect constant."
-            )
-    products = gram(part.basis, data.points)
-    data_mean = (products[0] / products[0, 0] / part.basis.domain.measure**0.5).tolist()
-    labels = [label for covariate in coding if covariate.name in curved for label in covariate.columns]
-    return [EffectCurve.of(effects, label, part.basis, data_mean) for label in labels]
+def _varying_columns(coded: Sequence[Coded]) -> list[CovariateColumns]:
+    elementary = (own for term in coded for factor in term.point for own in factor.variables())
+    return list(dict.fromkeys(own for own in elementary if isinstance(own, CovariateColumns)))
 
 
-def _varying(part: Part, events: Events, constant: Linear, standard: np.ndarray, remembered: list) -> list[Term]:
-    assert events.varying is not None
-    if single := [name for name, column in events.varying.items() if column.nunique() < 2]:
-        raise InputError(f"The varying covariate {some(map(repr, single))} has under two values. Leave it out.")
-    coding = coding_of(events.varying)
-    recorded, names = events.states(coding), np.array(column_names(coding))
-    centre, spreads = np.nanmean(recorded, axis=0), np.nanstd(recorded, axis=0)
-    if not spreads.all():
-        raise InputError(f"No visit has {some(names[spreads == 0])}. Remove that category.")
-    centres = [tuple(own[0].tolist()) for own in by_covariate(centre[None], coding).values()]
-    plain = [CovariateColumns(own, average) for own, average in zip(coding, centres, strict=True)]
-    columns, states = [Product((own,), own.average or ()) for own in plain], [NotYetKnown(own) for own in plain]
-    design = Design(part.basis, [*columns, *states, *remembered], coding)
-    occur = distinct_states([*remembered, *states], part.exposed_sites(events, design))[len(remembered) :]
+def _unrecorded(coded: Sequence[Coded]) -> list[Columns]:
+    """Return an indicator, for each varying covariate, of the times before it is first recorded."""
+    return [NotYetKnown(own) for own in _varying_columns(coded)]
 
-    data, count = part.observed(events), standard.shape[1]
-    own = design.at(part.sites(events, data, design), [*columns, *states]).numpy()
-    own /= np.append(spreads, np.ones(len(coding)))
-    times = (data.points - data.points.mean()) / events.domain.measure
-    matrix = np.column_stack([np.ones(len(own)), times, standard[data.owner], own])
-    unknown = np.any([undetermined(matrix[rows]) for rows in informing(part.family, data)], axis=0)
-    of_varying = unknown[2 + count :][: len(names)]
-    if unknown[1] and of_varying.any() and np.ptp(times):
-        raise InputError(
-            f"The varying covariate {some(names[of_varying])} only repeats time and the other "
-            "covariates, so its effect cannot be told from the mean curve. Leave one of them out."
+
+def _check_varying(coded: Sequence[Coded], events: Events) -> None:
+    for covariate in (own.covariate for own in _varying_columns(coded)):
+        recorded = np.vstack([events.states([covariate]), events.initial_states([covariate])])
+        recorded = recorded[~np.isnan(recorded).any(1)]
+        if not len(recorded) or not (spreads := np.ptp(recorded, axis=0)).any():
+            raise InputError(f"The varying covariate {covariate.name!r} has under two values. Leave it out.")
+        if not spreads.all():
+            raise InputError(f"No visit has {some(np.array(covariate.columns)[spreads == 0])}. Remove that category.")
+
+
+def _terms(
+    coded: list[Coded], sides: list[tuple[tuple[Product, ...], ...]], known: list[Estimability], variables: Variables
+) -> tuple[Linear, *tuple[Term, ...]]:
+    """Return the effects of the subject's columns as one term, and then the others. The varying effects are one too."""
+    linear: dict[str, list[int]] = {"effects": []}
+    others = list[Term]()
+    for at, (own, (subject, point)) in enumerate(zip(coded, sides, strict=True)):
+        if own.term.kind == "offset":
+            others.append(Offset(own.names[0], subject, point))
+        elif own.splines is not None:
+            by = [factor for factor in (*own.subject, *own.point) if factor is not own.splines]
+            spread = float(np.sqrt(np.nanmean(variables.values(by[0]) ** 2))) if by else 1.0
+            others.append(Smooth(own.names[0], subject, point, own.splines, own.term.variables[0].column, spread))
+        else:
+            varying = not subject and point[0].source == Source.VISIT
+            linear.setdefault("varying" if varying else f"effects of {own.term}" if point else "effects", []).append(at)
+    effects, *rest = (
+        Linear(
+            name,
+            [side for at in members for side in sides[at][0]],
+            [side for at in members for side in sides[at][1]],
+            [effect for at in members for effect in coded[at].names],
+            [str(coded[at].term) for at in members for _ in coded[at].names],
+            [spread for at in members for spread in known[at].spreads],
+            [determined for at in members for determined in known[at].determined],
+            few_subjects=any(side.source == Source.VISIT for at in members for side in sides[at][1]),
         )
-    constant.determined = (np.array(constant.determined, dtype=bool) & ~unknown[2 : 2 + count]).tolist()
-    effects = Linear("varying", (), columns, names.tolist(), _groups(coding), spreads, ~of_varying, few_subjects=True)
-    return [effects, Levels("unrecorded", states, occur)]
+        for name, members in linear.items()
+    )
+    return effects, *rest, *others
+
+
+def _curves(part: Part, events: Events, effects: Linear, name: str) -> Iterator[Term]:
+    """Yield a curve around each of a covariate's effects."""
+    data, column = part.observed(events), events.covariates[name]
+    sizes = column.iloc[np.unique(data.owner)].value_counts()
+    smallest = sizes.min() if column.dtype == "category" else sizes.sum() - sizes.max()
+    if smallest < _LEAST_FOR_A_CURVE:
+        raise InputError(
+            f"An effect that is a curve needs {_LEAST_FOR_A_CURVE} subjects with data in each group, but for the "
+            f"{part.name} one of {name!r} has {smallest}. Merge it with another, or leave that effect constant."
+        )
+    inner = gram(part.basis, data.points)
+    data_mean = (inner[0] / inner[0, 0] / part.basis.domain.measure**0.5).tolist()
+    for label, group in zip(effects.effect_names, effects.groups, strict=True):
+        if group == name:
+            yield EffectCurve.of(effects, label, part.basis, data_mean)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
-from jointpp.errors import InputError
+from jointpp.errors import InputError, check_choice
 from jointpp.model.part import Part
-from jointpp.options import LINKS, check_kinds
+from jointpp.options import LINKS, check_link
 from jointpp.specification.settings import Settings
+from jointpp.terms.columns import Source
 from jointpp.terms.link import Link
 
 
@@ -26,28 +28,53 @@ def add_links(
             "link has no effect without a terminal event. Read the events with terminal=, or leave it out."
         )
     repeats = copies(events)  # links to two copies of a response would run off in opposite directions
-    distinct = {name: part for name, part in responses.items() if name not in repeats}
-    requests = {part: check_kinds("link", part.link, LINKS) for part in outcomes} | dict.fromkeys(
-        terminals, settings.link
-    )
-    for part, kinds in requests.items():
-        if not responses and kinds == ("value",):  # the default, which then means the only link that there can be
-            kinds = ("rate",) if visits[0].scores.width else ()
-        for kind in kinds:
-            sources = dict(zip([""], visits, strict=False)) if kind == "rate" else distinct
-            if not sources:
-                absent = "a rate of visits, and every point was planned" if kind == "rate" else "a response"
-                raise InputError(f"link={kind!r} needs {absent}. Choose another link.")
-            part.terms.extend(_link(kind, name, source) for name, source in sources.items())
+    distinct = [name for name in responses if name not in repeats]
+    for part in [*outcomes, *terminals]:
+        request = settings.link if part in terminals else check_link(part.link)
+        if not responses and request == ("value",):  # the default, which then means the only link that there can be
+            request = ("rate",) if visits[0].scores.width else ()
+        wanted = _by_response(request, list(responses), distinct)
+        for kind in LINKS:
+            names = [name for name, kinds in wanted.items() if kind in kinds]
+            if kind == "rate" and names:
+                part.terms.append(_link(kind, "", next(iter(visits), None)))
+            else:
+                part.terms.extend(_link(kind, name, responses.get(name)) for name in names)
 
 
-def _link(kind: str, name: str, source: Part) -> Link:
+def _by_response(request: Any, responses: list[str], distinct: list[str]) -> dict[str, Sequence[str]]:
+    """Return the kinds of link to each response. In a dict, the link to the rate may stand under "intensity"."""
+    if not isinstance(request, Mapping):
+        return dict.fromkeys(distinct or [""], request)
+    for name in request:
+        if name != "intensity" or set(request[name]) - {"rate"}:
+            check_choice("Each response in link", name, responses)
+    return {name: request[name] for name in dict.fromkeys([*responses, "intensity"]) if name in request}
+
+
+def _link(kind: str, name: str, source: Part | None) -> Link:
+    if source is None:
+        absent = "a rate of visits, and every point was planned" if kind == "rate" else "a response"
+        raise InputError(f"link={kind!r} needs {absent}. Choose another link.")
+    if kind in ("slope", "area") and source.basis.domain.dimension != 1:
+        raise InputError(f"link={kind!r} needs points in time. Choose another link.")
     if not source.scores.width:  # a curve that all subjects share would only repeat the baseline
         raise InputError(
             f"link={kind!r} needs subjects to differ in the {source.name}, which has no components. Give it one, or "
             "choose another link, or link=[]."
         )
+    if kind == "slope" and source.components == "level":
+        raise InputError(
+            f"link='slope' needs subjects' slopes to differ, and the {source.name} has only a random level. Give it "
+            "'line' or a number of components, or choose another link."
+        )
+    varying = (columns for term in source.each_term() for columns in getattr(term, "point", ()))
+    if kind == "area" and any(columns.source == Source.VISIT for columns in varying):
+        raise InputError(
+            f"link='area' cannot average over the past values of a varying covariate. Give the {source.name} a formula "
+            "without it, or choose another link."
+        )
     length = source.basis.domain.measure
-    centre = source.mean.coefficients[0].item() / math.sqrt(length) if kind == "value" else 0.0
+    centre = source.mean.coefficients[0].item() / math.sqrt(length) if kind in ("value", "area") else 0.0
     spread = source.spread / length if kind == "slope" else source.spread
     return Link(source.basis, kind, source.name, f"{kind}[{name}]" if name else kind, centre, spread)

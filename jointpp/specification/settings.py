@@ -9,15 +9,16 @@ from jointpp.basis.base import check_basis
 from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError
 from jointpp.families.family import Family
+from jointpp.formula import check_formula
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
 from jointpp.model.part import Part
 from jointpp.options import (
-    LINKS,
     MEMORIES,
     check_components,
     check_fitting,
     check_kinds,
+    check_link,
     check_names,
     check_smoothing,
     each,
@@ -59,6 +60,7 @@ class Settings:
 
     components: Any
     basis: Basis
+    formula: str | Mapping[str, str] | None = None
     smoothing: Sequence[Any] | None = None  # None is automatic
     smoothing_chosen_by: str = "auto"  # or "cv" or "user"
     latent: Latent | None = None
@@ -89,7 +91,8 @@ class Settings:
             smoothing=check_smoothing(smoothing),
             smoothing_chosen_by=smoothing if isinstance(smoothing, str) else "user",
             memory=check_kinds("memory", given.memory, MEMORIES),
-            link=check_kinds("link", given.link, LINKS),
+            link=check_link(given.link),
+            formula=check_formula(given.formula),
             effect_curves=check_names("effect_curves", given.effect_curves),
             parts=tuple(parts),
         )
@@ -109,8 +112,15 @@ class Settings:
         at, smoothing = names.index(name), self.smoothing
         if smoothing is not None:
             smoothing = [*smoothing[:2], *(each("smoothing", xi, names)[at] for xi in smoothing[2:])]
-        return replace(self, smoothing=smoothing, family=each("family", self.family, names, optional=True)[at])
+        link, formula = self.link, self.formula
+        if isinstance(link, Mapping):
+            link = {key: kinds for key, kinds in link.items() if key in (name, "intensity")}
+        if isinstance(formula, Mapping):
+            others = [f"response[{other}]" for other in names if other != name]
+            formula = {key: text for key, text in formula.items() if key not in others}
+        family = each("family", self.family, names, optional=True)[at]
+        return replace(self, smoothing=smoothing, family=family, link=link, formula=formula)
 
     def plain(self) -> dict[str, Any]:
         """Return the arguments of `fit` that are plain data and that a model does not itself show, for refitting."""
-        return {name: getattr(self, name) for name in ("memory", "link", "effect_curves", "starts", "seed")}
+        return {name: getattr(self, name) for name in ("formula", "memory", "link", "effect_curves", "starts", "seed")}

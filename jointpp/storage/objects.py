@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from jointpp import families
 from jointpp.basis import BSpline, Mesh, Radial, TensorBSpline
 from jointpp.data.covariates import Covariate
+from jointpp.data.maps import Map
 from jointpp.domain import Interval, Region
 from jointpp.errors import InputError
 from jointpp.families.censoring import Limit
@@ -25,7 +26,7 @@ from jointpp.model.part import Part
 from jointpp.model.response import Response
 from jointpp.model.support import Support
 from jointpp.model.terminal import Terminal
-from jointpp.terms import columns, curves, linear, link, memory, scores
+from jointpp.terms import columns, curves, derived, linear, link, memory, scores, smooth
 from jointpp.terms.term import Names, Term
 
 BUILT_IN: tuple[type, ...] = (
@@ -33,7 +34,8 @@ BUILT_IN: tuple[type, ...] = (
     *families.BUILT_IN,
     *(Intensity, Response, Terminal, Covariate, Limit, Names, Support),
     *(curves.Mean, curves.EffectCurve, scores.Components, scores.FixedShapes, linear.Linear, linear.Levels),
-    *(link.Link, memory.GapCurve),
+    *(linear.Offset, smooth.Smooth, link.Link, memory.GapCurve),
+    *(Map, columns.MapColumns, derived.Transformed, derived.AllLevels, derived.Picked, derived.Splines),
     *(columns.Constant, columns.BasisFunctions, columns.Coordinate, columns.CovariateColumns, columns.Product),
     *(columns.NotYetKnown, memory.Gap, memory.LastReading, memory.GapSpline),
 )

@@ -12,14 +12,19 @@ _TRIVIAL = 0.02  # of the response's standard deviation
 _THIN = 0.1  # the share of the data, where they are thinnest, that is left out
 
 
+def ignored(fit: Results) -> str:
+    """Return words for what the joint model allows for and the simpler analyses do not."""
+    points = ["the timing" if len(fit.labels.point) == 1 else "the location"] * (fit.model.intensity is not None)
+    return " and ".join(points + ["the end of follow-up"] * bool(fit.model.terminals))
+
+
 def verdict(fit: Results, part: Part) -> list[str]:
     """An analysis agrees if it stays inside the joint model's 95% limits, or differs from it by next to nothing."""
     places = well_observed(fit, part.name)
     means, effects, units = fit.compare_means(places), fit.compare_effects(), Units.of(part, fit.labels)
     means = means if part.names.label is None else means.loc[part.names.label]
     effects = effects[effects.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
-    ignored = ("timing" if places.ndim == 1 else "location") + " and the end of follow-up" * bool(fit.model.terminals)
-    rivals = {"mixed": f"A mixed model that ignores {ignored}", "pooled": "Pooling all measurements"}
+    rivals = {"mixed": f"A mixed model that ignores {ignored(fit)}", "pooled": "Pooling all measurements"}
 
     sentences, agreeing = [], 0
     for name, title in rivals.items():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpp.inference.curves import loadings_at
 from jointpp.inference.regressions import Average
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.part import Part
@@ -92,6 +93,7 @@ class _Finder:
                     words = f"{source.wording(self.fit.labels).predictor} rising faster by {step:g} per {unit}"
                 else:
                     step, words = units.step(sd)
+                    words += " on average so far" * (link.kind == "area")
                 outcome = f"hazard of {terminal.wording(self.fit.labels).outcome}"
                 if effect.p_value < 0.05:
                     yield self._rate_finding(
@@ -144,10 +146,10 @@ class _Finder:
         return Average.of(self.uncertainty, part, self.places, self._weights(part, within))
 
     def _sd(self, part: Part, sloped: bool) -> float:
-        """Of its curve between subjects, or of the curve's slope."""
-        curves = self.fit.curves(self.places)[part.names.component_curves(part.scores.width)].to_numpy()
-        curves = np.gradient(curves, self.places, axis=0) if sloped else curves
-        return math.sqrt(self._weights(part) @ curves**2 @ self.fit.score_sd[part.score_names] ** 2)
+        """Return the standard deviation between subjects of a part's curve, or of the curve's slope."""
+        loadings = loadings_at(self.model, part, self.places).cpu().numpy()
+        loadings = np.gradient(loadings, self.places, axis=0) if sloped else loadings
+        return math.sqrt(self._weights(part) @ np.square(loadings).sum(1))
 
     def _units(self, part: Part) -> Units:
         return Units.of(part, self.fit.labels)

@@ -130,12 +130,18 @@ def _facts(fit: Results, record: Record) -> dict[str, str]:
         "Domain": f"{model.basis.domain}{windows}",
         "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
         "Model": _model_line(fit, record),
+        "Formula": _formula_line(record.request.get("formula")),
         "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
         f"{fit.log_likelihood:.2f}; reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
         "Notes": " ".join(record.notes),
     }
     return {name: line for name, line in lines.items() if line}
+
+
+def _formula_line(formula: str | dict[str, str] | None) -> str:
+    by_part = formula if isinstance(formula, dict) else {} if formula is None else {"every part": formula}
+    return "; ".join(f"{part}: {text or 'no covariates'}" for part, text in by_part.items())
 
 
 def _counts_line(fit: Results) -> str:
@@ -156,13 +162,15 @@ def _counts_line(fit: Results) -> str:
 
 def _model_line(fit: Results, record: Record) -> str:
     model, detail = fit.model, fit.model.latent.describe()
-    *first, last = (
-        f"{part.components} {part.names.label or part.names.kind}" for part in model.parts if part.names.score_symbol
-    )
-    families = {part.wording(fit.labels).column: type(part.family).__name__ for part in model.measured}
+    scored = [part for part in model.parts if part.names.score_symbol]
+    counts = [f"{part.components} {part.names.label or part.names.kind}" for part in scored if part.scores.learned]
+    fixed = [part for part in scored if not part.scores.learned]
+    shapes = [f"a random {part.components} for {part.names.label or 'the ' + part.names.kind}" for part in fixed]
+    families = {part.column(fit.labels): type(part.family).__name__ for part in model.measured}
     kinds = set(families.values())
     words = [
-        f"{', '.join(first)}{' and ' * bool(first)}{last} components",
+        *([f"{', '.join(counts[:-1])}{' and ' * (len(counts) > 1)}{counts[-1]} components"] if counts else []),
+        *shapes,
         f"{type(model.latent).__name__} scores" + (f" ({detail})" if detail else ""),
         *([f"{kinds.pop()} responses"] if len(kinds) == 1 else [f"{kind} {name}" for name, kind in families.items()]),
     ]
@@ -171,6 +179,9 @@ def _model_line(fit: Results, record: Record) -> str:
     if model.layout.varying:
         carried = ", carried forward between visits" if model.basis.domain.dimension == 1 else ""
         words.append(f"varying {' and '.join(own.name for own in model.layout.varying)}{carried}")
+    if model.maps:
+        kind = "a calendar" if len(fit.labels.point) == 1 else "a map"
+        words.append(f"{kind} of {' and '.join(own.name for own in model.maps)}")
     if memory := record.request["memory"]:
         states = {"gap": "the gap since the last event", "last": "the last reading"}
         words.append(f"a rate that depends on {' and '.join(states[kind] for kind in memory)}")
@@ -204,12 +215,15 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
         shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
     for part in model.parts:
-        if (quantity := effect_quantity(part)) in groups and part in model.terminals:
-            shown[effects_title(fit, part)] = _hazard_ratios(part, groups[quantity])
-        elif quantity in groups:
-            curved = [name.removeprefix(f"{part.names.mean}:") for name in effect_curve_names(part)]
-            table = _formatted(groups[quantity], tested=True).rename({name: f"{name} (average)" for name in curved})
-            shown[effects_title(fit, part)] = table
+        rows = groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0))
+        if part in model.terminals:
+            table = _hazard_ratios(part, rows)
+        else:
+            constant = [] if part.mean.smooth else [groups["intercept"].loc[[part.name]].set_axis(["(intercept)"])]
+            table = _formatted(pd.concat([*constant, rows]), tested=True)
+        curved = [name.removeprefix(f"{part.names.mean}:") for name in effect_curve_names(part)]
+        if len(table):
+            shown[effects_title(fit, part)] = table.rename({name: f"{name} (average)" for name in curved})
     if any(map(effect_curve_names, model.parts)):
         tests = fit.constancy_tests()
         columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df, "p": tests.p_value.map(_p)}

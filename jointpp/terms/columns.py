@@ -17,6 +17,7 @@ from torch import Tensor
 
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate
+from jointpp.data.maps import Map
 
 
 class Source(IntEnum):
@@ -160,6 +161,25 @@ class CovariateColumns(Columns):
 
 
 @dataclass(frozen=True)
+class MapColumns(Columns):
+    """A covariate that is read off a map or a calendar, unless it was measured at the site. It is NaN off the map."""
+
+    map: Map
+    source = Source.POINT
+
+    @property
+    def width(self) -> int:
+        return len(self.map.covariate.columns)
+
+    def at(self, sites: Sites) -> Tensor:
+        charted, measured = self.map.coded(sites.points), sites.covariates.get(self.map.name)
+        return as_tensor(charted if measured is None else np.where(np.isnan(measured), charted, measured))
+
+    def breaks(self) -> np.ndarray:
+        return self.map.edges[0] if len(self.map.edges) == 1 else np.empty(0)
+
+
+@dataclass(frozen=True)
 class Product(Columns):
     """Every product of one column from each factor, less its centre. It is zero where a factor is not yet known."""
 
@@ -180,7 +200,8 @@ class Product(Columns):
     def typical(self, points: np.ndarray, average: bool) -> Tensor:
         if self.source == Source.HISTORY:
             return super().typical(points, average)
-        return products([factor.typical(points, average) for factor in self.factors]) - as_tensor(self.centre)
+        values = products([factor.typical(points, average) for factor in self.factors])
+        return (values - as_tensor(self.centre)).nan_to_num_()
 
 
 @dataclass(frozen=True)

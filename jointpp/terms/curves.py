@@ -50,6 +50,9 @@ class Mean(Term):
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
         yield Block((ONE,), (self.functions,), coefficients)
 
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        return coefficients[..., 0] / math.sqrt(self.basis.domain.measure)
+
 
 class EffectCurve(Term):
     """How the effect of one of the subject's columns departs from its average, as a smooth function of the point.

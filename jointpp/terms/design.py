@@ -15,8 +15,19 @@ from torch import Tensor
 from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate
 from jointpp.data.events import Events
+from jointpp.data.maps import Map
 from jointpp.data.spells import Spells
-from jointpp.terms.columns import ONE, BasisFunctions, Columns, Constant, Sites, Source, as_tensor, covariates_of
+from jointpp.terms.columns import (
+    ONE,
+    BasisFunctions,
+    Columns,
+    Constant,
+    MapColumns,
+    Sites,
+    Source,
+    as_tensor,
+    covariates_of,
+)
 from jointpp.terms.memory import GapSpline, LastReading
 from jointpp.terms.scores import Scores
 from jointpp.terms.term import Block
@@ -34,6 +45,15 @@ def by_covariate(coded: np.ndarray, coding: Sequence[Covariate]) -> dict[str, np
 def sites_within(spells: Spells, times: np.ndarray, varying: Sequence[Covariate]) -> Sites:
     """Return the sites at one time in each of these spells, which record these varying covariates."""
     return Sites(times, by_covariate(spells.values, varying), spells.previous, spells.values)
+
+
+def measured_sites(
+    events: Events, rows: np.ndarray | slice, varying: Sequence[Covariate], maps: Sequence[Map]
+) -> Sites:
+    """Return the sites of these rows of the events, with the covariates and the maps' values that each recorded."""
+    coding = [*varying, *(own.covariate for own in maps)]
+    recorded = np.hstack([events.states(varying), events.measured_map_values(coding[len(varying) :])])
+    return Sites(events.points[rows], by_covariate(recorded[rows], coding))
 
 
 class _SideBySide:
@@ -102,7 +122,9 @@ class Design(_SideBySide):
         self.gap = next((own for own in others if isinstance(own, GapSpline)), None)
         self.of_past = tuple(own for own in others if own.source > Source.POINT)  # these differ from spell to spell
         self.of_point = slice(self.width - sum(own.width for own in self.of_past))  # where all the others stand
-        self.needs_readings = any(isinstance(one, LastReading) for own in others for one in own.variables())
+        elementary = [one for own in others for one in own.variables()]
+        self.needs_readings = any(isinstance(one, LastReading) for one in elementary)
+        self.maps = tuple(dict.fromkeys(one.map for one in elementary if isinstance(one, MapColumns)))
 
     def at(self, sites: Sites, columns: Sequence[Columns] | None = None) -> Tensor:
         """Return the design matrix at these sites, (sites, width), or only these of its columns."""

@@ -63,13 +63,35 @@ class Linear(Term):
         yield Block(self.subject or (ONE,), self.point or (ONE,), coefficients)
         if self.subject and self.point:
             # A plain product is that of the centred columns, plus each of them times the other's centre.
-            subject_centre, point_centre = (
-                coefficients.new_tensor([value for columns in side for value in columns.centre])
-                for side in (self.subject, self.point)
-            )
+            subject_centre, point_centre = self._centres(coefficients)
             matrix = coefficients.reshape(len(subject_centre), len(point_centre))
             yield Block((ONE,), self.point, subject_centre @ matrix)
             yield Block(self.subject, (ONE,), matrix @ point_centre)
+
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        return -coefficients @ torch.outer(*self._centres(coefficients)).flatten()
+
+    def _centres(self, like: Tensor) -> list[Tensor]:
+        sides = self.subject, self.point
+        return [like.new_tensor([value for columns in side for value in columns.centre] or [1.0]) for side in sides]
+
+
+class Offset(Term):
+    """One centred column, of the `subject` or of the `point`, whose coefficient is known to be 1."""
+
+    def __init__(self, name: str, subject: Sequence[Product], point: Sequence[Product]) -> None:
+        super().__init__()
+        self.name, self.subject, self.point = name, tuple(subject), tuple(point)
+        self.coefficients = zeros(0)
+
+    def parameter(self, names: Names, spread: float) -> Parameter:
+        return Parameter(self.coefficients)
+
+    def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
+        yield Block(self.subject or (ONE,), self.point or (ONE,), coefficients.new_ones(1), linked=False)
+
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        return super().at_zero(coefficients) - (self.subject or self.point)[0].centre[0]
 
 
 class Levels(Term):

@@ -3,8 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
+import numpy as np
+from scipy.special import roots_sh_legendre
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jointpp.basis import Basis
 from jointpp.terms.columns import ONE, Columns, Sites, Source, as_tensor
@@ -15,11 +19,12 @@ from jointpp.terms.term import Block, Names, PredictorOf, Term, zeros
 # would grow without end.
 LINK_PRIOR = 5.0
 _STEP = 1e-5  # of the differences that give a slope, as a share of the domain
+_NODES = 3  # of Gauss's rule in each cell of a running mean
 
 
 @dataclass(frozen=True)
-class Slope(Columns):
-    """The derivative of some columns in time."""
+class _OverTime(Columns):
+    """Columns that are computed from the course of others over time."""
 
     columns: Columns
     basis: Basis
@@ -32,12 +37,40 @@ class Slope(Columns):
     def ingredients(self) -> tuple[Columns, ...]:
         return (self.columns,)
 
+    def _edges(self, *others: np.ndarray) -> np.ndarray:
+        """Return the domain's ends, the times at which the columns jump, and these others, in order."""
+        bounds = self.basis.domain.bounds[0]
+        return np.unique(np.concatenate([bounds, self.breaks(), *others]).clip(*bounds))
+
+
+@dataclass(frozen=True)
+class Slope(_OverTime):
+    """The derivative of some columns in time, apart from their jumps."""
+
     def at(self, sites: Sites) -> Tensor:
-        domain = self.basis.domain
-        before, after = ((sites.points + side * _STEP * domain.measure).clip(*domain.bounds[0]) for side in (-1, 1))
-        return (self.columns.at(sites.moved(after)) - self.columns.at(sites.moved(before))) / as_tensor(after - before)[
-            :, None
-        ]
+        edges, step = self._edges(), _STEP * self.basis.domain.measure
+        piece = (np.searchsorted(edges, sites.points, side="right") - 1).clip(0, len(edges) - 2)
+        before = np.maximum(sites.points - step, edges[piece])
+        after = np.minimum(sites.points + step, np.nextafter(edges[piece + 1], -np.inf))
+        change = self.columns.at(sites.moved(after)) - self.columns.at(sites.moved(before))
+        return change / as_tensor(after - before)[:, None]
+
+
+@dataclass(frozen=True)
+class RunningMean(_OverTime):
+    """The average of some columns of the point, from the start of the domain to each time."""
+
+    def at(self, sites: Sites) -> Tensor:
+        edges = self._edges(self.basis.cells(1)[0])
+        whole = pad(self._integrals(edges[:-1], edges[1:]).cumsum(0), (0, 0, 1, 0))
+        times = np.maximum(sites.points, edges[0] + _STEP * (edges[1] - edges[0]))
+        cell = (np.searchsorted(edges, times) - 1).clip(0, len(edges) - 2)
+        return (whole[cell] + self._integrals(edges[cell], times)) / as_tensor(times - edges[0])[:, None]
+
+    def _integrals(self, low: np.ndarray, high: np.ndarray) -> Tensor:
+        nodes, weights = roots_sh_legendre(_NODES)
+        values = (w * self.columns.at(Sites(low + x * (high - low))) for x, w in zip(nodes, weights, strict=True))
+        return reduce(Tensor.add_, values) * as_tensor(high - low)[:, None]
 
 
 class Link(Term):
@@ -45,9 +78,11 @@ class Link(Term):
 
     - "value" is the source's predictor, with the subject's scores and covariates;
     - "slope" is the derivative of that in time;
+    - "area" is the average of the value since the start of the domain;
     - "rate" is how far the subject's predictor lies from the mean curve, memory aside.
 
-    `spread` is how much the quantity typically varies.
+    An offset is never part of the quantity, nor in the plane is a varying covariate. `spread` is how much the
+    quantity typically varies.
     """
 
     source: str
@@ -76,8 +111,15 @@ class Link(Term):
         if self.centre:
             yield Block((ONE,), (ONE,), -self.centre * coefficients)
 
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        return -self.centre * coefficients[..., 0]
+
     def _quantity(self, block: Block) -> tuple[Columns, ...] | None:
         """Return the columns through which one block of the source enters the quantity, or None if it does not."""
+        if not block.linked or (self.basis.domain.dimension == 2 and block.point[0].source == Source.VISIT):
+            return None
+        if self.kind == "area":
+            return tuple(RunningMean(own, self.basis) if own.follows_point else own for own in block.point)
         if self.kind == "slope":
             changes = any(columns.follows_point for columns in block.point)
             return tuple(Slope(columns, self.basis) for columns in block.point) if changes else None

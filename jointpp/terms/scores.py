@@ -28,6 +28,9 @@ class Scores(Term):
     request: int | str  # as in the argument `components`
     frame: Frame  # of the shapes, if they are learned
 
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        return super().at_zero(coefficients.flatten(-2) if self.learned else coefficients)
+
     @abstractmethod
     def at(self, points: np.ndarray) -> Tensor:
         """Return the components at these points: (points, scores)."""

@@ -21,6 +21,7 @@ class Block(NamedTuple):
     subject: tuple[Any, ...]
     point: tuple[Columns, ...]
     coefficients: Tensor
+    linked: bool = True  # whether it counts towards the underlying value that other parts can be linked to
 
 
 PredictorOf = Callable[[str], list[Block]]  # the blocks of the part with this name
@@ -99,6 +100,10 @@ class Term(nn.Module, ABC):
     def curves(self, names: Names) -> dict[str, tuple[Columns, int]]:
         """Return the curves that `Fit.curves` reports for this term: by name, the subject's column that each is of."""
         return {}
+
+    def at_zero(self, coefficients: Tensor) -> Tensor:
+        """Return what the term adds where all covariates are zero, for coefficients along the last axis."""
+        return coefficients[..., :0].sum(-1)
 
     def estimable(self) -> Tensor:
         """Return which of the coefficients the data determine."""

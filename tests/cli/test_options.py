@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import hydra
 import pytest
 
 import jointpp as jp
 from jointpp.cli import tasks
+from jointpp.cli.overrides import quote
+from jointpp.cli.validation import validated
 
 LONG = "Id,day,lab test,code,value,b,[b]\n1,1,γ-GT,007,2,5,7\n1,1,a b,7,3,6,8\n2,9,γ-GT,007,4,1,9\n2,2,x,7,4,1,9\n"
 FILE = ["data=file", "data.path=labs.csv", "data.subject=Id", "data.point=day", "data.domain=[0,10]"]
@@ -99,3 +102,29 @@ def test_a_users_config_is_checked(received, command):
 def test_python_checks_options_as_the_command_does(events, option):
     with pytest.raises(jp.InputError, match=f"{next(iter(option))} must be"):
         jp.fit(events, **option)
+
+
+@pytest.mark.parametrize(
+    ("words", "formula", "link"),
+    [
+        (["formula=arm*day + s(age, by=arm)"], "arm*day + s(age, by=arm)", "value"),
+        (["formula=1", "link=[area,slope]"], "1", ["area", "slope"]),
+        (
+            ["formula.terminal=arm:day", "formula.response[log bili]=1"],
+            {"terminal": "arm:day", "response[log bili]": "1"},
+            "value",
+        ),
+        (
+            ["formula={response:s(a, by=b) + a:c,terminal:1}"],
+            {"response": "s(a, by=b) + a:c", "terminal": "1"},
+            "value",
+        ),
+        (["link={bili:[value,slope],albumin:area}"], None, {"bili": ["value", "slope"], "albumin": "area"}),
+        (["link.bili=[value,slope]", "formula=`${oc.env:HOME}`"], "`${oc.env:HOME}`", {"bili": ["value", "slope"]}),
+    ],
+)
+def test_formulas_and_links_are_typed_as_they_are(words, formula, link):
+    overrides = [quote(word, False) for word in words]
+    with hydra.initialize_config_module("jointpp.conf", version_base="1.3"):
+        settings = validated(hydra.compose("config", overrides), overrides)
+    assert (settings["formula"], settings["link"]) == (formula, link)

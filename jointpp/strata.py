@@ -1,0 +1,37 @@
+"""Splitting many weighted rows into a few strata of similar ones, so that a sum over them all is cheap."""
+
+import numpy as np
+
+
+def strata(rows: np.ndarray, weights: np.ndarray, most: int, smallest: int = 1) -> np.ndarray:
+    """Return each row's stratum, numbered from zero, for at most this many strata of at least `smallest` rows.
+
+    Each stratum is split again and again at the mean of the column in which it varies most, relative to all the rows.
+    """
+    standard = standardised(rows)
+    stratum = np.zeros(len(rows), dtype=int)
+    while (count := stratum.max() + 1) < most and rows.size:
+        departures = standard - means(standard, weights, stratum)[stratum]
+        squares = means(departures**2, weights, stratum) * np.bincount(stratum, weights)[:, None]
+        above = np.take_along_axis(departures, squares.argmax(1)[stratum, None], axis=1)[:, 0] > 1e-9
+        upper = np.bincount(stratum, above)
+        gains = squares.max(1) * (np.minimum(upper, np.bincount(stratum) - upper) >= smallest)
+        split = np.argsort(-gains, kind="stable")[: min(most - count, np.count_nonzero(gains))]
+        if not len(split):
+            break
+        new = np.arange(count)
+        new[split] = count + np.arange(len(split))
+        stratum = np.where(above, new[stratum], stratum)
+    return stratum
+
+
+def means(rows: np.ndarray, weights: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of the rows in each stratum."""
+    totals = np.bincount(stratum, weights)
+    return np.reshape([np.bincount(stratum, weights * column) / totals for column in rows.T], (-1, len(totals))).T
+
+
+def standardised(rows: np.ndarray) -> np.ndarray:
+    """Return the columns with a mean of zero and, unless they are constant, a standard deviation of one."""
+    centred = rows - rows.mean(0)
+    return centred / np.where(np.ptp(rows, axis=0) > 0, centred.std(0), np.inf)
