@@ -42,6 +42,8 @@ hydra:
         jointpp data=palm data.path=auction.csv    the paper's analysis
         jointpp task=select                        compare numbers of components
         jointpp data=simulated task=predict task.fit=results/fit.safetensors task.history_until=0.4
+        jointpp data=pbc task=contrasts task.by=trt task.points=[365,730]    the effect of treatment
+        jointpp task=means task.fit=results/fit.safetensors                  a question for a saved fit
         jointpp experiment=table1 workers=2        a simulation study
         jointpp --multirun latent=gaussian,student_t
 

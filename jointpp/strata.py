@@ -3,12 +3,13 @@
 import numpy as np
 
 
-def strata(rows: np.ndarray, weights: np.ndarray, most: int, smallest: int = 1) -> np.ndarray:
+def strata(rows: np.ndarray, weights: np.ndarray, most: int, smallest: int = 1, scaled: bool = True) -> np.ndarray:
     """Return each row's stratum, numbered from zero, for at most this many strata of at least `smallest` rows.
 
-    Each stratum is split again and again at the mean of the column in which it varies most, relative to all the rows.
+    Each stratum is split again and again at the mean of the column in which it varies most. If the columns are to be
+    `scaled`, that is relative to their standard deviations over all the rows.
     """
-    standard = standardised(rows)
+    standard = standardised(rows) if scaled else rows
     stratum = np.zeros(len(rows), dtype=int)
     while (count := stratum.max() + 1) < most and rows.size:
         departures = standard - means(standard, weights, stratum)[stratum]

@@ -59,7 +59,8 @@ class Fit(Results):
         Returns
         -------
         list of str
-            At most three plain sentences, with the largest finding first.
+            At most three plain sentences: first on the covariates, and then on how the parts are related. One that a
+            failed check puts in doubt says so.
         """
         return findings(self)
 

@@ -6,9 +6,10 @@ from typing import Any
 from jointpp.errors import InputError
 
 _COLUMNS = ("subject", "response", "variable", "start", "end", "window", "terminal", "scheduled")
-_TEXT = {"output", "workers", "formula", "task.fit", "task.history_until"} | {
+_TEXT = {"output", "workers", "formula", "task.fit", "task.of"} | {
     f"data.{key}" for key in ("path", "maps", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
+_TIMES = ("task.points", "task.interval", "task.history_until", "task.horizon", "task.since", "task.over")
 _TEXT_OR_LIST = {
     "data.point",
     "data.covariates",
@@ -20,15 +21,15 @@ _TEXT_OR_LIST = {
     "data.subjects",
     "data.subjects_id",
     "data.domain",
-    "task.points",
-    "task.interval",
+    "task.by",
+    *_TIMES,
 }
-_MAY_BE_NUMBERS = {"workers", "task.history_until", "data.subjects", "data.domain", "task.points", "task.interval"}
+_MAY_BE_NUMBERS = {"workers", "data.subjects", "data.domain", *_TIMES}
 FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial", "gamma", "tweedie", "ordinal", "student_noise")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 DATA_BY_NAME = ("where", "subjects_where", "transform", "causes", "maps")  # these may hold {name:value,...}
 DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
-_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum")
+_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum", "task.by")
 _ESCAPED = "hex_"  # begins a key such as response[bili], which Hydra would take for an index
 _BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
 _KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)

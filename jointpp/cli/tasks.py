@@ -1,4 +1,4 @@
-"""What the command does with its settings: fit, select, predict or experiment."""
+"""What the command does with its settings: fit, select, predict, answer a question, or run an experiment."""
 
 import json
 import textwrap
@@ -12,7 +12,7 @@ from jointpp.api.fit import Fit, fit, load, select_components
 from jointpp.cli.building import Settings, build, build_events, build_model, locate
 from jointpp.cli.console import say
 from jointpp.cli.output import FIT, SUMMARY
-from jointpp.cli.validation import uses_data
+from jointpp.cli.validation import QUESTIONS, uses_data
 from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.estimation.selection import chosen_counts
@@ -20,11 +20,15 @@ from jointpp.experiments.study import Study
 from jointpp.storage.writing import csv_bytes, write_atomically
 from jointpp.summary import tables as summary
 
+_MOST_SHOWN = 60  # rows of an answer, all of which are in its file
+
 
 def run(settings: Settings, stage: Path, folder: Path) -> bool:
     """Write the results to `stage`, and say whether the fit converged. A study keeps its progress in `folder`."""
     if "experiment" in settings:
         return _experiment(settings, stage, folder)
+    if settings["task"]["name"] in QUESTIONS:
+        return _question(settings, stage).converged
     task = {"fit": _fit, "select": _select, "predict": _predict}[settings["task"]["name"]]
     return task(settings, build_events(settings), stage).converged
 
@@ -42,6 +46,8 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             "curves": result.bands(grid),
             "scores": result.scores().assign(weight=result.weights()),
         }
+        if not result.total_effects.empty:
+            tables["total_effects"] = result.total_effects
         if not (smooths := result.smooths()).empty:
             tables["smooths"] = smooths
         if result.has_comparison:
@@ -57,6 +63,26 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             _write_tables(stage, {"bootstrap": draws.intervals().assign(failed=draws.failed)})
             _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
         result.report(stage / "report.html")
+    return result
+
+
+def _question(settings: Settings, stage: Path) -> Fit:
+    from jointpp.cli.questions import answer  # these import matplotlib, which is slow
+    from jointpp.report.page import as_png
+
+    task, events = settings["task"], build_events(settings) if settings["data_given"] else None
+    if task["fit"] is None:
+        result, events = _fit(settings, build_events(settings) if events is None else events, stage), None
+    else:
+        result = load(task["fit"], [locate(name) for name in task["classes"]])
+        if events is not None and task["name"] not in ("totals", "validate"):
+            result = load(task["fit"], [locate(name) for name in task["classes"]], events)
+        _write_summary(stage, summary.document(result))
+    table, draw = answer(result, task, events)
+    write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
+    _show(task["name"].replace("_", " ").capitalize(), table if len(table) <= _MOST_SHOWN else table.head(_MOST_SHOWN))
+    if draw is not None:
+        write_atomically(stage / f"{task['name']}.png", as_png(draw, wide=len(result.labels.point) == 2))
     return result
 
 

@@ -27,20 +27,13 @@ _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The options that shape the model's terms, with their defaults, since a config that was saved may lack them.
 TERMS = {"formula": None, "memory": None, "link": "value", "effect_curves": None}
+QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "validate")  # tasks that ask one of a fit
+_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", *TERMS}
 _UNUSED = {
     "task=select": {"components", "independent"},
-    "task=predict": {
-        "components",
-        "smoothing",
-        "independent",
-        "starts",
-        "workers",
-        "basis",
-        "latent",
-        "family",
-        *TERMS,
-    },
-    "a simulation study": {"task", "data", "components", "independent", "basis", "latent", "family", *TERMS},
+    "task=predict": {*_OF_THE_MODEL, "starts", "workers"},
+    "a saved fit": {*_OF_THE_MODEL, "starts", "workers"},
+    "a simulation study": {"task", "data", *_OF_THE_MODEL} - {"smoothing"},
     "an experiment": {"task", "independent", "latent", "family"},
 }
 
@@ -53,6 +46,8 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     settings = TERMS | settings
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
+    if settings["task"]["name"] in QUESTIONS and settings["task"]["fit"] is not None:
+        action = "a saved fit"
     if "experiment" in settings:
         action = "an experiment" if uses_data(settings["experiment"]) else "a simulation study"
     for override in overrides:
@@ -68,6 +63,8 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         if "." in key and group in ("task", "experiment") and prefixed != key and not own_class:
             raise InputError(unknown_option(key))
     given = {override.partition("=")[0].lstrip("+") for override in overrides}
+    built_in = settings["data"]["_target_"].endswith("paper_design")
+    settings["data_given"] = any(key.partition(".")[0] == "data" for key in given) or not built_in
     if action == "task=predict" and not any(key.partition(".")[0] == "data" for key in given):
         raise InputError(
             "task=predict needs the subjects to predict for: give data=file and its options, as for a fit."
@@ -121,7 +118,7 @@ def _check_keys(settings: dict[str, Any], unresolved: str) -> None:
         needed = "name" if group == "task" else "_target_"
         if group in settings and not (isinstance(settings[group], dict) and needed in settings[group]):
             raise InputError(f"Choose the {group} in your config's defaults, with `override {group}: NAME`.")
-    check_choice("task", settings["task"]["name"], ("fit", "select", "predict"))
+    check_choice("task", settings["task"]["name"], ("fit", "select", "predict", *QUESTIONS))
     for key in settings["task"]:
         if f"task={settings['task']['name']}" not in _known_options().get(f"task.{key}", ()):
             raise InputError(unknown_option(f"task.{key}"))
@@ -139,6 +136,8 @@ def _names_a_column(key: str, settings: dict[str, Any]) -> bool:
 def _restore_names(settings: dict[str, Any]) -> None:
     for key in set(DATA_BY_NAME) & set(settings["data"]):
         settings["data"][key] = by_name(settings["data"][key])
+    if "by" in settings["task"]:
+        settings["task"]["by"] = by_name(settings["task"]["by"])
     for key in ("formula", "link"):
         settings[key] = by_name(settings[key])
     for counts in (settings["components"], settings["task"].get("maximum")):

@@ -68,6 +68,11 @@ class Labels:
         return f"{', '.join(rest)} and {last}" if rest else last
 
     @property
+    def noun(self) -> str:
+        """What one of the points is called in sentences: a visit, a point in the plane, or a bare event."""
+        return "point" if len(self.point) == 2 else "visit" if self.responses else "event"
+
+    @property
     def has_calendar(self) -> bool:
         """Whether all subjects share one date as their time 0, so that a date stands for one time."""
         return self.origin not in (None, "start") and not names_a_column(self.origin)

@@ -97,4 +97,5 @@ def extent(shapes: Any) -> Any:
 def _mapped(shapes: Any, move: Any) -> Any:
     dense = shapely.segmentize(shapes, np.fmax(extent(shapes) / _SEGMENTS, 1e-300))
     moved = shapely.transform(dense, move)
-    return shapely.simplify(moved, np.fmax(_TOLERANCE * extent(moved), 0))
+    width = 20 * shapely.area(moved) / np.fmax(shapely.length(moved), 1e-300)  # which is less only for a thin shape
+    return shapely.simplify(moved, np.fmax(_TOLERANCE * np.fmin(extent(moved), width), 0))

@@ -89,7 +89,13 @@ class Exponential:
 
 
 class Hazard(Exponential):
-    """That of an event which happens at most once, and so says little about the scores. See `hazard_correction`."""
+    """That of an event which happens at most once, and so says little about the scores. See `hazard_correction`.
+
+    Fits that were saved in formats 1 and 2 were made without the `cross_terms` that `correction` describes.
+    """
+
+    def __init__(self, cross_terms: bool = True) -> None:
+        self.cross_terms = cross_terms
 
 
 def skewed(batches: list[Batch], slots: list[Slot]) -> bool:

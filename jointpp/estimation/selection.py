@@ -21,7 +21,7 @@ from jointpp.options import check_smoothing, each
 from jointpp.parallel import Workers, run_all
 from jointpp.specification.settings import Settings, Smoothing
 
-_TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
+FOLD_TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class CrossValidation:
 def cross_validate(
     objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers
 ) -> CrossValidation:
-    parts = _split(len(ids), folds, seed)
+    parts = split_subjects(len(ids), folds, seed)
     results = run_all(partial(_held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)
     report_failures(failed, len(parts), "folds")
@@ -50,7 +50,7 @@ def cross_validate(
 def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: int, workers: Workers) -> pd.DataFrame:
     """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
     model, current = objective.model, dict(objective.smoothing)
-    parts, tables = _split(objective.subjects, folds, seed), []
+    parts, tables = split_subjects(objective.subjects, folds, seed), []
     if grid is None:
         grids = {name: xi * np.logspace(-2, 2, 5) for name, xi in Smoothing.of(model, current).by_name(model).items()}
     else:
@@ -95,7 +95,7 @@ def _pair_table(
     events: Events, settings: Settings, maximum: tuple[int, int], folds: int | str, workers: Workers
 ) -> pd.DataFrame:
     pairs = list(product(*(range(min(1, most), most + 1) for most in maximum)))
-    task = partial(_fit_and_validate, events, _split(len(events), folds, settings.seed))
+    task = partial(_fit_and_validate, events, split_subjects(len(events), folds, settings.seed))
     fits = run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts")
     table = pd.DataFrame(pairs, columns=["intensity", "response"])
     table = table.assign(**_score_columns([held_out for _, _, held_out in fits]), converged=[ok for ok, _, _ in fits])
@@ -133,11 +133,12 @@ def variance_shares(model: JointModel) -> list[np.ndarray]:
     return [(variances[own] / variances[own].sum()).nan_to_num(0).cpu().numpy() for own in model.layout.scores]
 
 
-def _split(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
+def split_subjects(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
+    """Return the positions of the subjects in each of some random folds."""
     count = subjects if folds == "loo" else check_count("folds, unless it is 'loo',", folds, 2)
     if count > subjects:
         raise InputError(f"folds is {count}, but there are only {subjects} subjects.")
-    return np.array_split(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
+    return np.arraysplit_subjects(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
 
 
 def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
@@ -146,7 +147,7 @@ def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.nda
     for part in parts:
         weights = np.ones(objective.subjects)
         weights[part] = 0
-        _, maximum = refit(objective, weights, start, _TOLERANCE)
+        _, maximum = refit(objective, weights, start, FOLD_TOLERANCE)
         log_prob = gather(objective.batches, [posterior.log_prob for posterior in maximum.likelihood.posteriors])
         values[part], failed = log_prob[part].cpu().numpy(), failed + (not maximum.converged)
     return values, failed

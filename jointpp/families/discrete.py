@@ -49,7 +49,7 @@ class Poisson(Family):
     """Counts with mean exp(predictor)."""
 
     closed_form, holds, predictor_words, mean_words = True, "whole numbers from 0", "the log mean of {}", "mean of {}"
-    ratio_words = "mean {}"
+    ratio_words, log_link = "mean {}", True
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         return _of_counts(response, response * predictor - predictor.exp() - (response + 1).lgamma())
@@ -90,7 +90,7 @@ class NegativeBinomial(Family):
     """
 
     holds, predictor_words, mean_words = Poisson.holds, Poisson.predictor_words, Poisson.mean_words
-    ratio_words = Poisson.ratio_words
+    ratio_words, log_link = Poisson.ratio_words, True
 
     def __init__(self, dispersion: float = 0.5) -> None:
         super().__init__()

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, ClassVar, final
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch.func import grad
 
 from jointpp.engine.rows import Derivatives, own_gradient
 from jointpp.errors import InputError
+
+_REACH, _NODES = 7.0, 57  # of the trapezoidal rule for a normal predictor, which suits log odds with an sd up to 8
 
 
 class Family(nn.Module, ABC):
@@ -32,6 +35,7 @@ class Family(nn.Module, ABC):
     quadratic: ClassVar[bool] = False  # in the predictor, so that one expansion serves every Newton step
     concave: ClassVar[bool] = True  # in the predictor; a fit finds out for itself if a subclass is not
     closed_form: ClassVar[bool] = False  # whether the likelihood and its gradient need no automatic differentiation
+    log_link: ClassVar[bool] = False  # whether `mean` is the exponential, which has a closed `average`
     holds: ClassVar[str] = ""
     predictor_words: ClassVar[str] = "{}"
     mean_words: ClassVar[str] = "{}"
@@ -79,6 +83,22 @@ class Family(nn.Module, ABC):
     def extremes(self, responses: np.ndarray) -> list[float]:
         """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
+
+    def average(self, centre: Tensor, variance: Tensor) -> Tensor:
+        """Return the expected response when the predictor is normal, with this centre and variance."""
+        if type(self).mean is Family.mean:
+            return centre + 0 * variance
+        if self.log_link:
+            return (centre + variance / 2).exp()
+        nodes, sd = torch.linspace(-_REACH, _REACH, _NODES).to(centre), variance.sqrt()
+        pairs = zip(nodes, (-nodes * nodes / 2).softmax(0), strict=True)
+        return reduce(Tensor.add_, (weight * self.mean(centre + sd * node) for node, weight in pairs))
+
+    @torch.no_grad()
+    def mean_range(self) -> tuple[float, float]:
+        """Return the limits of `mean`, such as 0 and 1 for a probability."""
+        lowest, low, high, highest = self.mean(torch.tensor([-600, -300, 300, 600], dtype=torch.float64)).tolist()
+        return round(lowest, 12) if low - lowest < 1e-9 else -math.inf, highest if highest - high < 1e-9 else math.inf
 
     def has_cdf(self) -> bool:
         """Return whether the family defines `cdf`."""

@@ -8,7 +8,7 @@ from typing import final
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import logsigmoid, pad
 
 from jointpp.engine.rows import Derivatives
 from jointpp.errors import InputError
@@ -43,8 +43,9 @@ class Ordinal(Family):
         return pad(self.log_gaps.exp().cumsum(0), (1, 0))
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
-        known = (response[..., None] == response.new_tensor(self.grades)).any(-1)
-        return self.forward(predictor, response, torch.ones_like(response)).value.where(known, -math.inf)
+        grade, odds = self._indicators(response), predictor[..., None] - self.cutpoints()
+        sides = (grade[..., 1:] * logsigmoid(odds) + grade[..., :-1] * logsigmoid(-odds)).sum(-1)
+        return (sides + grade[..., 1:-1] @ self._log_widths()).where(grade.sum(-1) > 0, -math.inf)
 
     def mean(self, predictor: Tensor) -> Tensor:
         grades = predictor.new_tensor(self.grades)
@@ -76,12 +77,18 @@ class Ordinal(Family):
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
         # A grade's chance is that of passing the cutpoint below it, times that of not passing the one above, times
         # 1 - exp(-gap) for the gap between the two.
-        grade = (response[..., None] == response.new_tensor(self.grades)).to(predictor)
+        grade = self._indicators(response)
         has_lower, has_upper, cutpoints = grade[..., 1:], grade[..., :-1], self.cutpoints()
-        constant = weight * (grade[..., 1:-1] @ (-(-self.log_gaps.exp()).expm1()).log())
+        constant = weight * (grade[..., 1:-1] @ self._log_widths())
         passed = logistic(predictor - has_lower @ cutpoints, weight * has_lower.sum(-1), 0.0, constant)
         missed = logistic(predictor - has_upper @ cutpoints, 0.0, weight * has_upper.sum(-1), 0.0)
         return Derivatives(*(torch.add(a, b) for a, b in zip(passed, missed, strict=True)))  # type: ignore[arg-type]
+
+    def _indicators(self, response: Tensor) -> Tensor:
+        return (response[..., None] == response.new_tensor(self.grades)).to(response)
+
+    def _log_widths(self) -> Tensor:
+        return (-(-self.log_gaps.exp()).expm1()).log()
 
     def _set_grades(self, grades: list[float]) -> None:
         if not 2 <= len(grades) <= _MOST_GRADES:

@@ -26,6 +26,7 @@ class Gamma(Family):
     """
 
     holds, predictor_words, mean_words, ratio_words = "positive numbers", "the log mean of {}", "mean of {}", "mean {}"
+    log_link = True
 
     def __init__(self, shape: float = 1.0) -> None:
         super().__init__()
@@ -84,7 +85,7 @@ class Tweedie(Family):
         The dispersion to simulate with. A fit estimates it.
     """
 
-    holds = "numbers from 0"
+    holds, log_link = "numbers from 0", True
     predictor_words, mean_words, ratio_words = Gamma.predictor_words, Gamma.mean_words, Gamma.ratio_words
     log_unit: Tensor
 

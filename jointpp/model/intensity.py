@@ -66,8 +66,9 @@ class Intensity(Process):
             unit = "km²" if domain.crs else "unit area"
         else:
             unit = labels.time_unit[:-1] if labels.time_unit else f"unit of {labels.point[0]}"
-        lacking = "a group of subjects has no unscheduled events"
-        return Wording("events", "events", "the log intensity", f"events per {unit}", "rate of events", True, lacking)
+        noun = f"{labels.noun}s"
+        lacking = f"a group of subjects has no unscheduled {noun}"
+        return Wording(noun, noun, f"the log rate of {noun}", f"{noun} per {unit}", f"rate of {noun}", True, lacking)
 
     def start(self, events: Events) -> None:
         """Refuse events from which no intensity can be estimated, and set the mean to the overall rate."""

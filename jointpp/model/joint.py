@@ -198,6 +198,15 @@ class JointModel(nn.Module):
         """Return a model that can be moved freely. The basis never changes, so it is shared."""
         return deepcopy(self, {id(self.basis): self.basis})
 
+    def rebuilt(self) -> "JointModel":
+        """Return a model of the same parts and scores, once some terms other than the scores' have been replaced."""
+        responses = self.by_response(self.responses)
+        model = JointModel(
+            self.intensity, responses, self.latent, self.independent, outcomes=self.outcomes, terminals=self.terminals
+        )
+        model.cholesky.data.copy_(self.cholesky)
+        return model
+
     def other_parameters(self) -> list[nn.Parameter]:
         """Return the parameters of the parts' families, and then those of the score distribution."""
         return [own for module in (*(part.family for part in self.parts), self.latent) for own in module.parameters()]

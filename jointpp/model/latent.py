@@ -32,8 +32,13 @@ class Latent(nn.Module, ABC):
         log_precision, log_weight = self._prior()
         return (log_weight - log_precision).exp().sum()
 
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        """Return values of w and their probabilities, for averaging over all subjects."""
+        log_precision, log_weight = self._prior()
+        return log_precision.exp(), log_weight.softmax(0)
+
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of w."""
+        """Draw this many values of w."""
         precision, weight = (part.detach().exp().cpu().numpy() for part in self._prior())
         return rng.choice(precision, count, p=weight / weight.sum())
 

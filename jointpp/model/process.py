@@ -34,7 +34,6 @@ class Process(Part):
     """
 
     saved = (*Part.saved, "refinement")
-    density: ClassVar[Exponential] = Exponential()
     ends_follow_up: ClassVar[bool] = False  # whether its first event is also its last
     most_excess: float | None = None  # how far any fitted subject's log rate is above the typical one, if that counts
     most_events = MOST_EVENTS  # after which a simulation in sequence gives up on a subject
@@ -67,7 +66,7 @@ class Process(Part):
 
     def densities(self) -> list[Density | Exponential]:
         """Return the one density that the nodes have."""
-        return [self.density]
+        return [Exponential()]
 
     def row_counts(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""

@@ -5,7 +5,7 @@ import numpy as np
 from jointpp.basis import Basis
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.engine.rows import Hazard
+from jointpp.engine.rows import Density, Exponential, Hazard
 from jointpp.errors import InputError, counted
 from jointpp.model.observations import Observations
 from jointpp.model.part import Wording
@@ -18,19 +18,29 @@ _LEAST_EVENTS = 5
 _EVENTS_AN_EFFECT = 3
 
 
+def _is_event(column: str | None) -> bool:
+    """Return whether a true/false column's own name can stand for what happened, as "death" can."""
+    return str(column).casefold() in ("death", "dropout", "relapse", "recurrence", "failure", "transplant")
+
+
 class Terminal(Process):
     """One cause of the end of follow-up: a process that stops at its first event, so that its rate is a hazard.
 
     It has no scores of its own. Links tie it to those of the other parts.
     """
 
-    density = Hazard()
+    saved = (*Process.saved, "cross_terms")
+    cross_terms = True  # see `Hazard`
     ends_follow_up = True
 
     def __init__(self, basis: Basis, cause: str) -> None:
         super().__init__("terminal")
         self.names, self.cause = Names("terminal", "log_hazard"), cause
         self.begin_terms(basis, 0)
+
+    def densities(self) -> list[Density | Exponential]:
+        """Return the one density that the nodes have."""
+        return [Hazard(self.cross_terms)]
 
     def ended(self, events: Events) -> np.ndarray:
         """Return whether each subject's follow-up ended in this cause."""
@@ -56,6 +66,8 @@ class Terminal(Process):
         """Return how to speak of this cause. One that is only a code goes with its column's name."""
         coded = self.cause.replace(".", "").isdigit() or self.cause.casefold() in ("true", "yes")
         event = f"{labels.terminal} = {self.cause}" if coded else self.cause
+        if self.names.label is None and self.cause.casefold() in ("1", "true", "yes") and _is_event(labels.terminal):
+            event = str(labels.terminal)
         hazard = f"hazard of {event}"
         return Wording(event, event, f"the log {hazard}", hazard, hazard, True, "a group of subjects has no such event")
 

@@ -1,10 +1,16 @@
 """Pictures of the data and of a fit, one panel each.
 
 Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
-`__all__` has those that are one panel for any fit. The others need memory, a terminal event, covariates or a mesh, or
-are a row of maps in the plane.
+`__all__` has the plots that are one panel for any fit. The others need memory, a terminal event, covariates or a mesh,
+or are a row of maps in the plane.
 """
 
+from jointpp.plot.answers import calibration as calibration
+from jointpp.plot.answers import contrasts as contrasts
+from jointpp.plot.answers import means as means
+from jointpp.plot.answers import term_tests as term_tests
+from jointpp.plot.answers import total_effects as total_effects
+from jointpp.plot.answers import totals as totals
 from jointpp.plot.association import correlation_surface, correlations, scores
 from jointpp.plot.comparison import compare_effects as compare_effects
 from jointpp.plot.comparison import compare_means as compare_means

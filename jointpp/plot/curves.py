@@ -21,7 +21,7 @@ from jointpp.specification.settings import Smoothing
 
 def intensity(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The baseline intensity exp(μ) with its band, at the average covariates."""
-    return _curve(fit, intensity_part(fit), "mu", "Baseline intensity", level, ax)
+    return _curve(fit, intensity_part(fit), "mu", f"Typical rate of {fit.labels.noun}s", level, ax)
 
 
 def response(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:

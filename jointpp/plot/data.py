@@ -19,7 +19,7 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
     if isinstance(events.domain, Region):
         rows = np.flatnonzero(~np.isnan(events.responses))
         rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
-        ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "events"), labels, events.domain)
+        ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
         marks = canvas.scatter(
             ax, events.domain, events.points[rows], c=events.responses[rows], s=5, cmap=canvas.SEQUENTIAL
         )
@@ -47,8 +47,8 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
                 canvas.draw_shape(ax, events.windows[owner], edgecolor=colour, linewidth=0.8)
         return canvas.figure(ax)
     chosen = ranked[canvas.spread_out(len(events), subjects)]
-    title = "When events happen" + canvas.shown(len(chosen), len(events), "subjects")
-    ax = canvas.panel(ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of events")
+    title = f"When {events.labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
+    ax = canvas.panel(ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of {events.labels.noun}s")
     ax.hlines(range(len(chosen)), *events.spans()[chosen].T, color="#DDDDDD", linewidth=0.8, zorder=0)
     ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)
     ax.set_yticks([])

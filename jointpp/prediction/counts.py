@@ -20,7 +20,7 @@ from jointpp.prediction.futures import DRAWS, cell_edges, futures
 Rows = Iterator[tuple[Any, Any]]  # the positions of some subjects, with their expected counts and limits
 
 
-def checked_interval(interval: Any, events: Events, history_until: Any) -> np.ndarray | None:
+def checked_interval(interval: Any, events: Events, history_until: Any, name: str = "interval") -> np.ndarray | None:
     """Return the interval as two numbers: by default what is left of the domain after the history, or None for all."""
     domain = events.domain
     if interval is None and history_until is None:
@@ -28,11 +28,11 @@ def checked_interval(interval: Any, events: Events, history_until: Any) -> np.nd
     if interval is None:
         low, high = domain.bounds[0]
         return np.array([np.clip(events.labels.times(history_until, "history_until"), low, high), high])
-    edges = events.labels.times(interval, "interval")
+    edges = events.labels.times(interval, name)
     if domain.dimension != 1 or edges.shape != (2,):
-        raise InputError(f"interval must be (start, end), and needs points in time; got {interval!r}.")
+        raise InputError(f"{name} must be (start, end), and needs points in time; got {interval!r}.")
     if not (domain.contains(edges).all() and edges[0] <= edges[1]):
-        raise InputError(f"interval must run forwards within the domain, {domain}; got {interval!r}.")
+        raise InputError(f"{name} must run forwards within the domain, {domain}; got {interval!r}.")
     return edges
 
 

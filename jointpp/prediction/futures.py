@@ -33,9 +33,14 @@ def cell_edges(model: JointModel, times: np.ndarray) -> np.ndarray:
     low, high = model.basis.domain.bounds[0]
     even = np.linspace(low, high, _LEAST_CELLS + 1)
     knots = model.basis.cells(2)[0]
-    breaks = [process.design.breaks() for process in model.processes]
+    breaks = [part.design.breaks() for part in model.parts]
     edges = np.unique(np.concatenate([even if len(knots) < len(even) else knots, times, *breaks]))
     return edges[: max(np.searchsorted(edges, times.max(), side="right"), 2)]
+
+
+def gauss_nodes(edges: np.ndarray) -> np.ndarray:
+    """Return the two nodes of Gauss's rule in each cell between these edges, along a new last axis."""
+    return edges[..., :-1, None] + np.diff(edges)[..., None] * _GAUSS
 
 
 class Futures:
@@ -54,8 +59,7 @@ class Futures:
 
         Whatever the subject's last visit recorded stays in force.
         """
-        lengths = np.diff(edges)
-        times = edges[:, :-1, None] + lengths[..., None] * _GAUSS
+        lengths, times = np.diff(edges), gauss_nodes(edges)
         states = self.last_spell.only(np.arange(len(edges)).repeat(times[0].size))
         design = process.design.at(process.design.within(states, times.ravel())).unflatten(0, (len(edges), -1))
         own = self.model.columns(process)

@@ -4,28 +4,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jointpp.answers.population import covariates_in
+from jointpp.checks.consequences import ASSOCIATION
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
 from jointpp.plot.naming import component_of
 from jointpp.results.results import Results
 from jointpp.summary.bias import describe_place, well_observed
-from jointpp.summary.tables import Summary, meaningful_pairs, p_phrase
-from jointpp.summary.units import Units, place
+from jointpp.summary.tables import Summary, meaningful_pairs
+from jointpp.summary.units import Units, doubt, listing, p_phrase, place
 
 _MOST = 3  # relations told in words
 _WEAK = 0.2  # correlation
 
 
 def verdict(fit: Results, summary: Summary) -> str:
-    """Of the checks."""
+    """Return one sentence on how the model fared in its checks."""
     total = len(summary.failed) + len(summary.passed)
     if not fit.converged:
         return "Do not rely on this fit."
     if summary.failed:
-        return f"The model failed {len(summary.failed)} of its {total} checks, so what follows may be off."
+        return f"The model failed {len(summary.failed)} of its {total} checks, and the results that this puts in doubt are marked."
     if not total:
         return "This fit was saved without checks. Load it with its events to run them."
     return f"The model passed all {total} checks against the data."
+
+
+def about_covariates(fit: Results) -> str:
+    """Return a title that names the covariates and the outcomes, or nothing if there is nothing to say of any."""
+    if not (names := list(covariates_in(fit.model))) or not fit.converged or not fit.solution.has_cohort:
+        return ""
+    outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.noun}s"]
+    outcomes += [part.wording(fit.labels).outcome for part in fit.model.terminals]
+    covariates = listing(names, "and") if len(names) <= _MOST else f"{len(names)} covariates"
+    return f"The effect{'s' * (len(names) > 1)} of {covariates} on {listing(outcomes, 'and')}"
 
 
 def timing(fit: Results) -> str:
@@ -34,34 +46,37 @@ def timing(fit: Results) -> str:
 
 def headline(fit: Results) -> tuple[str, str]:
     """Whether the points are informative, and the evidence."""
-    if fit.converged and not (fit.model.intensity and fit.model.responses):
-        subject = fit.labels.response_axis if fit.model.responses else "the rate of events"
-        return f"An analysis of {subject}.", ""
-    *others, name = fit.labels.responses or [""]
-    name, aspect = f"{', '.join(others)} and {name}" if others else name, timing(fit)
+    name, aspect, noun = listing(fit.labels.responses, "and"), timing(fit), f"{fit.labels.noun}s"
     if not fit.converged:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
-    if not fit.cross_covariance.size:
+    if not (fit.model.intensity and fit.model.responses):
+        return f"An analysis of {fit.labels.response_axis or 'the rate of ' + noun}.", ""
+    if (test := fit.solution.test) is None:
         side = "response" if fit.components[0] else "intensity"
-        return f"This fit cannot say whether the {aspect} of events is informative.", f"It has no {side} components."
-    test = fit.independence_test()
+        return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
+    evidence += doubt(fit.solution.checks, ASSOCIATION).replace("[In", "(in").replace(".]", ")")
+    if test.p_value < 0.05 and fit.model.intensity.links:
+        return (
+            f"The {aspect} of {noun} is informative about {name}.",
+            f"The rate of {noun} follows {name}: {evidence}. An analysis of {name} that ignores this is biased.",
+        )
     effects = fit.effects.p_value
     recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model, fit.labels.responses)]
     if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
         return (
-            f"The {aspect} of events depends on the last reading of {name}.",
-            f"Beyond that, subjects' patterns of events and their values of {name} may be unrelated: {evidence}.",
+            f"The {aspect} of {noun} depends on the last reading of {name}.",
+            f"Beyond that, subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
         )
     if test.p_value >= 0.05:
         return (
-            f"There is no clear evidence that the {aspect} of events is informative about {name}.",
-            f"Subjects' patterns of events and their values of {name} may be unrelated: {evidence}. "
+            f"There is no clear evidence that the {aspect} of {noun} is informative about {name}.",
+            f"Subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}. "
             "That does not rule out a relation too weak for these data to show.",
         )
     return (
-        f"The {aspect} of events is informative about {name}.",
-        f"Subjects with different patterns of events also differ in {name}: {evidence}. "
+        f"The {aspect} of {noun} is informative about {name}.",
+        f"Subjects with different patterns of {noun} also differ in {name}: {evidence}. "
         f"An analysis of {name} that ignores this can be biased. It is an association, and says nothing of cause.",
     )
 
@@ -79,6 +94,7 @@ def relations(fit: Results) -> list[str]:
         sentences.append(
             f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
+            + doubt(fit.solution.checks, ASSOCIATION)
         )
     return sentences or ["No single pair of components stands out."]
 
@@ -89,7 +105,7 @@ def pathway_sentences(fit: Results) -> Iterator[str]:
         effect = fit.effects.loc["intensity", f"last[{name}]"]
         yield (
             f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
-            f"{np.exp(through_reading + through_scores):.2f} times the rate of events: a factor of "
+            f"{np.exp(through_reading + through_scores):.2f} times the rate of visits: a factor of "
             f"{np.exp(through_reading):.2f} goes through the last reading (95% interval "
             f"{np.exp(effect.lower * sd):.2f} to {np.exp(effect.upper * sd):.2f}), and "
             f"{np.exp(through_scores):.2f} through the scores."
@@ -101,8 +117,9 @@ def describe(fit: Results, score: str, sign: float) -> str:
     part, curve = component_of(fit, score)
     points, name = well_observed(fit, part.name), Units.of(part, fit.labels).name
     middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
+    noun = f"{fit.labels.noun}s"
     values, clear = sign * middle, np.abs(middle) > upper - middle
-    up, down = ("more events", "fewer events") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
+    up, down = (f"more {noun}", f"fewer {noun}") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
 
     def where(direction: int) -> str:
         """Around the stretch, or the place, where the component is furthest in this direction."""

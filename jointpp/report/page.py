@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import warnings
+from collections.abc import Callable
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
@@ -24,6 +25,7 @@ from jointpp.summary.tables import Summary
 
 
 def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
+    """Write the report of a fit as one HTML file."""
     source = (resources.files("jointpp.report") / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(
         source
@@ -32,12 +34,13 @@ def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
     with style.context("default"), fonts_for(fit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Forecasts carry")  # the page says so among its settings
         drawn = {
-            title: [(block, list(map(_png, block.panels))) for block in blocks]
+            title: [(block, list(map(_embedded, block.panels))) for block in blocks]
             for title, blocks in sections(fit, summary).items()
         }
     page = template.render(
         fit=fit,
         verdict=findings.verdict(fit, summary),
+        leading=findings.about_covariates(fit),
         headline=findings.headline(fit),
         findings=main_findings(fit),
         summary=summary,
@@ -47,11 +50,15 @@ def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
     return write_atomically(path, page.lstrip().encode())
 
 
-def _png(panel: Panel) -> str:
-    size = SIZE[0] * (1 + panel.wide), SIZE[1]
-    figure, buffer = Figure(figsize=size, dpi=140, layout="constrained"), io.BytesIO()
-    panel.draw(ax=figure.subplots())
+def _embedded(panel: Panel) -> str:
+    return base64.b64encode(as_png(panel.draw, panel.wide)).decode()
+
+
+def as_png(draw: Callable[..., Figure], wide: bool) -> bytes:
+    """Return the picture that a plot draws on the axes that it is given."""
+    figure, buffer = Figure(figsize=(SIZE[0] * (1 + wide), SIZE[1]), dpi=140, layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
     ConstrainedLayoutEngine().execute(figure)  # left to `savefig`, the layout would cost a second drawing
     figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return buffer.getvalue()

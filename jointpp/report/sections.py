@@ -17,8 +17,12 @@ from jointpp.model.part import Part
 from jointpp.report import findings
 from jointpp.results.results import Results
 from jointpp.summary import bias
-from jointpp.summary.tables import Summary, compared_table, effects_title, p_phrase
-from jointpp.summary.units import Units
+from jointpp.answers.population import covariates_in
+from jointpp.checks import consequences
+from jointpp.summary.covariates import by_covariate, nothing_clear
+from jointpp.summary.findings import marked
+from jointpp.summary.tables import Summary, compared_table, effects_title
+from jointpp.summary.units import Units, doubt, p_phrase
 
 _MOST_COMPONENTS = 4  # drawn for each part
 
@@ -40,11 +44,12 @@ class Block:
 def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
     """By title. A section or a block with nothing to show is left out."""
     writer, model = _Writer(fit, summary), fit.model
-    found = {f"Did {bias.ignored(fit)} bias the result?": writer.comparison(), "The events": writer.events()}
+    found = {"What the covariates do": writer.covariates()}
+    found |= {f"Did {bias.ignored(fit)} bias the result?": writer.comparison(), f"The {writer.noun}": writer.events()}
     found |= {f"The response: {part.wording(fit.labels).outcome}": writer.response(part) for part in model.responses}
     found |= {part.name: [writer.effects(part)] for part in model.outcomes}
     found |= {"How follow-up ends": writer.endings(), "How the parts are related": writer.associations()}
-    found |= {"Does the model suit the data?": writer.checks(), "The paper's tables": [Block(tables=writer.tables)]}
+    found |= {"Does the model suit the data?": writer.checks(), "Further estimates": [Block(tables=writer.tables)]}
     kept = {title: [own for own in blocks if own.text or own.panels or own.tables] for title, blocks in found.items()}
     return {title: blocks for title, blocks in kept.items() if blocks}
 
@@ -52,18 +57,33 @@ def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
 class _Writer:
     def __init__(self, fit: Results, summary: Summary) -> None:
         self.fit, self.model, self.summary, self.in_time = fit, fit.model, summary, len(fit.labels.point) == 1
+        self.noun = f"{fit.labels.noun}s"
         self.tables, negligible = dict(summary.tables), fit.negligible  # each part takes its own from these
         self.shown: dict[Part | None, list[str]] = {
             part: [name for name in part.score_names[:_MOST_COMPONENTS] if name not in negligible]
             for part in fit.model.parts
         }
 
+    def covariates(self) -> list[Block]:
+        fit, found = self.fit, by_covariate(self.fit)
+        told = [own for each in found.values() for own in each]
+        unclear = [name for name, each in found.items() if not each]
+        block = Block(text=marked(fit, told + ([nothing_clear(fit, unclear)] if unclear else [])))
+        groups = [own.name for own in self.model.layout.regressors.covariates if own.name in found]
+        groups = [name for name in groups if len(covariates_in(self.model)[name].levels or ()) in range(2, 6) or name in fit.solution.cohort.binary]
+        parts = [part.name for part in self.model.responses[:_MOST_COMPONENTS] if part.family.mean_range()[0] == -np.inf or not self.model.latent.heavy_tailed]
+        for of in [*parts, *["terminal"] * bool(self.model.terminals)] if groups and self.in_time else ():
+            caption = "The whole cohort, had everyone been in each group in turn."
+            block.panels.append(Panel(partial(plot.means, fit, groups[0], of), caption))
+        return [block]
+
     def comparison(self) -> list[Block]:
         fit, blocks = self.fit, []
         for part in self.model.responses if fit.converged and fit.has_comparison and self.model.processes else ():
             caption = "A broken line that leaves the band differs from the joint model by more than its uncertainty."
             caption = caption if self.in_time else "Maps that look alike mean that the location did no harm."
-            block = Block(part.names.label or "", bias.verdict(fit, part))
+            first, *rest = bias.verdict(fit, part)
+            block = Block(part.names.label or "", [first + doubt(fit.solution.checks, consequences.MEANS), *rest])
             block.panels.append(
                 Panel(partial(plot.compare_means, fit, variable=part.names.label), caption, not self.in_time)
             )
@@ -80,11 +100,11 @@ class _Writer:
             return []
         states = {"gap": "the median gap", "last": "an average reading"}
         after = ", after " + " and ".join(map(states.__getitem__, memory)) if memory else ""
-        panels = [Panel(partial(plot.intensity, fit), f"The rate of events for a typical subject{after}.")]
+        panels = [Panel(partial(plot.intensity, fit), f"The rate of {self.noun} for a typical subject{after}.")]
         if fit.events is not None:
-            caption = "The data: when events came." if self.in_time else "The data: a symbol for each subject."
+            caption = f"The data: when {self.noun} came." if self.in_time else "The data: a symbol for each subject."
             panels.append(Panel(partial(plot.raster, fit.events), caption))
-        past = Block("How events depend on the last one", list(findings.pathway_sentences(fit)))
+        past = Block(f"How {self.noun} depend on the last one", list(findings.pathway_sentences(fit)))
         if part.design.gap is not None:
             caption = "A flat line would be a Poisson process. Ticks mark observed gaps."
             past.panels.append(Panel(partial(plot.gap_effect, fit), caption))
@@ -121,13 +141,13 @@ class _Writer:
         responses = [part for part in self.model.responses if shown[part]]
         pairs = [pair for part in responses for pair in product(shown.get(self.model.intensity, []), shown[part])]
         if pairs and not self.model.independent:
-            colours = "Red: more events go with a higher response. Blue: with a lower one."
-            meaning = "Each u is a way in which subjects' events differ, and each v one in which their responses do."
+            colours = f"Red: more {self.noun} go with a higher response. Blue: with a lower one."
+            meaning = f"Each u is a way in which subjects' {self.noun} differ, and each v one in which their responses do."
             panels = [
                 Panel(partial(plot.correlation_surface, fit, variable=own.names.label), colours) for own in responses
             ]
             panels += [Panel(partial(plot.correlations, fit), meaning), *self._strongest_scores(pairs)]
-            blocks.append(Block("Events and responses", findings.relations(fit), panels))
+            blocks.append(Block(f"{self.noun.capitalize()} and responses", findings.relations(fit), panels))
         if pairs := [pair for a, b in combinations(responses, 2) for pair in product(shown[a], shown[b])]:
             caption = "The responses are related through their scores alone: given those, their noise is independent."
             between = Panel(partial(plot.correlations, fit, between_responses=True), caption)
@@ -144,7 +164,7 @@ class _Writer:
             )
         if fit.events is None:
             return [block]
-        rescaled = "Both lines should follow the diagonal. Gaps below it mean clustered events; above it, regular ones."
+        rescaled = "Both lines should follow the diagonal. Gaps below it mean bursts, and gaps above it a rhythm."
         panels = []
         if self.model.intensity is not None:
             panels.append(Panel(partial(plot.counts, fit), "The line should stay within the band."))
@@ -194,7 +214,7 @@ class _Writer:
             meaning = f"A high {score} means {findings.describe(fit, score, 1).rstrip(',')}. {size}."
             block.panels.append(Panel(partial(plot.effect, fit, score), meaning))
             if self.in_time:  # in the plane the two maps are the same but for their scale
-                shape = f"Its component, on the paper's scale, where the score's sd is {fit.score_sd[score]:.3g}."
+                shape = f"Its component, scaled to unit norm, so that the score's sd is {fit.score_sd[score]:.3g}."
                 block.panels.append(Panel(partial(plot.component, fit, score), shape))
         return block
 

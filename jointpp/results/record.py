@@ -12,7 +12,7 @@ from jointpp.errors import counted
 from jointpp.estimation.estimate import Estimate
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.curves import point_index, support_table
-from jointpp.inference.effect_curves import groups_of
+from jointpp.inference.group_means import groups_of
 from jointpp.inference.quantities import on_boundary
 from jointpp.inference.uncertainty import measured_subjects
 from jointpp.model.joint import JointModel

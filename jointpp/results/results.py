@@ -8,14 +8,16 @@ import pandas as pd
 from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.estimation import selection
-from jointpp.inference import curves, effect_curves, quantities, rivals
+from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
+from jointpp.inference.group_means import group_means
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
 from jointpp.inference.smooths import smooth_table
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import counts, forecast
 from jointpp.prediction.survival import survival
+from jointpp.results.answers import Answers
 from jointpp.results.cautions import negligible_scores
 from jointpp.results.new_subjects import comparable, history_of, watched_part
 from jointpp.results.solution import Solution, subject_table
@@ -23,7 +25,7 @@ from jointpp.simulation.draw import simulate
 from jointpp.specification.settings import Smoothing
 
 
-class Results:
+class Results(Answers):
     """The numerical members of `Fit`, on which its summary, plots and report are built."""
 
     def __init__(self, solution: Solution) -> None:
@@ -100,6 +102,7 @@ class Results:
         """The effects of the covariates and links on each part, with 95% intervals and p-values.
 
         The rows are indexed by the part and the covariate. A row of NaN is an effect that the data cannot estimate.
+        Beside a link, a covariate's effect is only the direct one. `total_effects` has the whole.
         """
         return quantities.effect_table(self.model, self.intervals())
 
@@ -270,8 +273,8 @@ class Results:
         pandas.DataFrame
             The `statistic`, `df` and `p_value` of each effect curve.
         """
-        uncertainties = self.solution.uncertainty("sandwich"), self.solution.uncertainty("observed")
-        return effect_curves.constancy_tests(*uncertainties, self.solution.record.smoothing, self.counts["subjects"])
+        tests = self.solution.constancy.curves
+        return pd.DataFrame(tests.values(), pd.Index(list(tests), name="curve"), ["statistic", "df", "p_value"])
 
     def group_means(self, covariate: str, points: Any, level: float = 0.95) -> pd.DataFrame:
         """Evaluate the typical subject's curves μ and ν in each group, at the average of the other covariates.
@@ -291,7 +294,7 @@ class Results:
             A row for each group and point, with each curve and its limits.
         """
         groups = self.solution.record.groups.get(covariate)
-        return effect_curves.group_means(self.solution.uncertainty(), covariate, groups, self._points(points), level)
+        return group_means(self.solution.uncertainty(), covariate, groups, self._points(points), level)
 
     @property
     def has_comparison(self) -> bool:
@@ -543,9 +546,6 @@ class Results:
         checks = self.solution.checks
         failed = [f"The {name} check failed. {advice}" for name, advice in checks.advice[~checks.passed].items()]
         return failed + self.solution.cautions()
-
-    def _points(self, points: Any) -> np.ndarray:
-        return forecast.checked_points(points, self.model, self.labels)
 
     def _subject_table(self, events: Events | None) -> pd.DataFrame:
         if events is None:

@@ -8,15 +8,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from jointpp.answers.effects import overall_effects
+from jointpp.answers.population import Cohort, covariates_in
 from jointpp.checks.table import as_table, run_checks
 from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction
 from jointpp.estimation.objective import Objective
+from jointpp.inference.constancy import Constancy, constancy_tests
 from jointpp.inference.covariance import METHODS, covariance_roots
+from jointpp.inference.curves import effect_curve_names
 from jointpp.inference.independence import IndependenceTest, independence_test
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.rivals import Analysis, rival_analyses
+from jointpp.inference.term_tests import Tester
 from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import JointModel
 from jointpp.parallel import one_thread
@@ -103,6 +108,37 @@ class Solution:
         if self.events is None or not self.model.responses:
             return {}
         return rival_analyses(self.objective, self.events, self.uncertainty())
+
+    @cached_property
+    @one_thread()
+    def constancy(self) -> Constancy:
+        """The tests that the effects which are curves are constant."""
+        if not any(map(effect_curve_names, self.model.parts)):
+            return Constancy({}, {})
+        return constancy_tests(self.objective, self.fitted_events(), self.uncertainty().freedom)
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The covariates of the fitted subjects. A file of format 1 or 2 does not hold them."""
+        if not covariates_in(self.model):
+            return Cohort(np.empty((1, 0)), np.array([self.record.counts["subjects"]]), [], {})
+        return Cohort.of(self.model, self.fitted_events())
+
+    @property
+    def has_cohort(self) -> bool:
+        """Whether `cohort` can be had."""
+        return self.events is not None or "cohort" in vars(self) or not covariates_in(self.model)
+
+    @cached_property
+    @one_thread()
+    def overall_effects(self) -> pd.DataFrame:
+        """What each covariate does to each part in all."""
+        return overall_effects(self.uncertainty(), self.cohort, self.record.data_share(self.model), self.model.parts)
+
+    def tester(self) -> Tester:
+        """Return what tests of terms are made from."""
+        uncertainties = self.uncertainty("sandwich"), self.uncertainty("observed")
+        return Tester(*uncertainties, self.record.smoothing, self.record.counts["subjects"])
 
     def analyses(self) -> dict[str, Analysis]:
         """Return the two simpler analyses and this one."""

@@ -12,7 +12,7 @@ from jointpp.model.part import Part
 from jointpp.model.process import Process
 from jointpp.specification.variables import Named, Variables
 from jointpp.terms.columns import Columns, Product, Source
-from jointpp.terms.derived import AllLevels, Picked, Splines
+from jointpp.terms.derived import AllLevels, PerUnit, Picked, Splines
 
 _LEAST_VALUES = 4  # that a cubic needs
 
@@ -57,7 +57,9 @@ def coded_terms(formula: Formula, variables: Variables, part: Part) -> list[Code
         if term.kind == "linear":
             found.append(_product(term, variables, present))
         elif term.kind == "offset":
-            found.append(_sorted(term, [_numeric(term, variables)])._replace(names=[str(term)]))
+            columns = _numeric(term, variables).columns
+            per_unit = columns.source == Source.VISIT and variables.events.domain.dimension == 2
+            found.append(_sorted(term, [Named(PerUnit(columns) if per_unit else columns, [str(term)])]))
         elif not _is_mean(term, variables) and not is_effect_curve(term, variables):
             found += _smooths(term, variables, everywhere=isinstance(part, Process))
     return found

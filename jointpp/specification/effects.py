@@ -10,7 +10,7 @@ from jointpp.errors import InputError, some
 from jointpp.model.part import Part
 from jointpp.model.support import gram
 from jointpp.specification.coding import Coded, coded_terms, has_smooth_mean, is_effect_curve
-from jointpp.specification.estimable import Estimability, distinct_states, usual_subjects
+from jointpp.specification.estimable import Estimability, Sides, distinct_states, usual_subjects
 from jointpp.specification.formulas import default_formula, stated_formulas, with_effect_curves
 from jointpp.specification.settings import Settings
 from jointpp.specification.variables import Variables
@@ -44,7 +44,7 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
         states = _unrecorded(coded[part])
         curves = [term.by for term in formulas[part].terms if is_effect_curve(term, variables)]
         known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
-        effects, *others = _terms(coded[part], sides, known, variables)
+        effects, others = _terms(coded[part], sides, known, variables)
         part.terms.extend([effects] if effects.effect_names else [])
         part.terms.extend(curve for name in curves for curve in _curves(part, events, effects, str(name)))
         part.terms.extend(others)
@@ -96,8 +96,8 @@ def _check_varying(coded: Sequence[Coded], events: Events) -> None:
 
 
 def _terms(
-    coded: list[Coded], sides: list[tuple[tuple[Product, ...], ...]], known: list[Estimability], variables: Variables
-) -> tuple[Linear, *tuple[Term, ...]]:
+    coded: list[Coded], sides: Sequence[Sides], known: list[Estimability], variables: Variables
+) -> tuple[Linear, list[Term]]:
     """Return the effects of the subject's columns as one term, and then the others. The varying effects are one too."""
     linear: dict[str, list[int]] = {"effects": []}
     others = list[Term]()
@@ -124,7 +124,7 @@ def _terms(
         )
         for name, members in linear.items()
     )
-    return effects, *rest, *others
+    return effects, [*rest, *others]
 
 
 def _curves(part: Part, events: Events, effects: Linear, name: str) -> Iterator[Term]:

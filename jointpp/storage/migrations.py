@@ -12,6 +12,7 @@ from jointpp.basis import Basis
 from jointpp.data.covariates import Covariate, column_names
 from jointpp.domain import Interval, Region
 from jointpp.families.censoring import Limit
+from jointpp.inference.constancy import Constancy
 from jointpp.inference.rivals import RIVALS, Analysis
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import FACTOR, JointModel
@@ -55,6 +56,8 @@ class _Format2:
         parts = [self._part(description, f"part{at}") for at, description in enumerate(described)]
         responses: Any = {part.names.label: part for part in parts if isinstance(part, Response)}
         terminals = [part for part in parts if isinstance(part, Terminal)]
+        for terminal in terminals:
+            terminal.cross_terms = False
         latent, intensity = self._module(document["latent"], "latent"), parts[0]
         assert isinstance(intensity, Intensity)
         model = JointModel(
@@ -95,6 +98,7 @@ class _Format2:
                 )
                 for name, own in rivals.items()
             }
+        solution.constancy = _constancy_from_curves(solution)
         return solution
 
     def _record(self, model: JointModel) -> dict[str, Any]:
@@ -158,6 +162,17 @@ class _Format2:
     def _within(self, prefix: str) -> dict[str, Tensor]:
         start = prefix + "."
         return {name.removeprefix(start): value for name, value in self.tensors.items() if name.startswith(start)}
+
+
+def _constancy_from_curves(solution: Solution) -> Constancy:
+    """These formats hold no test of constancy. Without the events, it can only be made from the fitted curves."""
+    model, found = solution.model, Constancy({}, {})
+    for part in model.parts:
+        for term in part.each_term():
+            for name in term.curves(part.names):
+                test = solution.tester().of_penalised((part.name, term.name), model.basis.domain.dimension)
+                found.curves[name] = found.terms[part.name, term.name] = test
+    return found
 
 
 def _coding(pairs: list[Any]) -> list[Covariate]:

@@ -35,7 +35,15 @@ BUILT_IN: tuple[type, ...] = (
     *(Intensity, Response, Terminal, Covariate, Limit, Names, Support),
     *(curves.Mean, curves.EffectCurve, scores.Components, scores.FixedShapes, linear.Linear, linear.Levels),
     *(linear.Offset, smooth.Smooth, link.Link, memory.GapCurve),
-    *(Map, columns.MapColumns, derived.Transformed, derived.AllLevels, derived.Picked, derived.Splines),
+    *(
+        Map,
+        columns.MapColumns,
+        derived.Transformed,
+        derived.AllLevels,
+        derived.Picked,
+        derived.PerUnit,
+        derived.Splines,
+    ),
     *(columns.Constant, columns.BasisFunctions, columns.Coordinate, columns.CovariateColumns, columns.Product),
     *(columns.NotYetKnown, memory.Gap, memory.LastReading, memory.GapSpline),
 )

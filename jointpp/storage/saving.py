@@ -8,12 +8,15 @@ from pathlib import Path
 
 import torch
 
+from jointpp.answers.population import Cohort
 from jointpp.checks.normality import without_ids
 from jointpp.checks.table import as_table
 from jointpp.data.events import Events
 from jointpp.errors import InputError
+from jointpp.inference.constancy import Constancy
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.rivals import Analysis
+from jointpp.inference.term_tests import Test
 from jointpp.model.joint import JointModel
 from jointpp.results.cautions import dominant_subject
 from jointpp.results.digest import digest, same_scores
@@ -51,6 +54,10 @@ def write(path: str | os.PathLike[str], solution: Solution, subjects: bool) -> P
         "values": encoder.encode(list(model.values().values())),
         "roots": encoder.encode(solution.roots),
         "rivals": encoder.encode({name: list(analysis) for name, analysis in solution.rivals.items()}),
+        "cohort": encoder.encode(
+            list(solution.cohort if named else solution.cohort.anonymous()) if solution.has_cohort else None
+        ),
+        "constancy_tests": [list(solution.constancy.curves.items()), list(solution.constancy.terms.items())],
         "objects": encoder.objects,
         "record": asdict(record),
         "independence_test": solution.test,
@@ -91,6 +98,12 @@ def _solution(archive: Archive, classes: Sequence[type]) -> Solution:
     solution.roots = decoder.decode(document["roots"])
     if rivals := decoder.decode(document["rivals"]):
         solution.rivals = {name: Analysis(*own) for name, own in rivals.items()}
+    if cohort := decoder.decode(document["cohort"]):
+        solution.cohort = Cohort(*cohort)
+    curves, terms = document["constancy_tests"]
+    solution.constancy = Constancy(
+        {name: Test(*own) for name, own in curves}, {(*key,): Test(*own) for key, own in terms}
+    )
     return solution
 
 
@@ -119,4 +132,5 @@ def _take_back(solution: Solution, events: Events) -> None:
             )
     if solution.subjects is None:
         solution.subjects = subject_table(model, events, solution.posterior(events))
+    vars(solution).pop("cohort", None)  # which may have been pooled
     solution.events, solution.record = events, replace(record, digest=digest(model, events))

@@ -10,24 +10,21 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from jointpp.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, RATE
+from jointpp.summary.covariates import LOG_WAIT_SD, Finding, by_covariate, nothing_clear
 
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.regressions import Average
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.part import Part
 from jointpp.results.results import Results
-from jointpp.summary.units import Units, place, ratio
+from jointpp.summary.units import Units, doubt, place, ratio
 
 _MOST, _TRIVIAL = 3, 0.1
-_LOG_WAIT_SD = math.pi / math.sqrt(6)  # of an exponential time, which gives a log rate or hazard its scale
 _LEAST_SD = 0.05  # of a log rate, for subjects to differ in it at all
 _LEAST_SHARE = 0.25  # of a part's data, in each half of the domain
 _STRONGER = 1.5  # how much clearer a relation must be in one half, to be told of that half
-
-
-class Finding(NamedTuple):
-    size: float
-    sentence: str
 
 
 class _Halves(NamedTuple):
@@ -38,12 +35,26 @@ class _Halves(NamedTuple):
 
 
 def findings(fit: Results) -> list[str]:
-    """The largest first."""
+    """Return the largest finding on each of the most important covariates, and then the largest others."""
+    others, covariates = relations(fit), by_covariate(fit)
+    first = sorted((own[0] for own in covariates.values() if own), reverse=True)
+    if covariates and not first:
+        first = [nothing_clear(fit, list(covariates))]
+    return marked(fit, [*first[: _MOST - bool(others)], *others][:_MOST])
+
+
+def relations(fit: Results) -> list[Finding]:
+    """Return the findings on how the parts are related, the largest first."""
     if not fit.converged:
         return []
     finder = _Finder(fit, fit.solution.uncertainty())
-    found = [*finder.with_events(), *finder.between_responses(), *finder.hazards(), *finder.readings()]
-    return [sentence for size, sentence in sorted(found, reverse=True)[:_MOST] if size > _TRIVIAL]
+    found = [*finder.with_events(), *finder.between_responses(), *finder.links(), *finder.readings()]
+    return [own for own in sorted(found, reverse=True) if own.size > _TRIVIAL]
+
+
+def marked(fit: Results, found: list[Finding]) -> list[str]:
+    """Return the sentences, with a mark on each that a failed check puts in doubt."""
+    return [own.sentence + doubt(fit.solution.checks, own.rests_on) for own in found]
 
 
 class _Finder:
@@ -57,7 +68,7 @@ class _Finder:
 
     def with_events(self) -> Iterator[Finding]:
         rate = self.model.intensity
-        if rate is None or rate not in self.varied or not self.responses or self.model.independent:
+        if rate is None or rate not in self.varied or not self.responses or self.model.independent or rate.links:
             return
         if self.fit.independence_test().p_value >= 0.05:
             return
@@ -69,36 +80,35 @@ class _Finder:
             lean = Average.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
             step, words = Units(f"rate {halves.words[1]}", True).step(lean.sd)
             causes.append(
-                (lean, step, f"Among subjects with as many events, those with {words}, relative to the rest,")
+                (lean, step, f"Among subjects with as many {self.fit.labels.noun}s, those with {words}, relative to the rest,")
             )
         for part in self.responses:
             for cause, step, who in causes:
                 if cause.sd > _LEAST_SD:
-                    yield from self._relation(who, cause, step, part)
+                    yield from self._relation(who, cause, step, part, ASSOCIATION)
 
     def between_responses(self) -> Iterator[Finding]:
         for first, second in combinations(self.responses, 2):
             cause = self._average(first)
             step, words = self._units(first).step(cause.sd)
-            yield from self._relation(f"Subjects with {words}", cause, step, second)
+            yield from self._relation(f"Subjects with {words}", cause, step, second, BETWEEN_RESPONSES)
 
-    def hazards(self) -> Iterator[Finding]:
-        for terminal in self.model.terminals:
-            for link in terminal.links:
-                source, effect = self.model.part(link.source), self.fit.effects.loc[terminal.name, link.name]
-                units, sd = self._units(source), self._sd(source, sloped=link.kind == "slope")
+    def links(self) -> Iterator[Finding]:
+        for part in self.model.processes:
+            for link in part.links:
+                source, effect = self.model.part(link.source), self.fit.effects.loc[part.name, link.name]
+                if not effect.p_value < 0.05:
+                    continue
+                sd = self._sd(source, sloped=link.kind == "slope") or source.spread
+                step, words = self._units(source).step(sd)
+                lead, kind = f"Subjects with {words}{' on average so far' * (link.kind == 'area')} have", HAZARDS
                 if link.kind == "slope":
                     unit = (self.fit.labels.time_unit or f"unit of {self.fit.labels.point[0]}s")[:-1]
-                    step = float(f"{sd:.1g}")
-                    words = f"{source.wording(self.fit.labels).predictor} rising faster by {step:g} per {unit}"
-                else:
-                    step, words = units.step(sd)
-                    words += " on average so far" * (link.kind == "area")
-                outcome = f"hazard of {terminal.wording(self.fit.labels).outcome}"
-                if effect.p_value < 0.05:
-                    yield self._rate_finding(
-                        f"Subjects with {words} have", outcome, effect.estimate, effect.se, step, sd
-                    )
+                    step, predictor = float(f"{sd:.1g}"), source.wording(self.fit.labels).predictor
+                    lead = f"Subjects with {predictor} rising faster by {step:g} per {unit} have"
+                if part is self.model.intensity:
+                    lead, kind = f"{'Times' if self.places.ndim == 1 else 'Places'} with {words} have", ASSOCIATION
+                yield self._rate_finding(lead, part, effect, step, sd, kind)
 
     def readings(self) -> Iterator[Finding]:
         names = self.fit.labels.responses if ("intensity", "last") in self.model.terms else ()
@@ -106,15 +116,15 @@ class _Finder:
             if (effect := self.fit.effects.loc["intensity", f"last[{name}]"]).p_value < 0.05:
                 step, words = self._units(part).step(part.spread)
                 lead = f"After a reading with {words}, subjects have"
-                yield self._rate_finding(lead, "rate of events", effect.estimate, effect.se, step, part.spread)
+                yield self._rate_finding(lead, self.model.part("intensity"), effect, step, part.spread, RATE)
 
-    def _rate_finding(self, lead: str, outcome: str, slope: float, se: float, step: float, sd: float) -> Finding:
-        middle, lower, upper = (ratio(step * (slope + side * self.t * se)) for side in (0, -1, 1))
-        sentence = f"{lead} {middle} times the {outcome} (95% interval {lower} to {upper})."
-        return Finding(abs(slope) * sd / _LOG_WAIT_SD, sentence)
+    def _rate_finding(self, lead: str, part: Part, effect: pd.Series, step: float, sd: float, kind: str) -> Finding:
+        middle, lower, upper = (ratio(step * value) for value in (effect.estimate, effect.lower, effect.upper))
+        sentence = f"{lead} {middle} times the {self._units(part).name} (95% interval {lower} to {upper})."
+        return Finding(abs(effect.estimate) * sd / LOG_WAIT_SD, sentence, kind)
 
-    def _relation(self, who: str, cause: Average, step: float, part: Part) -> Iterator[Finding]:
-        """With a response's overall level, or else with its level in one half."""
+    def _relation(self, who: str, cause: Average, step: float, part: Part, kind: str) -> Iterator[Finding]:
+        """Yield how the cause goes with a response's overall level, or else with its level in one half."""
         units, options = self._units(part), [(1.0, "", self._average(part))]
         for halves in self._halves(part):
             sides = zip(halves.words, (~halves.upper, halves.upper), strict=True)
@@ -123,7 +133,7 @@ class _Finder:
         if clear := [option for option in slopes if abs(option[2]) > self.t * option[3]]:
             _, where, slope, se = max(clear, key=lambda option: abs(option[2]) / option[0])
             change = units.changed(slope * step, self.t * se * step, where)
-            yield Finding(abs(slope) * cause.sd / part.spread, f"{who} have {units.name} {change}.")
+            yield Finding(abs(slope) * cause.sd / part.spread, f"{who} have {units.name} {change}.", kind)
 
     def _halves(self, part: Part) -> Iterator[_Halves]:
         weights, labels = self._weights(part), self.fit.labels

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jointpp.checks import consequences
 from jointpp.errors import counted
 from jointpp.inference.curves import effect_curve_names
 from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
@@ -15,7 +16,7 @@ from jointpp.model.part import Part
 from jointpp.results.record import Record
 from jointpp.results.results import Results
 from jointpp.summary.findings import findings
-from jointpp.summary.units import Units
+from jointpp.summary.units import Units, doubt, p_phrase, p_value_text
 
 _CHOSEN_BY = {"auto": "chosen automatically", "cv": "chosen by cross-validation", "user": "as given"}
 
@@ -86,6 +87,8 @@ def document(fit: Results) -> dict[str, Any]:
         "noise_sd": noise.to_dict() if isinstance(noise, pd.Series) else None if math.isnan(noise) else noise,
         "negligible_scores": fit.negligible,
         "effects": fit.effects.reset_index().to_dict("records"),
+        "total_effects": fit.total_effects.reset_index().to_dict("records") if fit.solution.has_cohort else None,
+        "aic": fit.aic,
         "constancy_tests": fit.constancy_tests().to_dict("index"),
         "independence_test": fit.independence_test()._asdict() if fit.cross_covariance.size else None,
         "checks": fit.checks().to_dict("index") if summary.failed or summary.passed else {},
@@ -102,9 +105,12 @@ def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
 
 
 def effects_title(fit: Results, part: Part) -> str:
+    """Return the title of a part's table of effects, with any mark of doubt."""
+    checks = fit.solution.checks
     if part in fit.model.terminals:
-        return f"Hazard ratios for {part.wording(fit.labels).outcome}"
-    return f"Effects on {part.wording(fit.labels).predictor}"
+        return f"Hazard ratios for {part.wording(fit.labels).outcome}" + doubt(checks, consequences.HAZARDS)
+    kind = consequences.RATE if part is fit.model.intensity else consequences.EFFECTS
+    return f"Effects on {part.wording(fit.labels).predictor}" + doubt(checks, kind)
 
 
 def compared_table(fit: Results, part: Part) -> pd.DataFrame:
@@ -133,7 +139,7 @@ def _facts(fit: Results, record: Record) -> dict[str, str]:
         "Formula": _formula_line(record.request.get("formula")),
         "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
-        f"{fit.log_likelihood:.2f}; reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
+        f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
         "Notes": " ".join(record.notes),
     }
     return {name: line for name, line in lines.items() if line}
@@ -145,7 +151,7 @@ def _formula_line(formula: str | dict[str, str] | None) -> str:
 
 
 def _counts_line(fit: Results) -> str:
-    counts = fit.counts
+    counts, noun = fit.counts, fit.labels.noun
     kinds = {
         "scheduled_visits": "scheduled",
         "missing_responses": "missing responses" if fit.labels.listed else "with a missing response",
@@ -155,8 +161,8 @@ def _counts_line(fit: Results) -> str:
     details = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if kind in counts)
     endings = f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""
     return (
-        f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without events), "
-        f"{counted(counts['events'], 'event')} ({details}){endings}"
+        f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without {noun}s), "
+        f"{counted(counts['events'], noun)} ({details}){endings}"
     )
 
 
@@ -183,7 +189,7 @@ def _model_line(fit: Results, record: Record) -> str:
         kind = "a calendar" if len(fit.labels.point) == 1 else "a map"
         words.append(f"{kind} of {' and '.join(own.name for own in model.maps)}")
     if memory := record.request["memory"]:
-        states = {"gap": "the gap since the last event", "last": "the last reading"}
+        states = {"gap": f"the gap since the last {fit.labels.noun}", "last": "the last reading"}
         words.append(f"a rate that depends on {' and '.join(states[kind] for kind in memory)}")
     if model.terminals:
         words.append(f"a hazard of {' and of '.join(part.wording(fit.labels).outcome for part in model.terminals)}")
@@ -193,7 +199,7 @@ def _model_line(fit: Results, record: Record) -> str:
 
 
 def _tables(fit: Results) -> dict[str, pd.DataFrame]:
-    model, shown = fit.model, {}
+    model, checks, shown = fit.model, fit.solution.checks, {}
     groups = {quantity: rows.droplevel(0) for quantity, rows in fit.intervals().groupby(level=0)}
 
     def correlations(quantity: str, *beside: pd.DataFrame) -> pd.DataFrame:
@@ -204,18 +210,23 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
 
     if "cross_covariance" in groups and not model.independent:
         covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
-        shown["How the points (u) and the responses (v) are related"] = correlations("cross_correlation", covariances)
+        title = f"How the {fit.labels.noun}s (u) and the responses (v) are related"
+        shown[title + doubt(checks, consequences.ASSOCIATION)] = correlations("cross_correlation", covariances)
     if "response_correlation" in groups:
-        shown["How the responses are related to each other"] = correlations("response_correlation")
+        title = "How the responses are related to each other" + doubt(checks, consequences.BETWEEN_RESPONSES)
+        shown[title] = correlations("response_correlation")
     if "line_correlation" in groups:
         shown["Correlation of the random intercept and slope"] = correlations("line_correlation")
     if "score_sd" in groups:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
         sizes = fit.score_size
         words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
-        shown["Standard deviations of the scores"] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
+        title = "Standard deviations of the scores" + doubt(checks, consequences.VARIANCES)
+        shown[title] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
     for part in model.parts:
         rows = groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0))
+        if part.links:
+            rows = _direct_and_total(fit, part, rows)
         if part in model.terminals:
             table = _hazard_ratios(part, rows)
         else:
@@ -225,15 +236,34 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         if len(table):
             shown[effects_title(fit, part)] = table.rename({name: f"{name} (average)" for name in curved})
     if any(map(effect_curve_names, model.parts)):
-        tests = fit.constancy_tests()
-        columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df, "p": tests.p_value.map(_p)}
-        shown["Tests that an effect curve is constant"] = pd.DataFrame(columns)
+        shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
+    if len(tests := fit.term_tests().loc[lambda own: (own.df > 1) & ~own.index.isin(list(fit.solution.constancy.terms))]):
+        shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
     if "parameter" in groups:
         shown["Other parameters"] = _formatted(groups["parameter"])
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
         shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
     return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
+
+
+def _tests(tests: pd.DataFrame) -> pd.DataFrame:
+    columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df}
+    return pd.DataFrame(columns | {"p": tests.p_value.map(p_value_text)})
+
+
+def _direct_and_total(fit: Results, part: Part, effects: pd.DataFrame) -> pd.DataFrame:
+    """Label each covariate's effect beside a link as direct, and put its total effect below it."""
+    totals = fit.solution.overall_effects if fit.solution.has_cohort else fit.effects[:0]
+    totals = totals[totals.index.get_level_values("side") == part.name].droplevel("side")
+    of_past = {*(link.name for link in part.links), *(f"last[{name}]" for name in fit.labels.responses), *fit.labels.point}
+    rows = {}
+    for name in dict.fromkeys([*(own for own in effects.index if own not in of_past), *totals.index, *effects.index]):
+        if name in effects.index:
+            rows[name if name in of_past else f"{name} (direct)"] = effects.loc[name]
+        if name in totals.index:
+            rows[f"{name} (total)"] = totals.loc[name]
+    return pd.DataFrame(rows.values(), list(rows))
 
 
 def _hazard_ratios(part: Part, effects: pd.DataFrame) -> pd.DataFrame:
@@ -260,14 +290,6 @@ def _wrapped(first: str, body: str) -> str:
     return textwrap.fill(body, 110, initial_indent=first, subsequent_indent=" " * len(first), break_long_words=False)
 
 
-def _p(p: float) -> str:
-    return "<0.0001" if p < 1e-4 else f"{p:.2g}"
-
-
-def p_phrase(p: float) -> str:
-    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
-
-
 def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False) -> pd.DataFrame:
     """Each row has the decimals that show two digits of its standard error."""
     cells = []
@@ -278,6 +300,6 @@ def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False
         plain = 1e-6 < se < 1e7 and abs(estimate) < 1e12
         own = spec or (f".{max(0, 1 - math.floor(math.log10(se)))}f" if plain else ".3g")
         shown = [f"{estimate:z{own}}", f"{se:{own}}", f"[{lower:z{own}}, {upper:z{own}}]"]
-        cells.append([*shown, _p(p)])
+        cells.append([*shown, p_value_text(p)])
     table = pd.DataFrame(cells, rows.index, ["estimate", "se", "95% interval", "p"])
     return table.drop(columns="p") if rows.p_value.isna().all() and not tested else table

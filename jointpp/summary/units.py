@@ -1,7 +1,11 @@
 """Changes of a part's curve in the user's own names and units: as a percentage where the curve is a logarithm."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import pandas as pd
+from jointpp.checks.consequences import doubters
 
 from jointpp.data.labels import Labels
 from jointpp.model.part import Part
@@ -16,6 +20,8 @@ _RATIOS = (
 
 
 class Units(NamedTuple):
+    """What a part's predictor changes, and whether the predictor is the logarithm of that."""
+
     name: str
     logged: bool
 
@@ -25,8 +31,13 @@ class Units(NamedTuple):
         wording = part.wording(labels)
         return cls(wording.quantity, wording.logged)
 
+    def subject(self, capital: bool = False) -> str:
+        """Return the name as the subject of a sentence, such as "the rate of visits" or "CD4"."""
+        article = "The " if capital else "the "
+        return article + self.name if self.name.startswith(("rate ", "hazard ", "odds ", "mean ")) else self.name
+
     def changed(self, change: float, margin: float | None = None, where: str = "") -> str:
-        """Such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be smaller than the change."""
+        """Return words such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be less than the change."""
         sides = [] if margin is None else [change + side * math.copysign(margin, change) for side in (-1, 1)]
         if self.logged and change >= math.log(2):
             words, limits = f"{ratio(change)} times as high", list(map(ratio, sides))
@@ -38,7 +49,7 @@ class Units(NamedTuple):
         return words + where + (f" (95% interval {' to '.join(limits)})" if sides else "")
 
     def step(self, sd: float) -> tuple[float, str]:
-        """A round rise of about this much, and its words."""
+        """Return a round rise of about this much, and its words."""
         if self.logged:
             factor, words = next(step[1:] for step in _RATIOS if sd >= step[0])
             return math.log(factor), words.format(self.name)
@@ -52,6 +63,28 @@ class Units(NamedTuple):
 def number(value: float, digits: int = 2) -> str:
     """To this many significant digits, without an exponent unless it is extreme."""
     return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def listing(items: Sequence[str], conjunction: str) -> str:
+    """Return the items as a phrase, such as "a, b or c"."""
+    *first, last = items or ["anything"]
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def p_value_text(p: float) -> str:
+    """Return a p-value for a table."""
+    return "<0.0001" if p < 1e-4 else f"{p:.2g}"
+
+
+def p_phrase(p: float) -> str:
+    """Return a p-value for a sentence."""
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+
+
+def doubt(checks: pd.DataFrame, result: str) -> str:
+    """Return the mark for a kind of result that failed checks put in doubt, or nothing if none does."""
+    names = doubters(checks, result)
+    return f" [In doubt: the {listing(names, 'and')} check{'s' * (len(names) > 1)} failed.]" if names else ""
 
 
 def ratio(logarithm: float) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jointpp.basis import Basis
-from jointpp.terms.columns import ONE, BasisFunctions, Columns, Constant
+from jointpp.terms.columns import ONE, BasisFunctions, Columns, Constant, Source, covariates_of
 from jointpp.terms.linear import Linear
 from jointpp.terms.parameters import Parameter, Penalty
 from jointpp.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
@@ -93,3 +93,7 @@ class EffectCurve(Term):
 
     def curves(self, names: Names) -> dict[str, tuple[Columns, int]]:
         return {f"{names.mean}:{self.label}": (self.by, self.position)}
+
+    def formula_term(self, point: Sequence[str]) -> str:
+        """Return the term of a formula that this curve belongs to, given the names of the point's columns."""
+        return f"s({', '.join(point)}, by={covariates_of([self.by], Source.SUBJECT)[0].name})"

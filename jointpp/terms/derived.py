@@ -63,6 +63,17 @@ class Transformed(Derived):
 
 
 @dataclass(frozen=True)
+class PerUnit(Derived):
+    """An offset, such as the log of effort, that is zero away from the visits. Results are then per unit of effort."""
+
+    def of(self, values: Tensor) -> Tensor:
+        return values
+
+    def typical(self, points: np.ndarray, average: bool) -> Tensor:
+        return as_tensor(np.zeros((len(points), 1)))
+
+
+@dataclass(frozen=True)
 class AllLevels(Derived):
     """An indicator for every level of a category, the reference included."""
 

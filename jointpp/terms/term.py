@@ -77,6 +77,7 @@ class Term(nn.Module, ABC):
     name: str  # which tells it from the other terms of its part
     coefficients: Tensor
     effect_names: tuple[str, ...] = ()  # one for each coefficient, if the coefficients are reported as effects
+    groups: tuple[str, ...] = ()  # the term of a formula that each of those effects belongs to
     source: str | None = None  # the part whose predictor this term draws on, if any
     # Whether so few subjects may decide its coefficients that the sandwich alone would understate their errors.
     few_subjects = False

@@ -79,7 +79,7 @@ def test_value_and_gradient_match_the_plain_likelihood(name):
 
 @pytest.mark.parametrize("name", ["two responses", "everything"])
 def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
-    monkeypatch.setattr(Terminal, "density", Exponential())  # it is that of Laplace's method alone
+    monkeypatch.setattr(Terminal, "densities", lambda _: [Exponential()])  # it is that of Laplace's method alone
     model, events = example(name)
     objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
     theta = model.theta()

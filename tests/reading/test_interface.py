@@ -14,7 +14,7 @@ from jointpp.data import events
 from jointpp.reading import read
 from jointpp.reading.options import Options
 
-NAMES = [field.name for field in fields(Options)]
+NAMES = [field.name for field in fields(Options) if field.name != "map_names"]
 
 
 @pytest.mark.parametrize("reader", [jp.read_events, jp.Events.from_frame])

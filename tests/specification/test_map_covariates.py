@@ -72,9 +72,9 @@ def test_maps_work_within_each_subjects_own_window():
 def test_a_place_without_a_value_is_named_unless_the_response_measured_it():
     rows, grid = survey()
     holed = grid[~((grid.x > 0.8) & (grid.y > 0.8))]
-    for given, message in [(rows, "where subjects were watched"), (None, "of the response")]:
+    for table, message in [(rows, "where subjects were watched"), (None, "of the response")]:
         with pytest.raises(jp.InputError, match=rf"map of 'depth' has no value at .* {message}, such as \(0.[89]"):
-            jp.fit(read(given, maps=holed), (0, 0), formula="1 + depth")
+            jp.fit(read(table, maps=holed), (0, 0), formula="1 + depth")
     events = read(rows.assign(depth=2 * rows.depth), maps=holed, scheduled="all")
     fit = jp.fit(events, (0, "level"), formula="1 + depth", starts=1)
     assert fit.effects.estimate.item() == pytest.approx(-0.35, abs=0.02)

@@ -1,0 +1,8 @@
+name: means
+fit: null  # a saved fit; without one, the data are fitted first
+classes: []  # your own classes that a saved fit used, as module.Class
+points: null  # by default, the average over the domain
+by: null  # a category, a list of them, or values such as {age:[50,70]}
+of: null  # the part: response by default, or intensity, terminal, response[bili]
+survivors: false
+level: 0.95

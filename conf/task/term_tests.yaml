@@ -1,0 +1,3 @@
+name: term_tests
+fit: null  # a saved fit; without one, the data are fitted first
+classes: []  # your own classes that a saved fit used, as module.Class

@@ -1,0 +1,108 @@
+"""Is an effect that is a curve really a constant?
+
+The fitted curve cannot say, since smoothing may have flattened it, and the basis may be too coarse where most of the
+data lie. So the model is fitted again with a few unpenalised polynomials in place of each curve, and those are tested.
+They are polynomials in the ranks of the points, which gives every stretch attention in proportion to its data.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.estimation.objective import Objective
+from jointpp.estimation.optimise import maximise
+from jointpp.inference.covariance import covariance_roots
+from jointpp.inference.term_tests import Test
+from jointpp.model.support import thinned
+from jointpp.terms.columns import Columns, Product, Sites, Source, as_tensor
+from jointpp.terms.curves import EffectCurve
+from jointpp.terms.derived import Picked
+from jointpp.terms.linear import Linear
+from jointpp.terms.parameters import Key, unflatten
+
+_DEGREES = {1: 4, 2: 2}  # by dimension
+_KNOTS = 21  # between which the rank is taken as linear in the point
+
+
+class Constancy(NamedTuple):
+    """The test of each curve, by its name, and those of all the curves of one covariate, by part and term."""
+
+    curves: dict[str, Test]
+    terms: dict[Key, Test]
+
+
+@dataclass(frozen=True)
+class RankPolynomials(Columns):
+    """Legendre's polynomials of these `degrees` in each coordinate's rank, which has the `ranks` at the `knots`."""
+
+    knots: tuple[tuple[float, ...], ...]
+    ranks: tuple[tuple[float, ...], ...]
+    degrees: tuple[tuple[int, ...], ...]
+    source = Source.POINT
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "RankPolynomials":
+        """Return as many polynomials as these points can tell apart, without the constant."""
+        axes = np.sort(thinned(points).reshape(-1, points.ndim), axis=0).T
+        knots = [np.unique(np.quantile(own, np.linspace(0, 1, _KNOTS), method="nearest")) for own in axes]
+        ranks = [
+            (own.searchsorted(at) + own.searchsorted(at, "right")) / len(own) - 1
+            for own, at in zip(axes, knots, strict=True)
+        ]
+        degrees = [own for own in product(*(range(len(at)) for at in knots)) if 0 < sum(own) <= _DEGREES[points.ndim]]
+        return cls(tuple(map(tuple, knots)), tuple(map(tuple, ranks)), tuple(degrees))
+
+    @property
+    def width(self) -> int:
+        return len(self.degrees)
+
+    def at(self, sites: Sites) -> Tensor:
+        axes = zip(
+            sites.points.reshape(-1, len(self.knots)).T, self.knots, self.ranks, np.transpose(self.degrees), strict=True
+        )
+        each = [
+            np.polynomial.legendre.legvander(np.interp(x, at, ranks), max(own))[:, own] for x, at, ranks, own in axes
+        ]
+        return as_tensor(np.prod(each, axis=0))
+
+
+def constancy_tests(objective: Objective, events: Events, freedom: int) -> Constancy:
+    """Return the Wald tests of a refit. They are NaN if that does not converge."""
+    model, names, terms = objective.model.copy(), dict[str, Key](), defaultdict[Key, list[Key]](list)
+    for part in model.parts:
+        for at, curve in enumerate(part.each_term()):
+            if isinstance(curve, EffectCurve):
+                polynomials = RankPolynomials.of(part.observed(events).points)
+                subject = Product((Picked(curve.by, (curve.position,)),), (0.0,))
+                point = Product((polynomials,), (0.0,) * polynomials.width)
+                part.terms[at] = Linear(curve.name, [subject], [point], (), (), [curve.spread / 2] * polynomials.width)
+                names[next(iter(curve.curves(part.names)))] = part.name, curve.name
+                terms[part.name, curve.formula_term(events.labels.point)].append((part.name, curve.name))
+    if not names:
+        return Constancy({}, {})
+    model = model.rebuilt()
+    unpenalised = replace(objective, model=model, batches=model.batches(events), remembered=None)
+    converged = maximise(unpenalised, tolerance=1e-3).converged
+    with torch.no_grad():
+        values = model.values()
+    roots = covariance_roots(unpenalised) if converged else {}
+
+    def test(keys: list[Key]) -> Test:
+        estimates = torch.cat([values[key] for key in keys])
+        if not converged:
+            return Test(np.nan, len(estimates), np.nan)
+        changes = (
+            torch.cat([unflatten(roots[method], values)[key] for key in keys], dim=1)
+            for method in ("sandwich", "observed")
+        )
+        return Test.of(estimates, [own.T @ own for own in changes], freedom)
+
+    return Constancy(
+        {name: test([key]) for name, key in names.items()}, {term: test(keys) for term, keys in terms.items()}
+    )

@@ -1,0 +1,48 @@
+"""The curves of the typical subject in each group of a covariate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from jointpp.data.covariates import encode
+from jointpp.errors import InputError, check_choice
+from jointpp.inference.curves import errors_at, point_index, with_limits
+from jointpp.inference.uncertainty import Uncertainty
+
+_MOST_GROUPS = 5  # a numeric covariate with more values is shown at its quartiles
+
+
+def groups_of(covariates: pd.DataFrame) -> dict[str, list[float]]:
+    """Return the values at which to show each numeric covariate."""
+    numeric = covariates.select_dtypes("number")
+    return {
+        name: np.unique(column if column.nunique() <= _MOST_GROUPS else column.quantile([0.25, 0.75])).tolist()
+        for name, column in numeric.items()
+    }
+
+
+@torch.no_grad()
+def group_means(
+    uncertainty: Uncertainty, covariate: str, groups: Sequence[Any] | None, points: np.ndarray, level: float
+) -> pd.DataFrame:
+    """Return the mean curves of the rate and the responses at each value of a covariate, with the others at average."""
+    model, regressors = uncertainty.model, uncertainty.model.layout.regressors
+    coding = {own.name: own for own in regressors.covariates}
+    if not coding:
+        raise InputError("This needs a fit with covariates. Read the events with covariates=.")
+    check_choice("covariate", covariate, coding)
+    groups = coding[covariate].levels or groups or (0.0, 1.0)
+    table, tables = model.table(uncertainty.centre, linked=False)[0], {}
+    for group, coded in zip(groups, encode(pd.DataFrame({covariate: groups}), [coding[covariate]]), strict=True):
+        subject, columns = regressors.given(coding[covariate], coded), dict[str, np.ndarray]()
+        for part in (part for part in model.parts if part.names.score_symbol):
+            design, own = part.design.typical(points), model.columns(part)
+            errors = errors_at(design, subject @ uncertainty.of_unlinked_table[:, : regressors.width, own])
+            columns |= with_limits(
+                part.names.mean, design @ (subject @ table[:, own]), uncertainty.critical(level) * errors
+            )
+        tables[group] = pd.DataFrame(columns, point_index(points))
+    return pd.concat(tables, names=[covariate])

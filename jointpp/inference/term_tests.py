@@ -1,0 +1,101 @@
+"""One test for each term of the model, and the effective number of parameters."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.terms.parameters import Key, Orthonormal
+
+_DIRECTIONS = {1: 4, 2: 5}  # by dimension: the smoothest functions of a curve, which its test looks along
+
+
+class Test(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom. The p-value allows for a small number of subjects."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+    @classmethod
+    def of(cls, vector: Tensor, variances: list[Tensor], freedom: int) -> "Test":
+        """Test that a vector's mean is zero, by whichever of these estimates of its variance is the most cautious."""
+        statistic, df = min(_quadratic(vector, variance) for variance in variances), len(vector)
+        return cls(statistic, df, float(stats.f.sf(statistic / df, df, max(freedom + 1 - df, 1))))
+
+
+class Tester(NamedTuple):
+    """A fit's parameters with both estimates of their covariance, and its smoothing, for this many subjects."""
+
+    sandwich: Uncertainty
+    observed: Uncertainty
+    smoothing: Mapping[str, float]
+    subjects: int
+
+    @torch.no_grad()
+    def of_terms(self, curves: Mapping[Key, Test]) -> pd.DataFrame:
+        """Return every term's test. Those of the effect `curves` are given, by part and term."""
+        rows: dict[Key, Test] = {}
+        for part in self.sandwich.model.parts:
+            for term in part.each_term()[2:]:
+                key = part.name, term.name
+                if term.effect_names:
+                    rows |= {(part.name, group): test for group, test in self._of_groups(key)}
+                elif not term.curves(part.names) and term.parameter(part.names, part.spread).penalty:
+                    rows[key] = self.of_penalised(key)
+            rows |= {key: test for key, test in curves.items() if key[0] == part.name}
+        return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(list(rows), names=["side", "term"]), Test._fields)
+
+    @torch.no_grad()
+    def of_penalised(self, key: Key, dimension: int = 1) -> Test:
+        """Test that a penalised curve is zero by its score, which smoothing does not shrink as it does the curve.
+
+        With the penalty's Hessian S, the curve's coefficients c have the precision P = information + S. At the maximum
+        their score is S c, so at c = 0 it is P c. Its variance is taken both from the model and from the subjects,
+        since the second alone is too bold for a small group.
+        """
+        penalty = self.sandwich.model.declared()[key].penalty
+        assert penalty is not None
+        robust, plain = self.sandwich.changes[key], self.observed.changes[key]
+        inverse_root = torch.linalg.inv(torch.linalg.qr(plain, mode="r").R)
+        precision, first = inverse_root @ inverse_root.T, slice(_DIRECTIONS[dimension])
+        hessian, pulled = (
+            (2 * self.subjects * self.smoothing[penalty.name] * penalty.roughness).diag(),
+            robust @ precision,
+        )
+        variances = [(total - hessian)[first, first] for total in (precision, pulled.T @ pulled)]
+        return Test.of((precision @ self.sandwich.centre[key])[first], variances, self.sandwich.freedom)
+
+    @torch.no_grad()
+    def effective_parameters(self) -> float:
+        """Return the number of parameters, less the share of each that a roughness penalty decides."""
+        count = float(len(self.observed.root))
+        for key, declared in self.observed.model.declared().items():
+            if (penalty := declared.penalty) is None or penalty.prior:
+                continue
+            changes = self.observed.changes[key]
+            curvature = penalty.of(changes.movedim(0, 1).flatten(1))
+            if isinstance(declared, Orthonormal):  # whose columns shrink as they turn, to stay of unit length
+                frame = self.observed.centre[key]
+                curvature -= (changes @ (frame.T * penalty.roughness @ frame) * changes).sum()
+            count -= 2 * self.subjects * self.smoothing[penalty.name] * float(curvature)
+        return count
+
+    def _of_groups(self, key: Key) -> Iterator[tuple[str, Test]]:
+        term = self.sandwich.model.terms[key]
+        for group in dict.fromkeys(term.groups):
+            own = torch.tensor([name == group for name in term.groups]) & term.estimable()
+            changes = self.sandwich.changes[key][:, own]
+            if own.any():
+                yield group, Test.of(self.sandwich.centre[key][own], [changes.T @ changes], self.sandwich.freedom)
+
+
+def _quadratic(vector: Tensor, variance: Tensor) -> float:
+    scale = variance.diagonal().clamp(min=1e-300).rsqrt()
+    values, axes = torch.linalg.eigh(scale[:, None] * variance * scale)
+    kept = values > 1e-10 * values.max()
+    return float(((scale * vector @ axes)[kept] ** 2 / values[kept]).sum())
