@@ -15,7 +15,10 @@ smoothing: auto
 independent: false
 memory: []
 link: value
+follows: false
+truncated: false
 effect_curves: []
+mend: false
 starts: 4
 seed: 0
 workers: 1
@@ -57,6 +60,9 @@ hydra:
         memory=gap           the rate depends on the time since the last event; or last, or [gap,last]
         link=value           what a terminal event's hazard depends on; or slope, area, rate, or a list
                              link={bili:[value,slope],albumin:area} for each response
+        follows=true         the rate follows the subject's own response; or a list of responses
+        truncated=true       subjects had to survive until they entered, as when time is age
+        mend=true            apply the remedies of failed checks, until they pass or nothing helps
         effect_curves=[arm]  these covariates' effects are curves, not constants
         family=normal        or bernoulli, poisson, negative_binomial, gamma, tweedie, ordinal, student_noise
                              family.hepato=bernoulli for one response

@@ -77,6 +77,22 @@ def check_names(name: str, value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(given))
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return an argument that must be true or false."""
+    if hasattr(value, "__len__") or value not in (True, False):
+        raise InputError(f"{name} must be true or false; got {value!r}.")
+    return bool(value)
+
+
+def check_follows(value: Any) -> bool | tuple[str, ...]:
+    """Return whether the rate follows every response, or the names of those that it follows."""
+    if not hasattr(value, "__len__"):
+        return value is not None and check_flag("follows, unless it names responses,", value)
+    if isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise InputError(f"follows must be true, false, a response's name or a list of names; got {value!r}.")
+    return check_names("follows", value) or False
+
+
 def check_workers(value: Any) -> None:
     if not isinstance(value, str):
         check_count("workers", value, 1)
@@ -86,8 +102,7 @@ def check_workers(value: Any) -> None:
 
 def check_fitting(independent: Any, starts: Any, seed: Any, workers: Any) -> None:
     """The plain options of a fit, whether or not it will come to use them."""
-    if hasattr(independent, "__len__") or independent not in (True, False):
-        raise InputError(f"independent must be true or false; got {independent!r}.")
+    check_flag("independent", independent)
     check_count("starts", starts, 1)
     check_count("seed", seed, 0)
     check_workers(workers)

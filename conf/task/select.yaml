@@ -1,3 +1,3 @@
 name: select
-maximum: [4, 4]
+maximum: null  # such as [4, 4], to fit every pair up to that; by default the counts go as high as the data ask
 folds: 5  # or loo

@@ -20,6 +20,7 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
+from jointpp.options import check_flag
 from jointpp.prediction.beliefs import quasi_random
 from jointpp.prediction.futures import cell_edges, gauss_nodes
 from jointpp.prediction.survival import incidences
@@ -122,9 +123,7 @@ def _estimates(
 
 
 def _check(model: JointModel, part: Part, survivors: Any) -> None:
-    if survivors not in (True, False):
-        raise InputError(f"survivors must be true or false; got {survivors!r}.")
-    if survivors and not model.terminals:
+    if check_flag("survivors", survivors) and not model.terminals:
         raise InputError("survivors=True needs a fit to events that were read with terminal=.")
     if survivors and part in model.terminals:
         raise InputError("survivors=True does not apply to survival itself. Leave it out.")
@@ -150,8 +149,8 @@ def _whole_cohort(population: Population, part: Part, points: np.ndarray) -> Mea
     def mean(model: JointModel, theta: Tensor) -> Tensor:
         fixed, loadings = (theta[:, columns] @ design.T).tensor_split([regressors.shape[1]])
         centres, variances, family = regressors @ fixed, loadings.square().sum(0), model.parts[at].family
-        precisions, chances = model.latent.nodes()
-        return chances @ torch.stack([shares @ family.average(centres, variances / own) for own in precisions])
+        precisions, chances = model.latent.precisions_and_chances()
+        return chances @ torch.stack([shares @ family.mean_over_normal(centres, variances / own) for own in precisions])
 
     return mean
 
@@ -173,7 +172,7 @@ def _with_deaths(population: Population, parts: Sequence[Part], points: np.ndarr
     normal = torch.cat([normal, -normal]) if len(loadings) else normal[:1]
 
     def mean(model: JointModel, theta: Tensor) -> Tensor:
-        precisions, chances = model.latent.nodes()
+        precisions, chances = model.latent.precisions_and_chances()
         scores = (normal / precisions.sqrt()[:, None, None]).flatten(0, 1)
         weights = shares[:, None, None] * chances.repeat_interleave(len(normal))[:, None] / len(normal)
 

@@ -51,7 +51,9 @@ def _integrals(part: Part, belief: Belief, design: Tensor, weights: Tensor) -> T
     """Return the totals and their standard errors, for a design (subjects or 1, nodes, width) with these weights."""
     centres, variances = belief.mean @ design.mT, (belief.of_scores @ design.mT[:, None]).square().sum(2)
     step = _STEP * part.spread
-    expected, above = (part.family.average(centres + shift, variances) * weights[:, None] for shift in (0, step))
+    expected, above = (
+        part.family.mean_over_normal(centres + shift, variances) * weights[:, None] for shift in (0, step)
+    )
     totals, gradients = expected.sum(-1), (above - expected) / step @ design
     estimates = (belief.weight * totals).sum(1)
     within = (gradients[:, :, None] @ belief.covariance() @ gradients[..., None])[..., 0, 0]

@@ -75,16 +75,21 @@ def time_pairs(history_until: np.ndarray, horizon: np.ndarray) -> Pairs:
 
 
 def forecasts(
-    uncertainty: Uncertainty, smoothing: dict[str, float], events: Events, pairs: Pairs, folds: Any
+    uncertainty: Uncertainty, criterion: tuple[dict[str, float], bool], events: Events, pairs: Pairs, folds: Any
 ) -> dict[tuple[float, float], Forecasts]:
-    """Forecast for each pair of times, from the fit itself or from refits that leave each subject's fold out."""
+    """Forecast for each pair of times, from the fit itself or from refits that leave each subject's fold out.
+
+    The refits use the fit's own `criterion`, which is its smoothing and whether it had the weak prior.
+    """
     model = uncertainty.model
     if not model.terminals or events.terminal is None:
         raise InputError("validate needs a fit, and events, that were read with terminal=.")
     if folds is None:
         chances = _chances(uncertainty, events, pairs)
     else:
-        objective = Objective(model, model.batches(events), smoothing, model.basis.tensor(np.ones(len(events))))
+        objective = Objective(
+            model, model.batches(events), criterion[0], model.basis.tensor(np.ones(len(events))), criterion[1]
+        )
         task = partial(_held_out, uncertainty, objective, warm_start(objective), events, pairs)
         held_out = split_subjects(len(events), folds, 0)
         results, chances = run_all(task, held_out, 1, "Folds"), np.empty((len(pairs), len(events)))

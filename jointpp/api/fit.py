@@ -10,13 +10,14 @@ import pandas as pd
 from jointpp.basis import Basis
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.estimation.selection import component_table
+from jointpp.estimation.components import component_table
 from jointpp.families.family import Family
 from jointpp.model.latent import Latent
 from jointpp.model.part import Part
 from jointpp.options import check_pair
 from jointpp.parallel import Workers, one_thread
 from jointpp.results.fitting import solve
+from jointpp.results.mending import mended
 from jointpp.results.results import Results
 from jointpp.specification.settings import Settings
 from jointpp.storage import saving
@@ -124,6 +125,25 @@ class Fit(Results):
         """
         return fit(self.solution.fitted_events() if events is None else events, **self.solution.arguments() | changes)
 
+    @one_thread()
+    def mended(self, workers: int = 1) -> "Fit":
+        """Apply the remedies of the failed checks one at a time, until the checks pass or nothing helps.
+
+        Each refit starts from the last, and a change is kept only if it lowers the AIC by more than 4. The data and the
+        scale of a response are never changed. The summary gives the one call of `fit` for the same model.
+
+        Parameters
+        ----------
+        workers : int, default 1
+            Threads for a large fit.
+
+        Returns
+        -------
+        Fit
+            A new fit. Its `steps` has the changes, and its `notes` say what could not be mended.
+        """
+        return Fit(mended(self.solution, workers))
+
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"Fit(components={self.components}, {self.counts['subjects']:,} subjects, {state})"
@@ -145,6 +165,8 @@ def fit(
     independent: bool = False,
     memory: str | Sequence[str] | None = None,
     link: Any = "value",
+    follows: bool | str | Sequence[str] = False,
+    truncated: bool = False,
     effect_curves: str | Sequence[str] | None = None,
     parts: Sequence[Part] = (),
     starts: int = 4,
@@ -183,6 +205,13 @@ def fit(
     link : {"value", "slope", "area", "rate"}, a list of them, or a dict by response, default "value"
         What a terminal event's hazard depends on: each response's underlying value, its slope, its running mean, or the
         subject's own log rate of visits. A response that a dict does not name has no link.
+    follows : bool, str or list of str, default False
+        Let the log rate gain a multiple of the subject's own underlying response at that time or place: of every
+        response, or of those named. If the intensity has as many components as each response, the cross-covariance
+        could imitate this, and is fixed at zero.
+    truncated : bool, default False
+        Whether subjects had to survive from the start of the domain in order to enter, as when time is age. The
+        estimates then describe the cohort at the start of the domain.
     effect_curves : str or list of str, optional
         Covariates whose effects on the rate and on each response are smooth curves, and not constants.
     parts : list of Part, optional
@@ -210,7 +239,7 @@ def fit(
 @one_thread()
 def select_components(
     events: Events,
-    maximum: tuple[int, Any] = (4, 4),
+    maximum: tuple[int, Any] | None = None,
     *,
     folds: int | str = 5,
     formula: str | Mapping[str, str] | None = None,
@@ -220,6 +249,8 @@ def select_components(
     family: Family | Mapping[str, Family] | None = None,
     memory: str | Sequence[str] | None = None,
     link: Any = "value",
+    follows: bool | str | Sequence[str] = False,
+    truncated: bool = False,
     effect_curves: str | Sequence[str] | None = None,
     parts: Sequence[Part] = (),
     starts: int = 4,
@@ -232,23 +263,28 @@ def select_components(
     ----------
     events : Events
         The data.
-    maximum : pair of int, default (4, 4)
-        The most components to try for the intensity and for the response.
+    maximum : pair of int, optional
+        The most components for the intensity and for the response. Every pair up to these is then fitted. By default
+        the counts go as high as the data ask, and only the pairs on the way are fitted.
     folds : int or "loo", default 5
         The number of folds, or one for each subject.
-    formula, basis, smoothing, latent, family, memory, link, effect_curves, parts, starts, seed, workers
+    formula, basis, smoothing, latent, family, memory, link, follows, truncated, effect_curves, parts, starts, seed,
+    workers
         As for `fit`.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each pair of counts. `chosen` marks the smallest pair within one standard error of the best.
+        A row for each pair of counts. `chosen` marks the pair that ``components="auto"`` takes: components are
+        added to the response, and then to the intensity, for as long as each gains more than one standard error.
     """
     arguments = {name: value for name, value in locals().items() if name not in ("maximum", "folds")}
     if isinstance(smoothing, str) and smoothing == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
     settings = Settings.of(components=(0, 0), independent=False, **arguments)
-    return component_table(events, settings, check_pair("maximum", maximum), folds, workers)
+    return component_table(
+        events, settings, None if maximum is None else check_pair("maximum", maximum), folds, workers
+    )
 
 
 @one_thread()

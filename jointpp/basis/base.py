@@ -18,6 +18,7 @@ from jointpp.domain.cubature import Tiling, tiling
 from jointpp.errors import InputError
 from jointpp.limits import check_basis_size
 
+MOST_WHEN_REFINED = 200  # functions, beyond which `finer` offers no basis
 NEGLIGIBLE = 1e-6  # a combination of functions with less than this relative L² norm is not in the domain
 _SPACES = {1: "an interval (one point column)", 2: "a planar region (two point columns)"}
 
@@ -112,6 +113,15 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
             "roughness": self.roughness[:size],
         }
         return cut
+
+    def finer(self) -> "Basis | None":
+        """Return a basis of the same kind with two or three times as many functions, or None if there is none."""
+        return None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Return the arguments, other than the domain, that would build this basis again."""
+        names = list(inspect.signature(type(self)).parameters)[1:]
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def at(self, points: np.ndarray) -> Tensor:
         """γ(x) for a NumPy array of points, on this module's device."""

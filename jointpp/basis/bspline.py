@@ -8,7 +8,7 @@ import torch
 from scipy import interpolate
 from torch import Tensor
 
-from jointpp.basis.base import Basis
+from jointpp.basis.base import MOST_WHEN_REFINED, Basis
 from jointpp.errors import InputError, check_count
 from jointpp.limits import check_basis_size
 
@@ -29,6 +29,11 @@ class _Axis:
         self.size = len(self.edges) + degree - 1
         check_basis_size(self.size)
         self.spline = interpolate.BSpline(np.pad(self.edges, degree, mode="edge"), np.eye(self.size), degree)
+
+    def divided(self, parts: int) -> Any:
+        """Return the knots with each span cut into this many parts: their number if they are even, or else a list."""
+        knots = np.interp(np.arange(1, parts * (len(self.edges) - 1)) / parts, np.arange(len(self.edges)), self.edges)
+        return len(knots) if np.allclose(np.diff(self.edges), np.diff(self.edges)[0], 1e-9, 0) else knots.tolist()
 
     def __call__(self, points: Tensor, derivative: int = 0) -> Tensor:
         return torch.as_tensor(self.spline(points.detach().cpu().numpy(), nu=derivative), device=points.device)
@@ -66,6 +71,13 @@ class BSpline(Basis):
     def extra_repr(self) -> str:
         return f"{len(self.knots)} interior knots, degree {self.degree}"
 
+    def finer(self) -> "BSpline | None":
+        few = 3 * len(self.knots) < MOST_WHEN_REFINED / 2  # since a curve needs fewer functions than a surface
+        return BSpline(self.domain, self._axis.divided(3), self.degree) if few else None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"knots": self._axis.divided(1)} | ({} if self.degree == 3 else {"degree": self.degree})
+
 
 class TensorBSpline(Basis):
     """Products of B-splines in x and in y over a region's bounding box.
@@ -100,6 +112,14 @@ class TensorBSpline(Basis):
 
     def extra_repr(self) -> str:
         return f"{len(self.knots[0])} x {len(self.knots[1])} interior knots, degree {self.degree}"
+
+    def finer(self) -> "TensorBSpline | None":
+        size = np.prod([2 * (len(axis.edges) - 1) + self.degree for axis in self._axes])
+        knots = [axis.divided(2) for axis in self._axes]
+        return TensorBSpline(self.domain, knots, self.degree) if size <= MOST_WHEN_REFINED else None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"knots": [axis.divided(1) for axis in self._axes], "degree": self.degree}
 
     def _product(self, points: Tensor, along_x: int, along_y: int) -> Tensor:
         x, y = self._axes[0](points[:, 0], along_x), self._axes[1](points[:, 1], along_y)

@@ -8,7 +8,7 @@ import torch
 from scipy import spatial
 from torch import Tensor
 
-from jointpp.basis.base import Basis
+from jointpp.basis.base import MOST_WHEN_REFINED, Basis
 from jointpp.basis.triangulation import Elements, lattice
 from jointpp.domain import Region
 from jointpp.domain.cubature import Triangles
@@ -35,7 +35,8 @@ class Mesh(Basis):
     def __init__(self, domain: Any, vertices: Any = 150, triangles: Any = None) -> None:
         super().__init__(domain)
         region = cast(Region, self.domain)
-        if np.ndim(vertices) == 0:
+        self._count = vertices if np.ndim(vertices) == 0 else None
+        if self._count is not None:
             if triangles is not None:
                 raise InputError("triangles needs the positions of the vertices, and not their number.")
             check_basis_size(check_count("vertices", vertices, 3))
@@ -70,6 +71,12 @@ class Mesh(Basis):
 
     def extra_repr(self) -> str:
         return f"{len(self.vertices)} vertices, {len(self.triangles)} triangles"
+
+    def finer(self) -> "Mesh | None":
+        return Mesh(self.domain, 2 * self.size) if self.size <= MOST_WHEN_REFINED else None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return super().constructor_arguments() if self._count is None else {"vertices": self._count}
 
     def _combined(self, points: Tensor) -> Tensor:
         """Only three functions are not zero at a point."""

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from jointpp.basis.base import Basis
+from jointpp.basis.base import MOST_WHEN_REFINED, Basis
 from jointpp.domain import Region
 from jointpp.errors import InputError, check_count
 from jointpp.limits import check_basis_size
@@ -56,6 +56,16 @@ class Radial(Basis):
 
     def extra_repr(self) -> str:
         return f"{len(self.centres)} centres, bandwidth {self.bandwidth:.4g}"
+
+    def finer(self) -> "Radial | None":
+        return Radial(self.domain, 2 * len(self.centres)) if 2 * len(self.centres) <= MOST_WHEN_REFINED else None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        even = np.array_equal(self.centres, _spread(cast(Region, self.domain), len(self.centres)))
+        usual = self.bandwidth == math.sqrt(self.domain.measure / len(self.centres))
+        return {"centres": len(self.centres) if even else self.centres} | (
+            {} if usual else {"bandwidth": self.bandwidth}
+        )
 
     def _standard_centres(self, like: Tensor) -> tuple[Tensor, Tensor]:
         centres = like.new_tensor(self._places)

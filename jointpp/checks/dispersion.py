@@ -4,12 +4,14 @@ import numpy as np
 import torch
 
 from jointpp.checks.finding import Completed, Finding, two_sided
+from jointpp.checks.remedies import Remedy
 from jointpp.domain import Region
 from jointpp.model.map_rule import map_rule
 from jointpp.prediction.residuals import plot_masses
 
 _EXCESS_VARIANCE = 0.25  # as a share of Poisson's
 _EXCESS_PAIRS = 0.25
+_RICHER: tuple[Remedy, ...] = Remedy("component", "intensity"), Remedy("finer basis")
 _MAP_NODES = 2**14  # which give each cell some forty
 _CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
@@ -21,12 +23,14 @@ def counts(data: Completed) -> Finding:
     observed = np.bincount(events.owner[events.random], minlength=len(events))
     excess = (observed - expected) ** 2 - expected
     p_value = two_sided(excess.sum(), max(excess @ excess, np.sum(2 * expected**2 + expected)))
+    lead = f"Subjects' numbers of {events.labels.noun}s vary"
     if excess.sum() > 0:
-        advice = "Subjects' numbers of events vary more than the model allows. Give the intensity more components."
+        advice, remedies = f"{lead} more than the model allows. Give the intensity more components.", _RICHER[:1]
     else:
-        advice = "Subjects' numbers of events vary less than chance allows. Mark planned visits with scheduled="
+        advice = f"{lead} less than chance allows. Mark planned visits with scheduled="
         advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
-    return Finding(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice)
+        remedies = (Remedy("gap"),) * (events.domain.dimension == 1)
+    return Finding(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
 
 
 def clustering(data: Completed) -> Finding:
@@ -42,9 +46,9 @@ def clustering(data: Completed) -> Finding:
         advice = (
             "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
         )
-    return Finding(
-        excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), max(excess @ excess, 2 * pairs)), advice
-    )
+    variance = max(excess @ excess, 2 * pairs) if len(excess) > 1 else 2 * pairs
+    remedies = _RICHER[len(excess) == 1 :] * bool(excess.sum() > 0)
+    return Finding(excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), variance), advice, remedies=remedies)
 
 
 def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from jointpp.checks.remedies import Remedy
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
-from jointpp.engine.laplace import Posterior
+from jointpp.engine.entry import Entrants
+from jointpp.engine.rows import Batch, gather
 from jointpp.model.intensity import Intensity
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
@@ -25,6 +27,13 @@ class Finding(NamedTuple):
     p_value: float
     advice: str
     about: str = ""  # the response that stands for {} in the advice
+    remedies: tuple[Remedy, ...] = ()  # that may mend it, the likeliest first
+    spoils: tuple[str, ...] = ()  # the results that it puts in doubt, if not the usual ones for its check
+    others: tuple["Finding", ...] = ()  # further departures that fail the same check
+
+    def choices(self) -> list[tuple[Remedy, ...]]:
+        """Return the remedies of each departure that this finding stands for."""
+        return [own.remedies for own in (self, *self.others)]
 
     @property
     def failed(self) -> bool:
@@ -32,7 +41,7 @@ class Finding(NamedTuple):
 
 
 def worst(findings: list[Finding]) -> Finding | None:
-    """One finding for several, with Bonferroni's correction, and with the advice of all that fail."""
+    """Return one finding for several, with Bonferroni's correction, and with the advice of all that fail."""
     corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
     ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
     names: dict[str, list[str]] = {}
@@ -40,11 +49,13 @@ def worst(findings: list[Finding]) -> Finding | None:
         if finding.failed:
             names.setdefault(finding.advice, []).append(finding.about)
     advice = " ".join(text.replace("{}", " and of ".join(own)) if any(own) else text for text, own in names.items())
-    return ranked[0]._replace(advice=advice) if ranked else None
+    failed = [finding for finding in ranked if finding.failed]
+    spoils = tuple(result for finding in failed for result in finding.spoils)
+    return ranked[0]._replace(advice=advice, spoils=spoils, others=tuple(failed[1:])) if ranked else None
 
 
 def two_sided(total: float, variance: float) -> float:
-    """The p-value of a sum that should be zero."""
+    """Return the p-value of a sum that should be zero."""
     return float(2 * stats.norm.sf(abs(total) / np.sqrt(variance))) if variance > 0 else 1.0
 
 
@@ -58,13 +69,19 @@ class Completed(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: JointModel, events: Events, posterior: Posterior, rng: np.random.Generator) -> "Completed":
+    def of(cls, model: JointModel, events: Events, batches: list[Batch], rng: np.random.Generator) -> "Completed":
+        """Draw the scores of the subjects in these batches."""
+        posterior = model.posterior(batches)
         subjects, tensor = torch.arange(len(events)), model.basis.tensor
         gaussian = (posterior.weight.cumsum(1)[:, :-1] < tensor(rng.random((len(events), 1)))).sum(1)
         mean = (posterior.mode + posterior.shift)[subjects, gaussian]
         root = torch.linalg.cholesky_ex(posterior.covariance[subjects, gaussian]).L
         e = mean + (root @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0]
-        standard = e * posterior.precision[subjects, gaussian, None].sqrt()
+        expected = 0 * e
+        if model.truncated:  # the survivors' scores do not average zero
+            entrants = [Entrants(batch, model.theta(), model.slots(), model.latent) for batch in batches]
+            expected = gather(batches, [own.mean() for own in entrants])
+        standard = (e - expected) * posterior.precision[subjects, gaussian, None].sqrt()
         return cls(model, events, standard.cpu().numpy(), model.coefficients(events, e))
 
     def predictor(self, part: Part) -> Tensor:

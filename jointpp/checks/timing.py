@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from jointpp.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
+from jointpp.checks.remedies import Remedy
 from jointpp.data.spells import Spells, resolution
 from jointpp.simulation.endings import product_limit
 
@@ -14,6 +16,7 @@ _STRETCHES = 40  # of time, with equally many events
 _FEW = 20  # events, or ends of follow-up, below which nothing is tested
 # Departures that matter. Each is about where it moves the sd of the rate, or a correlation, by a twentieth.
 _GAP_DISTANCE, _LOG_RATE_PER_SD, _FOLLOW_UP_CORRELATION, _RATE_MISS = 0.07, 0.05, 0.15, 0.3
+_FINER, _COMPONENT = Remedy("finer basis"), Remedy("component", "intensity")
 
 
 def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
@@ -40,8 +43,11 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     remedy = "Fit with memory='gap'."
     if data.intensity.design.gap is not None:
         remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
-    advice = f"Events come {pattern}, which distorts the spread of the rate and its correlations. {remedy}"
-    return Finding(abs(distance), _GAP_DISTANCE, p_value, advice)
+    advice = (
+        f"{events.labels.noun.capitalize()}s come {pattern}, which distorts the spread of the rate and its "
+        f"correlations. {remedy}"
+    )
+    return Finding(abs(distance), _GAP_DISTANCE, p_value, advice, remedies=(Remedy("gap"), _FINER, _COMPONENT))
 
 
 def rate(data: Completed) -> Finding | None:
@@ -64,7 +70,11 @@ def rate(data: Completed) -> Finding | None:
         "more knots, or place them there: basis=BSpline(domain, knots=...) (basis.knots=...)."
     )
     return Finding(
-        np.sqrt(max(chi_squared - bins, 0) / len(times)), _RATE_MISS, stats.chi2.sf(chi_squared, bins), advice
+        np.sqrt(max(chi_squared - bins, 0) / len(times)),
+        _RATE_MISS,
+        stats.chi2.sf(chi_squared, bins),
+        advice,
+        remedies=(_FINER,),
     )
 
 
@@ -80,7 +90,8 @@ def last(data: Completed) -> Finding | None:
     if data.intensity.design.needs_readings:
         remedy = "That is so even with memory='last', whose effect is linear. Try another transform of the response."
     findings = []
-    for name, before in zip(events.labels.responses, carried.T, strict=True):
+    for name, part, before in zip(events.labels.responses, data.model.responses, carried.T, strict=True):
+        remedies = Remedy("last"), Remedy("follows", part.name), Remedy("component", part.name)
         by_subject = np.bincount(spells.owner, (spells.happened - masses) * before)
         if (information := masses @ before**2) > 0:
             p_value = two_sided(by_subject.sum(), max(float(information), float(by_subject @ by_subject)))
@@ -88,7 +99,9 @@ def last(data: Completed) -> Finding | None:
                 f"Visits come {'sooner' if by_subject.sum() > 0 else 'later'} after a high reading of {name}, which "
                 f"passes for a correlation of the scores. {remedy}"
             )
-            findings.append(Finding(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice))
+            findings.append(
+                Finding(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice, remedies=remedies)
+            )
     return worst(findings)
 
 
@@ -119,4 +132,5 @@ def follow_up(data: Completed) -> Finding | None:
         )
     )
     size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))
-    return Finding(size, _FOLLOW_UP_CORRELATION, p_value, advice)
+    spoils = (MEANS, EFFECTS) * bool(data.model.responses) + (HAZARDS,) * bool(data.model.terminals) or (RATE,)
+    return Finding(size, _FOLLOW_UP_CORRELATION, p_value, advice, spoils=spoils)

@@ -25,4 +25,6 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name in ("means", "contrasts") and options["of"] is None:
         options["of"] = "response" if fit.model.responses else "intensity"
     drawn = {key: value for key, value in options.items() if key != "points"}
-    return getattr(fit, name)(**options), partial(getattr(plot, "calibration" if name == "validate" else name), fit, **drawn)
+    return getattr(fit, name)(**options), partial(
+        getattr(plot, "calibration" if name == "validate" else name), fit, **drawn
+    )

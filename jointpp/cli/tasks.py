@@ -3,7 +3,7 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +15,7 @@ from jointpp.cli.output import FIT, SUMMARY
 from jointpp.cli.validation import QUESTIONS, uses_data
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.estimation.selection import chosen_counts
+from jointpp.estimation.components import chosen_counts
 from jointpp.experiments.study import Study
 from jointpp.storage.writing import csv_bytes, write_atomically
 from jointpp.summary import tables as summary
@@ -36,6 +36,10 @@ def run(settings: Settings, stage: Path, folder: Path) -> bool:
 def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
     say(f"Fitting {events}", aside=True)
     result = fit(events, settings["components"], independent=settings["independent"], **build_model(settings, events))
+    if settings["mend"]:
+        with suppress(InputError):
+            result.save(stage / FIT)  # which is kept if mending is interrupted
+        result = result.mended(1 if isinstance(settings["workers"], str) else settings["workers"])
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
         grid = result.model.grid(201 if events.domain.dimension == 1 else 1000)
@@ -52,7 +56,10 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             tables["smooths"] = smooths
         if result.has_comparison:
             tables |= {"compared_means": result.compare_means(grid), "compared_effects": result.compare_effects()}
-        _write_tables(stage, tables | {"checks": result.checks()})
+        _write_tables(
+            stage,
+            tables | {"checks": summary.written_checks(result)} | ({"steps": result.steps} if settings["mend"] else {}),
+        )
         say(result.summary())
         for sentence in result.findings():
             say("\n" + textwrap.fill(sentence, 110, initial_indent="Finding: ", subsequent_indent=" " * 9))

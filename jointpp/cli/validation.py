@@ -16,6 +16,8 @@ from jointpp.options import (
     SCHEMES,
     check_components,
     check_fitting,
+    check_flag,
+    check_follows,
     check_kinds,
     check_link,
     check_names,
@@ -26,15 +28,15 @@ from jointpp.options import (
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The options that shape the model's terms, with their defaults, since a config that was saved may lack them.
-TERMS = {"formula": None, "memory": None, "link": "value", "effect_curves": None}
+TERMS = {"formula": None, "memory": None, "link": "value", "follows": False, "truncated": False, "effect_curves": None}
 QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "validate")  # tasks that ask one of a fit
-_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", *TERMS}
+_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", "mend", *TERMS}
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {*_OF_THE_MODEL, "starts", "workers"},
     "a saved fit": {*_OF_THE_MODEL, "starts", "workers"},
     "a simulation study": {"task", "data", *_OF_THE_MODEL} - {"smoothing"},
-    "an experiment": {"task", "independent", "latent", "family"},
+    "an experiment": {"task", "independent", "latent", "family", "mend"},
 }
 
 
@@ -43,7 +45,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    settings = TERMS | settings
+    settings = TERMS | {"mend": False} | settings
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if settings["task"]["name"] in QUESTIONS and settings["task"]["fit"] is not None:
@@ -152,6 +154,9 @@ def _check_values(settings: dict[str, Any]) -> None:
     check_kinds("memory", settings["memory"], MEMORIES)
     check_link(settings["link"])
     check_formula(settings["formula"])
+    check_follows(settings["follows"])
+    for key in ("truncated", "mend"):
+        check_flag(key, settings[key])
     check_names("effect_curves", settings["effect_curves"])
     check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):
@@ -161,7 +166,7 @@ def _check_values(settings: dict[str, Any]) -> None:
     if task.get("bootstrap", 0) != 0:
         check_count("task.bootstrap", task["bootstrap"], 2)
     check_choice("task.bootstrap_method", task.get("bootstrap_method", "wild"), SCHEMES)
-    check_pair("task.maximum", task.get("maximum", (1, 1)))
+    check_pair("task.maximum", task.get("maximum") or (1, 1))
     check_fraction("task.level", task.get("level", 0.95))
     check_count("experiment.replicates", settings.get("experiment", {}).get("replicates", 2), 2)
     for key, path in (("data.path", settings["data"].get("path")), ("task.fit", task.get("fit"))):

@@ -115,4 +115,5 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tenso
     gain = pad(gain, (0, 0, fixed, 0)).flatten(1)
     half = (shares * gain).T @ ((z[:, :, None] * residual[:, None]).flatten(1) - gain / 2)
     crossed = (half + half.T).view(m, width, m, width).transpose(1, 3)
-    return (paired.view(m, m, width, width).transpose(1, 2) + crossed).reshape(m * width, -1)
+    total = (paired.view(m, m, width, width).transpose(1, 2) + crossed).reshape(m * width, -1)
+    return total if laplace.entrants is None else total - laplace.entrants.information(shares[:, 0])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
+from jointpp.engine.entry import Entrants
 from jointpp.engine.marginal import Marginal
 from jointpp.engine.modes import LinearRows, find_modes
 from jointpp.engine.rows import Batch, Slot, gather
@@ -55,6 +56,9 @@ class Laplace:
         ]
         self.variational = len(loadings) > 0 and not all(slot.concave for slot in slots)
         self.constant = batch.constant + (batch.event_sum * means).sum(1)
+        self.entrants = Entrants(batch, theta, slots, latent) if batch.before_entry else None
+        if self.entrants is not None:
+            self.constant = self.constant - self.entrants.log_chance
         self.linear = (batch.event_sum @ loadings.T)[:, None]
 
     def solve(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
@@ -123,6 +127,8 @@ class Laplace:
             covariance,
         )
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
+        if scores and self.entrants is not None:
+            gradient = gradient - self.entrants.gradient(gradient.shape[1])
         return posterior, gradient
 
 

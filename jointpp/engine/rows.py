@@ -52,6 +52,8 @@ class PartLikelihood(NamedTuple):
     event_sum: Tensor  # (n, q)
     constant: Tensor  # (n,)
     origin: Tensor  # (q,): taken off the coefficients first, which keeps large offsets out of the residuals
+    # For a hazard under late entry: a design, (nodes, q), and the weights of its integral up to entry, (n, nodes).
+    before_entry: tuple[Tensor, Tensor] | None = None
 
 
 class Batch(NamedTuple):
@@ -63,12 +65,21 @@ class Batch(NamedTuple):
     event_sum: Tensor  # (n, Q)
     constant: Tensor  # (n,)
     origin: Tensor  # (Q,)
+    before_entry: dict[int, tuple[Tensor, Tensor]]  # by the position of the part, for those that have it
 
     @classmethod
     def of(cls, subjects: Tensor, regressors: Tensor, parts: list[PartLikelihood]) -> "Batch":
-        rows, event_sums, constants, origins = zip(*parts, strict=True)
+        rows, event_sums, constants, origins, entries = zip(*parts, strict=True)
         event_sum, constant = torch.cat(event_sums, dim=1), torch.stack(constants).sum(0)
-        return cls(subjects, regressors, list(rows), event_sum, constant, torch.cat(origins))
+        return cls(
+            subjects,
+            regressors,
+            list(rows),
+            event_sum,
+            constant,
+            torch.cat(origins),
+            {at: own for at, own in enumerate(entries) if own},
+        )
 
 
 class Slot(NamedTuple):

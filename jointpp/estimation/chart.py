@@ -11,7 +11,8 @@ from torch.func import vmap
 from jointpp.engine.hessian import exact_information
 from jointpp.estimation.coordinates import coordinates_of
 from jointpp.estimation.objective import Likelihood, Objective
-from jointpp.model.joint import OTHERS
+from jointpp.estimation.weak_prior import WeakPrior
+from jointpp.model.joint import FACTOR, OTHERS
 from jointpp.parallel import progress
 from jointpp.terms.parameters import Penalty, flatten
 
@@ -81,10 +82,13 @@ class Chart:
         # The gradients in the inputs and the penalised values are known. Autograd carries them back through geotorch.
         value, outputs, slopes = likelihood.value, [inputs], [likelihood.gradient]
         for key, local in self.coordinates.items():
-            if (penalty := local.parameter.penalty) and values[key].requires_grad:
+            for penalty in local.parameter.penalties if values[key].requires_grad else ():
                 slope = -self.objective.xi(penalty) * penalty.gradient(values[key].detach())
                 value += float((slope * values[key].detach()).sum()) / 2
                 outputs, slopes = [*outputs, values[key]], [*slopes, slope]
+        if (prior := self.objective.correlation_prior(values[FACTOR])) is not None:
+            value += prior.value / self.objective.subjects
+            outputs, slopes = [*outputs, values[FACTOR]], [*slopes, prior.gradient / self.objective.subjects]
         moving = [local for local in self.coordinates.values() if len(local.free)]
         gradients = torch.autograd.grad(outputs, [local.tensor for local in moving], slopes)
         gradient = torch.cat([own.flatten()[local.free] for local, own in zip(moving, gradients, strict=True)])
@@ -97,6 +101,11 @@ class Chart:
             xi = self.objective.xi(penalty.source)
             value -= xi * penalty.value
             gradient[penalty.positions] -= xi * penalty.gradient
+        if self._prior is not None:
+            value += self._prior.value / self.objective.subjects
+            gradient[self.positions[FACTOR]] += (
+                self._prior.gradient.flatten()[self.coordinates[FACTOR].free] / self.objective.subjects
+            )
         return Point(torch.zeros_like(self.scale), value, gradient, self.likelihood)
 
     @property
@@ -160,14 +169,26 @@ class Chart:
                 *local.penalty_range(penalty.roughness),
             )
             for key, local in self.coordinates.items()
-            if (penalty := local.parameter.penalty)
+            for penalty in local.parameter.penalties
         }
 
     def penalised(self, curvature: Tensor) -> Tensor:
+        """Return a curvature with those of the penalties and priors added."""
         total = curvature.clone()
         for penalty in self.penalties.values():
             total[penalty.positions, penalty.positions] += self.objective.xi(penalty.source) * penalty.hessian
+        if self._prior is not None:
+            total[self.positions[FACTOR], self.positions[FACTOR]] -= self._prior_hessian
         return total
+
+    @cached_property
+    def _prior(self) -> WeakPrior | None:
+        return self.objective.correlation_prior(self.coordinates[FACTOR].centre)
+
+    @cached_property
+    def _prior_hessian(self) -> Tensor:
+        assert self._prior is not None
+        return self._prior.hessian(self.coordinates[FACTOR].free) / self.objective.subjects
 
     @cached_property
     @torch.enable_grad()

@@ -16,6 +16,7 @@ from jointpp.estimation.pilot import carry_over, pilot_basis, pilot_subjects
 from jointpp.estimation.search import Search
 from jointpp.estimation.starts import principal_start, random_start
 from jointpp.estimation.symptoms import Interpolated, drifts, signal_to_noise
+from jointpp.estimation.warm import start_from
 from jointpp.model.joint import JointModel
 from jointpp.parallel import progress
 from jointpp.specification.build import requested_model
@@ -32,19 +33,22 @@ class Estimate(NamedTuple):
     posterior: Posterior
     converged: bool
     quadrature_error: float
+    starts: int
     starts_at_best: int
     signal_to_noise: list[float]
     hidden: list[bool]
     drifts: list[float]
 
 
-def estimate(events: Events, settings: Settings) -> Estimate:
-    """Build the model that the settings ask for, and find its highest maximum."""
+def estimate(events: Events, settings: Settings, previous: Objective | None = None) -> Estimate:
+    """Build the model that the settings ask for, and find its highest maximum, or the one near a `previous` fit."""
     events = events.on(settings.basis.domain)
+    if previous is not None:
+        return _finished(_search_from(previous, events, settings), starts=1)
     stiff: set[str] = set()
     while True:
         try:
-            return _estimate(events, settings, stiff)
+            return _finished(_search(events, settings, stiff), settings.starts)
         except Interpolated as error:
             # With few data, flexible curves can pass through them all. Straight ones may still leave some noise.
             if settings.smoothing is not None or not error.sparse or error.part in stiff:
@@ -52,8 +56,24 @@ def estimate(events: Events, settings: Settings) -> Estimate:
             stiff.add(error.part)
 
 
-def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
-    """Estimate with enough smoothing to keep the curves of the parts named in `stiff` straight."""
+def _search_from(previous: Objective, events: Events, settings: Settings) -> Search:
+    model = requested_model(events, settings)
+    same_basis = model.basis is previous.model.basis
+    for process, earlier in zip(model.processes, previous.model.processes, strict=True):
+        process.refinement = earlier.refinement * (same_basis and process.design.columns == earlier.design.columns)
+    objective = _objective(model, events, {}, settings)
+    given = {} if settings.smoothing is None else Smoothing(*settings.smoothing).by_name(model)
+    principal_start(objective, events, given)
+    for name in (objective.smoothing.keys() & previous.smoothing.keys()) - given.keys():
+        # A finer basis may find detail that the coarser one had smoothed away.
+        earlier_xi = previous.smoothing[name]
+        objective.smoothing[name] = earlier_xi if same_basis else min(earlier_xi, objective.smoothing[name])
+    start_from(previous.model, objective)
+    return Search(events, [name for name in objective.smoothing if name not in given], objective, not given)
+
+
+def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
+    """Search with enough smoothing to keep the curves of the parts named in `stiff` straight."""
     model = requested_model(events, settings)
     sample, basis = pilot_subjects(model, events), pilot_basis(model.basis, len(model.score_names))
     piloted = sample is not events or basis is not model.basis
@@ -79,6 +99,10 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
         for other in small.runners_up():
             search.challenge(partial(carry_over, other))
 
+    return search
+
+
+def _finished(search: Search, starts: int) -> Estimate:
     objective = search.objective
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
@@ -88,6 +112,7 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
         joined(objective.batches, likelihood.posteriors),
         search.best.converged and search.quadrature_error < _ROUGH_RULE and math.isfinite(likelihood.value),
         search.quadrature_error,
+        starts,
         search.agreeing,
         signal_to_noise(objective, likelihood).tolist(),
         search.hidden(),
@@ -96,9 +121,8 @@ def _estimate(events: Events, settings: Settings, stiff: set[str]) -> Estimate:
 
 
 def _objective(model: JointModel, events: Events, smoothing: dict[str, float], settings: Settings) -> Objective:
-    return Objective(
-        model, model.batches(events), smoothing, model.basis.tensor(np.ones(len(events))), settings.threads
-    )
+    weights = model.basis.tensor(np.ones(len(events)))
+    return Objective(model, model.batches(events), smoothing, weights, settings.smoothing is None, settings.threads)
 
 
 def _record_excess(objective: Objective, likelihood: Likelihood) -> None:

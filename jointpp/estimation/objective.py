@@ -11,6 +11,7 @@ from torch import Tensor
 from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
+from jointpp.estimation.weak_prior import WeakPrior
 from jointpp.model.joint import JointModel
 from jointpp.parallel import in_threads
 from jointpp.terms.parameters import Penalty
@@ -36,6 +37,7 @@ class Objective:
     batches: list[Batch]
     smoothing: dict[str, float]  # ξ, by the penalty's name
     weights: Tensor  # (subjects,)
+    weak_prior: bool = False  # whether the criterion has the `WeakPrior`
     threads: int = 1  # that share the batches
     remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, Θ and `information`
 
@@ -48,7 +50,8 @@ class Objective:
         return replace(self, model=self.model.copy(), **changes)
 
     def xi(self, penalty: Penalty) -> float:
-        return 1 / (2 * self.subjects) if penalty.prior else self.smoothing[penalty.name]
+        """Return the weight of a penalty in the criterion."""
+        return penalty.weight(self.smoothing, self.subjects)
 
     def shares(self, batch: Batch) -> Tensor:
         return self.weights[batch.subjects] / self.subjects
@@ -111,6 +114,14 @@ class Objective:
 
     @torch.no_grad()
     def penalty(self) -> float:
-        """Return the weighted sum of all the penalties, at the model's value."""
+        """Return the weighted sum of all the penalties and priors, at the model's value."""
         declared = self.model.declared().values()
-        return sum(self.xi(own.penalty) * float(own.penalty.of(own.value())) for own in declared if own.penalty)
+        total = sum(self.xi(penalty) * float(penalty.of(own.value())) for own in declared for penalty in own.penalties)
+        prior = self.correlation_prior(self.model.factor())
+        return total - (0 if prior is None else prior.value / self.subjects)
+
+    def correlation_prior(self, factor: Tensor) -> WeakPrior | None:
+        """Return the weak prior at this value of L, if the criterion has one and the model has correlations for it."""
+        u, v = self.model.sides
+        applies = self.weak_prior and not self.model.independent and 0 < u.stop < v.stop
+        return WeakPrior(self.model, factor.detach()) if applies else None

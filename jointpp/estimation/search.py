@@ -34,7 +34,10 @@ class Search:
 
     def __init__(self, events: Events, tuned: list[str], objective: Objective, wary: bool) -> None:
         self.events, self.tuned, self.objective, self.wary = events, tuned, objective, wary
-        self.footprints = {part.name: Footprint(part, events) for part in objective.model.shaped}
+        model = objective.model
+        self.footprints = {
+            part.name: Footprint(part, events) for part in model.parts if part in model.shaped or part.mean.levels_off
+        }
         self.best, self.quadrature_error = self._climb(objective)
         self.agreeing = 1  # how many starts have reached the best maximum
         self._beaten: list[tuple[float, JointModel]] = []  # the other maxima, each with how far it was behind

@@ -1,25 +1,20 @@
-"""The paper's ways of tuning: cross-validated likelihood, a sequential grid search, and shares of variance."""
+"""The paper's ways of tuning: cross-validated likelihood, and a sequential grid search for the smoothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-import torch
 
-from jointpp.data.events import Events
 from jointpp.engine.rows import gather
 from jointpp.errors import InputError, check_count
-from jointpp.estimation.estimate import estimate
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
-from jointpp.model.joint import JointModel
-from jointpp.options import check_smoothing, each
+from jointpp.options import check_smoothing
 from jointpp.parallel import Workers, run_all
-from jointpp.specification.settings import Settings, Smoothing
+from jointpp.specification.settings import Smoothing
 
 FOLD_TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
@@ -41,7 +36,7 @@ def cross_validate(
     objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers
 ) -> CrossValidation:
     parts = split_subjects(len(ids), folds, seed)
-    results = run_all(partial(_held_out, objective), blocks(parts), workers, "Folds")
+    results = run_all(partial(held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)
     report_failures(failed, len(parts), "folds")
     return CrossValidation(pd.Series(sum(values for values, _ in results), ids, name="log_prob"), len(parts), failed)
@@ -61,7 +56,7 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
         grids = Smoothing(*checked).by_name(model)
     for curve, values in grids.items():
         candidates = [replace(objective, smoothing=current | {curve: xi}) for xi in values]
-        results = run_all(partial(_held_out, parts=parts), candidates, workers, f"Smoothing of {curve}")
+        results = run_all(partial(held_out, parts=parts), candidates, workers, f"Smoothing of {curve}")
         table = pd.DataFrame({"curve": curve, "smoothing": values, **_score_columns(results)})
         table["chosen"] = table.index == table.cv_log_likelihood.idxmax()
         current[curve] = table.smoothing[table.chosen].item()
@@ -69,68 +64,6 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
     table = pd.concat(tables, ignore_index=True)
     report_failures(table.failed_folds.sum(), len(table) * len(parts), "folds")
     return table
-
-
-def component_table(
-    events: Events, settings: Settings, maximum: tuple[int, Any], folds: int | str, workers: Workers
-) -> pd.DataFrame:
-    """Cross-validated likelihood for every pair of counts from (1, 1) to `maximum`.
-
-    The chosen pair is the smallest whose shortfall from the best is within one standard error of that shortfall.
-    Each of several responses is fitted alone with the points, which gives it a table and a count of its own.
-    """
-    names = events.labels.responses
-    largest = each("maximum", maximum[1], names) or [0]
-    maximum = (maximum[0] if events.random.any() else 0, maximum[1])
-    if not events.labels.listed or not names:
-        return _pair_table(events, settings, (maximum[0], largest[0]), folds, workers)
-    tables = {
-        name: _pair_table(events.only(name), settings.only(name, names), (maximum[0], most), folds, workers)
-        for name, most in zip(names, largest, strict=True)
-    }
-    return pd.concat(tables, names=["variable"]).reset_index(level=0).reset_index(drop=True)
-
-
-def _pair_table(
-    events: Events, settings: Settings, maximum: tuple[int, int], folds: int | str, workers: Workers
-) -> pd.DataFrame:
-    pairs = list(product(*(range(min(1, most), most + 1) for most in maximum)))
-    task = partial(_fit_and_validate, events, split_subjects(len(events), folds, settings.seed))
-    fits = run_all(task, [replace(settings, components=(a, b)) for a, b in pairs], workers, "Component counts")
-    table = pd.DataFrame(pairs, columns=["intensity", "response"])
-    table = table.assign(**_score_columns([held_out for _, _, held_out in fits]), converged=[ok for ok, _, _ in fits])
-    best = fits[table.cv_log_likelihood.idxmax()][2][0]
-    table["shortfall"] = table.cv_log_likelihood.max() - table.cv_log_likelihood
-    table["shortfall_se"] = [np.std(best - values, ddof=1) * np.sqrt(len(best)) for _, _, (values, _) in fits]
-    for side, shares in zip(("intensity", "response"), fits[-1][1], strict=True):
-        table[f"{side}_share"] = np.cumsum([0, *shares])[table[side]]
-    adequate = table[table.shortfall <= table.shortfall_se].assign(total=table.intensity + table.response)
-    table["chosen"] = table.index == adequate.sort_values(["total", "shortfall"]).index[0]
-    report_failures(table.failed_folds.sum(), len(table) * len(task.args[1]), "folds")
-    return table
-
-
-def chosen_counts(table: pd.DataFrame) -> tuple[int, Any]:
-    """With several responses, the intensity gets the most that any of them chose for it."""
-    chosen = table[table.chosen]
-    responses = chosen.set_index("variable").response.to_dict() if "variable" in table else chosen.response.item()
-    return int(chosen.intensity.max()), responses
-
-
-def counts_for_share(model: JointModel, share: float) -> tuple[int, Any]:
-    """Return the fewest of each part's components that hold this share of its variance."""
-    counts: dict[Any, int] = {
-        part: min(int((np.cumsum(shares) < share).sum()) + 1, len(shares))
-        for part, shares in zip(model.parts, variance_shares(model), strict=True)
-    }
-    return counts.get(model.intensity, 0), model.by_response([counts[part] for part in model.responses]) or 0
-
-
-@torch.no_grad()
-def variance_shares(model: JointModel) -> list[np.ndarray]:
-    """Return, for each part, the share of the variance of its curve that each of its scores holds."""
-    variances = model.covariance().diagonal() * model.score_sizes() ** 2
-    return [(variances[own] / variances[own].sum()).nan_to_num(0).cpu().numpy() for own in model.layout.scores]
 
 
 def split_subjects(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
@@ -141,8 +74,8 @@ def split_subjects(subjects: int, folds: int | str, seed: int) -> list[np.ndarra
     return np.arraysplit_subjects(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
 
 
-def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
-    """The held-out log densities of the subjects in these folds, zero for the others, and the failures."""
+def held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+    """Return the held-out log densities of the subjects in these folds, zero for the others, and the failures."""
     values, failed, start = np.zeros(objective.subjects), 0, warm_start(objective)
     for part in parts:
         weights = np.ones(objective.subjects)
@@ -151,16 +84,6 @@ def _held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.nda
         log_prob = gather(objective.batches, [posterior.log_prob for posterior in maximum.likelihood.posteriors])
         values[part], failed = log_prob[part].cpu().numpy(), failed + (not maximum.converged)
     return values, failed
-
-
-def _fit_and_validate(
-    events: Events, parts: list[np.ndarray], settings: Settings
-) -> tuple[bool, list[np.ndarray], tuple[np.ndarray, int]]:
-    result = estimate(events, settings)
-    model = result.objective.model
-    shares: dict[Any, np.ndarray] = dict(zip(model.parts, variance_shares(model), strict=True))
-    sides = [shares.get(part, np.empty(0)) for part in (model.intensity, next(iter(model.responses), None))]
-    return result.converged, sides, _held_out(result.objective, parts)
 
 
 def _score_columns(results: list[tuple[np.ndarray, int]]) -> dict[str, list[Any]]:

@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jointpp.estimation.chart import Chart
+from jointpp.estimation.chart import Chart, LocalPenalty
 from jointpp.estimation.metric import Metric
+from jointpp.estimation.objective import Objective
 from jointpp.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
 
 _SETTLED = 0.05  # degrees of freedom
@@ -44,6 +45,7 @@ class FellnerSchall:
     The tuner closes both ways around the penalty that `symptoms` describes. Components that hide from the data or
     explode get more smoothing, and never less again. A mean that begins to hide in the components gets less, and never
     more again. A mean that plunges gets no less: its roughness where there are no data would drive ξ to zero.
+    A surface that swings away from the data has its prior tightened.
     """
 
     def __init__(self, names: Iterable[str], footprints: dict[str, Footprint]) -> None:
@@ -56,7 +58,7 @@ class FellnerSchall:
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
             root = metric.root[penalty.positions]
-            freedom = penalty.rank - xi * float((root @ root.T * penalty.hessian).sum())
+            freedom = _prior_rank(chart, penalty) - xi * float((root @ root.T * penalty.hessian).sum())
             costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
@@ -75,9 +77,34 @@ class FellnerSchall:
                 self.walks[name].may_rise = self.walks[name].may_rise and not near
                 steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))
 
+        for part in model.parts:
+            if near and part.mean.levels_off and part.mean.smooth and self.footprints[part.name].swings(part):
+                objective.smoothing = {part.names.levelling: 1.0} | objective.smoothing
+                steps[part.names.levelling] = 1.0
+
         if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
             return False
         self.updates += 1
         moved = {name: math.exp(max(-_LONGEST, min(step, _LONGEST))) for name, step in steps.items()}
         objective.smoothing = {name: xi * moved.get(name, 1) for name, xi in objective.smoothing.items()}
         return True
+
+
+def _prior_rank(chart: Chart, penalty: LocalPenalty) -> float:
+    """Return in how many directions a penalty acts. Where a fixed prior acts too, each counts by its share."""
+    fixed = [own.source for own in chart.penalties.values() if own.positions == penalty.positions and own.source.prior]
+    if not fixed:
+        return penalty.rank
+    own, other = (chart.objective.xi(source) * source.roughness for source in (penalty.source, fixed[0]))
+    return float((own / (own + other)).nan_to_num(0).sum())
+
+
+def effective_parameters(objective: Objective) -> float:
+    """Return the number of parameters less the share of each that a penalty decides, by the optimiser's curvature."""
+    chart = Chart(objective.copy())
+    root = Metric(chart.penalised(chart.likelihood_curvature(chart.curvature_of_others())), chart).root
+    shares = (
+        objective.xi(own.source) * float((root[own.positions] @ root[own.positions].T * own.hessian).sum())
+        for own in chart.penalties.values()
+    )
+    return len(root) - sum(shares)

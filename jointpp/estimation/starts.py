@@ -47,7 +47,7 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
             if (penalty := term.parameter(part.names, part.spread).penalty) and (xi := term.first_smoothing(summary)):
                 smoothing[penalty.name] = xi
     model.cholesky.copy_(torch.cat(sds).diag() / model.latent.variance().sqrt())
-    penalties = [own.penalty.name for own in model.declared().values() if own.penalty and not own.penalty.prior]
+    penalties = [own.penalty.name for own in model.declared().values() if own.penalty]
     objective.smoothing = {name: given.get(name, smoothing.get(name, 0.0)) for name in penalties}
 
 

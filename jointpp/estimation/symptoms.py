@@ -23,6 +23,7 @@ from jointpp.model.support import gram
 _FAINT, _FEW = 0.05, 30
 _DEEPEST = 30  # the root mean square of a mean that plunges, in units of its part's spread
 _HIGHEST = 4  # the sd of subjects' curves at any place, relative to its median at the data or to the part's spread
+_SWING = 1.5  # how many times further than at the data a mean surface may stray from its level
 _PLACES = 500  # at which that sd is compared
 _NOISELESS = 1e-6  # a noise sd this small, relative to the response's own, is on its way to zero
 _FAINT_NOISE = 0.03  # and so is this, if few data have stalled the climb: censored values are walls long before zero
@@ -51,6 +52,13 @@ class Footprint:
         frame, measure = part.scores.value(), part.basis.domain.measure
         seen = measure * torch.linalg.eigvalsh(frame.T @ self.gram @ frame)
         return bool((seen < min(_FAINT * float(self.gram[0, 0]) * measure, _FEW)).any())
+
+    @torch.no_grad()
+    def swings(self, part: Part) -> bool:
+        """Return whether a part's mean strays much further from its level somewhere than it does at any of the data."""
+        at_data, everywhere = (own @ part.mean.coefficients for own in (self.at_data, self.everywhere))
+        furthest = [float((own - at_data.mean()).abs().max()) for own in (at_data, everywhere)]
+        return furthest[1] > _SWING * max(furthest[0], 2 * part.spread)
 
     @torch.no_grad()
     def explodes(self, part: Part, factor: Tensor) -> bool:

@@ -35,7 +35,7 @@ class Family(nn.Module, ABC):
     quadratic: ClassVar[bool] = False  # in the predictor, so that one expansion serves every Newton step
     concave: ClassVar[bool] = True  # in the predictor; a fit finds out for itself if a subclass is not
     closed_form: ClassVar[bool] = False  # whether the likelihood and its gradient need no automatic differentiation
-    log_link: ClassVar[bool] = False  # whether `mean` is the exponential, which has a closed `average`
+    log_link: ClassVar[bool] = False  # whether `mean` is the exponential, which has a closed `mean_over_normal`
     holds: ClassVar[str] = ""
     predictor_words: ClassVar[str] = "{}"
     mean_words: ClassVar[str] = "{}"
@@ -84,7 +84,7 @@ class Family(nn.Module, ABC):
         """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
 
-    def average(self, centre: Tensor, variance: Tensor) -> Tensor:
+    def mean_over_normal(self, centre: Tensor, variance: Tensor) -> Tensor:
         """Return the expected response when the predictor is normal, with this centre and variance."""
         if type(self).mean is Family.mean:
             return centre + 0 * variance

@@ -24,7 +24,8 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     """The roots by method. The outer product is left out where it is singular."""
     objective, n = objective.copy(), objective.subjects
     theta, outer = objective.model.theta(), _OuterProduct(objective)
-    exact = objective.model.gaussians == 1 and not skewed(objective.batches, objective.model.slots())
+    exact = objective.model.gaussians == 1 and not objective.model.truncated
+    exact = exact and not skewed(objective.batches, objective.model.slots())
     # Differences in every direction need a gradient whose modes were found as theirs will be, by a warm start.
     solved = objective.solve(theta, None if exact else objective.likelihood(theta))
     chart = Chart(objective, objective.averaged(map(outer.add, solved)))
@@ -36,10 +37,13 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
         bread[chart.positions[part.name, link.name]] for part in chart.model.terminals for link in part.links
     ]:
         bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian leaves out the hazard correction
+    if n == 1:  # whose gradient is zero at the maximum, and shows no variance
+        widened = torch.eye(len(bread)).to(bread) + bread.T @ _bias_of_tightening(chart) @ bread
+        return {"sandwich": chart.changes((bread @ _root(widened)).T), "observed": chart.changes(bread.T)}
     products = outer.mean(chart)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
-    meat = chart.penalised(_gradient_variance(chart, products, curvature, outer.levels))
+    meat = chart.penalised(_gradient_variance(chart, products, curvature, outer.levels)) + _bias_of_tightening(chart)
     roots = {"sandwich": bread @ _root(bread.T @ meat @ bread), "observed": bread}
 
     scale = products.diagonal().rsqrt()
@@ -81,6 +85,18 @@ class _OuterProduct:
             return chart.pulled_back(chart.pulled_back(self.total).T) / self.subjects
         scores = chart.pulled_back(torch.cat(self.rows))
         return scores.T @ scores / self.subjects
+
+
+def _bias_of_tightening(chart: Chart) -> Tensor:
+    """Return what the meat gains where a prior was tightened to steady the estimate, and not out of belief.
+
+    The truth still has the variance of the original prior, so the bands keep their width away from the data.
+    """
+    gained = torch.zeros(len(chart.scale), len(chart.scale)).to(chart.scale)
+    for own in chart.penalties.values():
+        if own.source.prior and (tightening := chart.objective.smoothing.get(own.source.name, 1.0)) > 1:
+            gained[own.positions, own.positions] = (tightening - 1) * chart.objective.xi(own.source) * own.hessian
+    return gained
 
 
 def _root(matrix: Tensor) -> Tensor:

@@ -55,6 +55,14 @@ def band_table(uncertainty: Uncertainty, points: np.ndarray, level: float, avera
     return pd.DataFrame(columns, point_index(points))
 
 
+@torch.no_grad()
+def typical_band(uncertainty: Uncertainty, part: Part, points: np.ndarray, level: float) -> pd.DataFrame:
+    """Return a part's predictor with its limits, for average covariates and scores of zero. Any links count too."""
+    design, columns = part.design.typical(points), uncertainty.model.columns(part)
+    margin = uncertainty.critical(level) * errors_at(design, uncertainty.of_theta[:, 0, columns])
+    return pd.DataFrame(with_limits(part.names.mean, design @ uncertainty.model.theta()[0, columns], margin))
+
+
 def _curves(model: JointModel, part: Part, table: Tensor, average: bool) -> Iterator[tuple[str, Tensor]]:
     """Yield the name and the coefficients of each curve of a part, from the model's table or from changes to it."""
     regressors = model.layout.regressors

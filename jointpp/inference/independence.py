@@ -1,16 +1,27 @@
-"""Are the points informative at all? A score test of Σ_uv = 0."""
+"""Are the points informative at all? A test that Σ_uv = 0, and that the rate follows no response."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from scipy import stats
+from torch import Tensor
+from torch.nn.functional import normalize
 
 from jointpp.estimation.objective import Objective
 from jointpp.estimation.optimise import maximise
+from jointpp.inference.term_tests import Test
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.joint import JointModel
+
+_FEW, _SUBJECTS_A_DEGREE = 30, 3  # below either, a sum of squares of the subjects' own gradients can hardly be large
 
 
 class IndependenceTest(NamedTuple):
-    """`statistic` is chi-squared on `df` degrees of freedom when u and v are uncorrelated."""
+    """A test that the points say nothing about the responses, on `df` degrees of freedom.
+
+    The statistic is chi-squared. With few subjects it is instead the largest of `df` squared t statistics.
+    """
 
     statistic: float
     p_value: float
@@ -18,23 +29,71 @@ class IndependenceTest(NamedTuple):
     converged: bool  # whether the fit under the null hypothesis did
 
 
-def independence_test(objective: Objective) -> IndependenceTest:
-    """Refit with Σ_uv = 0, and ask whether the subjects' gradients in Σ_uv average zero.
-
-    A subject's gradient is the product of its gradients in the means of u and of v. Their variance is estimated from
-    the subjects, so the level does not rest on normal scores. Unlike a Wald or likelihood-ratio test, this one is
-    untouched by boundary estimates, and by components that were turned towards a chance correlation.
-    """
-    null = objective.copy()
-    model = null.model
-    model.decouple()
-    maximum = maximise(null, tolerance=1e-4)
-    shapes = model.shapes().T
-    gradients = [scores[:, : len(shapes)] @ shapes for _, scores in null.solve(model.theta(), maximum.likelihood)]
-    centred = torch.cat(gradients) - torch.cat(gradients).mean(0)
+def can_be_informative(model: JointModel) -> bool:
+    """Return whether the model has any way for the points to be related to the responses."""
     u, v = model.sides
-    products = torch.nn.functional.normalize((centred[:, u, None] * centred[:, None, v]).flatten(1), dim=0, eps=1e-300)
-    axes, sizes, _ = torch.linalg.svd(products, full_matrices=False)
+    return model.intensity is not None and bool(model.intensity.links or (u.stop and v.stop > v.start))
+
+
+def has_few_subjects(subjects: int, df: int) -> bool:
+    """Return whether the test takes the largest t statistic, and not a sum of squares."""
+    return subjects < max(_FEW, _SUBJECTS_A_DEGREE * df)
+
+
+def independence_test(objective: Objective, uncertainty: Uncertainty | None) -> IndependenceTest:
+    """Refit under the null hypothesis, and ask whether the subjects' gradients in what it fixes average zero.
+
+    A subject's gradient in Σ_uv is the product of its gradients in the means of u and of v. Their variance is estimated
+    from the subjects, so the level does not rest on normal scores. Unlike a Wald or likelihood-ratio test, this one is
+    untouched by boundary estimates, and by components that were turned towards a chance correlation.
+
+    If the responses have no scores, as in one survey, only the mean can be followed. That gets Wald's test, for which
+    the `uncertainty` is given.
+    """
+    null = objective.copy(weak_prior=False)
+    model, (u, v) = null.model, null.model.sides
+    links = [("intensity", link.name) for link in model.part("intensity").links]
+    if uncertainty is not None:
+        changes = torch.cat([uncertainty.changes[key] for key in links], dim=1)
+        wald = Test.of(
+            torch.cat([uncertainty.centre[key] for key in links]), [changes.T @ changes], uncertainty.freedom
+        )
+        return IndependenceTest(wald.statistic, wald.p_value, wald.df, True)
+
+    model.decouple()
+    for link in model.part("intensity").links:
+        link.hold_at_zero()
+    maximum = maximise(null, tolerance=1e-4)
+    with torch.no_grad():
+        theta, values, fixed = model.theta(), model.values(), model.layout.regressors.width
+        shapes, of_links = model.shapes().T, theta.new_zeros(theta.numel(), len(links))
+        for at, key in enumerate(links):  # a link's share of the gradient that goes through the scores
+            of_links[fixed * theta.shape[1] :, at] = (model.theta_of(values | {key: values[key] + 1}) - theta)[
+                fixed:
+            ].flatten()
+    solved = [scores for _, scores in null.solve(theta, maximum.likelihood)]
+    of_means = torch.cat([scores[:, : len(shapes)] @ shapes for scores in solved])
+    of_means = normalize(of_means - of_means.mean(0), dim=0, eps=1e-300)
+    products = (of_means[:, u, None] * of_means[:, None, v]).flatten(1)
+    followed = torch.cat([scores[:, : theta.numel()] @ of_links for scores in solved])
+    if links and objective.model.independent:
+        products = products[:, :0]
+
+    axes, sizes, _ = torch.linalg.svd(
+        normalize(torch.cat([products, followed], dim=1), dim=0, eps=1e-300), full_matrices=False
+    )
     axes = axes[:, sizes > 1e-8]
+    if has_few_subjects(len(axes), products.shape[1] + len(links)):
+        return IndependenceTest(*_largest_t(products.sum(0), followed, len(axes) - fixed), maximum.converged)
     statistic, df = float(axes.sum(0).square().sum()), axes.shape[1]
     return IndependenceTest(statistic, float(stats.chi2.sf(statistic, df)), df, maximum.converged)
+
+
+def _largest_t(correlations: Tensor, followed: Tensor, freedom: int) -> tuple[float, float, int]:
+    """Return the largest squared t statistic, its p-value by Šidák's correction, and how many statistics there are."""
+    freedom = max(freedom - 1, 1)
+    squares = correlations.square().clamp(max=1 - 1e-15)
+    of_links = len(followed) * followed.mean(0).square() / followed.var(0).clamp(min=1e-300)
+    statistics = torch.cat([freedom * squares / (1 - squares), of_links])
+    smallest = min(float(stats.f.sf(float(statistics.max()), 1, freedom)), 1 - 1e-15)
+    return float(statistics.max()), -math.expm1(len(statistics) * math.log1p(-smallest)), len(statistics)

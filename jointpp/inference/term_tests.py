@@ -75,14 +75,13 @@ class Tester(NamedTuple):
         """Return the number of parameters, less the share of each that a roughness penalty decides."""
         count = float(len(self.observed.root))
         for key, declared in self.observed.model.declared().items():
-            if (penalty := declared.penalty) is None or penalty.prior:
-                continue
-            changes = self.observed.changes[key]
-            curvature = penalty.of(changes.movedim(0, 1).flatten(1))
-            if isinstance(declared, Orthonormal):  # whose columns shrink as they turn, to stay of unit length
-                frame = self.observed.centre[key]
-                curvature -= (changes @ (frame.T * penalty.roughness @ frame) * changes).sum()
-            count -= 2 * self.subjects * self.smoothing[penalty.name] * float(curvature)
+            for penalty in declared.penalties:
+                changes = self.observed.changes[key]
+                curvature = penalty.of(changes.movedim(0, 1).flatten(1))
+                if isinstance(declared, Orthonormal):  # whose columns shrink as they turn, to stay of unit length
+                    frame = self.observed.centre[key]
+                    curvature -= (changes @ (frame.T * penalty.roughness @ frame) * changes).sum()
+                count -= float(curvature) * 2 * self.subjects * penalty.weight(self.smoothing, self.subjects)
         return count
 
     def _of_groups(self, key: Key) -> Iterator[tuple[str, Test]]:

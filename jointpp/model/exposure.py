@@ -1,6 +1,8 @@
 """Quadrature for the integral of a rate over each subject's window, with nodes that the subjects share."""
 
 import numpy as np
+from numpy.polynomial import legendre
+from torch import Tensor
 
 from jointpp.domain import Interval, Region
 from jointpp.domain.interval import cut_windows, gauss_lobatto
@@ -67,6 +69,19 @@ class Exposure:
             return 0 if self.design.maps else self.size, own
         reached = np.searchsorted(self.edges, windows[:, 1], side="right") - 1
         return reached * (self.order + 1), np.full(subjects, 2 * (self.order + 1))
+
+    def until(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the shared design matrix, and weights that integrate from the domain's start to each of these times.
+
+        In the cell that holds a time, the weights integrate the polynomial through that cell's nodes.
+        """
+        reached = ((times[:, None] - self.edges[:-1]) / np.diff(self.edges)).clip(0, 1)
+        nodes = gauss_lobatto(np.array(-1.0), np.array(1.0), self.order)[0]
+        integrals = legendre.legint(np.linalg.inv(legendre.legvander(nodes, self.order)), lbnd=-1)
+        weights = legendre.legvander(2 * reached - 1, self.order + 1) @ integrals * (reached > 0)[..., None]
+        weights = (weights * np.diff(self.edges)[:, None] / 2).reshape(len(times), -1)
+        used = max(int(reached.any(0).sum()), 1) * (self.order + 1)
+        return self.whole.design[:used], self.basis.tensor(weights[:, :used])
 
     def watched(self, windows: np.ndarray | None) -> np.ndarray:
         """Return the nodes of a rule that follows maps, as far as any of these windows reaches."""

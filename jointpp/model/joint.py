@@ -130,6 +130,11 @@ class JointModel(nn.Module):
         points = self.basis.domain.grid(count)
         return points[mapped(self.maps, points)]
 
+    @property
+    def truncated(self) -> bool:
+        """Whether subjects had to survive from the start of the domain in order to enter."""
+        return any(part.truncated for part in self.terminals)
+
     def ended(self, events: Events) -> np.ndarray:
         """Return whether each subject's follow-up ended in one of the model's terminal events."""
         return sum((part.ended(events) for part in self.terminals), np.zeros(len(events))) > 0
@@ -162,6 +167,10 @@ class JointModel(nn.Module):
     def score_sizes(self) -> Tensor:
         """Return the root mean square of each score's component over the domain."""
         return self.basis.tensor([size for part in self.parts for size in part.scores.sizes()])
+
+    def score_ranges(self) -> Tensor:
+        """Return the standard deviation at which each score would move its curve by the part's typical spread."""
+        return self.basis.tensor([part.spread / size for part in self.parts for size in part.scores.sizes()])
 
     def covariance(self) -> Tensor:
         """Return the covariance of the scores (u, v).
@@ -213,14 +222,13 @@ class JointModel(nn.Module):
 
     def declared(self) -> dict[Key, Parameter | Orthonormal]:
         """Return everything that is estimated, with its typical range and any penalty."""
-        spreads = self.basis.tensor([part.spread for part in self.parts for _ in range(part.scores.width)])
         return {
             **{
                 (part.name, term.name): term.parameter(part.names, part.spread)
                 for part in self.parts
                 for term in part.each_term()
             },
-            FACTOR: Parameter(self.cholesky, (spreads / self.score_sizes())[:, None], free=self.free),
+            FACTOR: Parameter(self.cholesky, self.score_ranges()[:, None], free=self.free),
             **{(OTHERS, str(at)): Parameter(tensor) for at, tensor in enumerate(self.other_parameters())},
         }
 

@@ -32,7 +32,7 @@ class Latent(nn.Module, ABC):
         log_precision, log_weight = self._prior()
         return (log_weight - log_precision).exp().sum()
 
-    def nodes(self) -> tuple[Tensor, Tensor]:
+    def precisions_and_chances(self) -> tuple[Tensor, Tensor]:
         """Return values of w and their probabilities, for averaging over all subjects."""
         log_precision, log_weight = self._prior()
         return log_precision.exp(), log_weight.softmax(0)

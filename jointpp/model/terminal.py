@@ -1,11 +1,14 @@
 """An event that ends follow-up, such as death."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from jointpp.basis import Basis
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.engine.rows import Density, Exponential, Hazard
+from jointpp.engine.rows import Density, Exponential, Hazard, PartLikelihood
 from jointpp.errors import InputError, counted
 from jointpp.model.observations import Observations
 from jointpp.model.part import Wording
@@ -29,7 +32,8 @@ class Terminal(Process):
     It has no scores of its own. Links tie it to those of the other parts.
     """
 
-    saved = (*Process.saved, "cross_terms")
+    saved = (*Process.saved, "cross_terms", "truncated")
+    truncated = False  # whether subjects had to survive from the start of the domain in order to enter
     cross_terms = True  # see `Hazard`
     ends_follow_up = True
 
@@ -41,6 +45,24 @@ class Terminal(Process):
     def densities(self) -> list[Density | Exponential]:
         """Return the one density that the nodes have."""
         return [Hazard(self.cross_terms)]
+
+    def row_counts(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
+        """Return how many nodes each subject shares with the others, and how many it has of its own."""
+        return super().row_counts(self._at_risk(events))
+
+    def likelihood(self, events: Events, groups: list[np.ndarray]) -> Iterator[PartLikelihood]:
+        """Yield the log-likelihood for each of these groups of subjects."""
+        entry, exposure = events.spans()[:, 0], self.exposure() if self.truncated else None
+        for group, own in zip(groups, super().likelihood(self._at_risk(events), groups), strict=True):
+            yield own if exposure is None else own._replace(before_entry=exposure.until(entry[group]))
+
+    def _at_risk(self, events: Events) -> Events:
+        """Return the events with the windows over which the hazard is integrated."""
+        if not self.truncated:
+            return events
+        return replace(
+            events, windows=np.column_stack([np.full(len(events), events.domain.bounds[0, 0]), events.spans()[:, 1]])
+        )
 
     def ended(self, events: Events) -> np.ndarray:
         """Return whether each subject's follow-up ended in this cause."""

@@ -120,7 +120,9 @@ def totals(
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
     if not numbered:
-        ax.set_xticks(places[: len(table) * few], map(str, table.index[: len(table) * few]), rotation=90, parse_math=False)
+        ax.set_xticks(
+            places[: len(table) * few], map(str, table.index[: len(table) * few]), rotation=90, parse_math=False
+        )
     return canvas.figure(ax)
 
 
@@ -141,7 +143,10 @@ def total_effects(fit: Results, ax: Axes | None = None) -> Figure:
     if (total := fit.total_effects[:_MOST_ROWS]).empty:
         raise InputError("This plot needs a fit with covariates, and with a terminal event or follows.")
     ax = canvas.panel(ax, "Total and direct effects, with 95% intervals", "change in the log hazard or rate", "")
-    styles = (total, "total", canvas.BLUE, "o", -0.12), (fit.effects.reindex(total.index), "direct", canvas.GREY, "s", 0.12)
+    styles = (
+        (total, "total", canvas.BLUE, "o", -0.12),
+        (fit.effects.reindex(total.index), "direct", canvas.GREY, "s", 0.12),
+    )
     for table, label, colour, marker, shift in styles:
         rows = np.arange(len(table)) + shift
         ax.errorbar(table.estimate, rows, xerr=table.upper - table.estimate, fmt=marker, color=colour, label=label)
@@ -184,7 +189,7 @@ def calibration(
     folds: int | str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw the observed risk of a terminal event against the forecast risk, in groups of subjects with similar forecasts.
+    """Draw the observed risk of a terminal event against its forecast, in groups of subjects with like forecasts.
 
     The observed risk is Kaplan and Meier's, with a 95% interval. Good forecasts follow the diagonal.
 
@@ -205,9 +210,13 @@ def calibration(
     ax = canvas.panel(ax, "Calibration" + ", cross-validated" * (folds is not None), "forecast risk", "observed risk")
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.6)
     for at, ((until, reached), own) in enumerate(found.items()):
-        forecast, observed, lower, upper = own.calibration(int(np.clip(own.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS)))
+        forecast, observed, lower, upper = own.calibration(
+            int(np.clip(own.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS))
+        )
         errors, style = [observed - lower, upper - observed], "os^Dv"[at % 5] + canvas.DASHES[at % 4]
-        ax.errorbar(forecast, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=f"from {until:g} to {reached:g}")
+        ax.errorbar(
+            forecast, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=f"from {until:g} to {reached:g}"
+        )
     canvas.legend(ax)
     return canvas.figure(ax)
 
@@ -216,7 +225,11 @@ def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
     """Return the name of one part or of all the causes, that part or the first, and the points at which it has data."""
     label, (part, *_) = next(iter(parts_named(fit.model, fit.labels, of).items()))
     points = canvas.drawing_grid(fit.model)[:: _TIMES if len(fit.labels.point) == 1 else 1]
-    return of if label is None else part.name, part, points if part in fit.model.terminals else points[part.seen(points)]
+    return (
+        of if label is None else part.name,
+        part,
+        points if part in fit.model.terminals else points[part.seen(points)],
+    )
 
 
 def _axis(fit: Results, of: str, part: Part) -> str:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jointpp.domain import Region
 from jointpp.errors import InputError
+from jointpp.inference.curves import typical_band
 from jointpp.model.part import Part
 from jointpp.parallel import one_thread
 from jointpp.plot import canvas
@@ -108,13 +109,13 @@ def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Ax
     domain, is_mean = fit.model.basis.domain, name == part.names.mean
     points = canvas.drawing_grid(fit.model)
     title += at_average(fit) if is_mean else ""
+    bands = typical_band(fit.solution.uncertainty(), part, points, level) if is_mean else fit.bands(points, level)
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
-        values = _drawn(part, name, fit.curves(points, average=True)[name], points)
+        values = _drawn(part, name, bands[name], points)
         canvas.paint(ax, outline, points, values, _axis(fit, part, name), diverging=not is_mean)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
-    bands = fit.bands(points, level, average=True)
     drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
     canvas.band(ax, points, drawn, canvas.BLUE, f"estimate, {level:.0%} band")
     finish(ax, fit, part, name, points)

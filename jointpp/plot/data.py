@@ -48,7 +48,9 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
         return canvas.figure(ax)
     chosen = ranked[canvas.spread_out(len(events), subjects)]
     title = f"When {events.labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
-    ax = canvas.panel(ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of {events.labels.noun}s")
+    ax = canvas.panel(
+        ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of {events.labels.noun}s"
+    )
     ax.hlines(range(len(chosen)), *events.spans()[chosen].T, color="#DDDDDD", linewidth=0.8, zorder=0)
     ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)
     ax.set_yticks([])

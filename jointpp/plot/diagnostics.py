@@ -66,14 +66,24 @@ def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
     intensity_part(fit)
     events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
     owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
-    title = "Points rescaled from left to right" if isinstance(events.domain, Region) else f"Time-rescaled {events.labels.noun}s"
+    title = (
+        "Points rescaled from left to right"
+        if isinstance(events.domain, Region)
+        else f"Time-rescaled {events.labels.noun}s"
+    )
     ax = _against_diagonal(ax, title, "uniform quantile", "observed quantile")
     # Among m uniform points, a gap exceeds g with probability (1 - g)^m.
     gaps = np.where(np.diff(owner, prepend=-1) > 0, shares, np.diff(shares, prepend=0))
     probabilities = 1 - (1 - gaps.clip(0, 1)) ** np.bincount(owner)[owner]
     levels = np.linspace(0, 1, 201)
     ax.plot(levels, np.quantile(shares, levels), color=canvas.BLUE, label="positions")
-    ax.plot(levels, np.quantile(probabilities, levels), "--", color=canvas.ORANGE, label=f"gaps between {events.labels.noun}s")
+    ax.plot(
+        levels,
+        np.quantile(probabilities, levels),
+        "--",
+        color=canvas.ORANGE,
+        label=f"gaps between {events.labels.noun}s",
+    )
     canvas.legend(ax)
     return canvas.figure(ax)
 
@@ -86,7 +96,10 @@ def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
     observed = np.sort(np.bincount(events.owner[events.random], minlength=len(events)))[rows]
     simulated = np.sort(fit.solution.replicates(seed).counts, axis=1)[:, rows]
     ax = canvas.panel(
-        ax, f"{fit.labels.noun.capitalize()}s per subject, observed and simulated", "share of subjects with fewer", f"unscheduled {fit.labels.noun}s"
+        ax,
+        f"{fit.labels.noun.capitalize()}s per subject, observed and simulated",
+        "share of subjects with fewer",
+        f"unscheduled {fit.labels.noun}s",
     )
     shares = (rows + 0.5) / len(events)
     ax.fill_between(

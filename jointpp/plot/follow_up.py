@@ -23,7 +23,10 @@ def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Fig
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
     table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
     ax = canvas.panel(
-        ax, f"The rate of {fit.labels.noun}s after a gap", f"{unit} since the last {fit.labels.noun}", "relative to the median gap"
+        ax,
+        f"The rate of {fit.labels.noun}s after a gap",
+        f"{unit} since the last {fit.labels.noun}",
+        "relative to the median gap",
     )
     canvas.band(ax, gaps, table.to_numpy().T, canvas.BLUE, f"estimate, {level:.0%} band")
     ax.axhline(1, color=canvas.GREY, linewidth=0.6)

@@ -24,7 +24,10 @@ def verdict(fit: Results, summary: Summary) -> str:
     if not fit.converged:
         return "Do not rely on this fit."
     if summary.failed:
-        return f"The model failed {len(summary.failed)} of its {total} checks, and the results that this puts in doubt are marked."
+        return (
+            f"The model failed {len(summary.failed)} of its {total} checks, and the results that this puts in "
+            "doubt are marked."
+        )
     if not total:
         return "This fit was saved without checks. Load it with its events to run them."
     return f"The model passed all {total} checks against the data."

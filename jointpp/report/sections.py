@@ -11,14 +11,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jointpp import plot
+from jointpp.answers.population import covariates_in
+from jointpp.checks import consequences
 from jointpp.inference.curves import effect_curve_names
 from jointpp.inference.smooths import smooth_terms
 from jointpp.model.part import Part
 from jointpp.report import findings
 from jointpp.results.results import Results
 from jointpp.summary import bias
-from jointpp.answers.population import covariates_in
-from jointpp.checks import consequences
 from jointpp.summary.covariates import by_covariate, nothing_clear
 from jointpp.summary.findings import marked
 from jointpp.summary.tables import Summary, compared_table, effects_title
@@ -70,8 +70,16 @@ class _Writer:
         unclear = [name for name, each in found.items() if not each]
         block = Block(text=marked(fit, told + ([nothing_clear(fit, unclear)] if unclear else [])))
         groups = [own.name for own in self.model.layout.regressors.covariates if own.name in found]
-        groups = [name for name in groups if len(covariates_in(self.model)[name].levels or ()) in range(2, 6) or name in fit.solution.cohort.binary]
-        parts = [part.name for part in self.model.responses[:_MOST_COMPONENTS] if part.family.mean_range()[0] == -np.inf or not self.model.latent.heavy_tailed]
+        groups = [
+            name
+            for name in groups
+            if len(covariates_in(self.model)[name].levels or ()) in range(2, 6) or name in fit.solution.cohort.binary
+        ]
+        parts = [
+            part.name
+            for part in self.model.responses[:_MOST_COMPONENTS]
+            if part.family.mean_range()[0] == -np.inf or not self.model.latent.heavy_tailed
+        ]
         for of in [*parts, *["terminal"] * bool(self.model.terminals)] if groups and self.in_time else ():
             caption = "The whole cohort, had everyone been in each group in turn."
             block.panels.append(Panel(partial(plot.means, fit, groups[0], of), caption))
@@ -142,7 +150,9 @@ class _Writer:
         pairs = [pair for part in responses for pair in product(shown.get(self.model.intensity, []), shown[part])]
         if pairs and not self.model.independent:
             colours = f"Red: more {self.noun} go with a higher response. Blue: with a lower one."
-            meaning = f"Each u is a way in which subjects' {self.noun} differ, and each v one in which their responses do."
+            meaning = (
+                f"Each u is a way in which subjects' {self.noun} differ, and each v one in which their responses do."
+            )
             panels = [
                 Panel(partial(plot.correlation_surface, fit, variable=own.names.label), colours) for own in responses
             ]

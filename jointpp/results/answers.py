@@ -175,7 +175,9 @@ class Answers:
         record = self.solution.record
         events = history_of(self.solution.fitted_events() if events is None else events, record, self.model, None)
         pairs = validation.time_pairs(self._points(history_until), self._points(horizon))
-        return validation.forecasts(self.solution.uncertainty(), record.smoothing, events, pairs, folds)
+        return validation.forecasts(
+            self.solution.uncertainty(), (record.smoothing, record.weak_prior), events, pairs, folds
+        )
 
     def _points(self, points: Any) -> np.ndarray:
         return checked_points(points, self.model, self.labels)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from jointpp.checks.consequences import ASSOCIATION, doubters
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
@@ -19,6 +20,7 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
 from jointpp.options import each
+from jointpp.results.calls import arguments_as_code
 from jointpp.results.record import Record
 from jointpp.terms.link import LINK_PRIOR
 
@@ -27,6 +29,8 @@ from jointpp.terms.link import LINK_PRIOR
 _NO_SIGNAL, _STRONG_SIGNAL = 1, 10
 _UNSEEN = 0.3  # a component's mean square where there are data, relative to that over the domain
 _FEW_SUBJECTS = 30
+_SURVIVOR_BIAS = 0.05  # in standard deviations between subjects
+_CORRELATED = 0.2  # below this, how two components are split changes no correlation that anyone would report
 _VAGUE = 0.5  # a link's standard error, as a share of its prior's
 _DOMINANT, _CHANCE = 0.2, 0.02  # one subject's share of a score's variance, and how seldom normal scores would give it
 
@@ -40,24 +44,49 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
     return [name for name, gone, vague, signal in scores if gone or signal < (_STRONG_SIGNAL if vague else _NO_SIGNAL)]
 
 
-def cautions(record: Record, uncertainty: Uncertainty, subjects: pd.DataFrame | None) -> list[str]:
-    """Return the warnings that a fit calls for, apart from its checks."""
+def failed_checks(checks: pd.DataFrame) -> dict[str, str]:
+    """Return a lead such as "The gaps check failed." with its advice. Checks that have one remedy share one message."""
+    groups: dict[str, list[str]] = {}
+    for name, remedy in checks.remedy[~checks.passed].items():
+        groups.setdefault(arguments_as_code(remedy) if remedy else name, []).append(name)
+    messages = {}
+    for first, *others in groups.values():
+        lead = f"The {' and '.join([first, *others])} check{'s' * bool(others)} failed."
+        messages[lead] = f"{checks.affects[first]} {checks.advice[first]}"
+    return messages
+
+
+def cautions(
+    record: Record, uncertainty: Uncertainty, subjects: pd.DataFrame | None, checks: pd.DataFrame
+) -> list[str]:
+    """Return the warnings that a fit calls for apart from its checks, the most important first.
+
+    A warning about results that a failed check already puts in doubt is left out, since mending may well end it.
+    """
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
+    of_association = [*_of_correlations(uncertainty, negligible), *dominant_subject(record, uncertainty, subjects)]
     return [
+        *_of_convergence(record, model),
         *record.advice,
-        *_of_the_search(record, model),
-        *_of_the_penalty(record, model),
+        *_of_late_entry(record),
         *_of_effects(model, record.labels),
         *_of_links(uncertainty),
-        *(text for part in model.parts for text in _of_variances(part, record, model, negligible)),
-        *_of_correlations(uncertainty, negligible),
-        *dominant_subject(record, uncertainty, subjects),
+        *(_of_the_penalty(record, model) if checks.passed.all() else ()),
+        *(
+            text
+            for part in model.parts
+            for text in _of_variances(part, record, model, negligible)
+            if checks.passed.all() or part in model.responses
+        ),
+        *([] if doubters(checks, ASSOCIATION) else of_association),
         *model.latent.cautions(),
+        *(_of_the_starts(record) if checks.passed.all() else ()),
         *_of_the_sample(record),
     ]
 
 
 def response_advice(events: Events, family: Any) -> list[str]:
+    """Return warnings about responses that do not suit their family, or that repeat another."""
     names, advice = events.labels.responses, []
     for name, own, values in zip(
         names, each("family", family, names, optional=True), events.measurements.T, strict=True
@@ -89,8 +118,14 @@ def _constant_within_subjects(values: np.ndarray, owner: np.ndarray) -> bool:
 
 
 def _of_the_sample(record: Record) -> Iterator[str]:
-    if (subjects := record.counts["subjects"]) < _FEW_SUBJECTS:
-        yield f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best."
+    if (subjects := record.counts["subjects"]) == 1:  # whose intervals rest on its many observations
+        return
+    if subjects < _FEW_SUBJECTS:
+        yield (
+            f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best. Compare them with "
+            "those of "
+            "bootstrap(method='parametric')."
+        )
         return
     for name, measured in record.measured.items():
         if measured < _FEW_SUBJECTS:
@@ -100,7 +135,16 @@ def _of_the_sample(record: Record) -> Iterator[str]:
             )
 
 
-def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
+def _of_late_entry(record: Record) -> Iterator[str]:
+    if record.survivor_bias > _SURVIVOR_BIAS:
+        yield (
+            "Subjects entered late, and those who did had to survive until then. That shifts the mean by about "
+            f"{record.survivor_bias:.2f} standard deviations between subjects, or more. To describe the whole cohort, "
+            "fit with truncated=True."
+        )
+
+
+def _of_convergence(record: Record, model: JointModel) -> Iterator[str]:
     if not record.converged:
         yield (
             "The fit did NOT converge, so none of its figures can be relied on. Try fewer components, more starts or "
@@ -111,6 +155,9 @@ def _of_the_search(record: Record, model: JointModel) -> Iterator[str]:
             f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}. "
             "The intensity has very sharp peaks: use more smoothing."
         )
+
+
+def _of_the_starts(record: Record) -> Iterator[str]:
     if record.starts > 1 and record.starts_at_best == 1:
         yield f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts."
 
@@ -156,11 +203,11 @@ def _of_effects(model: JointModel, labels: Labels) -> Iterator[str]:
 
 
 def _of_links(uncertainty: Uncertainty) -> Iterator[str]:
-    for part in uncertainty.model.terminals:
+    for part in uncertainty.model.processes:
         errors = ((link, uncertainty.changes[part.name, link.name].norm()) for link in part.links)
         if vague := [link.name for link, se in errors if se * link.spread > _VAGUE * LINK_PRIOR]:
             yield (
-                f"The data say little about the link of the {part.name} hazard to {some(vague)}: subjects hardly "
+                f"The data say little about the link of the {part.name} to {some(vague)}: subjects hardly "
                 "differ in that, or it nearly repeats another link. Only a wide prior keeps the estimate finite, so "
                 "read nothing into it."
             )
@@ -192,21 +239,25 @@ def _of_variances(part: Part, record: Record, model: JointModel, negligible: lis
 
 def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterator[str]:
     model, gaps = uncertainty.model, uncertainty.variance_gaps()
+    correlations = quantities.correlation(model).fill_diagonal_(0).abs()
     if quantities.on_boundary(model):
         yield (
             "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
             "is estimated to fix one of the response's exactly. This is common with few subjects or few events each. "
             "Intervals for the correlations are doubtful: use the bootstrap, and the independence test."
         )
+        return
     for part in model.shaped:
         for gap, first, second in zip(gaps[model.places(part)], part.score_names, part.score_names[1:], strict=False):
-            if gap < 2 and second not in negligible:
+            pair = [model.score_names.index(name) for name in (first, second)]
+            if gap < 2 and second not in negligible and (correlations[pair] > _CORRELATED).any():
                 yield (
                     f"The variances of {first} and {second} are nearly equal, given their uncertainty, so the two "
                     "components may be mixed or swapped, and intervals that involve them are doubtful. Use the "
                     "bootstrap, or the correlation surface and the independence test, which do not depend on that "
                     "split."
                 )
+                return
 
 
 def dominant_subject(

@@ -5,8 +5,9 @@ from typing import Any
 
 from jointpp.data.events import Events
 from jointpp.errors import ConvergenceWarning, warn
-from jointpp.estimation.estimate import estimate
-from jointpp.estimation.selection import chosen_counts, component_table, counts_for_share, search_smoothing
+from jointpp.estimation.components import chosen_counts, component_table, counts_for_share, room_for_components
+from jointpp.estimation.estimate import Estimate, estimate
+from jointpp.estimation.selection import search_smoothing
 from jointpp.results.cautions import response_advice
 from jointpp.results.record import Record
 from jointpp.results.solution import Solution, subject_table
@@ -22,10 +23,12 @@ def solve(events: Events, settings: Settings) -> Solution:
         warn(text)
     counts: Any = settings.components
     if isinstance(counts, str):
-        counts = chosen_counts(component_table(events, settings, _room(events, settings, 4), _FOLDS, settings.workers))
+        counts = chosen_counts(component_table(events, settings, None, _FOLDS, settings.workers))
         notes.append(f"The numbers of components were chosen by {_FOLDS}-fold cross-validation.")
     elif isinstance(counts, float):
-        largest = estimate(events, replace(settings, components=_room(events, settings, 5))).objective.model
+        largest = estimate(
+            events, replace(settings, components=(min(room_for_components(events, settings), 5),) * 2)
+        ).objective.model
         notes.append(f"The components hold {counts:.0%} of the variance of a fit with {largest.components}.")
         counts = counts_for_share(largest, counts)
     settings = replace(settings, components=counts)
@@ -38,15 +41,15 @@ def solve(events: Events, settings: Settings) -> Solution:
     if not result.converged:
         warn("The fit did not converge. See its summary().", ConvergenceWarning)
 
+    return solution_of(result, events, settings, notes, advice)
+
+
+def solution_of(result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> Solution:
+    """Return an estimate with the facts of its fit, these notes on what was chosen, and this advice on the data."""
     model, events = result.objective.model, events.on(settings.basis.domain)
+    if model.independent and not settings.independent:
+        notes = [*notes, "The cross-covariance is fixed at zero, since with these components it could imitate follows."]
     record = Record.of(result, events, settings, notes, advice)
     solution = Solution(model, record, subject_table(model, events, result.posterior), events)
     solution.objective = result.objective
     return solution
-
-
-def _room(events: Events, settings: Settings, most: int) -> tuple[int, int]:
-    """Return as many components, up to `most` on each side, as the basis and the subjects have room for."""
-    parts = 1 + len(events.labels.responses)
-    count = max(min(most, settings.basis.size, 2 * len(events) // (5 * parts)), 1)
-    return count, count

@@ -14,6 +14,7 @@ from jointpp.inference.boundary import least_errors
 from jointpp.inference.curves import point_index, support_table
 from jointpp.inference.group_means import groups_of
 from jointpp.inference.quantities import on_boundary
+from jointpp.inference.selection_bias import survivor_bias
 from jointpp.inference.uncertainty import measured_subjects
 from jointpp.model.joint import JointModel
 from jointpp.model.support import nearest_shares
@@ -53,6 +54,9 @@ class Record:
     measured: dict[str, int] = field(default_factory=dict)  # subjects with a value of each response
     own_notes: list[str] = field(default_factory=list)  # the notes that are of the fit, and not of reading the data
     digest: str | None = None  # of the events
+    weak_prior: bool = False  # whether the criterion had the prior that keeps correlations off the boundary
+    survivor_bias: float = 0.0  # how far late entry may have shifted a response, in sds between subjects
+    steps: list[dict[str, Any]] = field(default_factory=list)  # the changes that mending made
 
     @classmethod
     def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
@@ -65,7 +69,7 @@ class Record:
             log_likelihood=float(log_prob.sum()),
             smoothing={name: float(xi) for name, xi in result.objective.smoothing.items()},
             smoothing_chosen_by=settings.smoothing_chosen_by,
-            starts=int(settings.starts),
+            starts=int(result.starts),
             starts_at_best=int(result.starts_at_best),
             request=settings.plain(),
             quadrature_error=result.quadrature_error,
@@ -87,6 +91,8 @@ class Record:
             least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
             measured=measured_subjects(events),
             own_notes=notes,
+            weak_prior=result.objective.weak_prior,
+            survivor_bias=survivor_bias(result.objective.model, events),
             digest=digest(result.objective.model, events),
         )
 

@@ -8,6 +8,7 @@ import pandas as pd
 from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.estimation import selection
+from jointpp.estimation.components import variance_shares
 from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.group_means import group_means
@@ -18,7 +19,7 @@ from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import counts, forecast
 from jointpp.prediction.survival import survival
 from jointpp.results.answers import Answers
-from jointpp.results.cautions import negligible_scores
+from jointpp.results.cautions import failed_checks, negligible_scores
 from jointpp.results.new_subjects import comparable, history_of, watched_part
 from jointpp.results.solution import Solution, subject_table
 from jointpp.simulation.draw import simulate
@@ -90,7 +91,7 @@ class Results(Answers):
     @property
     def variance_share(self) -> pd.Series:
         """Each component's share of the variance of its part's curve."""
-        return pd.Series(np.concatenate(selection.variance_shares(self.model)), self.model.score_names, name="share")
+        return pd.Series(np.concatenate(variance_shares(self.model)), self.model.score_names, name="share")
 
     @property
     def noise_sd(self) -> Any:
@@ -338,7 +339,7 @@ class Results(Answers):
         )
 
     def independence_test(self) -> IndependenceTest:
-        """Test that the points say nothing about the responses, so that Σ_uv = 0.
+        """Test that the points say nothing about the responses, so that Σ_uv = 0 and the rate follows none.
 
         Student-t scores share their scale even then, so for them this is a test of correlation only.
 
@@ -348,7 +349,7 @@ class Results(Answers):
             The `statistic`, its `p_value` and `df`, and whether the fit under the null hypothesis `converged`.
         """
         if self.solution.test is None:
-            raise InputError(f"The test needs components on both sides; this fit has {self.components}.")
+            raise InputError(f"The test needs follows, or components on both sides; this fit has {self.components}.")
         return self.solution.test
 
     @one_thread()
@@ -373,6 +374,8 @@ class Results(Answers):
         Bootstrap
             The `draws`, how many `failed`, and their `standard_errors()` and `intervals(level)`.
         """
+        if self.counts["subjects"] == 1 and method != "parametric":
+            raise InputError("One subject cannot be resampled. Use method='parametric'.")
         return bootstrap(self.solution.objective, self.solution.fitted_events(), replicates, method, seed, workers)
 
     @one_thread()
@@ -523,7 +526,8 @@ class Results(Answers):
         Returns
         -------
         pandas.DataFrame
-            For each check a `statistic`, its `p_value`, whether it `passed`, and `advice` if it did not.
+            For each check a `statistic`, its `p_value`, and whether it `passed`. One that failed has `advice`, says
+            which results it `affects`, and has a `remedy`: arguments for `refit`, or None if no option would help.
         """
         if self.solution.checks.empty and self.events is None:
             self.solution.fitted_events()
@@ -542,10 +546,22 @@ class Results(Answers):
 
     @property
     def warnings(self) -> list[str]:
-        """The reasons to doubt parts of the result, with what to do about each. Failed checks come first."""
-        checks = self.solution.checks
-        failed = [f"The {name} check failed. {advice}" for name, advice in checks.advice[~checks.passed].items()]
-        return failed + self.solution.cautions()
+        """The reasons to doubt parts of the result, with what to do about each. The most important come first."""
+        failed = [f"{lead} {advice}" for lead, advice in failed_checks(self.solution.checks).items()]
+        cautions = self.solution.cautions()
+        return failed + cautions if self.converged else cautions[:1] + failed + cautions[1:]
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """The changes that `mended` made, a row for each.
+
+        A row has the `change`, the `check` that called for it, the fall in AIC, the checks that were `still_failing`
+        afterwards, and the main estimates before and after it.
+        """
+        steps = self.solution.record.steps
+        return pd.DataFrame(
+            steps, pd.RangeIndex(1, len(steps) + 1, name="step"), None if steps else ["change", "check"]
+        )
 
     def _subject_table(self, events: Events | None) -> pd.DataFrame:
         if events is None:

@@ -1,5 +1,6 @@
 """A fitted model with the costly results that follow from it, each computed once when it is first needed."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from jointpp.answers.effects import overall_effects
 from jointpp.answers.population import Cohort, covariates_in
-from jointpp.checks.table import as_table, run_checks
+from jointpp.checks.finding import Finding
+from jointpp.checks.table import as_table, check_table, run_checks
 from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction
@@ -18,7 +20,7 @@ from jointpp.estimation.objective import Objective
 from jointpp.inference.constancy import Constancy, constancy_tests
 from jointpp.inference.covariance import METHODS, covariance_roots
 from jointpp.inference.curves import effect_curve_names
-from jointpp.inference.independence import IndependenceTest, independence_test
+from jointpp.inference.independence import IndependenceTest, can_be_informative, independence_test
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.rivals import Analysis, rival_analyses
 from jointpp.inference.term_tests import Tester
@@ -45,6 +47,12 @@ class Solution:
         self._intervals: dict[tuple[float, str], pd.DataFrame] = {}
         self._replicates: dict[int, Replicates] = {}
 
+    def with_record(self, record: Record) -> "Solution":
+        """Return the same solution with other facts, and with all that has been computed so far."""
+        other = copy.copy(self)
+        other.record = record
+        return other
+
     def fitted_events(self) -> Events:
         """Return the events that were fitted, or say how to supply them."""
         if self.events is None:
@@ -61,15 +69,18 @@ class Solution:
         """Return the arguments of `fit` that would give this model again."""
         model, record = self.model, self.record
         given = record.smoothing_chosen_by == "user"
-        return record.request | {
-            "components": model.components,
-            "basis": model.basis,
-            "smoothing": Smoothing.of(model, record.smoothing) if given else record.smoothing_chosen_by,
-            "latent": model.latent,
-            "family": model.by_response([part.family for part in model.responses]),
-            "independent": model.independent,
-            "parts": model.outcomes,
-        }
+        return (
+            {"independent": model.independent}
+            | record.request
+            | {
+                "components": model.components,
+                "basis": model.basis,
+                "smoothing": Smoothing.of(model, record.smoothing) if given else record.smoothing_chosen_by,
+                "latent": model.latent,
+                "family": model.by_response([part.family for part in model.responses]),
+                "parts": model.outcomes,
+            }
+        )
 
     def settings(self) -> Settings:
         """Return `arguments`, checked."""
@@ -80,7 +91,7 @@ class Solution:
         """The criterion that was maximised, with its data."""
         events = self.fitted_events()
         weights = self.model.basis.tensor(np.ones(len(events)))
-        return Objective(self.model, self.model.batches(events), self.record.smoothing, weights)
+        return Objective(self.model, self.model.batches(events), self.record.smoothing, weights, self.record.weak_prior)
 
     @cached_property
     @one_thread()
@@ -92,14 +103,21 @@ class Solution:
     @one_thread()
     def test(self) -> IndependenceTest | None:
         """The test that the points are not informative, if the model has a way for them to be."""
-        u, v = self.model.sides
-        return independence_test(self.objective) if u.stop and v.stop > v.start else None
+        if not can_be_informative(self.model):
+            return None
+        varies = any(part.scores.width for part in self.model.responses)
+        return independence_test(self.objective, None if varies else self.uncertainty())
 
     @cached_property
     @one_thread()
+    def findings(self) -> dict[str, Finding]:
+        """What each check of the model against its data finds."""
+        return run_checks(self.objective, self.fitted_events())
+
+    @cached_property
     def checks(self) -> pd.DataFrame:
-        """The checks of the model against its data. A file of format 1 holds none."""
-        return as_table({}) if self.events is None else run_checks(self.objective, self.events)
+        """The table of the checks. A file of format 1 holds none."""
+        return as_table({}) if self.events is None else check_table(self.model, self.findings)
 
     @cached_property
     @one_thread()
@@ -163,7 +181,7 @@ class Solution:
 
     def cautions(self) -> list[str]:
         """Return the warnings other than failed checks."""
-        return cautions(self.record, self.uncertainty(), self.subjects)
+        return cautions(self.record, self.uncertainty(), self.subjects, self.checks)
 
     def uncertainty(self, method: str = "sandwich") -> Uncertainty:
         """Return the delta method for one estimator of the parameters' covariance."""
@@ -178,6 +196,8 @@ class Solution:
         if method not in self._uncertainties:
             unrecorded = record.labels.responses and not record.measured  # as in the earliest saved fits
             freedom = subjects - 1 if unrecorded else degrees_of_freedom(self.model, record.measured, subjects)
+            if subjects == 1:  # whose errors rest on the model, and so on its single observations
+                freedom = max(record.counts["events"] - 1, 1)
             self._uncertainties[method] = Uncertainty(self.model, self.roots[method], freedom, record.least_errors)
         return self._uncertainties[method]
 

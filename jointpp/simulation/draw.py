@@ -13,7 +13,7 @@ from jointpp.data.covariates import column_names, decode
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
-from jointpp.errors import InputError, check_count, counted
+from jointpp.errors import InputError, check_count, counted, some
 from jointpp.families.censoring import sides_of
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
@@ -25,7 +25,7 @@ from jointpp.simulation.paths import Followed, Measure, Rate, Visits, follow
 from jointpp.simulation.thinning import draw_points
 
 _BLOCK = 2**14  # subjects that are followed side by side
-_REDRAWS = 50
+_REDRAWS, _ENTRY_REDRAWS = 50, 20_000
 
 
 @torch.no_grad()
@@ -82,8 +82,9 @@ def draw_subjects(
     e = model.free.new_zeros(len(design), len(model.score_names))
     pending, redrawn = np.arange(len(design)), 0
     for _ in range(_REDRAWS):
-        scale = model.latent.sample(len(pending), rng)[:, None] ** -0.5
-        e[pending] = model.basis.tensor(scale * rng.standard_normal((len(pending), e.shape[1])))
+        e[pending] = (
+            _entrants_scores(model, design, pending, rng) if model.truncated else _scores(model, len(pending), rng)
+        )
         coefficients, expected = model.coefficients(design, e), np.zeros(len(design))
         if (intensity := model.intensity) is not None:
             expected = intensity.integral(coefficients[intensity][:, None], design.windows)[:, 0].cpu().numpy()
@@ -92,6 +93,32 @@ def draw_subjects(
             return e, coefficients, expected, redrawn
         redrawn += len(pending)
     raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
+
+
+def _scores(model: JointModel, count: int, rng: np.random.Generator) -> Tensor:
+    scale = model.latent.sample(count, rng)[:, None] ** -0.5
+    return model.basis.tensor(scale * rng.standard_normal((count, len(model.score_names))))
+
+
+def _entrants_scores(model: JointModel, design: Events, subjects: np.ndarray, rng: np.random.Generator) -> Tensor:
+    """Draw each of these subjects' scores again and again, until the subject survives to its entry."""
+    regressors, theta = model.regressors(design)[subjects], model.theta()
+    rules = {part: part.exposure().until(design.spans()[subjects, 0]) for part in model.terminals}
+    e, pending = _scores(model, len(subjects), rng), np.arange(len(subjects))
+    for _ in range(_ENTRY_REDRAWS):
+        coefficients = model.by_part(torch.cat([regressors[pending], e[pending]], dim=1) @ theta)
+        hazards = [
+            ((coefficients[part] @ nodes.T).exp() * weights[pending]).sum(1) for part, (nodes, weights) in rules.items()
+        ]
+        if not len(
+            pending := pending[~(torch.stack(hazards).sum(0).cpu().numpy() < rng.exponential(size=len(pending)))]
+        ):
+            return e
+        e[pending] = _scores(model, len(pending), rng)
+    raise InputError(
+        f"Under this model, subjects {some(design.subjects[subjects[pending]])} had almost no chance of surviving "
+        "to enter."
+    )
 
 
 def _measure(model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator) -> Measure:

@@ -15,7 +15,7 @@ from jointpp.model.support import Support
 from jointpp.model.terminal import Terminal
 from jointpp.options import each
 from jointpp.specification.effects import add_effects
-from jointpp.specification.links import add_links
+from jointpp.specification.links import add_links, repeats_follows
 from jointpp.specification.memory import memory_terms
 from jointpp.specification.settings import Settings
 from jointpp.terms.term import Term
@@ -39,15 +39,19 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     add_links(events, settings, visits, responses, outcomes, terminals)
     for terminal in terminals:
         terminal.check_enough(events)
+        terminal.truncated = settings.truncated
+    for part in responses.values() if settings.smoothing is None and settings.basis.domain.dimension == 2 else ():
+        part.mean.levels_off = True
 
     model = JointModel(
         next(iter(visits), None),
         responses if events.labels.listed and responses else next(iter(responses.values()), None),
         copy.deepcopy(settings.latent),
-        settings.independent,
+        settings.independent or any(repeats_follows(part, list(responses.values())) for part in visits),
         outcomes=outcomes,
         terminals=terminals,
     )
+    _check_truncation(model, settings)
     size = model.layout.shape[0] * model.layout.shape[1]
     check_memory(
         f"The curvature of {size:,} coefficients", 8.0 * size**2, "Use fewer basis functions, components or categories."
@@ -96,6 +100,19 @@ def _terminals(events: Events, settings: Settings) -> list[Terminal]:
     return terminals
 
 
+def _check_truncation(model: JointModel, settings: Settings) -> None:
+    if settings.truncated and not model.terminals:
+        raise InputError(
+            "truncated=True needs a terminal event to survive. Read the events with terminal=, or leave it out."
+        )
+    if model.truncated and any(part.design.of_past for part in model.terminals):
+        raise InputError(
+            "truncated=True needs the hazard before entry, when no varying covariate was recorded. Give the "
+            "hazard, and "
+            "the parts that it is linked to, formulas without the varying covariates."
+        )
+
+
 def _check_parts(events: Events, parts: list[Part], settings: Settings) -> None:
     if not any(part.names.score_symbol for part in parts):
         raise InputError("With response=None and scheduled='all' there is nothing to model. Leave one of them out.")
@@ -106,7 +123,20 @@ def _check_parts(events: Events, parts: list[Part], settings: Settings) -> None:
         raise InputError(
             "The part {!r} reads the column {!r}. Read the events with it in covariates.".format(*unread[0])
         )
-    if len(events) < (least := sum(part.scores.width for part in parts) + 2):
+    scores = sum(part.scores.width for part in parts)
+    if len(events) == 1 and scores:
+        example = "fit(events, (0, 0), formula={'intensity': '1'}, follows=True)"
+        plain = events.labels.scheduled == "all" or not events.labels.responses
+        raise InputError(
+            f"Too few subjects: column {events.labels.subject!r} gives 1 subject, and components describe how subjects "
+            "differ. For one survey, "
+            + (
+                "call fit(events, (0, 0))."
+                if plain
+                else f"whose points may favour high or low responses, call {example}."
+            )
+        )
+    if scores and len(events) < (least := scores + 2):
         raise InputError(
             f"Too few subjects: column {events.labels.subject!r} gives {counted(len(events), 'subject')}, and "
             f"components={settings.components} needs at least {least}. Check that it identifies subjects, or use fewer."

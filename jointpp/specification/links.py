@@ -22,13 +22,20 @@ def add_links(
     outcomes: Sequence[Part],
     terminals: Sequence[Part],
 ) -> None:
-    """Give each hazard, and each of the user's own parts, its links to parts that have been started."""
+    """Give the rate, each hazard and each of the user's own parts its links to parts that have been started."""
     if not terminals and settings.link != ("value",):
         raise InputError(
             "link has no effect without a terminal event. Read the events with terminal=, or leave it out."
         )
     repeats = copies(events)  # links to two copies of a response would run off in opposite directions
     distinct = [name for name in responses if name not in repeats]
+    if followed := distinct if settings.follows is True else settings.follows or ():
+        _check_follows(followed, visits, responses)
+        visits[0].terms.extend(
+            _link("value", name, responses[name], of_mean=True) for name in responses if name in followed
+        )
+    elif settings.follows is True:
+        raise InputError("follows needs a response, and these events have none. Leave it out.")
     for part in [*outcomes, *terminals]:
         request = settings.link if part in terminals else check_link(part.link)
         if not responses and request == ("value",):  # the default, which then means the only link that there can be
@@ -42,6 +49,33 @@ def add_links(
                 part.terms.extend(_link(kind, name, responses.get(name)) for name in names)
 
 
+def repeats_follows(intensity: Part, responses: Sequence[Part]) -> bool:
+    """Return whether a free cross-covariance could imitate all that `follows` does, and must be fixed at zero.
+
+    That is so if the intensity has enough components of its own to take the shapes of every response's.
+    """
+    followed = [link.source for link in intensity.links]
+    return bool(responses) and all(
+        own.name in followed and 0 < own.scores.width <= intensity.scores.width for own in responses
+    )
+
+
+def _check_follows(followed: Sequence[str], visits: Sequence[Part], responses: Mapping[str, Part]) -> None:
+    if not visits:
+        raise InputError("follows is a part of the rate of the points, and with scheduled='all' there is none.")
+    for name in followed:
+        check_choice("Each response in follows", name, responses)
+        if not responses[name].scores.width and (visits[0].mean.smooth or not _has_shape(responses[name])):
+            raise InputError(
+                f"follows needs subjects to differ in {name!r}, so give it components. Or let the rate follow only its "
+                "smooth mean, as in one survey, by formula={'intensity': '1'}."
+            )
+
+
+def _has_shape(part: Part) -> bool:
+    return part.mean.smooth or len(part.terms) > 2
+
+
 def _by_response(request: Any, responses: list[str], distinct: list[str]) -> dict[str, Sequence[str]]:
     """Return the kinds of link to each response. In a dict, the link to the rate may stand under "intensity"."""
     if not isinstance(request, Mapping):
@@ -52,13 +86,13 @@ def _by_response(request: Any, responses: list[str], distinct: list[str]) -> dic
     return {name: request[name] for name in dict.fromkeys([*responses, "intensity"]) if name in request}
 
 
-def _link(kind: str, name: str, source: Part | None) -> Link:
+def _link(kind: str, name: str, source: Part | None, of_mean: bool = False) -> Link:
     if source is None:
         absent = "a rate of visits, and every point was planned" if kind == "rate" else "a response"
         raise InputError(f"link={kind!r} needs {absent}. Choose another link.")
     if kind in ("slope", "area") and source.basis.domain.dimension != 1:
         raise InputError(f"link={kind!r} needs points in time. Choose another link.")
-    if not source.scores.width:  # a curve that all subjects share would only repeat the baseline
+    if not source.scores.width and not of_mean:  # a curve that all subjects share would only repeat the baseline
         raise InputError(
             f"link={kind!r} needs subjects to differ in the {source.name}, which has no components. Give it one, or "
             "choose another link, or link=[]."

@@ -17,6 +17,8 @@ from jointpp.options import (
     MEMORIES,
     check_components,
     check_fitting,
+    check_flag,
+    check_follows,
     check_kinds,
     check_link,
     check_names,
@@ -68,6 +70,8 @@ class Settings:
     independent: bool = False
     memory: tuple[str, ...] = ()
     link: Any = ("value",)
+    follows: bool | tuple[str, ...] = False
+    truncated: bool = False
     effect_curves: tuple[str, ...] = ()
     parts: tuple[Part, ...] = ()
     starts: int = 1
@@ -88,11 +92,14 @@ class Settings:
         settings = replace(
             given,
             components=check_components(given.components),
+            independent=bool(given.independent),
             smoothing=check_smoothing(smoothing),
             smoothing_chosen_by=smoothing if isinstance(smoothing, str) else "user",
             memory=check_kinds("memory", given.memory, MEMORIES),
             link=check_link(given.link),
             formula=check_formula(given.formula),
+            follows=check_follows(given.follows),
+            truncated=check_flag("truncated", given.truncated),
             effect_curves=check_names("effect_curves", given.effect_curves),
             parts=tuple(parts),
         )
@@ -118,9 +125,23 @@ class Settings:
         if isinstance(formula, Mapping):
             others = [f"response[{other}]" for other in names if other != name]
             formula = {key: text for key, text in formula.items() if key not in others}
+        follows = self.follows if isinstance(self.follows, bool) else name in self.follows
         family = each("family", self.family, names, optional=True)[at]
-        return replace(self, smoothing=smoothing, family=family, link=link, formula=formula)
+        return replace(self, smoothing=smoothing, family=family, link=link, formula=formula, follows=follows)
 
     def plain(self) -> dict[str, Any]:
         """Return the arguments of `fit` that are plain data and that a model does not itself show, for refitting."""
-        return {name: getattr(self, name) for name in ("formula", "memory", "link", "effect_curves", "starts", "seed")}
+        return {
+            name: getattr(self, name)
+            for name in (
+                "formula",
+                "independent",
+                "memory",
+                "link",
+                "follows",
+                "truncated",
+                "effect_curves",
+                "starts",
+                "seed",
+            )
+        }

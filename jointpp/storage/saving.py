@@ -18,6 +18,7 @@ from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.rivals import Analysis
 from jointpp.inference.term_tests import Test
 from jointpp.model.joint import JointModel
+from jointpp.options import check_flag
 from jointpp.results.cautions import dominant_subject
 from jointpp.results.digest import digest, same_scores
 from jointpp.results.new_subjects import comparable
@@ -34,10 +35,8 @@ FORMAT_VERSION = 3
 @torch.no_grad()
 def write(path: str | os.PathLike[str], solution: Solution, subjects: bool) -> Path:
     """Save a solution, with its `subjects` or with nothing that names or describes any one of them."""
-    if subjects not in (True, False):
-        raise InputError(f"subjects must be true or false; got {subjects!r}.")
     model, record, checks, encoder = solution.model, solution.record, solution.checks, Encoder()
-    named = subjects and solution.subjects is not None
+    named = check_flag("subjects", subjects) and solution.subjects is not None
     if not named:
         checks = checks.assign(advice=checks.advice.map(without_ids))
         record = record.anonymous(dominant_subject(record, solution.uncertainty(), solution.subjects, named=False))
@@ -58,10 +57,11 @@ def write(path: str | os.PathLike[str], solution: Solution, subjects: bool) -> P
             list(solution.cohort if named else solution.cohort.anonymous()) if solution.has_cohort else None
         ),
         "constancy_tests": [list(solution.constancy.curves.items()), list(solution.constancy.terms.items())],
+        "remedies": encoder.encode(checks.remedy.dropna().to_dict()),
         "objects": encoder.objects,
         "record": asdict(record),
         "independence_test": solution.test,
-        "checks": dict(zip(checks.index, checks.to_numpy().tolist(), strict=True)),
+        "checks": dict(zip(checks.index, checks.drop(columns="remedy").to_numpy().tolist(), strict=True)),
     }
     tensors = encoder.tensors | (subject_tensors(solution.fitted_subjects()) if named else {})
     return Archive(FORMAT_VERSION, document, tensors).write(path)
@@ -79,7 +79,7 @@ def read(path: str | os.PathLike[str], classes: Sequence[type], events: Events |
         raise InputError(f"{source.name} is damaged, or does not suit the classes given: {error!r}") from None
     test, checks = archive.document["independence_test"], archive.document.get("checks")
     solution.test = test and IndependenceTest(*test)
-    if checks:
+    if checks and archive.version < FORMAT_VERSION:
         solution.checks = as_table(checks)
     if events is not None:
         _take_back(solution, events)
@@ -100,6 +100,11 @@ def _solution(archive: Archive, classes: Sequence[type]) -> Solution:
         solution.rivals = {name: Analysis(*own) for name, own in rivals.items()}
     if cohort := decoder.decode(document["cohort"]):
         solution.cohort = Cohort(*cohort)
+    if checks := document["checks"]:
+        remedies = decoder.decode(document["remedies"])
+        for own in (own for own in remedies.values() if "components" in own):
+            own["components"] = tuple(own["components"])
+        solution.checks = as_table({name: [*row, remedies.get(name)] for name, row in checks.items()})
     curves, terms = document["constancy_tests"]
     solution.constancy = Constancy(
         {name: Test(*own) for name, own in curves}, {(*key,): Test(*own) for key, own in terms}

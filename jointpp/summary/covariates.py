@@ -57,21 +57,31 @@ def _of_one(fit: Results, covariate: Covariate, part: Part, tests: pd.DataFrame)
         if (p_value := terms[plain[0].name]) < 0.05:
             curve = fit.smooths().estimate.xs(part.name).xs(plain[0].name)
             peak = f"is highest where {name} is about {number(curve.idxmax())}"
-            sentence = f"{units.subject(capital=True)} depends on {name} along a curve, and {peak} ({p_phrase(p_value)})."
+            sentence = (
+                f"{units.subject(capital=True)} depends on {name} along a curve, and {peak} ({p_phrase(p_value)})."
+            )
             yield Finding(max(curve.std() / part.spread, _MODERATE), sentence, kind)
         return
 
     modifiers = {other: terms[term] for term in terms.index if (other := _modifier(term, name, fit.labels.point))}
     for other, p_value in modifiers.items():
         if p_value < 0.05:
-            yield Finding(_MODERATE, f"The effect of {name} on {units.subject()} changes with {other} ({p_phrase(p_value)}).", kind)
+            yield Finding(
+                _MODERATE,
+                f"The effect of {name} on {units.subject()} changes with {other} ({p_phrase(p_value)}).",
+                kind,
+            )
     table, t = fit.solution.overall_effects, fit.solution.uncertainty().critical(0.95)
     for (side, effect), row in table[table.p_value < 0.05].iterrows():
         if side == part.name and (change := _change(fit, covariate, effect)):
             words, step, sd = change
             how = " on average" * bool(modifiers) + ", counting what goes through the links" * bool(part.links)
-            sentence = f"With {words}, {units.subject()} is {units.changed(step * row.estimate, step * t * row.se, how)}."
-            yield Finding(abs(row.estimate) * sd / (part.spread if part in model.measured else LOG_WAIT_SD), sentence, kind)
+            sentence = (
+                f"With {words}, {units.subject()} is {units.changed(step * row.estimate, step * t * row.se, how)}."
+            )
+            yield Finding(
+                abs(row.estimate) * sd / (part.spread if part in model.measured else LOG_WAIT_SD), sentence, kind
+            )
 
 
 def _modifier(term: str, name: str, point: tuple[str, ...]) -> str | None:
@@ -89,7 +99,11 @@ def _change(fit: Results, covariate: Covariate, effect: str) -> tuple[str, float
     if covariate.levels is not None:
         if effect not in covariate.columns:
             return None
-        return f"{name} = {covariate.levels[1 + covariate.columns.index(effect)]} rather than {covariate.levels[0]}", 1, 0.5
+        return (
+            f"{name} = {covariate.levels[1 + covariate.columns.index(effect)]} rather than {covariate.levels[0]}",
+            1,
+            0.5,
+        )
     if effect == f"log({name})":
         return f"{name} twice as high", math.log(2), math.log(2)
     if effect in (f"sqrt({name})", f"log1p({name})"):

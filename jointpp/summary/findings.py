@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jointpp.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, RATE
-from jointpp.summary.covariates import LOG_WAIT_SD, Finding, by_covariate, nothing_clear
 
+from jointpp.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, RATE
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.regressions import Average
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.part import Part
 from jointpp.results.results import Results
+from jointpp.summary.covariates import LOG_WAIT_SD, Finding, by_covariate, nothing_clear
 from jointpp.summary.units import Units, doubt, place, ratio
 
 _MOST, _TRIVIAL = 3, 0.1
@@ -80,7 +80,11 @@ class _Finder:
             lean = Average.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
             step, words = Units(f"rate {halves.words[1]}", True).step(lean.sd)
             causes.append(
-                (lean, step, f"Among subjects with as many {self.fit.labels.noun}s, those with {words}, relative to the rest,")
+                (
+                    lean,
+                    step,
+                    f"Among subjects with as many {self.fit.labels.noun}s, those with {words}, relative to the rest,",
+                )
             )
         for part in self.responses:
             for cause, step, who in causes:

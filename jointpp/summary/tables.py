@@ -11,8 +11,11 @@ import pandas as pd
 from jointpp.checks import consequences
 from jointpp.errors import counted
 from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.independence import has_few_subjects
 from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
 from jointpp.model.part import Part
+from jointpp.results.calls import arguments_as_code, fit_call
+from jointpp.results.cautions import failed_checks
 from jointpp.results.record import Record
 from jointpp.results.results import Results
 from jointpp.summary.findings import findings
@@ -28,6 +31,7 @@ class Summary(str):
     test: str | None  # the independence test, in a sentence
     tables: dict[str, pd.DataFrame]  # the estimates with 95% intervals, formatted
     failed: dict[str, str]  # the advice of each failed check
+    failures: dict[str, str]  # the same as messages, each under its lead
     passed: list[str]
     cautions: list[str]  # the other warnings
 
@@ -38,13 +42,24 @@ class Summary(str):
         facts, test, tables = _facts(fit, fit.solution.record), _test_line(fit), _tables(fit)
         failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
         lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
-        blocks = [_wrapped("FAILED     ", f"The {name} check. {advice}") for name, advice in failed.items()]
-        blocks.append("\n".join(_wrapped(f"{name:<11}", line) for name, line in lines.items()))
+        failures = failed_checks(checks)
+        if checks.remedy.notna().any() and not fit.solution.record.steps:
+            failures["What to do."] = "mended() applies these remedies in turn. The command has mend=true."
+        blocks = [
+            _wrapped(" " * 11 if lead.startswith("What") else "FAILED     ", f"{lead} {text}")
+            for lead, text in failures.items()
+        ]
+        blocks.append(
+            "\n".join(
+                f"{name:<11}{line}" if name == "Call" else _wrapped(f"{name:<11}", line) for name, line in lines.items()
+            )
+        )
         blocks += [_wrapped("", test)] if test else []
         for title, rows in tables.items():
             blocks.append(title + "\n" + textwrap.indent(rows.map(" {}".format).to_string(), "  "))
         summary = cls("\n\n".join(blocks + [_wrapped("Warning: ", caution) for caution in cautions]))
         summary.facts, summary.test, summary.tables = facts, test, tables
+        summary.failures = failures
         summary.failed, summary.passed, summary.cautions = failed, passed, cautions
         return summary
 
@@ -59,7 +74,7 @@ class Summary(str):
         rows = (
             f'<tr><th>{name}</th><td style="text-align:left">{html.escape(facts[name])}</td></tr>' for name in facts
         )
-        blocks = [paragraph(f"The {name} check failed.", advice) for name, advice in self.failed.items()]
+        blocks = [paragraph(lead, text) for lead, text in self.failures.items()]
         blocks += [f"<table>{''.join(rows)}</table>", paragraph("", self.test or "")]
         blocks += [paragraph(title, "") + table.to_html(border=0) for title, table in self.tables.items()]
         return "\n".join(blocks + [paragraph("Warning.", caution) for caution in self.cautions])
@@ -90,11 +105,18 @@ def document(fit: Results) -> dict[str, Any]:
         "total_effects": fit.total_effects.reset_index().to_dict("records") if fit.solution.has_cohort else None,
         "aic": fit.aic,
         "constancy_tests": fit.constancy_tests().to_dict("index"),
-        "independence_test": fit.independence_test()._asdict() if fit.cross_covariance.size else None,
-        "checks": fit.checks().to_dict("index") if summary.failed or summary.passed else {},
+        "independence_test": fit.solution.test and fit.solution.test._asdict(),
+        "checks": written_checks(fit).to_dict("index"),
+        "steps": fit.solution.record.steps,
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
+
+
+def written_checks(fit: Results) -> pd.DataFrame:
+    """Return the table of checks with each remedy as Python code."""
+    checks = fit.solution.checks
+    return checks.assign(remedy=[own and arguments_as_code(own) for own in checks.remedy])
 
 
 def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
@@ -139,7 +161,10 @@ def _facts(fit: Results, record: Record) -> dict[str, str]:
         "Formula": _formula_line(record.request.get("formula")),
         "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
-        f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of {counted(record.starts, 'start')}",
+        f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of "
+        f"{counted(record.starts, 'start')}",
+        "Mended": "; then ".join(step["change"] for step in record.steps),
+        "Call": fit_call(fit.solution.arguments()) if record.steps else "",
         "Notes": " ".join(record.notes),
     }
     return {name: line for name, line in lines.items() if line}
@@ -191,10 +216,19 @@ def _model_line(fit: Results, record: Record) -> str:
     if memory := record.request["memory"]:
         states = {"gap": f"the gap since the last {fit.labels.noun}", "last": "the last reading"}
         words.append(f"a rate that depends on {' and '.join(states[kind] for kind in memory)}")
+    if model.intensity is not None and model.intensity.links:
+        words.append(
+            "a rate that follows "
+            f"{' and '.join(model.part(link.source).column(fit.labels) for link in model.intensity.links)}"
+        )
     if model.terminals:
         words.append(f"a hazard of {' and of '.join(part.wording(fit.labels).outcome for part in model.terminals)}")
         if record.late_entry:
-            words.append("all conditional on having survived to enter")
+            words.append(
+                "allowing for survival until entry"
+                if model.truncated
+                else "all conditional on having survived to enter"
+            )
     return ", ".join(words + ["cross-covariance fixed at 0"] * model.independent)
 
 
@@ -237,13 +271,21 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
             shown[effects_title(fit, part)] = table.rename({name: f"{name} (average)" for name in curved})
     if any(map(effect_curve_names, model.parts)):
         shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
-    if len(tests := fit.term_tests().loc[lambda own: (own.df > 1) & ~own.index.isin(list(fit.solution.constancy.terms))]):
+    if len(
+        tests := fit.term_tests().loc[lambda own: (own.df > 1) & ~own.index.isin(list(fit.solution.constancy.terms))]
+    ):
         shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
     if "parameter" in groups:
         shown["Other parameters"] = _formatted(groups["parameter"])
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
         shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
+    if len(steps := fit.steps):
+        after = steps.iloc[:, 4:].loc[:, lambda own: ~own.columns.str.endswith(", before")]
+        first = steps.reindex(columns=after.columns + ", before").iloc[0].to_numpy()
+        columns = {"at first": first} | {f"step {at}": row for at, row in after.iterrows()}
+        table = pd.DataFrame(columns, after.columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
+        shown["How mending moved the main estimates"] = table
     return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
 
 
@@ -256,7 +298,11 @@ def _direct_and_total(fit: Results, part: Part, effects: pd.DataFrame) -> pd.Dat
     """Label each covariate's effect beside a link as direct, and put its total effect below it."""
     totals = fit.solution.overall_effects if fit.solution.has_cohort else fit.effects[:0]
     totals = totals[totals.index.get_level_values("side") == part.name].droplevel("side")
-    of_past = {*(link.name for link in part.links), *(f"last[{name}]" for name in fit.labels.responses), *fit.labels.point}
+    of_past = {
+        *(link.name for link in part.links),
+        *(f"last[{name}]" for name in fit.labels.responses),
+        *fit.labels.point,
+    }
     rows = {}
     for name in dict.fromkeys([*(own for own in effects.index if own not in of_past), *totals.index, *effects.index]):
         if name in effects.index:
@@ -275,12 +321,18 @@ def _hazard_ratios(part: Part, effects: pd.DataFrame) -> pd.DataFrame:
 
 
 def _test_line(fit: Results) -> str | None:
-    if not fit.cross_covariance.size:
+    if (test := fit.solution.test) is None:
         return None
-    test, shared = fit.independence_test(), fit.model.gaussians > 1
+    shared = fit.model.gaussians > 1
+    few = has_few_subjects(fit.counts["subjects"], test.df) and any(part.scores.width for part in fit.model.responses)
+    statistic = (
+        f"the largest of {counted(test.df, 'squared t statistic')} is {test.statistic:.1f}"
+        if few
+        else f"chi-squared {test.statistic:.1f} on {test.df} df"
+    )
     return (
-        f"Test of {'no correlation' if shared else 'independence'} between points and responses: chi-squared "
-        f"{test.statistic:.1f} on {test.df} df, {p_phrase(test.p_value)}."
+        f"Test of {'no correlation' if shared else 'independence'} between {fit.labels.noun}s and responses: "
+        f"{statistic}, {p_phrase(test.p_value)}.{doubt(fit.solution.checks, consequences.ASSOCIATION)}"
         + (" The two sides still share each subject's weight, so they are not independent." if shared else "")
         + ("" if test.converged else " Its fit under the null hypothesis did NOT converge.")
     )

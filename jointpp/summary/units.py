@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
-from jointpp.checks.consequences import doubters
 
+from jointpp.checks.consequences import doubters
 from jointpp.data.labels import Labels
 from jointpp.model.part import Part
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -12,6 +13,7 @@ from jointpp.terms.linear import Linear
 from jointpp.terms.parameters import Parameter, Penalty
 from jointpp.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
 
+_LEVELLING = 1.5  # the prior sd of a surface about its average, in standard deviations of the response
 _STIFFER = 3.0  # an effect curve starts with this multiple of the smoothing that suits the mean
 
 
@@ -19,13 +21,16 @@ class Mean(Term):
     """The mean of a part's predictor at average covariates: a smooth curve such as μ or ν, or else a constant.
 
     A mean that `may_plunge` is that of a log rate, which can fall as far as it likes where there are no events.
+
+    A surface that `levels_off` has a prior on its departure from its own average. A penalty on curvature alone lets it
+    swing as far as it likes away from the data, if that helps it to follow detail which the basis is too coarse for.
     """
 
     name = "mean"
 
-    def __init__(self, basis: Basis, smooth: bool = True, may_plunge: bool = False) -> None:
+    def __init__(self, basis: Basis, smooth: bool = True, may_plunge: bool = False, levels_off: bool = False) -> None:
         super().__init__()
-        self.basis, self.smooth, self.may_plunge = basis, smooth, may_plunge
+        self.basis, self.smooth, self.may_plunge, self.levels_off = basis, smooth, may_plunge, levels_off
         self.functions: Columns = BasisFunctions(basis) if smooth else Constant(basis.domain.measure**-0.5)
         self.coefficients = zeros(self.functions.width)
 
@@ -45,7 +50,13 @@ class Mean(Term):
 
     def parameter(self, names: Names, spread: float) -> Parameter:
         penalty = Penalty(names.mean, self.roughness) if self.smooth else None
-        return Parameter(self.coefficients, self.scale(spread), penalty)
+        prior = None
+        if self.levels_off and self.smooth and self.basis.size > 1:
+            # Each function's share of the prior variance falls as one over its rank, as a Matérn field's would.
+            rank = torch.arange(self.basis.size).to(self.roughness)
+            variance = (_LEVELLING * spread) ** 2 * self.basis.domain.measure / (1 / rank[1:]).sum()
+            prior = Penalty(names.levelling, rank / variance, prior=True)
+        return Parameter(self.coefficients, self.scale(spread), penalty, prior=prior)
 
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
         yield Block((ONE,), (self.functions,), coefficients)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 from torch.nn.functional import pad
@@ -86,6 +87,7 @@ class Link(Term):
     """
 
     source: str
+    held = False
 
     def __init__(self, basis: Basis, kind: str, source: str, name: str, centre: float, spread: float) -> None:
         super().__init__()
@@ -102,7 +104,12 @@ class Link(Term):
     def parameter(self, names: Names, spread: float) -> Parameter:
         scale = self.coefficients.new_tensor([spread / self.spread])
         prior = Penalty(f"{names.of(names.kind)} {self.name}", (LINK_PRIOR * scale) ** -2, prior=True)
-        return Parameter(self.coefficients, scale, prior)
+        return Parameter(self.coefficients, scale, prior=prior, free=torch.zeros_like(scale) if self.held else None)
+
+    def hold_at_zero(self) -> None:
+        """Fix the coefficient at zero, as a test's null hypothesis does."""
+        self.held = True
+        self.coefficients.data.zero_()
 
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
         for block in predictor_of(self.source):

@@ -1,5 +1,6 @@
 """How a model declares its parameters, so that the optimiser needs to know nothing else about the model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,12 +16,16 @@ Values = dict[Key, Tensor]
 class Penalty(NamedTuple):
     """The quadratic penalty Σ roughness · coefficient², which the criterion weights by the smoothing of this name.
 
-    A `prior` has no smoothing parameter: its roughness is the precision of a Normal prior.
+    For a `prior` the roughness is the precision of a Normal prior, and any smoothing of its name only multiplies that.
     """
 
     name: str
     roughness: Tensor
     prior: bool = False
+
+    def weight(self, smoothing: Mapping[str, float], subjects: int) -> float:
+        """Return the penalty's ξ in the criterion, which is a mean over the subjects."""
+        return smoothing.get(self.name, 1.0) / (2 * subjects) if self.prior else smoothing[self.name]
 
     def of(self, value: Tensor) -> Tensor:
         """Return the penalty of a vector of coefficients, or its sum over the columns of a matrix of them."""
@@ -39,6 +44,12 @@ class Parameter:
     scale: Tensor | float = 1.0  # how far its entries typically range
     penalty: Penalty | None = None
     free: Tensor | None = None  # one for each entry that is estimated, and zero for each that is fixed at zero
+    prior: Penalty | None = None  # a fixed Normal prior, beside any penalty
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """The penalty and the prior, as far as there are any."""
+        return [own for own in (self.penalty, self.prior) if own is not None]
 
     def value(self) -> Tensor:
         """Return the current value, attached to the graph."""
@@ -56,6 +67,11 @@ class Orthonormal:
 
     frame: Frame
     penalty: Penalty | None
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """The penalty in a list, if there is one."""
+        return [] if self.penalty is None else [self.penalty]
 
     def value(self) -> Tensor:
         """Return the current value, attached to the graph."""

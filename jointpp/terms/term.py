@@ -46,6 +46,11 @@ class Names(NamedTuple):
         return self.of(self.mean_symbol)
 
     @property
+    def levelling(self) -> str:
+        """The name of the prior that makes a mean surface level off."""
+        return f"levelling of {self.mean}"
+
+    @property
     def components(self) -> str:
         """The name of the smoothing that the components share."""
         return self.of(self.component_symbol)

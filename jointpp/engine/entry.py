@@ -1,0 +1,112 @@
+"""The chance of surviving until entry, by which a late entrant's likelihood is divided.
+
+No data inform that chance, so the scores are as uncertain as they can be and Laplace's method would be poor. It is an
+average over a fixed quasi-random sample of scores instead. All subjects share the nodes of the hazard's integral, and
+each has weights of its own, so the integrals for every subject and every score are one product of matrices.
+"""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+from torch.func import vmap
+from torch.nn.functional import pad
+
+from jointpp.engine.rows import Batch, Slot, own_gradient
+
+_DRAWS, _STEERING_DRAWS = 1024, 64  # of the scores, for the chance itself and for its curvature
+_LARGEST = 300.0  # a logarithm, short of overflow when two are added
+_BLOCK = 2**21  # numbers held at once
+
+
+@lru_cache(maxsize=16)
+def standard_normal_sample(count: int, dimension: int) -> Tensor:
+    """Return a quasi-random sample whose mean is exactly zero and whose covariance is exactly the identity."""
+    if not dimension:
+        return torch.zeros(1, 0, dtype=torch.float64)
+    with torch.inference_mode(False):
+        half = max(count // 2, 2 * dimension)
+        uniform = torch.quasirandom.SobolEngine(dimension, True, 0).draw(half, dtype=torch.float64)
+        normal = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
+        normal = normal @ torch.linalg.inv(torch.linalg.cholesky(normal.T @ normal / half)).T
+        return torch.cat([normal, -normal])
+
+
+class Entrants:
+    """A batch's subjects under one value of Θ, knowing only that each survived until it entered."""
+
+    def __init__(self, batch: Batch, theta: Tensor, slots: list[Slot], latent: nn.Module, draws: int = _DRAWS) -> None:
+        self.batch, self.theta, self.slots, self.latent = batch, theta, slots, latent
+        fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
+        log_precision, log_weight = latent(theta.new_zeros(2))
+        normal = standard_normal_sample(draws, len(loadings)).to(theta)
+        self.scores = (normal * (-log_precision / 2).exp()[:, None, None]).flatten(0, 1)  # (J · draws, p)
+        self.causes = []  # each with its columns and design, and its hazard's factors (n, nodes) and (J · draws, nodes)
+        for part, (design, weights) in batch.before_entry.items():
+            columns = slots[part].columns
+            own = weights * (batch.regressors @ fixed[:, columns] @ design.T).clamp(max=_LARGEST).exp()
+            shared = (self.scores @ loadings[:, columns] @ design.T).clamp(max=_LARGEST)
+            self.causes.append((columns, design, own, shared.exp(), shared))
+        hazard = torch.stack([own @ shared.T for _, _, own, shared, _ in self.causes]).sum(0).clamp(min=0)
+        joint = (log_weight - theta.new_tensor(len(normal)).log()).repeat_interleave(len(normal)) - hazard
+        self.log_chance, self.weight = joint.logsumexp(1), joint.softmax(1)
+        self.gaussians = len(log_weight)
+
+    def mean(self) -> Tensor:
+        """Return the mean scores of survivors: (n, p)."""
+        return self.weight @ self.scores
+
+    def gradient(self, width: int) -> Tensor:
+        """Return each subject's gradient of the log chance, in this many inputs, of which the last are the law's."""
+        n, ones_and_scores = len(self.weight), pad(self.scores, (1, 0), value=1.0)
+        of_coefficients = self.theta.new_zeros(n, ones_and_scores.shape[1], self.theta.shape[1])
+        for columns, design, own, shared, _ in self.causes:
+            moments = self.weight @ (ones_and_scores[:, :, None] * shared[:, None]).flatten(1)
+            of_coefficients[..., columns] = -(moments.view(n, -1, len(design)) * own[:, None]) @ design
+        of_fixed = self.batch.regressors[:, :, None] * of_coefficients[:, :1]
+        of_theta, of_law = torch.cat([of_fixed, of_coefficients[:, 1:]], dim=1).flatten(1), self._through_law()
+        return torch.cat([pad(of_theta, (0, width - of_theta.shape[1] - of_law.shape[1])), of_law], dim=1)
+
+    def _through_law(self) -> Tensor:
+        if next(self.latent.parameters(), None) is None:
+            return self.weight[:, :0]
+        growth = torch.stack([own @ (shared * logs).T for _, _, own, shared, logs in self.causes]).sum(0)
+        of_weights, of_precisions = (
+            own.unflatten(1, (self.gaussians, -1)).sum(2) for own in (self.weight, self.weight * growth / 2)
+        )
+
+        def one(first: Tensor, second: Tensor) -> Tensor:
+            return own_gradient(
+                self.latent, (self.theta.new_zeros(2),), lambda nodes: first @ nodes[0] + second @ nodes[1]
+            )
+
+        return vmap(one)(of_precisions, of_weights)
+
+    def information(self, shares: Tensor) -> Tensor:
+        """Return minus the Hessian in flattened Θ of the log chances, summed with these shares, from fewer draws."""
+        few = Entrants(self.batch, self.theta, self.slots, self.latent, _STEERING_DRAWS)
+        (m, width), draws = self.theta.shape, len(few.scores)
+        used = torch.cat([torch.arange(width)[columns] for columns, *_ in few.causes])
+        total = self.theta.new_zeros(m, len(used), m, len(used))
+        for rows in torch.arange(len(shares)).split(_BLOCK // (draws * m * len(used)) + 1):
+            z = torch.cat(
+                [self.batch.regressors[rows, None].expand(-1, draws, -1), few.scores.expand(len(rows), -1, -1)], dim=2
+            )
+            weight, gradients, at = few.weight[rows], [], 0
+            pairs = (
+                ((shares[rows, None] * weight)[..., None, None] * z[..., None] * z[:, :, None]).flatten(0, 1).flatten(1)
+            )
+            for _, design, own, shared, _ in few.causes:
+                hazard, block = own[rows, None] * shared, slice(at, at := at + design.shape[1])
+                expected = (pairs.T @ hazard.flatten(0, 1)).view(m, m, -1)
+                total[:, block, :, block] += torch.einsum("jln,na,nb->jalb", expected, design, design)
+                gradients.append(hazard @ design)
+            gradient = (z[..., None] * torch.cat(gradients, dim=2)[:, :, None]).flatten(2)
+            spread = (
+                (gradient - weight[:, None] @ gradient) * (shares[rows, None] * weight).sqrt()[..., None]
+            ).flatten(0, 1)
+            total -= (spread.T @ spread).view_as(total)
+        cells = (torch.arange(m)[:, None] * width + used).flatten()
+        whole = self.theta.new_zeros(m * width, m * width)
+        whole[cells[:, None], cells] = total.view(len(cells), -1)
+        return whole
