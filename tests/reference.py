@@ -78,6 +78,12 @@ def with_hazards(model, events, subject, e):
     return total, hazards
 
 
+def curve_of(model, events, subject, e, part, times):
+    """One part's whole predictor, on the graph, as the package's own table has it."""
+    regressors = torch.cat([model.regressors(events)[subject], e])
+    return part.design.typical(times) @ (regressors @ model.theta_of(model.values()))[model.columns(part)]
+
+
 def remembered(own, times, gap, last, levels):
     """What the gap since the last visit, and the last reading of each response, add to the log rate."""
     if levels is None:

@@ -1,5 +1,6 @@
 """B-splines on an interval, and their products on a region."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,7 +34,10 @@ class _Axis:
     def divided(self, parts: int) -> Any:
         """Return the knots with each span cut into this many parts: their number if they are even, or else a list."""
         knots = np.interp(np.arange(1, parts * (len(self.edges) - 1)) / parts, np.arange(len(self.edges)), self.edges)
-        return len(knots) if np.allclose(np.diff(self.edges), np.diff(self.edges)[0], 1e-9, 0) else knots.tolist()
+        if np.allclose(np.diff(self.edges), np.diff(self.edges)[0], 1e-9, 0):
+            return len(knots)
+        decimals = 1 - math.floor(math.log10(np.diff(self.edges).min() / parts))  # so that the list can be read
+        return (knots.round(decimals) if parts > 1 else knots).tolist()
 
     def __call__(self, points: Tensor, derivative: int = 0) -> Tensor:
         return torch.as_tensor(self.spline(points.detach().cpu().numpy(), nu=derivative), device=points.device)

@@ -30,7 +30,7 @@ TOO_SMALL = "Nothing. The departure is real, but too small to be worth acting on
 
 def in_words(spoiled: Sequence[str]) -> str:
     """Return the sentence that tells a reader not to rely on these results."""
-    return f"Do not report {'; or '.join(dict.fromkeys(spoiled))}."
+    return f"Do not report {'; nor '.join(dict.fromkeys(spoiled))}."
 
 
 def doubters(checks: pd.DataFrame, result: str) -> list[str]:

@@ -14,6 +14,7 @@ from jointpp.estimation.canonical import to_paper_form
 from jointpp.estimation.objective import Likelihood, Objective
 from jointpp.estimation.pilot import carry_over, pilot_basis, pilot_subjects
 from jointpp.estimation.search import Search
+from jointpp.estimation.skewness import move_to_posterior_mean
 from jointpp.estimation.starts import principal_start, random_start
 from jointpp.estimation.symptoms import Interpolated, drifts, signal_to_noise
 from jointpp.estimation.warm import start_from
@@ -104,6 +105,8 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
 
 def _finished(search: Search, starts: int) -> Estimate:
     objective = search.objective
+    if objective.subjects == 1 and objective.weak_prior and any(part.links for part in objective.model.processes):
+        move_to_posterior_mean(objective)
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
     _record_excess(objective, likelihood)

@@ -247,7 +247,7 @@ def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterato
             "Intervals for the correlations are doubtful: use the bootstrap, and the independence test."
         )
         return
-    for part in model.shaped:
+    for part in (part for part in model.shaped if not _mostly_unseen(part)):  # which has a warning of its own
         for gap, first, second in zip(gaps[model.places(part)], part.score_names, part.score_names[1:], strict=False):
             pair = [model.score_names.index(name) for name in (first, second)]
             if gap < 2 and second not in negligible and (correlations[pair] > _CORRELATED).any():

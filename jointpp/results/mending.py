@@ -37,11 +37,11 @@ def mended(solution: Solution, workers: Workers) -> Solution:
         if (candidate := _refitted(current, changes, workers)) is None or not (
             gain := criterion - _aic(candidate)
         ) > _BETTER:
-            refused[remedy] = arguments_as_code(changes)
+            refused[remedy] = _described(changes)
             continue
         failed, before = _failed(candidate), _main_estimates(current)
         step = {
-            "change": arguments_as_code(changes),
+            "change": _described(changes),
             "check": check,
             "aic_fall": gain,
             "still_failing": ", ".join(failed),
@@ -59,6 +59,12 @@ def mended(solution: Solution, workers: Workers) -> Solution:
     record = current.record
     record = replace(record, steps=steps, notes=record.notes + notes, own_notes=record.own_notes + notes)
     return current.with_record(record)
+
+
+def _described(changes: dict[str, Any]) -> str:
+    if "basis" in changes:  # whose knots may be a long list
+        return f"a basis of {changes['basis'].size} functions"
+    return arguments_as_code(changes)
 
 
 def _failed(solution: Solution) -> dict[str, Finding]:

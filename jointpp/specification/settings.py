@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from jointpp.basis import Basis, BSpline, default_basis
+from jointpp.basis import Basis, BSpline, Mesh, Radial, default_basis
 from jointpp.basis.base import check_basis
 from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError
@@ -26,6 +26,8 @@ from jointpp.options import (
     each,
 )
 from jointpp.specification.peaks import with_peaks
+
+_CENTRES_OF_ONE_SURVEY = 100
 
 
 class Smoothing(NamedTuple):
@@ -83,7 +85,7 @@ class Settings:
     def of(cls, events: Events, basis: Basis | None, smoothing: Any, parts: Any, **rest: Any) -> "Settings":
         """Check the arguments of `jointpp.fit`, and choose a basis if there is none."""
         check_events(events)
-        given = cls(basis=default_basis(events.domain) if basis is None else basis, **rest)
+        given = cls(basis=_basis_for(events) if basis is None else basis, **rest)
         check_basis(given.basis)
         check_fitting(given.independent, given.starts, given.seed, given.workers)
         parts = [parts] if isinstance(parts, Part) else parts
@@ -145,3 +147,13 @@ class Settings:
                 "seed",
             )
         }
+
+
+def _basis_for(events: Events) -> Basis:
+    """Return the default basis. One survey has no components, so its mean surface alone must follow the whole field."""
+    if len(events) > 1 or events.domain.dimension == 1:
+        return default_basis(events.domain)
+    try:
+        return Mesh(events.domain)
+    except InputError:  # as for a region of very many islands
+        return Radial(events.domain, _CENTRES_OF_ONE_SURVEY)

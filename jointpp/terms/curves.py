@@ -13,7 +13,7 @@ from jointpp.terms.linear import Linear
 from jointpp.terms.parameters import Parameter, Penalty
 from jointpp.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
 
-_LEVELLING = 1.5  # the prior sd of a surface about its average, in standard deviations of the response
+_LEVELLING = 3.0  # the prior sd of a surface about its average, in standard deviations of the response
 _STIFFER = 3.0  # an effect curve starts with this multiple of the smoothing that suits the mean
 
 

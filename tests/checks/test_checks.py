@@ -60,11 +60,12 @@ def test_a_departure_fails_its_check_which_heads_the_summary(name):
     table = fit.checks()
     assert not table.passed[check] and table.advice.str.contains(advice)[check]
     assert fit.summary().startswith("FAILED") and fit.warnings[0].endswith(table.advice[~table.passed].iloc[0])
+    assert table.affects[check].startswith("Do not report") and (table.remedy[check] is None) == (name == "death")
 
 
 def test_the_right_model_passes(fit):
     table = fit.checks()
-    assert list(table) == ["statistic", "p_value", "passed", "advice"]
+    assert list(table) == ["statistic", "p_value", "passed", "advice", "affects", "remedy"]
     assert table.passed.all() and {"gaps", "last", "counts", "scores", "residuals"} <= set(table.index)
 
 

@@ -27,6 +27,7 @@ MODELS = {
     "Student-t and death": {"latent": jp.StudentT(4), "link": ("value",)},
     "Student-t and memory": {"latent": jp.StudentT(4), "memory": ("gap", "last")},
     "Student-t, yes or no, and death": {"latent": jp.StudentT(4), "family": {"z": jp.Bernoulli()}, "link": ("value",)},
+    "follows": {"follows": ("y",), "link": ("value",), "memory": ("last",)},
     "censored": {},
     "varying": {"link": ("value",), "memory": ("gap",)},
     "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "effect_curves": ("dose",)},

@@ -1,0 +1,4 @@
+_target_: jointpp.experiments.mending.mending
+replicates: 200
+scenario: [correct, recall, rhythm]
+subjects: 300

@@ -1,0 +1,58 @@
+"""The tasks that ask a question, and mending, from the command."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import clinic
+
+import jointpp as jp
+from jointpp.experiments.trial import trial_sample
+
+DATA = ["data=file", "data.path=visits.csv", "data.subject=id", "data.point=t", "data.response=y", "data.domain=[0,1]"]
+TRIAL = [*DATA, "data.covariates=arm", "data.scheduled=all", "data.end=end", "data.terminal=died"]
+
+
+def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
+    events = trial_sample(150, np.random.default_rng(0))
+    people = events.covariates.assign(end=events.windows[:, 1], died=events.terminal.notna())
+    events.to_frame().join(people, on="id").to_csv("visits.csv")
+    model = ["components=[0,line]", "formula.response=arm*t", "starts=1", "output=first"]
+    assert command(*TRIAL, *model, "task=contrasts", "task.by=arm", "task.points=[0.5,1]", "task.since=0")[0] == 0
+    fit = jp.load("first/fit.safetensors")
+    np.testing.assert_allclose(
+        pd.read_csv("first/contrasts.csv").estimate, fit.contrasts("arm", [0.5, 1], since=0).estimate
+    )
+    for task, options, rows in [
+        ("means", ["task.by={arm:[0,0.5,1]}", "task.of=terminal"], 3),
+        ("total_effects", [], 1),
+        ("term_tests", [], 5),
+        ("totals", [*TRIAL, "task.over=[0,0.5]"], 150),
+        ("validate", [*TRIAL, "task.history_until=[0.2,0.4]", "task.horizon=0.9"], 2),
+    ]:
+        assert command(f"task={task}", "task.fit=first/fit.safetensors", f"output={task}", *options)[0] == 0
+        assert (
+            len(pd.read_csv(f"{task}/{task}.csv")) == rows and (tmp_path / task / f"{task}.png").stat().st_size > 5000
+        )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["task=contrasts"], "need a value: task.by"),
+        (["formula=exp(x)"], "no function 'exp'"),
+        (["mend=maybe"], "true or false"),
+        (["task=means", "task.fit=x", "components=[1,1]"], "no effect on a saved fit"),
+    ],
+)
+def test_mistakes(command, words, message):
+    code, text = command(*words)
+    assert code == 2 and message in text
+
+
+def test_mending(command, tmp_path):
+    clinic(correlation=0, recall=True).to_frame().to_csv("visits.csv")
+    code, text = command(*DATA, "data.scheduled=first", "components=[1,2]", "starts=1", "mend=true")
+    assert code == 0 and "memory=['last']" in text and len(pd.read_csv("results/steps.csv")) == 1
+    assert not json.loads((tmp_path / "results" / "summary.json").read_text())["failed_checks"]

@@ -1,0 +1,57 @@
+"""Models without a response or without a rate, and parts that users write."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import clinic
+
+import jointpp as jp
+from jointpp.experiments.trial import trial_sample
+
+
+class FinalWeight(jp.Part):
+    reads = ("weight",)
+
+    def observations(self, events):
+        return np.arange(len(events)), events.spans()[:, 1], events.covariates.weight
+
+    def with_values(self, events, values):
+        return replace(events, covariates=events.covariates.assign(weight=values))
+
+
+def test_a_users_outcome_is_linked_to_the_response_and_is_whole(tmp_path):
+    model, rng = jp.datasets.paper_model(20), np.random.default_rng(0)
+    events = jp.simulate(model, 200)
+    mean, components = (own.detach().numpy() for own in model.response(model.basis.tensor([1.0])))
+    last = mean + events.true_scores[["v1", "v2"]] @ components[0]
+    events = replace(events, covariates=pd.DataFrame({"weight": 3 + 2 * last + rng.normal(0, 0.1, 200)}))
+    fit = jp.fit(events, parts=[FinalWeight("weight")], starts=1)
+    link = fit.effects.loc["weight", "value[response]"]
+    assert abs(link.estimate - 2) < 3 * link.se < 1
+    loaded = jp.load(fit.save(tmp_path / "fit"), [FinalWeight], events)
+    assert loaded.summary() == fit.summary() and "weight" in loaded.report(tmp_path / "report.html").read_text()
+    assert fit.simulate().covariates.weight.std() == pytest.approx(events.covariates.weight.std(), rel=0.2)
+    assert fit.means(of="weight").estimate.notna().all()
+    assert fit.predict(events.select(1), [1.0], history_until=0.5).variable.tolist() == ["response", "weight"]
+
+
+def test_events_without_a_response_never_mention_one(tmp_path):
+    visits = clinic(death=True)
+    people = pd.DataFrame({"id": visits.subjects, "end": visits.windows[:, 1], "death": visits.terminal.notna().array})
+    options = {"subjects": people, "end": "end", "terminal": "death", "domain": (0, 1)}
+    events = jp.Events.from_frame(visits.to_frame().query("t > 0"), subject="id", point="t", response=None, **options)
+    fit = jp.fit(events, ("level", 0), starts=1)
+    assert fit.score_sd["u1"] == pytest.approx(0.4, abs=0.1) and fit.effects.lower["terminal", "rate"] > 0
+    page = jp.load(fit.save(tmp_path / "fit"), events=events).report(tmp_path / "report.html").read_text()
+    assert "response" not in fit.summary() and "response" not in page.partition("<cite>")[0]
+    assert len(fit.simulate().owner) == pytest.approx(len(events.owner), rel=0.15)
+
+
+def test_planned_visits_never_mention_a_rate(tmp_path):
+    events = trial_sample(150, np.random.default_rng(0))
+    fit = jp.fit(events, starts=1)
+    text = fit.summary() + fit.report(tmp_path / "report.html").read_text()
+    assert fit.components == (0, 2) and not any(word in text for word in ("intensity", "rate of", "timing"))
+    assert fit.simulate().scheduled.all() and fit.bootstrap(2).failed == 0
