@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import fits, peers, surroundings
+from benchmarks import fits, large, peers, surroundings
 from benchmarks.measure import ONE_THREAD, Lines, Options, peak
 
 NEED_R: dict[str, Callable[[Options], Lines]] = {
@@ -27,6 +27,9 @@ NEED_DATA = {"auctions", "tmb_auctions", "fires"}
 CASES: dict[str, Callable[[Options], Lines]] = {
     **{case.__name__: case for case in (fits.auctions, fits.rochester, fits.three_responses, fits.memory)},
     **{case.__name__: case for case in (fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis)},
+    **{f"{n}_responses": partial(large.many_responses, responses=n) for n in (8, 16)},
+    **{case.__name__: case for case in (large.many_components, large.cohort, large.rare_response)},
+    **{case.__name__: case for case in (large.survivors, large.liver_trial)},
     **{str(n): partial(fits.scale, subjects=n) for n in (10_000, 100_000, 1_000_000)},
     **{
         case.__name__: case for case in (surroundings.reading, surroundings.reading_dates, surroundings.reading_layouts)

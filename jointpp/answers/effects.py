@@ -39,9 +39,8 @@ def changes(model: JointModel, cohort: Cohort, points: np.ndarray) -> Iterator[C
         if covariate.levels is not None:
             reference, *others = np.eye(len(covariate.levels))[:, 1:]
             for column, coded in zip(covariate.columns, others, strict=True):
-                yield Change(
-                    column, covariate, *(Population(model, cohort, {name: own}) for own in (reference, coded)), 1
-                )
+                before, after = (Population(model, cohort, {name: own}) for own in (reference, coded))
+                yield Change(column, covariate, before, after, 1)
             continue
         values = by_covariate(cohort.rows, model.layout.regressors.covariates).get(name, averages(model).get(name))
         values = next(own for own in model.maps if own.name == name).coded(points) if values is None else values

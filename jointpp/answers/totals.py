@@ -68,7 +68,7 @@ def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Rows, int]:
 
     def rule(subject: int) -> Rule:
         visits = events.points[firsts[subject] : firsts[subject + 1]] if model.layout.varying else None
-        return in_interval(model, *windows[subject], visits)
+        return in_interval(model, windows[subject, 0], windows[subject, 1], visits)
 
     def rows(part: Part, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
         times, weights = _stacked([rule(subject) for subject in subjects], windows[0, :1])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted, some
@@ -59,7 +59,7 @@ class Forecasts(NamedTuple):
             weights = own.weights(np.ones(len(members))) / len(members)
             risk, effective = min(weights @ own.failed, 1), weights.sum() ** 2 / max(weights @ weights, 1e-300)
             cases, others = risk * effective, (1 - risk) * effective
-            lower, upper = stats.beta.ppf([0.025, 0.975], cases + 0.5, others + 0.5)  # Jeffreys's interval
+            lower, upper = scipy.stats.beta.ppf([0.025, 0.975], cases + 0.5, others + 0.5)  # Jeffreys's interval
             rows.append((1 - own.survival.mean(), risk, min(lower, risk), max(upper, risk)))
         return np.transpose(rows)
 
@@ -117,7 +117,7 @@ def validation_table(found: dict[tuple[float, float], Forecasts]) -> pd.DataFram
     for own in found.values():
         n, rng = len(own.end), np.random.default_rng(0)
         resampled = [own.measures(np.bincount(rng.integers(n, size=n), minlength=n)) for _ in range(_RESAMPLES)]
-        row = {}
+        row: dict[str, float] = {}
         for name, value, se in zip(_MEASURES, own.measures(np.ones(n)), np.nanstd(resampled, axis=0), strict=True):
             row |= {name: value, f"{name}_se": se}
         rows.append(row | {"at_risk": n, "terminal_events": int(own.failed.sum())})

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import interpolate
 from torch import Tensor
 
 from jointpp.basis.base import MOST_WHEN_REFINED, Basis
@@ -29,7 +29,7 @@ class _Axis:
             raise InputError(f"knots must increase and lie strictly inside ({low:g}, {high:g}); got {knots!r}.")
         self.size = len(self.edges) + degree - 1
         check_basis_size(self.size)
-        self.spline = interpolate.BSpline(np.pad(self.edges, degree, mode="edge"), np.eye(self.size), degree)
+        self.spline = scipy.interpolate.BSpline(np.pad(self.edges, degree, mode="edge"), np.eye(self.size), degree)
 
     def divided(self, parts: int) -> Any:
         """Return the knots with each span cut into this many parts: their number if they are even, or else a list."""

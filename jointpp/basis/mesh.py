@@ -3,9 +3,9 @@
 from typing import Any, cast
 
 import numpy as np
+import scipy
 import shapely
 import torch
-from scipy import spatial
 from torch import Tensor
 
 from jointpp.basis.base import MOST_WHEN_REFINED, Basis
@@ -124,8 +124,8 @@ def _checked_vertices(vertices: Any) -> np.ndarray:
 
 def _checked_triangles(triangles: Any, places: np.ndarray) -> np.ndarray:
     try:
-        given = np.array(spatial.Delaunay(places - places.mean(0)).simplices if triangles is None else triangles)
-    except (ValueError, spatial.QhullError):
+        given = np.array(scipy.spatial.Delaunay(places - places.mean(0)).simplices if triangles is None else triangles)
+    except (ValueError, scipy.spatial.QhullError):
         raise InputError(
             "The vertices and triangles make no mesh. Give three corners a triangle, not in line."
         ) from None

@@ -4,8 +4,8 @@ import math
 from typing import Any, cast
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from jointpp.basis.base import MOST_WHEN_REFINED, Basis
@@ -77,7 +77,7 @@ def _spread(region: Region, count: int) -> np.ndarray:
     points = region.project(region.sample(200 * count, np.random.default_rng(0)))
     centres = points[:count].copy()
     for _ in range(30):
-        nearest = KDTree(centres).query(points)[1]
+        nearest = scipy.spatial.KDTree(centres).query(points)[1]
         sizes = np.bincount(nearest, minlength=count)
         sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]

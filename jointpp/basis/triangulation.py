@@ -8,9 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jointpp.domain.cubature import polygon_parts
 
@@ -92,4 +91,6 @@ def _even(region: shapely.Geometry, side: float) -> tuple[np.ndarray, np.ndarray
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
     """The connected components of a graph with these edges, numbered in order of their first node."""
-    return connected_components(sparse.coo_array((np.ones(len(first)), (first, second)), (count, count)), False)[1]
+    return scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count)), False
+    )[1]

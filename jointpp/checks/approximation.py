@@ -1,8 +1,8 @@
 """How far Laplace's method is from the integral that it stands for."""
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 
 from jointpp.checks.finding import Finding
 from jointpp.data.events import Events
@@ -31,5 +31,5 @@ def approximation(model: JointModel, events: Events, skewed: bool, rng: np.rando
         "Subjects have too few observations for so much variation, so Laplace's method is inexact and the scores' "
         "standard deviations may be biased. Use fewer components, and see the bias with a parametric bootstrap."
     )
-    p_value = stats.norm.sf(errors.mean(), _ERROR, max(stats.sem(errors), 1e-12))
+    p_value = scipy.stats.norm.sf(errors.mean(), _ERROR, max(scipy.stats.sem(errors), 1e-12))
     return Finding(errors.mean(), _ERROR, p_value, advice)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from jointpp.checks.remedies import Remedy
@@ -56,7 +56,7 @@ def worst(findings: list[Finding]) -> Finding | None:
 
 def two_sided(total: float, variance: float) -> float:
     """Return the p-value of a sum that should be zero."""
-    return float(2 * stats.norm.sf(abs(total) / np.sqrt(variance))) if variance > 0 else 1.0
+    return float(2 * scipy.stats.norm.sf(abs(total) / np.sqrt(variance))) if variance > 0 else 1.0
 
 
 class Completed(NamedTuple):

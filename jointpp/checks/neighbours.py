@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
-from scipy.spatial import KDTree
+import scipy
 
 from jointpp.checks.consequences import ASSOCIATION, LIMITS, MEANS, VARIANCES
 from jointpp.checks.finding import Completed, Finding, two_sided
@@ -22,7 +21,7 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
     model, events, observed = data.model, data.events, part.observed(data.events)
     apart = 4 * np.linalg.norm(np.diff(events.domain.bounds))  # a third coordinate that keeps the replicates apart
     places = np.column_stack([events.domain.project(observed.points), apart * observed.owner])
-    distances, found = KDTree(places).query(places, 2)
+    distances, found = scipy.spatial.KDTree(places).query(places, 2)
     own = np.flatnonzero(distances[:, 1] < apart / 2)
     distance, neighbour = distances[own, 1], np.where(found[own, 0] == own, found[own, 1], found[own, 0])
     if len(own) < _FEW:
@@ -51,7 +50,7 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
     log_rate = intensity.design.predictor(
         data.coefficients[intensity], observed.owner[own], Sites(observed.points[own])
     )
-    crowding = -stats.zscore(stats.rankdata(distance**2 * log_rate.exp().cpu().numpy()))
+    crowding = -scipy.stats.zscore(scipy.stats.rankdata(distance**2 * log_rate.exp().cpu().numpy()))
     products = np.nan_to_num(residuals[own] * crowding)
     advice = (
         f"Residuals of {{}} are {'higher' if products.sum() > 0 else 'lower'} where points crowd more than the model "

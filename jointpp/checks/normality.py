@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jointpp.checks.consequences import BETWEEN_RESPONSES, LIMITS, MEANS, SPOILS, VARIANCES
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
@@ -34,14 +34,14 @@ def scores(data: Completed) -> Finding | None:
     mean = Finding(
         drift,
         _SCORE_MEAN,
-        stats.chi2.sf(n * drift**2, p),
+        scipy.stats.chi2.sf(n * drift**2, p),
         advice,
         remedies=(Remedy("finer basis"),),
         spoils=(MEANS, *SPOILS["scores"]),
     )
     # Either many subjects are far out, or one is very far.
-    beyond = stats.chi2.sf(squares, p)
-    p_value = min(2 * stats.binom.sf((beyond < _FAR).sum() - 1, n, _FAR), 2 * n * beyond.min(), 1)
+    beyond = scipy.stats.chi2.sf(squares, p)
+    p_value = min(2 * scipy.stats.binom.sf((beyond < _FAR).sum() - 1, n, _FAR), 2 * n * beyond.min(), 1)
     outlier = data.events.subjects[squares.argmax()]
     remedy = "Check its data." if data.model.latent.heavy_tailed else "Fit with latent=StudentT() (latent=student_t)."
     advice = f"Some subjects, most of all {outlier}, lie far out and can decide the correlations alone. {remedy}"
@@ -101,7 +101,7 @@ def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[F
     yield Finding(
         size,
         _LOCAL_MEAN,
-        stats.chi2.sf(chi_squared, used.sum()),
+        scipy.stats.chi2.sf(chi_squared, used.sum()),
         advice,
         name,
         (Remedy("finer basis"),) * part.mean.smooth,
@@ -118,7 +118,7 @@ def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[F
         )
         advice += ", try transform='log'" * (name in data.events.labels.responses)
         advice += ", or fit with family=StudentNoise()." if wider else "."
-        size, p_value = max(stats.kurtosis(normal), 0) / 3, stats.jarque_bera(normal).pvalue
+        size, p_value = max(scipy.stats.kurtosis(normal), 0) / 3, scipy.stats.jarque_bera(normal).pvalue
         yield Finding(size, _NOISE_TAILS, p_value, advice, name, wider, (LIMITS,))
     elif part.family.holds and part.family.has_cdf() and not isinstance(part.family, Bernoulli):
         excess = np.mean(normal**2) - 1

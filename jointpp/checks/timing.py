@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from jointpp.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
 from jointpp.checks.finding import Completed, Finding, two_sided, worst
@@ -11,7 +11,7 @@ from jointpp.checks.remedies import Remedy
 from jointpp.data.spells import Spells, resolution
 from jointpp.simulation.endings import product_limit
 
-_BINS = stats.expon.ppf([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # of the rescaled gaps
+_BINS = np.append(-np.log1p(-np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9])), np.inf)  # quantiles of rescaled gaps
 _STRETCHES = 40  # of time, with equally many events
 _FEW = 20  # events, or ends of follow-up, below which nothing is tested
 # Departures that matter. Each is about where it moves the sd of the rate, or a correlation, by a twentieth.
@@ -34,7 +34,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
     observed = np.histogram(rescaled[spells.happened], _BINS)[0]
     expected = np.diff(np.minimum(rescaled[:, None], _BINS), axis=1).sum(0)
     used = expected > 1
-    p_value = stats.chi2.sf(np.sum((observed - expected)[used] ** 2 / expected[used]), max(used.sum(), 1))
+    p_value = scipy.stats.chi2.sf(np.sum((observed - expected)[used] ** 2 / expected[used]), max(used.sum(), 1))
 
     times, surviving = product_limit(np.full(len(rescaled), -1.0), rescaled, spells.happened)
     excess = (np.exp(-times) - surviving)[times <= np.quantile(times, 0.95)]  # of short gaps
@@ -72,7 +72,7 @@ def rate(data: Completed) -> Finding | None:
     return Finding(
         np.sqrt(max(chi_squared - bins, 0) / len(times)),
         _RATE_MISS,
-        stats.chi2.sf(chi_squared, bins),
+        scipy.stats.chi2.sf(chi_squared, bins),
         advice,
         remedies=(_FINER,),
     )
@@ -121,7 +121,7 @@ def follow_up(data: Completed) -> Finding | None:
     early = censored - hazard[np.searchsorted(times, end, "right")] + hazard[np.searchsorted(times, start, "right")]
     terms = scores * early[:, None]
     total = terms.sum(0)
-    p_value = stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
+    p_value = scipy.stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
     advice = (
         "How long subjects are followed depends on their scores, which biases the late mean towards those who stay. "
         + (

@@ -75,7 +75,7 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
 
 def _question(settings: Settings, stage: Path) -> Fit:
     from jointpp.cli.questions import answer  # these import matplotlib, which is slow
-    from jointpp.report.page import as_png
+    from jointpp.report.pictures import as_png
 
     task, events = settings["task"], build_events(settings) if settings["data_given"] else None
     if task["fit"] is None:

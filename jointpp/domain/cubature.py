@@ -11,8 +11,8 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import shapely
-from scipy.optimize import nnls
 from scipy.special import roots_sh_legendre
 
 from jointpp.limits import check_nodes
@@ -167,7 +167,7 @@ def _thin(nodes: np.ndarray, weights: np.ndarray, degree: int) -> Rule:
         firsts = np.unique(np.linspace(0, len(nodes), 3 * len(i), endpoint=False).astype(int))
         moments = np.add.reduceat(polynomials * weights[:, None], firsts)
         orthonormal = np.linalg.qr(moments).Q.T  # the same equations, well conditioned
-        factors, _ = nnls(orthonormal, orthonormal.sum(axis=1), maxiter=100 * len(i))
+        factors, _ = scipy.optimize.nnls(orthonormal, orthonormal.sum(axis=1), maxiter=100 * len(i))
         weights = weights * np.repeat(factors, np.diff(firsts, append=len(nodes)))
         nodes, polynomials, weights = nodes[weights > 0], polynomials[weights > 0], weights[weights > 0]
     return nodes, weights

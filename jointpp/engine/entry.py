@@ -82,8 +82,8 @@ class Entrants:
 
         return vmap(one)(of_precisions, of_weights)
 
-    def information(self, shares: Tensor) -> Tensor:
-        """Return minus the Hessian in flattened Θ of the log chances, summed with these shares, from fewer draws."""
+    def information(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the hazards' columns of Θ, and minus the Hessian there of the log chances summed with these shares."""
         few = Entrants(self.batch, self.theta, self.slots, self.latent, _STEERING_DRAWS)
         (m, width), draws = self.theta.shape, len(few.scores)
         used = torch.cat([torch.arange(width)[columns] for columns, *_ in few.causes])
@@ -106,7 +106,4 @@ class Entrants:
                 (gradient - weight[:, None] @ gradient) * (shares[rows, None] * weight).sqrt()[..., None]
             ).flatten(0, 1)
             total -= (spread.T @ spread).view_as(total)
-        cells = (torch.arange(m)[:, None] * width + used).flatten()
-        whole = self.theta.new_zeros(m * width, m * width)
-        whole[cells[:, None], cells] = total.view(len(cells), -1)
-        return whole
+        return used, total

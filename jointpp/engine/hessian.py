@@ -9,28 +9,30 @@ log p is that of the sum along (T, ė), plus what holding M fixed left out:
 
     (s's own curvature in T)  +  2 ė · C  +  ė · K ė  +  tr(M Ḣ M Ḣ) / 2.
 
-G, C, ė and Ḣ are linear in T, so each of their entries is stored as a matrix of Θ's shape.
+G, C, ė and Ḣ are linear in T. The rows' slopes give Ḣ a part of rank two, whose trace has a closed form. The rest comes
+from third derivatives, and concerns only the first k scores, which are all that the exponential rows see.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jointpp.engine.information import add_curvatures
+from jointpp.engine.directions import Directions
+from jointpp.engine.information import weighted_curvature
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.modes import LinearRows
 
 _BLOCK = 2**21  # numbers in the largest temporary
 
 
-def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tensor:
-    """Minus the Hessian, in flattened Θ, of a batch's log marginals summed with these shares."""
-    sums = _RowSums(laplace, posterior, shares)
-    m, width = sums.z.shape[1], sums.residual.shape[1]
-    total = sums.own.transpose(1, 2).reshape(m * width, -1)
-    p = sums.shift.shape[1]
-    for rows in torch.arange(len(shares)).split(_BLOCK // (p * p * m * width) + 1) if p else ():
-        total += _through_scores(sums, rows, shares[rows])
+def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor, directions: Directions) -> Tensor:
+    """Return minus the Hessian in Θ, along these directions, of a batch's log marginals summed with these shares."""
+    sums, total = _RowSums(laplace, posterior, shares), shares.new_zeros(directions.count, directions.count)
+    for columns, own in sums.own:
+        directions.add_block(total, own, columns)
+    p, k = sums.shift.shape[1], sums.skew.shape[1]
+    for rows in torch.arange(len(shares)).split(_BLOCK // (max(p, k * k) * directions.count) + 1) if p else ():
+        total += _through_scores(sums, rows, shares[rows, None, None], directions)
     return -total
 
 
@@ -44,11 +46,12 @@ class _RowSums:
         self.fixed = self.z.shape[1] - p
         self.residual, self.slope = event_sum.clone(), event_sum.clone()  # Σ d′ x and Σ s′ x, with the event_sum
         self.pull, self.bent_pull = e.new_zeros(2, n, p, width)  # Σ d″ b x and Σ s″ b x
-        self.skew, self.cubic = e.new_zeros(n, p, p, width), e.new_zeros(n, p, p, p)  # Σ d‴ b b x and Σ d‴ b b b
+        k = max((term.slope.shape[-2] for term in laplace.terms if not term.quadratic), default=0)
+        self.skew, self.cubic = e.new_zeros(n, k, k, width), e.new_zeros(n, k, k, k)  # Σ d‴ b b x and Σ d‴ b b b
         self.bend = -posterior.precision[..., None] * torch.eye(p).to(e)  # K = Σ s″ b b - w I
-        self.own = e.new_zeros(*[self.z.shape[1]] * 2, width, width)  # s's own curvature, summed over the subjects
+        self.own = list[tuple[slice, Tensor]]()  # s's own curvature in each term's columns, summed over the subjects
         for term in laplace.terms:
-            self._add(term, laplace.slots[term.part].columns, e, shares[:, None])
+            self._add(term, term.columns, e, shares[:, None])
 
     def _add(self, term: LinearRows, columns: slice, e: Tensor, shares: Tensor) -> None:
         b, x, k = term.slope, term.design, term.slope.shape[-2]
@@ -76,40 +79,38 @@ class _RowSums:
         self.bend[:, :k, :k] += (of_second * b) @ b.mT
         weights, matrices = zip(*factors, strict=True)
         multipliers = shares[..., None, None] * torch.stack(matrices, dim=1)
-        add_curvatures(
-            self.own[: self.fixed + k, : self.fixed + k, columns, columns], x, torch.cat(weights, dim=1), multipliers
-        )
+        seen = slice(self.fixed + k)
+        self.own.append((columns, weighted_curvature(x, torch.cat(weights, dim=1), multipliers[..., seen, seen])))
 
 
-def _through_scores(sums: _RowSums, rows: Tensor, shares: Tensor) -> Tensor:
-    """The last three terms, for these subjects."""
-    z, covariance, pull, skew, fixed = sums.z[rows], sums.covariance[rows], sums.pull[rows], sums.skew[rows], sums.fixed
-    p = covariance.shape[-1]
-    identity = torch.eye(p).to(z)
+def _through_scores(sums: _RowSums, rows: Tensor, shares: Tensor, directions: Directions) -> Tensor:
+    """Return the last three terms for these subjects. Each tensor that is linear in T has the directions last."""
+    covariance, k, of_scores = sums.covariance[rows], sums.skew.shape[1], directions.left[:, sums.fixed :]
 
-    def linear(of_curve: Tensor, of_loadings: Tensor) -> Tensor:
-        """T ↦ of_curve · (z T) + Σ of_loadings ⊙ (T's rows for e), from (n, entries, Q) and (n, entries, p, Q)."""
-        matrix = z[:, None, :, None] * of_curve[:, :, None]
-        matrix[:, :, fixed:] += of_loadings
-        return matrix.flatten(2)
+    def along(values: Tensor) -> Tensor:
+        return directions.of_right(values)[..., directions.at_right]
 
-    def own_loading(vector: Tensor) -> Tensor:
-        return identity[:, :, None] * vector[:, None, None]
+    level = (sums.z[rows] @ directions.left.T)[:, None, directions.at_left]  # α · z
+    loading, pull, skew = of_scores[directions.at_left].T, along(sums.pull[rows]), along(sums.skew[rows])
+    mode_change = covariance @ (level * pull + loading * along(sums.residual[rows, None]))
+    cross = level * along(sums.bent_pull[rows]) + (sums.shift[rows, None] @ loading) * pull
+    cross += loading * along(sums.slope[rows, None])
+    cross[:, :k] += ((covariance[:, :k] @ loading)[:, None] * skew).sum(2)
+    half = mode_change.flatten(0, 1).T @ (shares * (cross + sums.bend[rows] @ mode_change / 2)).flatten(0, 1)
 
-    mode_change = covariance @ linear(pull, own_loading(sums.residual[rows]))
-    of_loadings = sums.shift[rows][:, None, :, None] * pull[:, :, None] + covariance[:, None] @ skew
-    cross = linear(sums.bent_pull[rows], of_loadings + own_loading(sums.slope[rows]))
-    paired = shares[:, None, None] * (cross + sums.bend[rows] @ mode_change / 2)
-    half = mode_change.flatten(0, 1).T @ paired.flatten(0, 1)
+    # With M = R Rᵀ the trace is the squared norm of Rᵀ Ḣ R. R is triangular, so the rest of Ḣ keeps to a k by k corner.
+    root, (i, j) = torch.linalg.cholesky_ex(covariance).L.mT[:, :k], torch.triu_indices(k, k)
+    turned_pull, turned_loading = root @ pull, root @ loading
+    of_slopes = turned_loading[:, i] * turned_pull[:, j] + turned_loading[:, j] * turned_pull[:, i]
+    both = (root[:, i, :k, None] * root[:, j, None, :k]).flatten(2)
+    rest = level * (both @ skew.flatten(1, 2)) + both @ sums.cubic[rows].flatten(1, 2) @ mode_change[:, :k]
+    weights = shares * torch.where(i == j, 0.5, 1.0)[:, None]
+    half += (weights * rest).flatten(0, 1).T @ (of_slopes + rest / 2).flatten(0, 1)
 
-    # With M = R Rᵀ the trace is the squared norm of Rᵀ Ḣ R, which is symmetric, so one triangle is enough.
-    root, (i, j) = torch.linalg.cholesky_ex(covariance).L.mT, torch.triu_indices(p, p)
-    both = (root[:, i, :, None] * root[:, j, None]).flatten(2)
-    turned = root @ pull
-    of_loadings = root[:, i, :, None] * turned[:, j, None] + root[:, j, :, None] * turned[:, i, None]
-    change = linear(both @ skew.flatten(1, 2), of_loadings) + both @ sums.cubic[rows].flatten(1, 2) @ mode_change
-    change = (change * (shares[:, None] * torch.where(i == j, 0.5, 1.0)).sqrt()[..., None]).flatten(0, 1)
-    return half + half.T + change.T @ change
+    pull = directions.of_right(sums.pull[rows])
+    gain = covariance @ pull
+    paired = shares * (of_scores @ covariance @ of_scores.T), pull.mT @ gain
+    return half + half.T + directions.products([paired], [(shares * (of_scores @ gain), of_scores @ gain)])
 
 
 def _symmetric(first: Tensor, second: Tensor) -> Tensor:

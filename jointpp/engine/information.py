@@ -5,12 +5,14 @@ Otherwise that is an approximation, so this matrix steers the optimiser and the 
 errors use the exact Hessian.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from jointpp.engine.directions import Directions
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.variational import Averaged
 
@@ -27,7 +29,7 @@ class Linearised:
     def __init__(self, laplace: Laplace, posterior: Posterior | None) -> None:
         """Expand around the posterior modes. A model without scores needs no posterior."""
         e = laplace.linear[:, 0] if posterior is None else posterior.average(posterior.mode)
-        self.terms, self.slots = laplace.terms, laplace.slots
+        self.terms = laplace.terms
         self.regressors = torch.cat([laplace.batch.regressors, e], dim=1)  # (n, 1 + c + p)
         self.weights = []  # for each term, (n, rows)
         both = pad(laplace.batch.event_sum[:, None], (0, 0, 0, e.shape[-1]))
@@ -37,38 +39,43 @@ class Linearised:
                 d = Averaged(term, e[:, None], posterior.average(posterior.covariance)[:, None]).derivatives()
             self.weights.append(-d.second.expand_as(d.first)[:, 0])
             by_row = torch.cat([d.first, -d.second * term.slope], dim=1)
-            both[:, : 1 + k, self.slots[term.part].columns] += by_row @ term.design
+            both[:, : 1 + k, term.columns] += by_row @ term.design
         self.residual = both[:, 0]  # (n, Q): r
         self.pull = both[:, 1:]  # (n, p, Q): AᵀW, where the coefficients move by A e
 
-    def summed(self, multipliers: Tensor) -> Tensor:
-        """Σᵢ multipliers[i, j, l] Wᵢ for symmetric multipliers: (m, m, Q, Q). See `add_curvatures`."""
-        (m, width), fixed = (
-            (multipliers.shape[1], self.residual.shape[1]),
-            self.regressors.shape[1] - self.pull.shape[1],
-        )
-        total = multipliers.new_zeros(m, m, width, width)
+    def summed(self, multipliers: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield each term's columns, and its Σᵢ multipliers[i, j, l] Wᵢ there. See `weighted_curvature`."""
+        fixed = self.regressors.shape[1] - self.pull.shape[1]
         for term, weights in zip(self.terms, self.weights, strict=True):
-            columns, seen = self.slots[term.part].columns, min(fixed + term.slope.shape[-2], m)
-            add_curvatures(total[:seen, :seen, columns, columns], term.design, weights[:, None], multipliers[:, None])
+            seen = slice(fixed + term.slope.shape[-2])
+            yield (
+                term.columns,
+                weighted_curvature(term.design, weights[:, None], multipliers[:, None, seen, seen]),
+            )
+
+    def mean_curvature(self, shares: Tensor) -> Tensor:
+        """Return the sum of the subjects' W with these shares: (Q, Q)."""
+        total = shares.new_zeros(self.residual.shape[1], self.residual.shape[1])
+        for columns, own in self.summed(shares[:, None, None]):
+            total[columns, columns] += own[0, :, 0]
         return total
 
     def applied(self, directions: Tensor) -> Tensor:
-        """Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions, Q)."""
+        """Return Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions, Q)."""
         images = directions.new_zeros(len(self.residual), *directions.shape)
         for term, weights in zip(self.terms, self.weights, strict=True):
-            columns = self.slots[term.part].columns
+            columns = term.columns
             images[..., columns] += (weights[:, None] * (directions[:, columns] @ term.design.mT)) @ term.design
         return images
 
 
-def add_curvatures(total: Tensor, design: Tensor, weights: Tensor, multipliers: Tensor) -> None:
-    """Add Σᵢ Σₛ multipliers[i, s, j, l] designᵢᵀ diag(weights[i, s]) designᵢ to total[j, l], over subjects and sets.
+def weighted_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+    """Return Σᵢ Σₛ multipliers[i, s, j, l] designᵢᵀ diag(weights[i, s]) designᵢ over subjects and sets: (j, q, l, q).
 
-    The multipliers are symmetric in j and l. `total` may leave out the last of those, the rows of Θ for scores that
-    the term is blind to: Θ is always zero there, so its curvature is never used.
+    The multipliers are symmetric in j and l.
     """
-    first, second = torch.triu_indices(len(total), len(total))
+    rows = multipliers.shape[-1]
+    first, second = torch.triu_indices(rows, rows)
     multipliers = multipliers[:, :, first, second]
     if design.ndim == 2:
         pooled = multipliers.flatten(0, 1).T @ weights.flatten(0, 1)
@@ -78,9 +85,9 @@ def add_curvatures(total: Tensor, design: Tensor, weights: Tensor, multipliers: 
         step = _BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
         blocks = zip(design.split(step), weights.split(step), multipliers.split(step), strict=True)
         sums = reduce(Tensor.add_, (_own_curvatures(*block) for block in blocks))
-    pair = torch.empty(total.shape[:2], dtype=torch.long)
+    pair = torch.empty(rows, rows, dtype=torch.long)
     pair[first, second] = pair[second, first] = torch.arange(len(first))
-    total += sums[pair]
+    return sums[pair].transpose(1, 2)
 
 
 def _own_curvatures(design: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
@@ -89,8 +96,8 @@ def _own_curvatures(design: Tensor, weights: Tensor, multipliers: Tensor) -> Ten
     )
 
 
-def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tensor:
-    """Minus the Hessian, in flattened Θ, of a batch's log marginals summed with these shares.
+def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directions: Directions) -> Tensor:
+    """Return minus the Hessian in Θ, along these directions, of a batch's log marginals summed with these shares.
 
     With z = (1, covariates, ê), M padded to match, N = M AᵀW and E = z zᵀ + M, a subject's entry [j a, l b] is
 
@@ -98,22 +105,22 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor) -> Tenso
 
     The first group pairs a with b and j with l. The second crosses them.
     """
-    local, shares = Linearised(laplace, posterior), shares[:, None]
-    z, residual, covariance = local.regressors, local.residual, posterior.average(posterior.covariance)
-    m, width, fixed = z.shape[1], residual.shape[1], laplace.batch.regressors.shape[1]
-    gain = covariance @ local.pull
-    spread = shares * pad(covariance, (fixed, 0, fixed, 0)).flatten(1)
-    second_moment = shares * (z[:, :, None] * z[:, None]).flatten(1) + spread
+    local, covariance = Linearised(laplace, posterior), posterior.average(posterior.covariance)
+    fixed, total = directions.regressors, shares.new_zeros(directions.count, directions.count)
+    second_moment = local.regressors[:, :, None] * local.regressors[:, None] + pad(covariance, (fixed, 0, fixed, 0))
+    for columns, own in local.summed(shares[:, None, None] * second_moment):
+        directions.add_block(total, own, columns)
 
-    paired = local.summed(second_moment.view(-1, m, m)).view(m * m, -1)
-    step = _BLOCK // width**2 + 1
-    blocks = (whole.split(step) for whole in (second_moment, spread, local.pull, gain, residual))
-    for own_moment, own_spread, pull, own_gain, r in zip(*blocks, strict=True):
-        paired.addmm_(own_moment.T, (pull.mT @ own_gain).flatten(1), alpha=-1)
-        paired.addmm_(own_spread.T, (r[:, :, None] * r[:, None]).flatten(1), alpha=-1)
-
-    gain = pad(gain, (0, 0, fixed, 0)).flatten(1)
-    half = (shares * gain).T @ ((z[:, :, None] * residual[:, None]).flatten(1) - gain / 2)
-    crossed = (half + half.T).view(m, width, m, width).transpose(1, 3)
-    total = (paired.view(m, m, width, width).transpose(1, 2) + crossed).reshape(m * width, -1)
-    return total if laplace.entrants is None else total - laplace.entrants.information(shares[:, 0])
+    of_scores, widest = directions.left[:, fixed:], max(len(directions.left), sum(directions.shapes.shape))
+    for rows in torch.arange(len(shares)).split(_BLOCK // widest**2 + 1) if len(directions.shapes) else ():
+        share, z = shares[rows, None, None], local.regressors[rows] @ directions.left.T
+        residual, pull = directions.of_right(local.residual[rows, None]), directions.of_right(local.pull[rows])
+        gain, spread = covariance[rows] @ pull, -share * (of_scores @ covariance[rows] @ of_scores.T)
+        paired = [(spread - share * z[:, :, None] * z[:, None], pull.mT @ gain), (spread, residual.mT @ residual)]
+        gain = of_scores @ gain
+        rest = torch.baddbmm(gain, z[:, :, None], residual, beta=-0.5).mul_(share)
+        total += directions.products(paired, [(gain, rest), (rest, gain)])
+    if laplace.entrants is not None:
+        columns_used, of_entry = laplace.entrants.information(shares)
+        directions.add_block(total, -of_entry, columns_used)
+    return total

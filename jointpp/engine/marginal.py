@@ -100,10 +100,10 @@ class Marginal:
 
     def gradient(self, regressors: Tensor, event_sum: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
         """In flattened Θ, then each part's density's parameters, then the score distribution's."""
-        share, p = self.weight[:, None], self.e.shape[-1]
+        share = self.weight[:, None]
         # A mean is the loading of a score that is always one. Both are (1 + p, J), ready to be summed over J.
         mode, shift = (share * pad(self.e, (1, 0), value=1.0)).T, (share * pad(self.shift, (1, 0))).T
-        of_columns: dict[int, list[Tensor]] = {}
+        of_coefficients = (mode + shift).sum(1, keepdim=True) * event_sum
         of_densities: dict[int, list[Tensor]] = {}
         for at, (term, d, bend) in enumerate(zip(self.terms, self.derivatives, self.bends, strict=True)):
             k = len(term.slope)
@@ -113,13 +113,11 @@ class Marginal:
                 of_predictor += bend.of_predictor
             of_rows = _mix(mode[: k + 1], of_predictor).add_(_mix(shift[: k + 1], d.first))
             of_rows[1:] += _mix(share.T, bend.of_slope.flatten(1)).view(term.slope.shape)
-            of_columns.setdefault(term.part, []).append(widen(of_rows @ term.design, 0, 0, 0, p - k))
+            of_coefficients[: k + 1, term.columns] += of_rows @ term.design
             if not isinstance(term.density, Exponential):
                 multipliers = share, share * moved, 0.5 * share * bend.variance
                 of_densities.setdefault(term.part, []).append(self._through_density(at, term.density, multipliers))
 
-        of_event_sum = (mode + shift).sum(1, keepdim=True) * event_sum
-        of_coefficients = torch.cat([_total(terms) for terms in of_columns.values()], dim=1) + of_event_sum
         of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
         of_latent = own_gradient(latent, (hint,), self._through_nodes)
         return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])

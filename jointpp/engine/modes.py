@@ -28,6 +28,7 @@ class LinearRows(NamedTuple):
     density: Density | Exponential
     quadratic: bool
     part: int
+    columns: slice  # of Θ
     concave: bool
 
     @classmethod
@@ -35,7 +36,17 @@ class LinearRows(NamedTuple):
         """Return the rows of the part in this slot, for subjects with these mean coefficients and shared loadings."""
         slope = (rows.design @ loadings[: slot.scores, slot.columns].T).mT.contiguous()
         base, data = rows.predictor(means[:, None, slot.columns]), tuple(x[:, None] for x in rows.data)
-        return cls(base, slope, rows.design, data, slot.densities[rows.density], rows.quadratic, part, slot.concave)
+        return cls(
+            base,
+            slope,
+            rows.design,
+            data,
+            slot.densities[rows.density],
+            rows.quadratic,
+            part,
+            slot.columns,
+            slot.concave,
+        )
 
     def own(self) -> tuple[Tensor, ...]:
         """The tensors that have a subject axis."""
@@ -73,17 +84,17 @@ class Expansion(NamedTuple):
         return cls((e * (linear - 0.5 * pull)).sum(-1), linear - pull, precision[..., None, None] * identity)
 
     def plus(self, terms: list[LinearRows], derivatives: list[Derivatives]) -> "Expansion":
-        value, gradient, curvature = self
+        """Return this expansion with that of some rows added, given the derivatives of their log densities."""
+        value, gradient, curvature = self.value, self.gradient, self.curvature.clone()
         for term, d in zip(terms, derivatives, strict=True):
             slope, k = term.slope, term.slope.shape[-2]
             if d.third is None:  # the second derivative is one number
                 bend = (d.second * (slope @ slope.mT)).unsqueeze(-3)
             else:
                 bend = (d.second @ (slope.unsqueeze(-2) * slope.unsqueeze(-3)).flatten(-3, -2).mT).unflatten(-1, (k, k))
-            unseen = gradient.shape[-1] - k
             value = value + d.value.sum(-1)
-            gradient = gradient + widen(d.first @ slope.mT, 0, unseen)
-            curvature = curvature - widen(bend, 0, unseen, 0, unseen)
+            gradient = gradient + widen(d.first @ slope.mT, 0, gradient.shape[-1] - k)
+            curvature[..., :k, :k] -= bend
         return Expansion(value, gradient, curvature)
 
     def moved(self, step: Tensor) -> "Expansion":

@@ -2,8 +2,8 @@
 
 import math
 
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from jointpp.engine.laplace import Laplace, Posterior
@@ -20,7 +20,7 @@ def sampled_log_prob(laplace: Laplace, posterior: Posterior, draws: int) -> Tens
     mode, root = posterior.mode, torch.linalg.cholesky_ex(posterior.covariance).L
     n, _, p = mode.shape
     uniform = torch.quasirandom.SobolEngine(p + 1, True, 0).draw(draws // 2, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-    z = torch.special.ndtri(uniform[:, 1:]) * torch.tensor(_DF / stats.chi2.ppf(uniform[:, :1], _DF)).sqrt()
+    z = torch.special.ndtri(uniform[:, 1:]) * torch.tensor(_DF / scipy.stats.chi2.ppf(uniform[:, :1], _DF)).sqrt()
     z = torch.cat([z, -z]).to(mode)
     squares = z.square().sum(1)
     log_weights = (_DF + p) / 2 * (squares / _DF).log1p()

@@ -2,8 +2,8 @@
 
 import math
 
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from jointpp.model.joint import JointModel
@@ -33,7 +33,7 @@ def align(model: JointModel, reference: JointModel) -> None:
     rotations = {}
     for part, target in zip(model.shaped, reference.shaped, strict=True):
         overlap = part.scores.value().T @ target.scores.value()
-        rows, columns = linear_sum_assignment(overlap.abs().cpu().numpy(), maximize=True)
+        rows, columns = scipy.optimize.linear_sum_assignment(overlap.abs().cpu().numpy(), maximize=True)
         rotations[part] = torch.zeros_like(overlap)
         rotations[part][rows, columns] = torch.where(overlap[rows, columns] < 0, -1, 1).to(overlap)
     _rotate(model, rotations)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.func import vmap
+from torch.nn.functional import pad
 
 from jointpp.engine.hessian import exact_information
 from jointpp.estimation.coordinates import coordinates_of
@@ -46,7 +47,8 @@ class Chart:
     def __init__(self, objective: Objective, likelihood: Likelihood | None = None) -> None:
         self.objective, self.model = objective, objective.model
         self.coordinates = {key: coordinates_of(own) for key, own in self.model.declared().items()}
-        self.theta = self.model.theta_of({key: local.centre for key, local in self.coordinates.items()})
+        centre = {key: local.centre for key, local in self.coordinates.items()}
+        self.theta, self.directions = self.model.theta_of(centre), self.model.directions(centre)
         self.likelihood = likelihood or objective.likelihood(self.theta)
 
         self.sizes = [len(local.free) for local in self.coordinates.values()]
@@ -96,7 +98,7 @@ class Chart:
 
     def at_centre(self) -> Point:
         """The point x = 0, under the objective's present smoothing."""
-        value, gradient = self.likelihood.value, self.likelihood.gradient @ self.jacobian
+        value, gradient = self.likelihood.value, self._gradient @ self.jacobian
         for penalty in self.penalties.values():
             xi = self.objective.xi(penalty.source)
             value -= xi * penalty.value
@@ -110,49 +112,52 @@ class Chart:
 
     @property
     def jacobian(self) -> Tensor:
-        """Of the likelihood's inputs in x: (inputs, coordinates)."""
-        return self._derivatives[1].T
+        """The derivative in x of the directions' entries and of the other parameters: (entries, coordinates)."""
+        return self._derivatives[1]
 
     @property
     def reparametrisation(self) -> Tensor:
-        """The part of the likelihood's Hessian that comes from its inputs not being linear in x."""
+        """The part of the likelihood's Hessian that comes from Θ not being linear in x."""
         return self._derivatives[0]
 
+    def theta_changes(self, rows: Tensor) -> Tensor:
+        """Return the first-order change of Θ for each row, which is a step in x."""
+        return self.directions.changes(rows @ self.jacobian[: self.directions.count].T)
+
     def likelihood_curvature(self, of_others: Tensor, exact: bool = False) -> Tensor:
-        """Minus the Hessian of the mean log-likelihood at the centre, by the chain rule.
+        """Return minus the Hessian of the mean log-likelihood at the centre, by the chain rule.
 
         It is an approximation, unless `exact` is asked for, which needs scores from a single Gaussian.
         """
         if exact:
-            in_theta = self.objective.summed(exact_information, self.theta, self.likelihood)
+            along = self.objective.summed(exact_information, self.theta, self.likelihood, self.directions)
         else:
-            in_theta = self.objective.information(self.theta, self.likelihood)
-        curvature = self.pulled_back(self.pulled_back(in_theta).T).T - self.reparametrisation
-        curvature[self.others] = of_others @ self.jacobian
-        curvature[:, self.others] = self.jacobian.T @ of_others.T
+            along = self.objective.information(self.theta, self.likelihood, self.directions, self._derivatives[2])
+        curvature = self.pulled_back(self.pulled_back(along).T).T - self.reparametrisation
+        curvature[self.others] = rows = self.directions.pulled(of_others) @ self.jacobian
+        curvature[:, self.others] = rows.T
         return curvature
 
     def pulled_back(self, rows: Tensor) -> Tensor:
-        """rows @ jacobian, for rows of gradients in the first inputs. In a large chart, its zero blocks are skipped."""
-        jacobian = self.jacobian[: rows.shape[1]]
+        """Return rows @ jacobian, for gradients in the first entries. In a large chart, zero blocks are skipped."""
         if len(self.scale) <= LARGE:
-            return rows @ jacobian
-        blocks = [(block, block.any(1)) for block in jacobian.split(self.sizes, dim=1)]
-        return torch.cat([rows[:, moved] @ block[moved] for block, moved in blocks], dim=1)
+            return rows @ self.jacobian[: rows.shape[1]]
+        rows = pad(rows, (0, len(self.jacobian) - rows.shape[1]))
+        return torch.cat([rows[:, span] @ block for span, block in self._blocks], dim=1)
 
     def curvature_of_others(self) -> Tensor:
-        """`differences` in the other parameters, whose curvature has no closed form."""
+        """Return the `differences` in the other parameters, whose curvature has no closed form."""
         return self.differences(torch.eye(len(self.scale)).to(self.scale)[self.others], _STEP)
 
     def differences(self, directions: Tensor, step: float) -> Tensor:
-        """Minus the derivative of the likelihood's gradient in its inputs, as those move along each direction in x."""
+        """Return minus the derivative of the likelihood's gradient, as its inputs move along each direction in x."""
         others = [(local, self.positions[key]) for key, local in self.coordinates.items() if key[0] == OTHERS]
-        of_theta, rows = directions @ self.jacobian[: self.theta.numel()].T, [self.likelihood.gradient[None][:0]]
+        of_theta, rows = self.theta_changes(directions), [self.likelihood.gradient[None][:0]]
         for direction, change in zip(progress(directions, "Curvature"), of_theta, strict=True):
             length = step / max(self.reach(direction), 1.0)
             for local, positions in others:
                 local.move(length * direction[positions])
-            moved = self.objective.likelihood(self.theta + length * change.view_as(self.theta), self.likelihood)
+            moved = self.objective.likelihood(self.theta + length * change, self.likelihood)
             rows.append((self.likelihood.gradient - moved.gradient)[None] / length)
         for local, _ in others:
             local.move(torch.zeros_like(local.scale))
@@ -182,6 +187,16 @@ class Chart:
         return total
 
     @cached_property
+    def _blocks(self) -> list[tuple[slice, Tensor]]:
+        """For each parameter, the span of the entries that it moves, and its columns of the `jacobian` there."""
+        blocks = []
+        for columns in self.jacobian.split(self.sizes, dim=1):
+            moved = columns.any(1).nonzero()
+            span = slice(int(moved[0]), int(moved[-1]) + 1) if len(moved) else slice(0)
+            blocks.append((span, columns[span]))
+        return blocks
+
+    @cached_property
     def _prior(self) -> WeakPrior | None:
         return self.objective.correlation_prior(self.coordinates[FACTOR].centre)
 
@@ -191,13 +206,27 @@ class Chart:
         return self._prior.hessian(self.coordinates[FACTOR].free) / self.objective.subjects
 
     @cached_property
+    def _gradient(self) -> Tensor:
+        return self.directions.pulled(self.likelihood.gradient[None])[0]
+
+    @cached_property
     @torch.enable_grad()
     def _derivatives(self) -> tuple[Tensor, ...]:
-        """For the likelihood's gradient g: the Hessian of g · inputs(x) in x, and its mixed derivative in x and g."""
-        x, g = torch.zeros_like(self.scale).requires_grad_(), self.likelihood.gradient.clone().requires_grad_()
+        """Return the `reparametrisation`, the `jacobian`, and the directions' entries at the centre.
+
+        For the likelihood's gradient g, the first two are the Hessian of g · entries(x) in x and its mixed derivative.
+        """
+        x, g = torch.zeros_like(self.scale).requires_grad_(), self._gradient.clone().requires_grad_()
         steps = zip(self.coordinates.items(), x.split(self.sizes), strict=True)
-        inputs = self.model.inputs_of({key: local.near(step) for (key, local), step in steps})
-        (slope,) = torch.autograd.grad(inputs, x, g, create_graph=True)
-        return vmap(lambda row: torch.autograd.grad(slope, (x, g), row, materialize_grads=True))(
+        entries = self.model.entries_of({key: local.near(step) for (key, local), step in steps}, self.directions)
+        (slope,) = torch.autograd.grad(entries, x, g, create_graph=True)
+        hessian, mixed = vmap(lambda row: torch.autograd.grad(slope, (x, g), row, materialize_grads=True))(
             torch.eye(len(x)).to(x)
         )
+        interaction = self.directions.interaction(self.likelihood.gradient[: self.theta.numel()].view_as(self.theta))
+        factor, (count, cells) = self.positions[FACTOR], interaction.shape
+        half = mixed[factor, cells : cells + count] @ (interaction @ mixed[:, :cells].T)
+        hessian = hessian.clone()
+        hessian[factor] += half
+        hessian[:, factor] += half.T
+        return hessian, mixed.T, entries.detach()[: self.directions.count]

@@ -48,7 +48,7 @@ class _Trials:
             values, failed = zip(
                 *run_all(partial(held_out, result.objective), tasks, self.workers, "Folds"), strict=True
             )
-            self.made[pair] = _Trial(result.objective, result.converged, sum(values), sum(failed))
+            self.made[pair] = _Trial(result.objective, result.converged, np.sum(values, axis=0), sum(failed))
         return self.made[pair]
 
     def gains(self, smaller: Pair, larger: Pair) -> bool:
@@ -103,7 +103,7 @@ def _pair_table(
 ) -> pd.DataFrame:
     trials = _Trials(events, settings, (min(1, most[0]), min(1, most[1])), folds, workers)
     chosen = trials.chosen(most)
-    grid = product(*(range(least, own + 1) for least, own in zip(trials.least, most, strict=True)))
+    grid = product(range(trials.least[0], most[0] + 1), range(trials.least[1], most[1] + 1))
     made = {pair: trials[pair] for pair in (grid if every_pair else sorted(trials.made))}
     table = pd.DataFrame(list(made), columns=["intensity", "response"])
     table["cv_log_likelihood"] = [trial.held_out.sum() for trial in made.values()]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from jointpp.engine.directions import Directions
 from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
@@ -18,6 +19,8 @@ from jointpp.terms.parameters import Penalty
 
 _COSTLY = 5e7  # subjects times the entries of the information
 _UNMOVED = 0.01  # a squared step, in standard errors of one subject
+_UNMOVED_ALONE = 1.0  # the same entry by entry, since turning the components moves the entries and not Θ
+Curvature = Callable[[Laplace, Posterior, Tensor, Directions], Tensor]
 Solved = tuple[Posterior, Tensor]  # a batch's posterior, and its subjects' gradients
 
 
@@ -39,7 +42,7 @@ class Objective:
     weights: Tensor  # (subjects,)
     weak_prior: bool = False  # whether the criterion has the `WeakPrior`
     threads: int = 1  # that share the batches
-    remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, Θ and `information`
+    remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, entries, information
 
     @property
     def subjects(self) -> int:
@@ -82,26 +85,29 @@ class Objective:
         return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
 
     @torch.no_grad()
-    def summed(self, of_batch: Callable[[Laplace, Posterior, Tensor], Tensor], theta: Tensor, at: Likelihood) -> Tensor:
-        """The engine's `information` or `exact_information`, for the mean log-likelihood."""
+    def summed(self, of_batch: Curvature, theta: Tensor, at: Likelihood, directions: Directions) -> Tensor:
+        """Return the engine's `information` or `exact_information` for the mean log-likelihood."""
 
         @torch.inference_mode()
         def own(number: int) -> Tensor:
             batch = self.batches[number]
-            return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch))
+            return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch), directions)
 
-        total = theta.new_zeros(theta.numel(), theta.numel())
+        total = theta.new_zeros(directions.count, directions.count)
         return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads), total)
 
-    def information(self, theta: Tensor, at: Likelihood) -> Tensor:
-        """`summed` for the engine's `information`. A costly one is kept until Θ has moved enough to change it."""
+    def information(self, theta: Tensor, at: Likelihood, directions: Directions, entries: Tensor) -> Tensor:
+        """Return `summed` for the engine's `information`, where the directions have these `entries`.
+
+        A costly one is kept until the entries have moved enough to change it.
+        """
         if self.subjects * theta.numel() ** 2 < _COSTLY:
-            return self.summed(information, theta, at)
+            return self.summed(information, theta, at, directions)
         if self.remembered is not None and self.remembered[0] is self.batches and self.remembered[1] is self.weights:
-            step, matrix = (theta - self.remembered[2]).flatten(), self.remembered[3]
-            if abs(step @ matrix @ step) < _UNMOVED:
+            step, matrix = entries - self.remembered[2], self.remembered[3]
+            if abs(step @ matrix @ step) < _UNMOVED and step.square() @ matrix.diagonal().abs() < _UNMOVED_ALONE:
                 return matrix
-        self.remembered = self.batches, self.weights, theta, self.summed(information, theta, at)
+        self.remembered = self.batches, self.weights, entries, self.summed(information, theta, at, directions)
         return self.remembered[3]
 
     def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:

@@ -52,6 +52,7 @@ def maximise(
     """
     n = objective.subjects
     enough, measured_at, damping, near = max(tolerance / n, 1e-11), -math.inf, _DAMPING, True
+    due = 0  # the round in which the finite differences may next be taken
     likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
     for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
@@ -61,8 +62,9 @@ def maximise(
         chart = Chart(objective, likelihood)
         if warm and round_ < 3:
             of_others = warm.of_others
-        elif abs(likelihood.value - measured_at) > _STALE:
+        elif abs(likelihood.value - measured_at) > _STALE and (near or round_ >= due):
             of_others, measured_at = chart.curvature_of_others(), likelihood.value
+            due = round_ + len(of_others)  # far from a maximum, they are worth one evaluation a round
         point, curvature = chart.at_centre(), chart.likelihood_curvature(of_others)
         if not curvature.isfinite().all():
             break

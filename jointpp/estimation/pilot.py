@@ -8,7 +8,9 @@ from jointpp.basis import Basis
 from jointpp.data.events import Events
 from jointpp.model.joint import JointModel
 
-_SUBJECTS, _SUBJECTS_IN_A_LARGE_BASIS = 1200, 600
+# The more a subject costs, the fewer the pilot takes.
+_SUBJECTS, _SUBJECTS_IN_A_LARGE_BASIS, _SUBJECTS_WITH_MANY_SCORES = 1200, 600, 300
+_MANY_SCORES = 12
 _OBSERVATIONS = 200  # that each part should have in the sample
 _WORTH = 2.5  # how many times smaller a sample must be
 _UNUSUAL = 10  # subjects at each covariate's furthest values, so that no rare category is missed
@@ -18,6 +20,8 @@ LARGE_BASIS, _FUNCTIONS = 80, 45
 def pilot_subjects(model: JointModel, events: Events) -> Events:
     """Return a fixed random sample of the subjects, or all of them if they are few."""
     size = _SUBJECTS_IN_A_LARGE_BASIS if model.basis.size > LARGE_BASIS else _SUBJECTS
+    if len(model.score_names) >= _MANY_SCORES:
+        size = _SUBJECTS_WITH_MANY_SCORES
     if len(events) < _WORTH * size:
         return events
     rarest = min(len(np.unique(part.observed(events).owner)) for part in model.parts)

@@ -71,7 +71,7 @@ def split_subjects(subjects: int, folds: int | str, seed: int) -> list[np.ndarra
     count = subjects if folds == "loo" else check_count("folds, unless it is 'loo',", folds, 2)
     if count > subjects:
         raise InputError(f"folds is {count}, but there are only {subjects} subjects.")
-    return np.arraysplit_subjects(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
+    return np.array_split(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
 
 
 def held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:

@@ -17,6 +17,7 @@ _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
 _UPDATES = 60
 _LONGEST = 3.0  # step in log ξ
+_JITTER = 0.15  # a step that, once ξ has been passed from both sides, only follows the error of the curvature
 
 
 @dataclass
@@ -25,6 +26,7 @@ class _Walk:
 
     last: float = 0.0
     pace: float = 1.0
+    turns: int = 0
     may_fall: bool = True
     may_rise: bool = True
 
@@ -34,7 +36,10 @@ class _Walk:
         if cost < _SETTLED and freedom < _STRAIGHT:
             return 0.0
         step = math.log(max(freedom, 1e-8) / max(cost, 1e-8))
+        if self.turns >= 2 and abs(step) < _JITTER:
+            return 0.0
         turn, self.last = step * self.last, step
+        self.turns += turn < 0
         self.pace *= 1.5 if turn > 0 else 0.4 if turn < 0 else 1
         return self.pace * max(-1.5, min(step, 1.5))
 

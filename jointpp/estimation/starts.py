@@ -120,7 +120,7 @@ def _pooled(objective: Objective) -> list[tuple[Tensor, Tensor]]:
     for batch in objective.batches:
         local = Linearised(model.laplace(batch, theta), None)
         gradients.append(local.residual)
-        curvatures.append(local.summed(objective.shares(batch)[:, None, None])[0, 0])
+        curvatures.append(local.mean_curvature(objective.shares(batch)))
     gradient, curvature = torch.cat(gradients), torch.stack(curvatures).sum(0)
     firsts = [(model.columns(part).start, part.design.columns[0].width) for part in model.parts]
     return [(gradient[:, at : at + q], curvature[at : at + q, at : at + q]) for at, q in firsts]

@@ -92,7 +92,7 @@ def _add_components(objective: Objective, part: Part, count: int) -> None:
             posterior.average(posterior.covariance) @ pull
         ).flatten(0, 1)
         observed = observed + local.residual[:, own].T * shares @ local.residual[:, own]
-        expected = expected + local.summed(shares[:, None, None])[0, 0, own, own] - absorbed
+        expected = expected + local.mean_curvature(shares)[own, own] - absorbed
 
     frame = part.scores.value()
     rest = torch.linalg.qr(frame[:, :count], mode="complete").Q[:, count:]

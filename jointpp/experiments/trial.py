@@ -65,15 +65,14 @@ def true_values() -> pd.DataFrame:
 
 def _trial(fitter: Fitter, rng: np.random.Generator, curves: bool, subjects: int) -> dict[str, float]:
     formula = {"response": "s(t, by=arm)" if curves else "arm * t"}
-    fit, row = (
-        fitter(trial_sample(subjects, rng), components=(0, 2 if curves else "line"), formula=formula),
-        dict[str, float](),
-    )
-    for name, options in {"mean": {}, "survivors' mean": {"survivors": True}, "survival": {"of": "terminal"}}.items():
+    events, row = trial_sample(subjects, rng), dict[str, float]()
+    fit = fitter(events, components=(0, 2 if curves else "line"), formula=formula)
+    questions: dict[str, Any] = {"mean": {}, "survivors' mean": {"survivors": True}, "survival": {"of": "terminal"}}
+    for name, options in questions.items():
         truth = true_values()[name]
         row |= against(f"{name} of controls", fit.means([_WHEN], "arm", **options).iloc[0], truth[0])
         row |= against(f"contrast in {name}", fit.contrasts("arm", [_WHEN], **options).iloc[0], truth[1] - truth[0])
-    deaths = fit.events.spans()[fit.events.terminal.notna(), 1]  # type: ignore[union-attr]
+    deaths = events.spans()[fit.model.ended(events), 1]
     return row | against(
         "total effect", fit.total_effects.iloc[0], DIRECT_EFFECT + LINK * EFFECT_ON_SLOPE * deaths.mean()
     )

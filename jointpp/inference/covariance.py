@@ -16,7 +16,7 @@ from jointpp.model.joint import FACTOR
 
 METHODS = ("sandwich", "observed", "outer_product")
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
-_NEGLIGIBLE = 3e-3  # a relative error of the curvature
+_NEGLIGIBLE = 1e-2  # a relative error of the curvature, which moves a standard error by half as much
 _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
 
 
@@ -55,36 +55,28 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
 
 
 class _OuterProduct:
-    """Gathers Σ s sᵀ from the subjects' gradients s in the likelihood's inputs, as they pass by batch by batch.
+    """Gathers Σ s sᵀ from the subjects' gradients s along the directions of Θ, as they pass by batch by batch.
 
     It also keeps their gradients in each curve's constant, which is what a covariate moves.
     """
 
     def __init__(self, objective: Objective) -> None:
-        self.subjects, self.constants = (
-            objective.subjects,
-            [columns.start for columns in objective.model.layout.columns],
-        )
-        self.rows: list[Tensor] = []
+        model = objective.model
+        self.subjects, self.directions = objective.subjects, model.directions(model.values())
+        self.constants = [columns.start for columns in model.layout.columns]
         self.levels: list[Tensor] = []
-        self.total: Tensor | float = 0.0
-
-    def add(self, solved: Solved) -> Solved:
-        gradients = solved[1]
-        self.levels.append(gradients[:, self.constants])
-        if self.subjects < gradients.shape[1]:  # the gradients themselves are then smaller than their product
-            self.rows.append(gradients)
-        else:
-            self.total = self.total + gradients.T @ gradients
-        return solved
+        self.total = torch.zeros(()).to(model.free)
 
     @torch.no_grad()
+    def add(self, solved: Solved) -> Solved:
+        gradients = self.directions.pulled(solved[1])
+        self.levels.append(solved[1][:, self.constants])
+        self.total = self.total + gradients.T @ gradients
+        return solved
+
     def mean(self, chart: Chart) -> Tensor:
-        """In the chart's coordinates."""
-        if isinstance(self.total, Tensor):
-            return chart.pulled_back(chart.pulled_back(self.total).T) / self.subjects
-        scores = chart.pulled_back(torch.cat(self.rows))
-        return scores.T @ scores / self.subjects
+        """Return the mean outer product in the chart's coordinates."""
+        return chart.pulled_back(chart.pulled_back(self.total).T) / self.subjects
 
 
 def _bias_of_tightening(chart: Chart) -> Tensor:
@@ -110,7 +102,7 @@ def _root(matrix: Tensor) -> Tensor:
 
 def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: list[Tensor]) -> Tensor:
     """The covariance of a subject's gradient, mended in the places where small gradients would pass for certainty."""
-    mean = chart.likelihood.gradient @ chart.jacobian
+    mean = chart.directions.pulled(chart.likelihood.gradient[None])[0] @ chart.jacobian
     variance = outer - torch.outer(mean, mean) + unseen_variance(chart, torch.cat(levels))
 
     # On a boundary, such as a zero in L's diagonal, every subject's gradient vanishes. The curvature stands in.
@@ -138,7 +130,7 @@ def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor) -> Tensor:
     known = axes.T @ chart.penalised(chart.ridge.diag() - chart.reparametrisation) @ axes
     taken, errors, new = axes[:, :0], axes[:, :0], torch.linalg.qr(suspect).Q
     while new.shape[1]:
-        found = chart.differences((axes @ new).T, _STEP) @ chart.jacobian @ axes
+        found = chart.directions.pulled(chart.differences((axes @ new).T, _STEP)) @ chart.jacobian @ axes
         taken, errors = torch.cat([taken, new], dim=1), torch.cat([errors, found.T + known @ new - new], dim=1)
         if taken.shape[1] >= len(axes) or not errors.isfinite().all():
             break

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -86,7 +86,7 @@ def independence_test(objective: Objective, uncertainty: Uncertainty | None) -> 
     if has_few_subjects(len(axes), products.shape[1] + len(links)):
         return IndependenceTest(*_largest_t(products.sum(0), followed, len(axes) - fixed), maximum.converged)
     statistic, df = float(axes.sum(0).square().sum()), axes.shape[1]
-    return IndependenceTest(statistic, float(stats.chi2.sf(statistic, df)), df, maximum.converged)
+    return IndependenceTest(statistic, float(scipy.stats.chi2.sf(statistic, df)), df, maximum.converged)
 
 
 def _largest_t(correlations: Tensor, followed: Tensor, freedom: int) -> tuple[float, float, int]:
@@ -95,5 +95,5 @@ def _largest_t(correlations: Tensor, followed: Tensor, freedom: int) -> tuple[fl
     squares = correlations.square().clamp(max=1 - 1e-15)
     of_links = len(followed) * followed.mean(0).square() / followed.var(0).clamp(min=1e-300)
     statistics = torch.cat([freedom * squares / (1 - squares), of_links])
-    smallest = min(float(stats.f.sf(float(statistics.max()), 1, freedom)), 1 - 1e-15)
+    smallest = min(float(scipy.stats.f.sf(float(statistics.max()), 1, freedom)), 1 - 1e-15)
     return float(statistics.max()), -math.expm1(len(statistics) * math.log1p(-smallest)), len(statistics)

@@ -44,7 +44,11 @@ def _shares_of_variance(chart: Chart, levels: list[int], root_shares: Tensor) ->
     batches, own_columns = objective.batches, chart.theta.new_zeros(len(levels), width)
     for row, columns in zip(own_columns, objective.model.layout.columns, strict=True):
         row[columns] = 1
-    jacobian = chart.jacobian[: batches[0].regressors.shape[1] * width]
+    jacobian = (
+        chart.theta_changes(torch.eye(len(chart.scale)).to(chart.scale))[:, : batches[0].regressors.shape[1]]
+        .flatten(1)
+        .T
+    )
     free = jacobian.any(1).nonzero()[:, 0]
     total = jacobian.new_zeros(len(free), len(free))
     shares = root_shares.split([len(batch.subjects) for batch in batches])

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from jointpp.inference.uncertainty import Uncertainty
@@ -25,7 +25,7 @@ class Test(NamedTuple):
     def of(cls, vector: Tensor, variances: list[Tensor], freedom: int) -> "Test":
         """Test that a vector's mean is zero, by whichever of these estimates of its variance is the most cautious."""
         statistic, df = min(_quadratic(vector, variance) for variance in variances), len(vector)
-        return cls(statistic, df, float(stats.f.sf(statistic / df, df, max(freedom + 1 - df, 1))))
+        return cls(statistic, df, float(scipy.stats.f.sf(statistic / df, df, max(freedom + 1 - df, 1))))
 
 
 class Tester(NamedTuple):

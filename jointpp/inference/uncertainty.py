@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.func import vmap
 from torch.nn.utils import parameters_to_vector
@@ -39,7 +39,7 @@ class Uncertainty:
 
     def __init__(self, model: JointModel, root: Tensor, freedom: int, least_errors: Any = None) -> None:
         self.model, self.root, self.freedom = model, root, freedom
-        self.reference = stats.t(freedom)
+        self.reference = scipy.stats.t(freedom)
         self.least_errors = None if least_errors is None else model.basis.tensor(least_errors)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}

@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 from jointpp.basis import Basis
 from jointpp.data.events import Events, check_events
 from jointpp.data.maps import Map, mapped
+from jointpp.engine.directions import Directions
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
@@ -254,8 +255,18 @@ class JointModel(nn.Module):
 
     def inputs_of(self, values: Values) -> Tensor:
         """Return all that the likelihood depends on, in the order of its gradient: Θ, and the other parameters."""
-        others = [value.flatten() for (owner, _), value in values.items() if owner == OTHERS]
-        return torch.cat([self.theta_of(values).flatten(), *others])
+        return torch.cat([self.theta_of(values).flatten(), *_others(values)])
+
+    @torch.no_grad()
+    def directions(self, values: Values) -> Directions:
+        """Return the directions in which Θ can move from its value at these parameters."""
+        return Directions(self.layout.rectangles, values[FACTOR], self.table(values)[1], self.layout.regressors.width)
+
+    def entries_of(self, values: Values, directions: Directions) -> Tensor:
+        """Return the entries of the table and of L that the directions stand for, and then the other parameters."""
+        return torch.cat(
+            [directions.entries(self.layout.table(self._blocks(values)), values[FACTOR]), *_others(values)]
+        )
 
     @torch.no_grad()
     def theta(self) -> Tensor:
@@ -348,6 +359,10 @@ class JointModel(nn.Module):
         """Return the posterior of e for all subjects, in their order."""
         theta = self.theta()
         return joined(batches, [self.laplace(batch, theta).solve()[0] for batch in batches])
+
+
+def _others(values: Values) -> list[Tensor]:
+    return [value.flatten() for (owner, _), value in values.items() if owner == OTHERS]
 
 
 def _labelled(parts: Mapping[str, Part]) -> nn.ModuleList:

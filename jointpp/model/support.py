@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 from torch import Tensor
 
 from jointpp.basis import Basis
@@ -33,14 +33,16 @@ class Support(NamedTuple):
         neighbours = min(max(len(points) // 100, 1), _MOST_NEIGHBOURS)
         ball = domain.measure * max(_THINNER * neighbours / len(points), _SMALLEST_BALL)
         radius = ball / 2 if domain.dimension == 1 else math.sqrt(ball / math.pi)
-        distances = KDTree(_rows(points, domain), balanced_tree=False).query(_rows(places, domain), [1, neighbours])[0]
+        distances = scipy.spatial.KDTree(_rows(points, domain), balanced_tree=False).query(
+            _rows(places, domain), [1, neighbours]
+        )[0]
         reached, near = (distances <= radius).T
         covered = near.mean() >= _MOSTLY_SEEN and reached.mean() >= _HARDLY_EMPTY
         return None if covered or not near.any() else cls(places, near, domain)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Return which of these points have data near them."""
-        return self.seen[KDTree(_rows(self.places, self.domain)).query(_rows(points, self.domain))[1]]
+        return self.seen[scipy.spatial.KDTree(_rows(self.places, self.domain)).query(_rows(points, self.domain))[1]]
 
 
 def gram(basis: Basis, points: np.ndarray) -> Tensor:
@@ -51,7 +53,7 @@ def gram(basis: Basis, points: np.ndarray) -> Tensor:
 
 def nearest_shares(points: np.ndarray, places: np.ndarray, domain: Domain) -> np.ndarray:
     """Return the share of the points that is nearest to each of these places."""
-    nearest = KDTree(_rows(places, domain)).query(_rows(thinned(points), domain))[1]
+    nearest = scipy.spatial.KDTree(_rows(places, domain)).query(_rows(thinned(points), domain))[1]
     return np.bincount(nearest, minlength=len(places)) / len(nearest)
 
 

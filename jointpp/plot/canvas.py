@@ -38,7 +38,7 @@ def new_axes(count: int) -> list[Axes]:
 def panel(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     """Labelled axes. The labels hold users' text, so `$` is never read as mathematics."""
     ax = new_axes(1)[0] if ax is None else ax
-    ax.set_title(textwrap.fill(title, 46), fontsize="medium", parse_math=False)
+    ax.set_title(textwrap.fill(title, 46), fontsize="medium", y=1, parse_math=False)
     ax.set_xlabel(textwrap.fill(x, 50), parse_math=False)
     ax.set_ylabel(textwrap.fill(y, 36), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)

@@ -25,29 +25,31 @@ def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level
     request = f"The survival of {len(events):,} subjects at {len(points):,} points"
     check_memory(request, 4.0 * (len(names) + 2) * len(events) * len(points), "Select fewer.")
 
-    table = np.empty((len(names), len(events), len(points)))
-    for first in range(0, len(points), _POINTS):
+    table, ended = np.empty((len(names), len(events), len(points))), model.ended(events)
+    living = np.flatnonzero(~ended)
+    for first in range(0, len(points) if len(living) else 0, _POINTS):
         times = points[first : first + _POINTS]
         edges = cell_edges(model, times)
-        edges = edges[edges >= min(events.spans()[:, 1].min(), times.min())]
         edges = np.append(min(events.spans()[:, 1].min(), edges[0]), edges)
-        for group in futures(uncertainty, events, len(edges) * len(model.terminals)):
-            by_cause = incidences(group.hazards(edges))[..., np.searchsorted(edges, times)].cpu().numpy()
+        for group in futures(uncertainty, events.select(events.subjects[living]), len(edges) * len(model.terminals)):
+            ahead = edges[min(np.searchsorted(edges, group.known_until.min(), side="right"), len(edges) - 1) - 1 :]
+            by_cause = incidences(group.hazards(ahead), np.searchsorted(ahead, times)).cpu().numpy()
             alive = (1 - by_cause.sum(0)).clip(0, 1)
             rows = [alive.mean(1), *np.quantile(alive, [tail, 1 - tail], axis=1), *by_cause.mean(2)]
-            table[:, group.subjects, first : first + _POINTS] = rows
+            table[:, living[group.subjects], first : first + _POINTS] = rows
 
     happened: np.ndarray = np.array(
         [part.ended(events)[:, None] & (points >= events.spans()[:, 1:]) for part in model.terminals]
     )
-    ended = model.ended(events)
     table[:3, ended], table[3:, ended] = happened[:, ended].sum(0) == 0, happened[:, ended]
     keys = {"subject": events.subjects.repeat(len(points)), "point": np.tile(points, len(events))}
     return pd.DataFrame(keys | {name: own.ravel() for name, own in zip(names, table, strict=True)})
 
 
-def incidences(hazards: Tensor) -> Tensor:
-    """Return the chance of each cause by each edge of some cells, from the hazards in them, (causes, ..., cells)."""
+def incidences(hazards: Tensor, edges: np.ndarray | slice = slice(None)) -> Tensor:
+    """Return the chance of each cause by these edges of some cells, from the hazards in them, (causes, ..., cells)."""
+    if len(hazards) == 1:
+        return pad(hazards.cumsum(-1), (1, 0))[..., edges].neg_().expm1_().neg_()
     total = hazards.sum(0)
     alive = pad(total.cumsum(-1), (1, 0)).neg_().exp_()
-    return pad((hazards / total.clamp(min=1e-300) * -alive.diff()).cumsum(-1), (1, 0))
+    return pad((hazards / total.clamp(min=1e-300) * -alive.diff()).cumsum(-1), (1, 0))[..., edges]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from jointpp.errors import InputError
 
@@ -64,7 +64,7 @@ def nearest_cells(centres: np.ndarray) -> Cells:
     """Return a fine lattice in which each cell has the nearest of these scattered centres, unless all are far away."""
     if len(centres) < 5 or not np.ptp(centres, axis=0).all():
         raise InputError("The table of maps must have a row for each cell of a grid that covers the region.")
-    tree = KDTree(centres)
+    tree = scipy.spatial.KDTree(centres)
     nearest, fourth = tree.query(centres, [2, 5])[0].T
     reach = float(np.quantile(fourth, 0.9))
     low, high = centres.min(0) - reach, centres.max(0) + reach

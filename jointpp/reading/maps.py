@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
-from scipy import ndimage
 
 from jointpp.data.cells import as_text, fold
 from jointpp.data.covariates import Covariate
@@ -151,14 +151,16 @@ def _to_the_boundary(chart: Map, region: Region, notes: list[str]) -> Map:
     edges = tuple(np.concatenate([[2 * own[0] - own[1]], own, [2 * own[-1] - own[-2]]]) for own in chart.edges)
     values = np.pad(chart.values, 1, constant_values=np.nan)
     empty = np.isnan(values)
-    x, y = np.nonzero(empty & ndimage.binary_dilation(~empty, np.ones((3, 3), dtype=bool)))
+    x, y = np.nonzero(empty & scipy.ndimage.binary_dilation(~empty, np.ones((3, 3), dtype=bool)))
     low, high = (np.column_stack([edges[0][x + end], edges[1][y + end]]) for end in (0, 1))
     centres = region.unwrapped((low + high) / 2)
     boxes = shapely.box(*(centres - 0.499 * (high - low)).T, *(centres + 0.499 * (high - low)).T)
     shapely.prepare(region.geometry)
     if not (cut := shapely.intersects(region.geometry, boxes) & ~region.contains(centres)).any():
         return chart
-    nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)[:, x[cut], y[cut]]
+    nearest = scipy.ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)[
+        :, x[cut], y[cut]
+    ]
     values[x[cut], y[cut]] = values[tuple(nearest)]
     notes.append(
         f"The domain's boundary cuts a sliver off {counted(int(cut.sum()), 'cell')} that the map of {chart.name!r} "

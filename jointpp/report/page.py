@@ -1,22 +1,18 @@
 """One self-contained page: the finding, then the figures, tables and settings behind it."""
 
 import base64
-import io
 import os
 import warnings
-from collections.abc import Callable
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
 
 import jinja2
 from matplotlib import style
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from jointpp.plot.canvas import SIZE
 from jointpp.report import findings
 from jointpp.report.fonts import fonts_for
+from jointpp.report.pictures import as_png
 from jointpp.report.sections import Panel, sections
 from jointpp.results.results import Results
 from jointpp.storage.writing import write_atomically
@@ -52,13 +48,3 @@ def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
 
 def _embedded(panel: Panel) -> str:
     return base64.b64encode(as_png(panel.draw, panel.wide)).decode()
-
-
-def as_png(draw: Callable[..., Figure], wide: bool) -> bytes:
-    """Return the picture that a plot draws on the axes that it is given."""
-    figure, buffer = Figure(figsize=(SIZE[0] * (1 + wide), SIZE[1]), dpi=140, layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
-    ConstrainedLayoutEngine().execute(figure)  # left to `savefig`, the layout would cost a second drawing
-    figure.set_layout_engine(None)
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    return buffer.getvalue()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 
 from jointpp.checks.consequences import ASSOCIATION, doubters
 from jointpp.data.copies import copies
@@ -273,7 +273,7 @@ def dominant_subject(
     shares = squares / squares.sum()
     if not shares.size or not (share := shares.max().max()) > _DOMINANT:
         return []
-    if not shares.size * stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
+    if not shares.size * scipy.stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
         return []
     score = shares.max().idxmax()
     who = f"{record.labels.subject} {shares[score].idxmax()}" if named else "one subject"

@@ -88,7 +88,8 @@ def _candidates(
 
 def _refitted(solution: Solution, changes: dict[str, Any], workers: Workers) -> Solution | None:
     """Return the fit with these changes, or None if the data cannot support it."""
-    events, arguments = solution.fitted_events(), solution.arguments() | changes | {"workers": workers}
+    events = solution.fitted_events()
+    arguments: dict[str, Any] = solution.arguments() | changes | {"workers": workers}
     if arguments["smoothing"] == "cv":
         arguments["smoothing"] = "auto"
     try:
@@ -118,8 +119,10 @@ def _main_estimates(solution: Solution) -> dict[str, float]:
     for part in model.responses:
         found[f"mean of {part.wording(labels).predictor}"] = float(averages[part][0])
         if model.intensity is not None:
-            pair = (averages[own][model.layout.regressors.width :] for own in (model.intensity, part))
-            found[f"correlation of {part.column(labels)} with the rate"] = float(torch.cosine_similarity(*pair, dim=0))
+            rate, response = (averages[own][model.layout.regressors.width :] for own in (model.intensity, part))
+            found[f"correlation of {part.column(labels)} with the rate"] = float(
+                torch.cosine_similarity(rate, response, 0)
+            )
     parts = [*model.measured, *model.terminals, *model.processes[: model.intensity is not None]]
     names = [f"{part.name}: {name}" for part in parts for name in quantities.effect_names(part)]
     return found | dict(zip(names[:_MOST_EFFECTS], quantities.effects_of(parts, model.values()).tolist(), strict=False))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 from torch import Tensor
 
 from jointpp.data.covariates import column_names
@@ -100,6 +100,8 @@ def recording(model: JointModel, design: Events) -> Recording:
 
     def nearest(owner: np.ndarray, places: np.ndarray) -> np.ndarray:
         known = np.column_stack([design.owner * apart, design.domain.project(design.points)])
-        return states[KDTree(known).query(np.column_stack([owner * apart, design.domain.project(places)]))[1]]
+        return states[
+            scipy.spatial.KDTree(known).query(np.column_stack([owner * apart, design.domain.project(places)]))[1]
+        ]
 
     return last_recorded if design.domain.dimension == 1 else nearest

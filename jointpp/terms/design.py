@@ -32,6 +32,7 @@ from jointpp.terms.memory import GapSpline, LastReading
 from jointpp.terms.scores import Scores
 from jointpp.terms.term import Block
 
+_SPARE_CELLS = 24  # that are always zero, and cost less to carry along than a rectangle of their own would
 _BLOCK = 2**21  # numbers held at once
 
 
@@ -180,7 +181,18 @@ class Layout:
                     rows = self.regressors.positions(block.subject)
                 cells.append((rows[:, None] * self.shape[1] + columns.start + design.positions(block.point)).ravel())
                 multiples.append(np.tile(design.multiples(block.point), len(rows)))
+        self.rectangles = [own for columns in self.columns for own in self._rectangles(np.concatenate(cells), columns)]
         self._cells, self._multiples = (torch.as_tensor(np.concatenate(own)) for own in (cells, multiples))
+
+    def _rectangles(self, cells: np.ndarray, columns: slice) -> list[tuple[Tensor, slice]]:
+        """Return rows and columns that cover one part's cells. Rows that only shift its level may have a narrow set."""
+        rows, places = np.divmod(cells, self.shape[1])
+        own = (columns.start <= places) & (places < columns.stop)
+        wide = np.unique(rows[own & (places > columns.start)])
+        narrow = np.setdiff1d(rows[own], wide)
+        if len(narrow) * (columns.stop - columns.start - 1) <= _SPARE_CELLS:
+            return [(torch.as_tensor(np.unique(rows[own])), columns)]
+        return [(torch.as_tensor(wide), columns), (torch.as_tensor(narrow), slice(columns.start, columns.start + 1))]
 
     def table(self, blocks: list[list[Block]]) -> Tensor:
         """Return the table of coefficients, (regressors + scores, all the parts' columns), from the parts' blocks."""

@@ -75,6 +75,8 @@ def workers(options: Options) -> Lines:
 def start_up(options: Options) -> Lines:
     for word in ("--help", "compnents=2", "starts=0"):
         yield f"jointpp {word}: {timed(partial(command, word), 5)[0]:.2f} s"
+    for code in ("import jointpp", "import torch, pandas", "from jointpp import fit"):
+        yield f"{code}: {timed(partial(subprocess.check_call, [sys.executable, '-c', code]), 5)[0]:.2f} s"
 
 
 def command(*words: str) -> None:

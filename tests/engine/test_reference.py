@@ -12,6 +12,7 @@ from reference import log_marginal
 
 import jointpp as jp
 from jointpp.engine.hessian import exact_information
+from jointpp.engine.information import information
 from jointpp.engine.rows import Exponential
 from jointpp.estimation.objective import Objective
 from jointpp.model.terminal import Terminal
@@ -83,9 +84,17 @@ def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
     monkeypatch.setattr(Terminal, "densities", lambda _: [Exponential()])  # it is that of Laplace's method alone
     model, events = example(name)
     objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
-    theta = model.theta()
-    direction = torch.randn(theta.shape, generator=torch.Generator().manual_seed(0)).double() * (theta != 0)
-    up, down = (objective.likelihood(theta + step * direction).gradient[: theta.numel()] for step in (1e-6, -1e-6))
-    found = objective.summed(exact_information, theta, objective.likelihood(theta)) @ direction.flatten()
-    used = theta.flatten() != 0
-    torch.testing.assert_close(found[used], (down - up)[used] / 2e-6, atol=1e-4, rtol=1e-5)
+    theta, directions = model.theta(), model.directions(model.values())
+    step = torch.randn(1, directions.count, generator=torch.Generator().manual_seed(0)).double()
+    up, down = (objective.likelihood(theta + size * directions.changes(step)[0]).gradient for size in (1e-6, -1e-6))
+    found = step @ objective.summed(exact_information, theta, objective.likelihood(theta), directions)
+    expected = directions.pulled((down - up)[None] / 2e-6)[:, : directions.count]
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-5)
+
+
+def test_louiss_identity_is_exact_for_gaussian_responses():
+    events = replace(study(), terminal=None, scheduled=study().visits, labels=replace(study().labels, scheduled="all"))
+    model = unfitted(events, (0, {"y": 2, "z": 1}))
+    objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
+    arguments = model.theta(), objective.likelihood(model.theta()), model.directions(model.values())
+    torch.testing.assert_close(*(objective.summed(own, *arguments) for own in (information, exact_information)))
