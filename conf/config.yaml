@@ -18,6 +18,7 @@ link: value
 follows: false
 truncated: false
 effect_curves: []
+parts: []
 mend: false
 starts: 4
 seed: 0
@@ -64,6 +65,7 @@ hydra:
         truncated=true       subjects had to survive until they entered, as when time is age
         mend=true            apply the remedies of failed checks, until they pass or nothing helps
         effect_curves=[arm]  these covariates' effects are curves, not constants
+        'parts=[{_target_:mine.Weight,name:weight}]'     further outcomes, from your own subclasses of Part
         family=normal        or bernoulli, poisson, negative_binomial, gamma, tweedie, ordinal, student_noise
                              family.hepato=bernoulli for one response
         starts=4 seed=0      starting points to try, and the seed of everything random

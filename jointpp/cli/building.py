@@ -40,6 +40,7 @@ def build_model(settings: Settings, events: Events) -> Settings:
     return {
         "latent": build("latent", settings["latent"]),
         "family": _families(settings["family"], events),
+        "parts": [_part(description) for description in settings["parts"]],
         "basis": None if automatic else build("basis", settings["basis"], events.domain),
     } | {key: settings[key] for key in (*TERMS, "smoothing", "starts", "seed", "workers")}
 
@@ -66,6 +67,12 @@ def locate(name: str) -> Any:
         return get_object(name)
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot import {name!r}: {error.__cause__ or error}") from None
+
+
+def _part(description: Settings) -> Any:
+    """Build a user's part. Its family, if it is given one, has a `_target_` of its own."""
+    family = description.get("family")
+    return build("parts", description | ({"family": build("family", family)} if isinstance(family, dict) else {}))
 
 
 def _families(group: Settings, events: Events) -> Any:

@@ -30,7 +30,7 @@ _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The options that shape the model's terms, with their defaults, since a config that was saved may lack them.
 TERMS = {"formula": None, "memory": None, "link": "value", "follows": False, "truncated": False, "effect_curves": None}
 QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "validate")  # tasks that ask one of a fit
-_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", "mend", *TERMS}
+_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", "mend", "parts", *TERMS}
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {*_OF_THE_MODEL, "starts", "workers"},
@@ -45,7 +45,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    settings = TERMS | {"mend": False} | settings
+    settings = TERMS | {"mend": False, "parts": []} | settings
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if settings["task"]["name"] in QUESTIONS and settings["task"]["fit"] is not None:
@@ -161,6 +161,9 @@ def _check_values(settings: dict[str, Any]) -> None:
     check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
     if not isinstance(task.get("classes", []), list):
         raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")
+    parts = settings["parts"]
+    if not isinstance(parts, list) or not all(isinstance(part, dict) and "_target_" in part for part in parts):
+        raise InputError(f"parts must be a list such as [{{_target_:mine.Weight,name:weight}}]; got {parts!r}.")
     if not settings["output"]:
         raise InputError("output must name a folder.")
     if task.get("bootstrap", 0) != 0:

@@ -27,6 +27,7 @@ class Observations(NamedTuple):
     sides: np.ndarray  # -1 where the true value is only known to lie below the one given, 1 where above, and else 0
     rows: np.ndarray | slice  # where the observations stand among the rows that they were picked from
     source_rows: np.ndarray | None = None  # and where they stood in the user's table
+    too_late: tuple[int, ...] = ()  # the subjects with a value that lies after their window, and is not among these
 
     @classmethod
     def of_events(cls, owner: np.ndarray, points: np.ndarray, rows: np.ndarray | slice) -> "Observations":
@@ -38,7 +39,7 @@ class Observations(NamedTuple):
     def checked(cls, found: Any, events: Events, part: str) -> "Observations":
         """Return what the `observations` method of a user's part found, less the values that are missing.
 
-        A value from after the end of its subject's window is left out too, since `Events.until` must hide it.
+        A value from after the end of its subject's window is left out too, since a forecast must not see it.
         """
         try:
             owner, points, values = (np.asarray(column, dtype=float) for column in found)
@@ -56,10 +57,10 @@ class Observations(NamedTuple):
                 f"The part {part!r} has points outside the domain, {events.domain}, for the subjects "
                 f"{some(events.subjects[owner[outside]])}. Widen the domain, or correct them."
             )
-        if points.ndim == 1:
-            known &= points <= events.spans()[owner, 1]
-        rows = np.flatnonzero(known)[np.argsort(owner[known], kind="stable")]
-        return cls(owner[rows], points[rows], values[rows], np.zeros(len(rows), dtype=np.int8), rows)
+        late = known & (points > events.spans()[owner, 1] if points.ndim == 1 else False)
+        rows = np.flatnonzero(known & ~late)[np.argsort(owner[known & ~late], kind="stable")]
+        sides = np.zeros(len(rows), dtype=np.int8)
+        return cls(owner[rows], points[rows], values[rows], sides, rows, too_late=tuple(np.unique(owner[late])))
 
     def by_row(self, values: np.ndarray, events: Events) -> np.ndarray:
         """Spread a value for each observation of a response over the rows of the events, with NaN in the other rows."""

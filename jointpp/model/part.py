@@ -14,7 +14,7 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.maps import check_mapped, mapped
 from jointpp.engine.rows import Density, Exponential, PartLikelihood
-from jointpp.errors import InputError
+from jointpp.errors import InputError, some
 from jointpp.families.censoring import Censored, Limit, limits_of
 from jointpp.families.family import Family, Normal
 from jointpp.model.observations import Observations, check_possible, is_concave, observed_likelihood
@@ -227,9 +227,14 @@ class Part(nn.Module, ABC):
     def start(self, events: Events) -> None:
         """Refuse data that the part cannot be fitted to, and set its `spread` and a constant mean."""
         data, name = self.observed(events), self.column(events.labels)
-        if len(data.values) < 2 or data.values.min() == data.values.max():
+        if not data.too_late and (len(data.values) < 2 or data.values.min() == data.values.max()):
             what = f"constant ({data.values[0]:g})" if len(data.values) else "missing in every row"
             raise InputError(f"The response {name!r} is {what}, so there is nothing to model.")
+        if data.too_late:
+            raise InputError(
+                f"The part {self.name!r} has values from after the end of the subject's window, for the subjects "
+                f"{some(events.subjects[list(data.too_late)])}. Give them a later end, or an earlier point."
+            )
         if data.sides.all():
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
         level, self.spread = map(float, self.family.initialise(self.basis.tensor(data.values)))

@@ -64,21 +64,22 @@ def cautions(
     A warning about results that a failed check already puts in doubt is left out, since mending may well end it.
     """
     model, negligible = uncertainty.model, negligible_scores(record, uncertainty)
-    of_association = [*_of_correlations(uncertainty, negligible), *dominant_subject(record, uncertainty, subjects)]
     return [
         *_of_convergence(record, model),
         *record.advice,
         *_of_late_entry(record),
         *_of_effects(model, record.labels),
         *_of_links(uncertainty),
-        *(_of_the_penalty(record, model) if checks.passed.all() else ()),
+        *dominant_subject(record, uncertainty, subjects),
+        *_of_hidden_means(record, model),
+        *(_of_unseen_components(record, model) if checks.passed.all() else ()),
         *(
             text
             for part in model.parts
             for text in _of_variances(part, record, model, negligible)
-            if checks.passed.all() or part in model.responses
+            if checks.passed.all() or part in model.responses or set(part.score_names) <= set(negligible)
         ),
-        *([] if doubters(checks, ASSOCIATION) else of_association),
+        *([] if doubters(checks, ASSOCIATION) else _of_correlations(uncertainty, negligible)),
         *model.latent.cautions(),
         *(_of_the_starts(record) if checks.passed.all() else ()),
         *_of_the_sample(record),
@@ -123,8 +124,7 @@ def _of_the_sample(record: Record) -> Iterator[str]:
     if subjects < _FEW_SUBJECTS:
         yield (
             f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best. Compare them with "
-            "those of "
-            "bootstrap(method='parametric')."
+            "those of bootstrap(method='parametric')."
         )
         return
     for name, measured in record.measured.items():
@@ -162,8 +162,8 @@ def _of_the_starts(record: Record) -> Iterator[str]:
         yield f"Only one of {record.starts} starts reached this maximum, so a higher one may exist. Raise starts."
 
 
-def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
-    for part, hidden, drift in zip(model.parts, record.hidden, record.drifts, strict=True):
+def _of_unseen_components(record: Record, model: JointModel) -> Iterator[str]:
+    for part, hidden in zip(model.parts, record.hidden, strict=True):
         if hidden:
             yield (
                 f"A component of the {part.name} lies where there are hardly any observations, so its size is an "
@@ -175,6 +175,10 @@ def _of_the_penalty(record: Record, model: JointModel) -> Iterator[str]:
                 f"How the variance is split between {some(part.score_names)} then rests on extrapolation. Shrink the "
                 "domain to where the data are, or read the correlation surface and the independence test."
             )
+
+
+def _of_hidden_means(record: Record, model: JointModel) -> Iterator[str]:
+    for part, drift in zip(model.parts, record.drifts, strict=True):
         if drift > 1.5 * allowed_drift(record.counts["subjects"]):
             yield (
                 f"Part of the {part.name}'s mean is hiding in its components: their scores average {drift:.2f} "

@@ -79,7 +79,9 @@ def test_only_automatic_smoothing_has_the_prior_and_the_likelihood_leaves_it_out
     events = jp.datasets.paper_design(50, rate=10)
     automatic = jp.fit(events, starts=1)
     given = automatic.refit(smoothing=automatic.smoothing)
-    assert automatic.canonical_correlations[0] < 0.99 < given.canonical_correlations[0]
+    prior = [np.log1p(-np.square(own.canonical_correlations)).sum() / 2 for own in (automatic, given)]
+    assert automatic.canonical_correlations[0] < given.canonical_correlations[0]
+    assert automatic.objective - prior[0] / 50 < given.objective < automatic.objective - prior[1] / 50
     assert automatic.log_likelihood == pytest.approx(automatic.model.log_prob(events).sum().item())
 
 

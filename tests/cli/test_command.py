@@ -175,7 +175,7 @@ def test_memory_and_death_from_the_command_to_a_forecast(command):
     data = "data=file data.subject=id data.point=t data.response=y data.domain=[0,1] data.end=end data.terminal=died"
     data += " data.scheduled=first data.path="
     code, output = command(*f"{data}all.csv memory=gap link=[value,rate] components=[1,1] starts=1".split())
-    assert code == 0 and "Hazard ratios for died" in output and "the gap since the last event" in output
+    assert code == 0 and "Hazard ratios for died" in output and "the gap since the last visit" in output
     task = "task=predict task.fit=results/fit.safetensors task.history_until=0.5 task.points=[0.8] output=later"
     assert command(*f"{data}new.csv {task}".split())[0] == 0
     assert pd.read_csv("later/survival.csv").survival.between(0, 1).all()

@@ -1,6 +1,7 @@
 """The tasks that ask a question, and mending, from the command."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -56,3 +57,25 @@ def test_mending(command, tmp_path):
     code, text = command(*DATA, "data.scheduled=first", "components=[1,2]", "starts=1", "mend=true")
     assert code == 0 and "memory=['last']" in text and len(pd.read_csv("results/steps.csv")) == 1
     assert not json.loads((tmp_path / "results" / "summary.json").read_text())["failed_checks"]
+
+
+def test_a_users_part_is_fitted_and_questioned_from_the_command(command):
+    Path("outcomes.py").write_text(
+        "import jointpp as jp\n"
+        "class Weight(jp.Part):\n"
+        "    reads = ('weight',)\n"
+        "    def observations(self, events):\n"
+        "        return range(len(events)), events.spans()[:, 1], events.covariates.weight\n"
+    )
+    rng, owner = np.random.default_rng(0), np.arange(480) // 6
+    level = rng.normal(size=80)
+    columns = {"y": rng.normal(level[owner], 0.3), "weight": rng.normal(2 * level, 0.3)[owner]}
+    pd.DataFrame({"id": owner, "t": rng.random(480)} | columns).to_csv("visits.csv")
+    data = "data=file data.path=visits.csv data.subject=id data.point=t data.response=y data.scheduled=all"
+    model = "data.domain=[0,1] data.covariates=[weight] components=[0,level] parts=[{_target_:outcomes.Weight,name:w}]"
+    assert command(*data.split(), *model.split())[0] == 0
+    estimates = pd.read_csv("results/estimates.csv")
+    assert estimates[estimates.iloc[:, 1].str.contains("value")].estimate.item() == pytest.approx(2, abs=0.2)
+    task = "task=term_tests task.fit=results/fit.safetensors task.classes=[outcomes.Weight] output=tests"
+    assert command(*task.split())[0] == 0
+    assert "parts must be a list" in command("parts=3")[1]

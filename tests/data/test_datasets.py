@@ -16,7 +16,7 @@ def test_palm_keeps_the_seven_day_palm_auctions_of_the_public_file(tmp_path):
 def test_pbc_says_that_the_second_intensity_component_has_no_variance():
     fit = jp.fit(jp.datasets.pbc(), starts=1)
     assert fit.converged and list(fit.counts.values()) == [312, 1945, 0, 312, 0]
-    assert "variance in u2 has" in " ".join(fit.warnings)
+    assert fit.negligible == ["u2"]
     assert next(line for line in fit.summary().splitlines() if "u2, v1" in line).split()[2:] == ["-"] * 7
 
 

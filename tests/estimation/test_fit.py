@@ -49,7 +49,10 @@ def test_the_result_is_in_the_papers_form(fit, events):
 
     roughness = (curves.diff().diff().iloc[2:] * 4000**2).pow(2).mean()
     penalties = [roughness.filter(regex=f"^{name}").sum() for name in ("mu", "phi", "nu", "psi")]
-    assert fit.log_likelihood / 200 - fit.objective == pytest.approx(np.dot(fit.smoothing, penalties), rel=0.01)
+    prior = np.log1p(-np.square(fit.canonical_correlations)).sum() / 2
+    assert (fit.log_likelihood + prior) / 200 - fit.objective == pytest.approx(
+        np.dot(fit.smoothing, penalties), rel=0.01
+    )
 
 
 def test_another_optimiser_finds_nothing_higher(events):
@@ -85,7 +88,9 @@ def test_default_fits_ignore_units_and_row_order(stretch, scale, shift):
 def test_sparse_samples_converge_and_boundaries_are_put_in_words():
     fits = [jp.fit(jp.datasets.paper_design(50, 10, seed=seed), starts=1) for seed in range(12)]
     assert all(fit.converged and np.isfinite(fit.cross_correlation).all(axis=None) for fit in fits)
-    boundary = [fit for fit in fits if fit.canonical_correlations[0] > 0.9999]
+    assert max(fit.canonical_correlations[0] for fit in fits) < 0.999
+    unguarded = [fit.refit(smoothing=fit.smoothing) for fit in fits[:4]]
+    boundary = [fit for fit in unguarded if fit.canonical_correlations[0] > 0.9999]
     assert boundary and all("a canonical correlation is 1" in " ".join(fit.warnings) for fit in boundary)
 
 

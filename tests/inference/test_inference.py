@@ -135,6 +135,7 @@ def test_the_independence_test_of_two_levels_is_that_of_their_residuals():
 
 def test_on_the_boundary_a_correlation_is_known_no_better_than_that_of_free_scores(tmp_path):
     fit = jp.fit(jp.datasets.paper_design(15, 10, seed=3), starts=1)
+    fit = fit.refit(smoothing=fit.smoothing)  # which has no prior to keep it off the boundary
     fit.save(tmp_path / "fit.jointpp")
     table = jp.load(tmp_path / "fit.jointpp").intervals().loc["cross_correlation"]
     assert fit.canonical_correlations[0] > 0.9999

@@ -21,13 +21,22 @@ class FinalWeight(jp.Part):
         return replace(events, covariates=events.covariates.assign(weight=values))
 
 
+class AtTheEnd(FinalWeight):
+    def observations(self, events):
+        return np.arange(len(events)), np.ones(len(events)), events.covariates.weight
+
+
 def test_a_users_outcome_is_linked_to_the_response_and_is_whole(tmp_path):
-    model, rng = jp.datasets.paper_model(20), np.random.default_rng(0)
-    events = jp.simulate(model, 200)
-    mean, components = (own.detach().numpy() for own in model.response(model.basis.tensor([1.0])))
-    last = mean + events.true_scores[["v1", "v2"]] @ components[0]
-    events = replace(events, covariates=pd.DataFrame({"weight": 3 + 2 * last + rng.normal(0, 0.1, 200)}))
-    fit = jp.fit(events, parts=[FinalWeight("weight")], starts=1)
+    rng, owner = np.random.default_rng(0), np.arange(1600) // 8
+    times, (level, slope) = rng.random(1600), rng.normal(size=(2, 200))
+    visits = pd.DataFrame({"id": owner, "t": times, "response": rng.normal(level[owner] + slope[owner] * times, 0.5)})
+    visits["weight"] = rng.normal(3 + 2 * (level + slope), 0.5)[owner]
+    events = jp.Events.from_frame(
+        visits, subject="id", point="t", response="response", domain=(0, 1), covariates=["weight"]
+    )
+    with pytest.raises(jp.InputError, match="after the end of the subject's window"):
+        jp.fit(events.until(0.5), (1, 2), parts=[AtTheEnd("weight")])
+    fit = jp.fit(events, (1, 2), parts=[FinalWeight("weight")], starts=1)
     link = fit.effects.loc["weight", "value[response]"]
     assert abs(link.estimate - 2) < 3 * link.se < 1
     loaded = jp.load(fit.save(tmp_path / "fit"), [FinalWeight], events)

@@ -25,7 +25,8 @@ def test_following_the_response_removes_the_bias_of_the_mean(thinned, tmp_path):
     fit = jp.fit(events, (0, 3), follows=True, starts=1)
     means, effect = fit.compare_means(times), fit.effects.loc["intensity", "value[y]"]
     assert effect.lower < 1 < effect.upper and fit.independence_test().p_value < 1e-6
-    assert abs((means.joint - truth).mean()) < 0.1 < (means.mixed - means.joint).mean() + 0.05
+    assert abs((means.joint - truth).mean()) < 0.1 < (means.pooled - truth).mean()
+    assert (means.mixed > means.joint).all()  # it takes the subjects' own curves to be too high
     assert fit.findings()[0].startswith("Times with y higher") and fit.checks().passed.all()
     whole(fit, tmp_path, [0.5])
     assert "The rate of visits follows y" in fit.report(tmp_path / "report.html").read_text()

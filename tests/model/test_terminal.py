@@ -25,7 +25,7 @@ def test_a_link_to_a_slope_that_all_subjects_share_stays_finite_and_is_named(dyi
     fit = jp.fit(clinic(death=True, second=True), (0, {"y": 2, "z": 1}), link=["value", "slope"], starts=1)
     links = fit.effects.loc["terminal"]
     assert fit.converged and (np.abs(links.estimate - [1, 0, 0.5, 0]) < 3 * links.se).all()
-    assert any("hazard to slope[z]:" in text for text in fit.warnings) and not dying.warnings
+    assert any("terminal to slope[z]:" in text for text in fit.warnings) and not dying.warnings
 
 
 def test_without_links_survival_is_that_of_competing_constant_hazards():

@@ -62,7 +62,7 @@ def test_the_surface_is_the_correlation_of_the_curves(fit):
 def test_the_finding_follows_the_fit(fit):
     assert "is informative" in findings.headline(fit)[0]
     assert re.search(
-        r"more events, mostly at point 0\.[123].* tend to have higher response.*u1 and v1",
+        r"more visits, mostly at point 0\.[123].* tend to have higher response.*u1 and v1",
         " ".join(findings.relations(fit)),
     )
     null = jp.fit(jp.datasets.paper_design(correlation=0), starts=1)

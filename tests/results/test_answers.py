@@ -28,7 +28,7 @@ def logged():
 def test_a_finding_is_the_true_regression_in_per_cent(logged):
     [sentence] = logged.findings()
     middle, lower, upper = map(float, re.findall(r"([\d.]+)%", sentence.replace("95% ", "")))
-    assert sentence.startswith("Subjects with twice the rate of events have y higher by")
+    assert sentence.startswith("Subjects with twice the rate of visits have y higher by")
     assert abs(middle - 100 * np.expm1(np.log(2) * 0.5 * 0.2 / 0.4)) < upper - lower < 10 and lower < middle < upper
 
 
@@ -39,7 +39,7 @@ def test_sizes_are_in_the_datas_units_whatever_the_unit_of_time(logged):
     years, days = (jp.fit(own, (1, 1), starts=1) for own in (events, in_days))
     assert days.score_size.tolist() == pytest.approx(years.score_size.tolist(), rel=0.01)
     assert days.score_sd.u1 == pytest.approx(365**0.5 * years.score_sd.u1, rel=0.01)
-    assert f"×{np.exp(logged.score_size.u1):.3g} in rate of events" in logged.summary()
+    assert f"×{np.exp(logged.score_size.u1):.3g} in rate of visits" in logged.summary()
 
 
 def test_what_is_significant_but_trivial_is_left_out():
