@@ -84,6 +84,8 @@ def parts_named(model: JointModel, labels: Labels, of: str) -> dict[str | None, 
         named["response"] = {part.names.label: [part] for part in model.responses}
     if model.terminals:
         named["terminal"] = {None: model.terminals}
+    if of == "response" and not model.responses:  # the default, which then means the rate
+        of = "intensity"
     if isinstance(of, str) and f"response[{of}]" in named and of not in named:
         return named[f"response[{of}]"]
     if not isinstance(of, str) or of not in named:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jointpp.basis import Basis
 from jointpp.data.events import Events
-from jointpp.errors import InputError
+from jointpp.errors import InputError, counted
 from jointpp.estimation.components import component_table
 from jointpp.families.family import Family
 from jointpp.model.latent import Latent
@@ -146,7 +146,7 @@ class Fit(Results):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"Fit(components={self.components}, {self.counts['subjects']:,} subjects, {state})"
+        return f"Fit(components={self.components}, {counted(self.counts['subjects'], 'subject')}, {state})"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

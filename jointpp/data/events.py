@@ -16,7 +16,7 @@ from jointpp.data.labels import Labels
 from jointpp.data.maps import Map
 from jointpp.domain import Domain, Interval, Region
 from jointpp.domain.windows import in_plane
-from jointpp.errors import InputError, check_choice, some
+from jointpp.errors import InputError, check_choice, counted, some
 
 NO_EVENT = "no terminal event"  # the outcome of those who were censored
 
@@ -193,7 +193,7 @@ class Events:
 
     def __repr__(self) -> str:
         outcomes = "" if self.terminal is None else f"; {describe_outcomes(self.terminal, self.labels.terminal)}"
-        return f"Events({len(self):,} subjects, {len(self.points):,} events, on {self.domain}{outcomes})"
+        return f"Events({counted(len(self), 'subject')}, {len(self.points):,} events, on {self.domain}{outcomes})"
 
     def __eq__(self, other: object) -> bool:
         """Compare the subjects, events, windows, covariates and domain, whatever the columns were called."""

@@ -53,6 +53,7 @@ def test_events_without_a_response_never_mention_one(tmp_path):
     events = jp.Events.from_frame(visits.to_frame().query("t > 0"), subject="id", point="t", response=None, **options)
     fit = jp.fit(events, ("level", 0), starts=1)
     assert fit.score_sd["u1"] == pytest.approx(0.4, abs=0.1) and fit.effects.lower["terminal", "rate"] > 0
+    assert fit.means().equals(fit.means(of="intensity"))
     page = jp.load(fit.save(tmp_path / "fit"), events=events).report(tmp_path / "report.html").read_text()
     assert "response" not in fit.summary() and "response" not in page.partition("<cite>")[0]
     assert len(fit.simulate().owner) == pytest.approx(len(events.owner), rel=0.15)
