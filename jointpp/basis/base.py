@@ -47,6 +47,11 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     On a region with a `crs`, it is called at the user's coordinates, and `evaluate` gets kilometres in the plane of
     `domain.bounds`.
+
+    Parameters
+    ----------
+    domain : domain
+        An interval as a pair of numbers, or a region in any form that `read_events` takes.
     """
 
     dimension: ClassVar[int | None] = None  # 1 or 2 in a subclass that suits one kind of domain only

@@ -44,10 +44,16 @@ class _Axis:
 
 
 class BSpline(Basis):
-    """B-splines on an interval.
+    """B-splines on an interval, which are the default basis in time.
 
-    `knots` is the number of equally spaced interior knots, or their positions: five give nine cubic splines.
-    Below degree 2 the second derivative is zero between knots, so nothing is penalised.
+    Parameters
+    ----------
+    domain : pair of float
+        The interval, such as ``events.domain``.
+    knots : int or array_like, default 5
+        The number of equally spaced interior knots, or their positions. Five give nine cubic splines.
+    degree : int, default 3
+        The degree of the pieces. Below 2 the second derivative is zero between knots, so nothing is penalised.
     """
 
     dimension = 1
@@ -84,9 +90,16 @@ class BSpline(Basis):
 
 
 class TensorBSpline(Basis):
-    """Products of B-splines in x and in y over a region's bounding box.
+    """Products of B-splines in x and in y, over a region's bounding box.
 
-    `knots` is the number of interior knots on both axes, or a pair with a count or positions for each.
+    Parameters
+    ----------
+    domain : domain
+        The region, best given as ``events.domain``, which carries the reference system.
+    knots : int or pair, default 3
+        The number of interior knots on both axes, or a pair with a count or positions for each.
+    degree : int, default 3
+        The degree of the pieces along each axis.
     """
 
     dimension = 2

@@ -22,11 +22,18 @@ _BETWEEN_ISLANDS = 0.1  # over diameter⁴: a thousandth of the roughness of hal
 class Mesh(Basis):
     """Functions that are linear on the region's part of each triangle, and carry nothing across water.
 
-    `vertices` is about how many there should be, or their positions, (vertices, 2). `triangles` then lists three
-    vertices a row, counted from zero; by default they are Delaunay's. They must cover the region, and may overhang it.
-
     The penalty is cᵀ K M⁻¹ K c, for the stiffness K and the lumped mass M: the squared Laplacian, with any slope into
     the coast. An island's level is all but free.
+
+    Parameters
+    ----------
+    domain : domain
+        The region, best given as ``events.domain``, which carries the reference system.
+    vertices : int or array_like, default 150
+        About how many vertices there should be, or their positions as (x, y) rows.
+    triangles : array_like, optional
+        Three vertices in each row, counted from zero. The default is Delaunay's triangles. They must cover the region,
+        and may overhang it.
     """
 
     dimension = 2

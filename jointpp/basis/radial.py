@@ -15,10 +15,19 @@ from jointpp.limits import check_basis_size
 
 
 class Radial(Basis):
-    """f_j(x) = k_j(x) / Σ k_l(x), where k_j(x) = exp(-|x - centre_j|² / (2 bandwidth²)).
+    """The paper's normalised Gaussian kernels, which are the default basis in the plane.
 
-    `centres` is their number, spread evenly over the region, or their positions, (centres, 2).
-    `bandwidth` defaults to the side of a square that holds one centre's share of the area. With a crs it is in km.
+    The functions are fⱼ(x) = kⱼ(x) / Σ kₗ(x), where kⱼ(x) = exp(-‖x - centreⱼ‖² / (2 bandwidth²)).
+
+    Parameters
+    ----------
+    domain : domain
+        The region, best given as ``events.domain``, which carries the reference system.
+    centres : int or array_like, default 40
+        The number of centres, which are spread evenly over the region, or their positions as (x, y) rows.
+    bandwidth : float, optional
+        The default is the side of a square that holds one centre's share of the area. With a reference system it is in
+        km.
     """
 
     dimension = 2

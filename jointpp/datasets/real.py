@@ -18,9 +18,17 @@ _PALM = {"item": "Palm Pilot M515 PDA", "auction_type": "7 day auction"}
 
 
 def palm(path: str | os.PathLike[str]) -> Events:
-    """The paper's seven-day eBay auctions of Palm M515s, from Jank and Shmueli, Modeling Online Auctions (2010).
+    """Read the paper's seven-day eBay auctions of Palm M515s, from Jank and Shmueli, Modeling Online Auctions (2010).
 
-    The file has `auctionid`, `bidtime` and `bid`. If it has `item` or `auction_type`, other auctions are left out.
+    Parameters
+    ----------
+    path : str or path
+        Your copy of the file, with the columns `auctionid`, `bidtime` and `bid`. If it also has `item` or
+        `auction_type`, the other auctions are left out.
+
+    Returns
+    -------
+    Events
     """
     table = open_table(path, ["auctionid", "bidtime", "bid"], Spelling(), "the auctions")
     total = len(table)
@@ -33,10 +41,20 @@ def palm(path: str | os.PathLike[str]) -> Events:
 
 
 def pbc(*, response: str | Sequence[str] = "bili", terminal: bool = False) -> Events:
-    """Log bilirubin of 312 patients in the Mayo Clinic trial in primary biliary cirrhosis (R's survival::pbcseq).
+    """Load 312 patients of the Mayo Clinic trial in primary biliary cirrhosis, from R's ``survival::pbcseq``.
 
-    Follow-up ends at `futime`, the visit on day 0 is scheduled, and `trt` is the treatment arm. `response` may name
-    other columns, or list several; only bilirubin is logged. `terminal` adds the causes "death" and "transplant".
+    Time is in days. Follow-up ends at `futime`, the visit on day 0 is scheduled, and `trt` is the treatment arm.
+
+    Parameters
+    ----------
+    response : str or list of str, default "bili"
+        The measurements. Only bilirubin is logged.
+    terminal : bool, default False
+        Whether to include the causes "death" and "transplant".
+
+    Returns
+    -------
+    Events
     """
     if terminal not in (True, False):
         raise InputError(f"terminal must be true or false for pbc; got {terminal!r}.")
@@ -56,11 +74,21 @@ def pbc(*, response: str | Sequence[str] = "bili", terminal: bool = False) -> Ev
 
 
 def nafld(*, response: str | Sequence[str] = "hdl", terminal: bool = False) -> Events:
-    """Routine test results of 17,549 people in Rochester, Minnesota (Allen and others, 2018; R's survival::nafld).
+    """Load the routine tests of 17,549 people in Rochester, Minnesota (Allen and others, 2018; R's ``survival``).
 
-    Time is in years from entry, and results from outside follow-up are left out. `response` names one test or lists
-    several: "hdl", "sbp" or "fib4", each logged. (The file's "chol" and "dbp" repeat the first two.) The covariates are
-    `age` at entry and `male`. `terminal` adds the deaths.
+    Time is in years from entry, and results from outside follow-up are left out. The covariates are `age` at entry and
+    `male`.
+
+    Parameters
+    ----------
+    response : str or list of str, default "hdl"
+        Any of "hdl", "sbp" and "fib4", each of which is logged. The file's "chol" and "dbp" repeat the first two.
+    terminal : bool, default False
+        Whether to include the deaths.
+
+    Returns
+    -------
+    Events
     """
     if terminal not in (True, False):
         raise InputError(f"terminal must be true or false for nafld; got {terminal!r}.")
@@ -84,9 +112,18 @@ def nafld(*, response: str | Sequence[str] = "hdl", terminal: bool = False) -> E
 
 
 def storms(*, projected: bool = False) -> Events:
-    """Where each Atlantic storm first reached its peak wind, in knots, by season (NOAA's HURDAT2, in dplyr::storms).
+    """Load where each Atlantic storm first reached its peak wind, by season (NOAA's HURDAT2, in ``dplyr::storms``).
 
-    The domain is the convex hull of those places. Degrees are taken as planar, unless they are `projected`.
+    The response is the wind in knots, and the domain is the convex hull of those places.
+
+    Parameters
+    ----------
+    projected : bool, default False
+        Whether to work in an equal-area plane. Otherwise degrees are taken as planar.
+
+    Returns
+    -------
+    Events
     """
     if projected not in (True, False):
         raise InputError(f"projected must be true or false for storms; got {projected!r}.")

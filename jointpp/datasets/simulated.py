@@ -36,10 +36,24 @@ class _Waves(Basis):
 def paper_model(
     rate: float = 30, alpha: float = 0.75, correlation: float = 0.7, latent: Latent | None = None, **more: Any
 ) -> JointModel:
-    """The model of section 5 of Gervini and Baur, on [0, 1].
+    """Build the model of section 5 of Gervini and Baur, on the interval from 0 to 1.
 
-    `rate` is the integral of the baseline intensity, `alpha` the first component's share of each side's variance,
-    and `correlation` that of u₁ with v₁ and of u₂ with v₂. Further arguments go to `model_from_curves`.
+    Parameters
+    ----------
+    rate : float
+        The integral of the baseline intensity, which is about the number of events of a subject.
+    alpha : float
+        The first component's share of the variance, in each part.
+    correlation : float
+        The correlation of u₁ with v₁, and of u₂ with v₂.
+    latent : Latent, optional
+        The distribution of the scores. The default is `Gaussian`.
+    **more
+        Further arguments of `model_from_curves`.
+
+    Returns
+    -------
+    JointModel
     """
     components = [lambda x: np.sin(np.pi * x), lambda x: np.sin(2 * np.pi * x)]
     return model_from_curves(
@@ -58,12 +72,46 @@ def paper_model(
 def paper_design(
     subjects: int = 200, rate: float = 30, alpha: float = 0.75, correlation: float = 0.7, seed: int = 0
 ) -> Events:
-    """A sample from `paper_model`."""
+    """Draw a sample from `paper_model`.
+
+    Parameters
+    ----------
+    subjects : int
+        The number of subjects.
+    rate : float
+        The integral of the baseline intensity, which is about the number of events of a subject.
+    alpha : float
+        The first component's share of the variance, in each part.
+    correlation : float
+        The correlation of u₁ with v₁, and of u₂ with v₂.
+    seed : int
+        The seed of the sample.
+
+    Returns
+    -------
+    Events
+    """
     return simulate(paper_model(rate, alpha, correlation), subjects, seed)
 
 
 def spatial_model(rate: float = 30, correlation: float = 0.7, latent: Latent | None = None, **more: Any) -> JointModel:
-    """A model on a mainland with a lake, and an island. Each side has a level and a contrast as its components."""
+    """Build a model on a mainland with a lake, and an island. Each part has a level and a contrast as components.
+
+    Parameters
+    ----------
+    rate : float
+        The integral of the baseline intensity, which is about the number of events of a subject.
+    correlation : float
+        The correlation of u₁ with v₁, and of u₂ with v₂.
+    latent : Latent, optional
+        The distribution of the scores. The default is `Gaussian`.
+    **more
+        Further arguments of `model_from_curves`.
+
+    Returns
+    -------
+    JointModel
+    """
     basis = _island_basis()
     area = basis.domain.measure
     return model_from_curves(
@@ -80,7 +128,23 @@ def spatial_model(rate: float = 30, correlation: float = 0.7, latent: Latent | N
 
 
 def spatial_design(subjects: int = 200, rate: float = 30, correlation: float = 0.7, seed: int = 0) -> Events:
-    """A sample from `spatial_model`."""
+    """Draw a sample from `spatial_model`.
+
+    Parameters
+    ----------
+    subjects : int
+        The number of subjects.
+    rate : float
+        The integral of the baseline intensity, which is about the number of events of a subject.
+    correlation : float
+        The correlation of u₁ with v₁, and of u₂ with v₂.
+    seed : int
+        The seed of the sample.
+
+    Returns
+    -------
+    Events
+    """
     return simulate(spatial_model(rate, correlation), subjects, seed)
 
 

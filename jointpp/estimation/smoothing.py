@@ -17,7 +17,7 @@ _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
 _UPDATES = 60
 _LONGEST = 3.0  # step in log ξ
-_JITTER = 0.15  # a step that, once ξ has been passed from both sides, only follows the error of the curvature
+_JITTER = 0.05  # a step that, once ξ has been passed from both sides, only follows the error of the curvature
 
 
 @dataclass

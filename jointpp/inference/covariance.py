@@ -16,7 +16,7 @@ from jointpp.model.joint import FACTOR
 
 METHODS = ("sandwich", "observed", "outer_product")
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
-_NEGLIGIBLE = 1e-2  # a relative error of the curvature, which moves a standard error by half as much
+_NEGLIGIBLE = 3e-3  # a relative error of the curvature
 _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
 
 

@@ -71,7 +71,15 @@ class Gaussian(Latent):
 
 
 class StudentT(Latent):
-    """Multivariate t scores: w is Gamma(df / 2, rate df / 2). Without `df` it is estimated, within `DF_RANGE`."""
+    """Multivariate Student-t scores, under which outlying subjects count for little.
+
+    The scores are Gaussian given a precision w, which has the gamma distribution with shape and rate df / 2.
+
+    Parameters
+    ----------
+    df : float, optional
+        The degrees of freedom, which must be above 2. By default they are estimated, between 2.1 and 10,000.
+    """
 
     DF_RANGE = (2.1, 1e4)
     heavy_tailed = True

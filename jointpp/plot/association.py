@@ -18,9 +18,24 @@ from jointpp.summary.tables import meaningful_pairs
 def correlations(
     fit: Results, level: float = 0.95, ax: Axes | None = None, *, between_responses: bool = False
 ) -> Figure:
-    """The cross-correlations with their intervals, or the correlations of one response's scores with another's.
+    """Draw the cross-correlations with their intervals, or the correlations of one response's scores with another's.
 
     Those of a score without variance are left out.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    between_responses : bool, default False
+        Whether to show the correlations between the scores of different responses.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if not between_responses:
         _needs_both_sides(fit)
@@ -31,9 +46,24 @@ def correlations(
 
 
 def scores(fit: Results, u: str = "u1", v: str | None = None, ax: Axes | None = None) -> Figure:
-    """Subjects' predicted scores, by default u1 and the first v.
+    """Draw subjects' predicted scores, by default u1 and the first v.
 
     Each borrows from the other side, so they look more correlated than they are.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    u : str, default "u1"
+        The score on the horizontal axis.
+    v : str, optional
+        The score on the vertical axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     v = response_part(fit, None).names.of("v1") if v is None else v
     for name in (u, v):
@@ -46,7 +76,21 @@ def scores(fit: Results, u: str = "u1", v: str | None = None, ax: Axes | None = 
 
 
 def correlation_surface(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """The correlation of the log intensity at s with the response at t. In the plane, of both at the same place."""
+    """Draw the correlation of the log intensity at s with the response at t. In the plane, of both at the same place.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     _needs_both_sides(fit)
     domain, labels, response = fit.model.basis.domain, fit.labels, response_part(fit, variable)
     points = canvas.drawing_grid(fit.model)

@@ -19,7 +19,23 @@ _STYLES = {
 
 
 def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """The mean response three ways, with the joint model's band. In the plane, a map for each."""
+    """Draw the mean response three ways, with the joint model's band. In the plane, a map for each.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part, domain = response_part(fit, variable), fit.model.basis.domain
     points = canvas.drawing_grid(fit.model)
     table = fit.compare_means(points, level)
@@ -45,7 +61,23 @@ def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, 
 def compare_effects(
     fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None
 ) -> Figure:
-    """The covariates' effects on a response three ways. Each is in units of its own margin in the joint model."""
+    """Draw the covariates' effects on a response three ways. Each is in units of its own margin in the joint model.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part, table = response_part(fit, variable), fit.compare_effects(level)
     table = table[table.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
     if table.empty:

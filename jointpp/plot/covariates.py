@@ -15,7 +15,23 @@ from jointpp.results.results import Results
 
 
 def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """An effect that is a curve, such as "nu:arm[b]", with its band. In the plane, a map of it."""
+    """Draw an effect that is a curve, such as "nu:arm[b]", with its band. In the plane, a map of it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    name : str
+        The curve's name, as the fit's tables have it.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     parts = {own: part for part in fit.model.parts for own in effect_curve_names(part)}
     if not parts:
         raise InputError("This plot needs a fit with effect_curves.")
@@ -80,7 +96,27 @@ def groups(
     *,
     variable: str | None = None,
 ) -> Figure:
-    """The mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each."""
+    """Draw the mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    covariate : str
+        The covariate whose groups are drawn.
+    curve : str, default "response"
+        The curve to draw.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part = named_part(fit, curve, variable)
     domain, name = fit.model.basis.domain, part.names.mean
     points = canvas.drawing_grid(fit.model)

@@ -21,25 +21,85 @@ from jointpp.specification.settings import Smoothing
 
 
 def intensity(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """The baseline intensity exp(μ) with its band, at the average covariates."""
+    """Draw the baseline intensity exp(μ) with its band, at the average covariates.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     return _curve(fit, intensity_part(fit), "mu", f"Typical rate of {fit.labels.noun}s", level, ax)
 
 
 def response(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """The mean response ν with its band, at the average covariates."""
+    """Draw the mean response ν with its band, at the average covariates.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part = response_part(fit, variable)
     return _curve(fit, part, part.names.mean, f"Mean {part.names.label or 'response'}", level, ax)
 
 
 def component(fit: Results, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """The component of a score, with its band."""
+    """Draw the component of a score, with its band.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    score : str
+        The name of a score, such as "u1" or "v2".
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part, name = component_of(fit, score)
     title = f"Component {score}: {fit.variance_share[score]:.0%} of the {part.names.kind}'s variance"
     return _curve(fit, part, name, title, level, ax)
 
 
 def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
-    """The mean, and where one standard deviation of a score moves it. In the plane, a map of that move."""
+    """Draw the mean, and where one standard deviation of a score moves it. In the plane, a map of that move.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    score : str
+        The name of a score, such as "u1" or "v2".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     (part, name), domain = component_of(fit, score), fit.model.basis.domain
     points = canvas.drawing_grid(fit.model)
     curves, seen = fit.curves(points, average=True), part.seen(points)
@@ -60,7 +120,24 @@ def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
 
 
 def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
-    """One curve ("mu", "nu", or a score's component) refitted for several ξ: by default 0.01 to 100 times the fit's."""
+    """Draw one curve ("mu", "nu", or a score's component) refitted for several ξ: by default 0.01 to 100 times the
+    fit's.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    curve : str
+        The curve to draw.
+    values : array_like, optional
+        The values of ξ to refit with.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     domain = fit.model.basis.domain
     means = {part.names.mean: part for part in fit.model.parts if part.names.score_symbol}
     canvas.needs_time(domain, "smoothing")

@@ -11,7 +11,23 @@ from jointpp.plot import canvas
 
 
 def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """The responses of this many subjects, joined in time. In the plane, everyone's responses on a map."""
+    """Draw the responses of this many subjects, joined in time. In the plane, everyone's responses on a map.
+
+    Parameters
+    ----------
+    events : Events
+        The data.
+    subjects : int, default 20
+        The most subjects to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     if not events.labels.responses:
         raise InputError("This plot is of a response, and these events have none.")
     events = events.only(events.labels.responses[0] if variable is None else variable)
@@ -35,7 +51,22 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
 
 
 def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure:
-    """A row of ticks for each of this many subjects, over its window. In the plane, a map of five subjects' points."""
+    """Draw a row of ticks for each of this many subjects, over its window. In the plane, a map of five subjects'
+    points.
+
+    Parameters
+    ----------
+    events : Events
+        The data.
+    subjects : int, default 60
+        The most subjects to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     ranked = np.argsort(np.bincount(events.owner, minlength=len(events)), kind="stable")
     if isinstance(events.domain, Region):
         chosen = ranked[canvas.spread_out(len(events), min(subjects, 5))]

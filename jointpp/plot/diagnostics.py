@@ -15,7 +15,19 @@ from jointpp.results.results import Results
 
 
 def normal_scores(fit: Results, ax: Axes | None = None) -> Figure:
-    """A normal plot of each predicted score that has any variance."""
+    """Draw a normal plot of each predicted score that has any variance.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     ax = _against_diagonal(ax, "Normal plot of the scores", "normal quantile", "standardised score")
     for at, (name, values) in enumerate(fit.scores().drop(columns=fit.collapsed).items()):
         ax.plot(*_normal_quantiles(values), "o^sDv"[at % 5], ms=2.5, color=canvas.COLOURS[at % 5], label=name)
@@ -24,7 +36,21 @@ def normal_scores(fit: Results, ax: Axes | None = None) -> Figure:
 
 
 def normal_residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """A normal plot of the responses' residuals: for yes/no answers, counts and limits, randomised quantile ones."""
+    """Draw a normal plot of the responses' residuals: for yes/no answers, counts and limits, randomised quantile ones.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     name = _residual_name(response_part(fit, variable))
     ax = _against_diagonal(ax, "Normal plot of the residuals", "normal quantile", f"standardised {name}")
     ax.plot(*_normal_quantiles(fit.residuals()[name].dropna()), "o", ms=2.5, color=canvas.BLUE)
@@ -32,7 +58,21 @@ def normal_residuals(fit: Results, ax: Axes | None = None, *, variable: str | No
 
 
 def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
-    """The residuals against the point, with their mean in twenty bins. In the plane, on a map."""
+    """Draw the residuals against the point, with their mean in twenty bins. In the plane, on a map.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part = response_part(fit, variable)
     domain, values = fit.model.basis.domain, fit.residuals()[_residual_name(part)].to_numpy()
     points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
@@ -59,9 +99,21 @@ def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = No
 
 
 def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
-    """Time-rescaling. Under the model the events' rescaled positions are uniform, and so are their gaps' probabilities.
+    """Draw the check by time-rescaling. Under the model the events' rescaled positions are uniform, and so are their
+    gaps' probabilities.
 
     Gaps above the diagonal at the left mean events that are more regular than a Poisson process; below it, clustered.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     intensity_part(fit)
     events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
@@ -89,7 +141,21 @@ def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
 
 
 def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
-    """The subjects' numbers of events, sorted, against the range of those in 19 simulations from the fit."""
+    """Draw the subjects' numbers of events, sorted, against the range of those in 19 simulations from the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    seed : int, default 0
+        The seed of the simulations.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     intensity_part(fit)
     events = fitted_events(fit)
     rows = canvas.spread_out(len(events), 400)

@@ -17,7 +17,21 @@ from jointpp.simulation.endings import product_limit
 
 
 def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """The rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps."""
+    """Draw the rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     if (curve := intensity_part(fit).design.gap) is None:
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
@@ -52,7 +66,27 @@ def survival(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Figure:
-    """The fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it."""
+    """Draw the fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    subject : id, optional
+        The subject to draw.
+    events : Events, optional
+        Events that hold the subject. The default is those that were fitted.
+    history_until : float or date, optional
+        Use only what was known by this time.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     if not fit.model.terminals:
         raise InputError("This plot needs a fit to events that were read with terminal=.")
     events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model)

@@ -16,7 +16,19 @@ from jointpp.results.results import Results
 
 
 def mesh(basis: Mesh | Results, ax: Axes | None = None) -> Figure:
-    """The triangles of a mesh, or of a fit's, as the coast cuts them."""
+    """Draw the triangles of a mesh, or of a fit's, as the coast cuts them.
+
+    Parameters
+    ----------
+    basis : Mesh or Fit
+        A mesh, or a fit whose basis is one.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     labels, own = (basis.labels, basis.model.basis) if isinstance(basis, Results) else (None, basis)
     if not isinstance(own, Mesh):
         raise InputError(f"This plot needs a Mesh, or a fit with one; got {type(own).__name__}.")

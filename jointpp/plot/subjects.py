@@ -27,9 +27,32 @@ def subject(
     *,
     variable: str | None = None,
 ) -> Figure:
-    """One subject's "response" or "intensity" with its band and its data. Data after `history_until` are hollow.
+    """Draw one subject's "response" or "intensity" with its band and its data. Data after `history_until` are hollow.
 
     With a terminal event, a new figure has the subject's survival beside it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    subject : id
+        The subject to draw.
+    events : Events, optional
+        Events that hold the subject. The default is those that were fitted.
+    curve : str, default "response"
+        The curve to draw.
+    history_until : float or date, optional
+        Use only what was known by this time.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     own = (fitted_events(fit) if events is None else events).select([subject])
     part = named_part(fit, curve if fit.model.responses else "intensity", variable)
@@ -48,7 +71,23 @@ def subject(
 
 
 def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """The subjects with the highest and the lowest value of a score. In the plane, the highest alone."""
+    """Draw the subjects with the highest and the lowest value of a score. In the plane, the highest alone.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    score : str
+        The name of a score, such as "u1" or "v2".
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     part, events = component_of(fit, score)[0], fitted_events(fit)
     lowest, highest = fit.scores()[score].idxmin(), fit.scores()[score].idxmax()
     if isinstance(fit.model.basis.domain, Region):
