@@ -25,7 +25,7 @@ NEED_R: dict[str, Callable[[Options], Lines]] = {
 }
 NEED_DATA = {"auctions", "tmb_auctions", "fires"}
 CASES: dict[str, Callable[[Options], Lines]] = {
-    **{case.__name__: case for case in (fits.auctions, fits.rochester, fits.three_responses, fits.memory)},
+    **{case.__name__: case for case in (fits.auctions, fits.rochester, fits.memory)},
     **{case.__name__: case for case in (fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis)},
     **{f"{n}_responses": partial(large.many_responses, responses=n) for n in (8, 16)},
     **{case.__name__: case for case in (large.many_components, large.cohort, large.rare_response)},

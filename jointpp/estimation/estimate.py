@@ -12,9 +12,9 @@ from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior, joined
 from jointpp.estimation.canonical import to_paper_form
 from jointpp.estimation.objective import Likelihood, Objective
+from jointpp.estimation.one_survey import move_to_posterior_mean, survey_links
 from jointpp.estimation.pilot import carry_over, pilot_basis, pilot_subjects
 from jointpp.estimation.search import Search
-from jointpp.estimation.skewness import move_to_posterior_mean
 from jointpp.estimation.starts import principal_start, random_start
 from jointpp.estimation.symptoms import Interpolated, drifts, signal_to_noise
 from jointpp.estimation.warm import start_from
@@ -105,7 +105,7 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
 
 def _finished(search: Search, starts: int) -> Estimate:
     objective = search.objective
-    if objective.subjects == 1 and objective.weak_prior and any(part.links for part in objective.model.processes):
+    if survey_links(objective):
         move_to_posterior_mean(objective)
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from jointpp.estimation.chart import Chart, LocalPenalty
 from jointpp.estimation.metric import Metric
 from jointpp.estimation.objective import Objective
+from jointpp.estimation.one_survey import link_prior_steps
 from jointpp.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
 
 _SETTLED = 0.05  # degrees of freedom
@@ -86,6 +87,9 @@ class FellnerSchall:
             if near and part.mean.levels_off and part.mean.smooth and self.footprints[part.name].swings(part):
                 objective.smoothing = {part.names.levelling: 1.0} | objective.smoothing
                 steps[part.names.levelling] = 1.0
+
+        for name, step in link_prior_steps(chart, metric).items() if near else ():
+            objective.smoothing, steps[name] = {name: 1.0} | objective.smoothing, step * (abs(step) > _JITTER)
 
         if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
             return False

@@ -11,6 +11,7 @@ from jointpp.engine.rows import skewed
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.metric import Metric
 from jointpp.estimation.objective import Objective, Solved
+from jointpp.estimation.one_survey import survey_links
 from jointpp.inference.leverage import unseen_variance
 from jointpp.model.joint import FACTOR
 
@@ -82,12 +83,14 @@ class _OuterProduct:
 def _bias_of_tightening(chart: Chart) -> Tensor:
     """Return what the meat gains where a prior was tightened to steady the estimate, and not out of belief.
 
-    The truth still has the variance of the original prior, so the bands keep their width away from the data.
+    The truth still has the variance of the original prior, so the bands keep their width away from the data. The prior
+    on the link of one survey stands for a slope of the likelihood, and is taken out of its curvature in the same way.
     """
     gained = torch.zeros(len(chart.scale), len(chart.scale)).to(chart.scale)
     for own in chart.penalties.values():
         if own.source.prior and (tightening := chart.objective.smoothing.get(own.source.name, 1.0)) > 1:
-            gained[own.positions, own.positions] = (tightening - 1) * chart.objective.xi(own.source) * own.hessian
+            share = 1 if own.source.name in survey_links(chart.objective) else tightening - 1
+            gained[own.positions, own.positions] = share * chart.objective.xi(own.source) * own.hessian
     return gained
 
 

@@ -37,12 +37,6 @@ def rochester(options: Options) -> Lines:
     events = jp.datasets.nafld()
     for workers in (1, 2):
         yield f"{events}, workers={workers}: {to_summary(events, workers=workers)}"
-    yield f"with memory and death: {to_summary(jp.datasets.nafld(terminal=True), memory=['gap', 'last'])}"
-
-
-def three_responses(options: Options) -> Lines:
-    events = jp.datasets.nafld(response=["hdl", "chol", "sbp"], terminal=True)
-    yield f"{events}, with memory and death: {to_summary(events, components=(1, 1), memory=['gap', 'last'])}"
 
 
 def memory(options: Options) -> Lines:

@@ -72,7 +72,7 @@ def liver_trial(options: Options) -> Lines:
     yield f"{events}: a default fit in {seconds:.2f} s"
     yield f"with (0, 2) components and one start: {timed(lambda: jp.fit(events, (0, 2), starts=1))[0]:.2f} s"
     fit.summary()
-    jp.plot.raster(events)  # this takes matplotlib's start-up out of the time
+    jp.plot.raster(events).savefig("warm.png")  # this takes matplotlib's start-up out of the time
     yield f"the report: {timed(lambda: fit.report('report.html'), 1, warm=False, clock=time.process_time)[0]:.1f} s"
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import torch
 from examples import clinic, unfitted, whole
 from reference import curve_of
@@ -123,3 +124,13 @@ def test_the_residuals_check_sees_a_field_that_the_components_miss():
 def test_refusals(options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.fit(clinic(30), **options)
+
+
+def test_a_small_survey_of_low_ground_raises_the_mean_and_keeps_its_map(shared_data):
+    """A separate Laplace integral over the field, on a grid of β, is flat from -4 to -13 and gives means near 1.6."""
+    moss = pd.read_csv(shared_data / "galicia.csv")
+    region = shapely.MultiPoint(moss[["x", "y"]].to_numpy()).convex_hull
+    columns = {"subject": "survey", "point": ["x", "y"], "response": "lead", "transform": "log", "domain": region}
+    events = jp.Events.from_frame(moss[moss.survey == 1997], **columns)
+    fit = jp.fit(events, (0, 0), formula={"intensity": "1"}, follows=True, starts=1)
+    assert -9 < fit.effects.estimate.item() < -3 and fit.means().estimate.item() == pytest.approx(1.6, abs=0.06)
