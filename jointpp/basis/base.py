@@ -52,6 +52,13 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
     ----------
     domain : domain
         An interval as a pair of numbers, or a region in any form that `read_events` takes.
+
+    Attributes
+    ----------
+    domain : domain
+        The interval or the region.
+    roughness : torch.Tensor
+        The penalty of each function of γ.
     """
 
     dimension: ClassVar[int | None] = None  # 1 or 2 in a subclass that suits one kind of domain only
@@ -72,10 +79,21 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     @abstractmethod
     def evaluate(self, points: Tensor) -> Tensor:
-        """The functions at points of shape (points,) or (points, 2): (points, functions)."""
+        """Evaluate the functions.
+
+        Parameters
+        ----------
+        points : torch.Tensor
+            Of shape (points,) in time, or (points, 2) in the plane.
+
+        Returns
+        -------
+        torch.Tensor
+            A row for each point and a column for each function.
+        """
 
     def second_derivative(self, points: Tensor, first: int, second: int) -> Tensor:
-        """∂²/∂x_first ∂x_second of `evaluate`, by automatic differentiation unless a subclass knows it."""
+        """Return the derivative of `evaluate` along two axes, by autograd unless a subclass knows it."""
         with torch.enable_grad():
             if not self.evaluate(points[:2].clone().requires_grad_()).requires_grad:
                 raise InputError(f"Write {type(self).__name__}.evaluate with torch, or define second_derivative.")
@@ -84,7 +102,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return jvp(lambda x: jvp(self.evaluate, x, along[0], create_graph=True)[1], points, along[1])[1]
 
     def breaks(self) -> list[np.ndarray]:
-        """For each axis, the edges of cells within which the functions are smooth."""
+        """Return, for each axis, the edges of cells within which the functions are smooth."""
         return [np.linspace(low, high, 9) for low, high in self.domain.bounds]
 
     @property
@@ -94,6 +112,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     @property
     def size(self) -> int:
+        """The number of functions of γ."""
         return len(self.roughness)
 
     @property
@@ -141,7 +160,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return [np.interp(np.arange((len(e) - 1) * parts + 1) / parts, np.arange(len(e)), e) for e in self.breaks()]
 
     def quadrature(self, refinement: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights for integrals over the domain."""
+        """Return nodes and weights for integrals over the domain, with its cells halved `refinement` times."""
         return self.domain.quadrature(self.cells(refinement), self._rule_order or self.domain.order)
 
     def tiles(self, refinement: int = 0) -> Tiling:
@@ -150,13 +169,13 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return tiling(region.plane, self.cells(refinement), self._rule_order or region.order)
 
     def gram(self) -> Tensor:
-        """∫ f fᵀ for the functions f of `evaluate`."""
+        """Return ∫ f fᵀ for the functions f of `evaluate`."""
         nodes, root_weights = self._gram_rule()
         weighted = root_weights * self.evaluate(nodes)
         return weighted.T @ weighted
 
     def penalty(self) -> Tensor:
-        """The matrix of P(f) = ∫ f″², or ∫∫ f_xx² + 2 f_xy² + f_yy², for the functions of `evaluate`."""
+        """Return the matrix of P(f) = ∫ f″², or ∫∫ f_xx² + 2 f_xy² + f_yy², for the functions of `evaluate`."""
         weighted = self._curvatures(*self._gram_rule())
         return weighted.T @ weighted
 

@@ -15,20 +15,23 @@ _BARELY_FINITE, _EFFECTIVELY_GAUSSIAN = 2.5, 100  # degrees of freedom
 
 
 class Latent(nn.Module, ABC):
-    """A scale mixture of Gaussians. A subclass gives `mixture`, the law of the precision w."""
+    """The distribution of a subject's scores, which are Gaussian given a random precision w.
+
+    A subclass writes `mixture`, which gives the distribution of w. Its parameters are estimated with the model's.
+    """
 
     heavy_tailed: ClassVar[bool] = False  # true if exp(score) has no mean
 
     @abstractmethod
     def mixture(self, rank: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
-        """Values of log w and their log weights, each (J,), such that E f(w) = Σ exp(log weight) f(w).
+        """Return values of log w and their log weights, such that E f(w) = Σ exp(log weight) f(w).
 
         A continuous law can place its nodes for one subject, whose likelihood f is roughly
         w^(rank / 2) exp(-w distance / 2). A discrete one ignores both scalars.
         """
 
     def variance(self) -> Tensor:
-        """E[1 / w], so that the covariance of the scores is this times L Lᵀ."""
+        """Return E[1 / w], so that the covariance of the scores is this times L Lᵀ."""
         log_precision, log_weight = self._prior()
         return (log_weight - log_precision).exp().sum()
 
@@ -43,7 +46,7 @@ class Latent(nn.Module, ABC):
         return rng.choice(precision, count, p=weight / weight.sum())
 
     def estimates(self) -> dict[str, Tensor]:
-        """The scalars to report."""
+        """Return the scalars to report, by name. By default they are the module's parameters."""
         return scalar_parameters(self)
 
     def describe(self) -> str:

@@ -36,8 +36,9 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
         rows = np.flatnonzero(~np.isnan(events.responses))
         rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
         ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
+        size = np.clip(2000 / max(len(rows), 1), 5, 30)
         marks = canvas.scatter(
-            ax, events.domain, events.points[rows], c=events.responses[rows], s=5, cmap=canvas.SEQUENTIAL
+            ax, events.domain, events.points[rows], c=events.responses[rows], s=size, cmap=canvas.SEQUENTIAL
         )
         canvas.colour_bar(ax, marks, labels.response_axis)
         return canvas.figure(ax)
