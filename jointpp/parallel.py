@@ -82,7 +82,7 @@ def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers
 def as_finished(
     function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str
 ) -> Iterator[tuple[int, T]]:
-    """Each task's position and function(task), as soon as it is done."""
+    """Yield each task's position and function(task), as soon as that task is done."""
     check_workers(workers)
     call = partial(_alone, function)
     finished = on_cluster(call, tasks, workers) if isinstance(workers, str) else _on_processes(call, tasks, workers)

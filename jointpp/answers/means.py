@@ -144,7 +144,7 @@ def _check(model: JointModel, part: Part, survivors: Any) -> None:
 
 
 def _whole_cohort(population: Population, part: Part, points: np.ndarray) -> Mean:
-    """Given its covariates and the precision of its scores, a subject's predictor at one point is normal."""
+    """Return the mean over the whole cohort. Given its covariates and w, a subject's predictor is normal."""
     at, columns = population.model.parts.index(part), population.model.columns(part)
     (regressors, shares), design = population.condensed([part], _STRATA), population.design(part, points)
 

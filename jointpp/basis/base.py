@@ -155,7 +155,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self.roughness.device)
 
     def cells(self, refinement: int = 0) -> list[np.ndarray]:
-        """`breaks`, with every cell halved `refinement` times."""
+        """Return the edges that `breaks` gives, with every cell halved `refinement` times."""
         parts = 2**refinement
         return [np.interp(np.arange((len(e) - 1) * parts + 1) / parts, np.arange(len(e)), e) for e in self.breaks()]
 
@@ -164,7 +164,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return self.domain.quadrature(self.cells(refinement), self._rule_order or self.domain.order)
 
     def tiles(self, refinement: int = 0) -> Tiling:
-        """On a region, that rule piece by piece, in its plane."""
+        """Return a region's quadrature rule piece by piece, in the region's plane."""
         region = cast(Region, self.domain)
         return tiling(region.plane, self.cells(refinement), self._rule_order or region.order)
 

@@ -92,7 +92,7 @@ class Mesh(Basis):
         return three - self.centre @ self.whitening
 
     def _local(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """At each point, three functions and their values. A point just off the coast goes with the nearest piece."""
+        """Return three functions and their values at each point. One just off the coast gets the nearest piece."""
         places = points.detach().cpu().numpy()
         marks, piece = shapely.points(places), np.full(len(places), -1)
         found, within = self._tree.query(marks)

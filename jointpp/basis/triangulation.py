@@ -75,7 +75,7 @@ def lattice(region: shapely.Geometry, target: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _even(region: shapely.Geometry, side: float) -> tuple[np.ndarray, np.ndarray]:
-    """Those triangles of a lattice, centred on the region, that come near it."""
+    """Return the triangles of an even lattice, centred on the region, that come near the region."""
     low, high = np.reshape(region.bounds, (2, 2))
     step = np.array([side, side * math.sqrt(3) / 2])
     columns, rows = np.ceil((high - low) / step + 1e-3).astype(int) + np.array([2, 1])

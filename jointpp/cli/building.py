@@ -21,7 +21,7 @@ Settings = dict[str, Any]
 
 
 def build_events(settings: Settings) -> Events:
-    """`data.response=[a,b]` is a list, unless the file has a column called just that."""
+    """Read or make the data. `data.response=[a,b]` is a list, unless the file has a column called just that."""
     data = settings["data"]
     if locate(data["_target_"]) is read_events and (names := as_list(data.get("response"))):
         options = Options.of(data)

@@ -65,7 +65,7 @@ def quote(argument: str, sweeping: bool) -> str:
 
 
 def family_by_response(argument: str) -> list[str]:
-    """`family={hepato:bernoulli}` as `family.hepato=bernoulli`. Any other argument stays as it is."""
+    """Rewrite `family={hepato:bernoulli}` as `family.hepato=bernoulli`, and leave any other argument as it is."""
     if not (listed := re.fullmatch(r"family=\{(.*)\}", argument)):
         return [argument]
     return ["family." + "=".join(part.strip() for part in item.split(":", 1)) for item in _split(listed[1])]
@@ -134,7 +134,7 @@ def as_literal(value: str) -> str:
 
 
 def _split(text: str, separator: str = ",") -> list[str]:
-    """At the separators that are outside brackets and outside a quoted item."""
+    """Split the text at the separators that are outside brackets and outside a quoted item."""
     items, depth, quote_mark = [""], 0, ""
     for character in text:
         if character == separator and not depth and not quote_mark:

@@ -108,7 +108,7 @@ def _known_options() -> dict[str, list[str]]:
 
 
 def _check_keys(settings: dict[str, Any], unresolved: str) -> None:
-    """Those of a user's own config file. A group with a `_target_` is checked against that when it is built."""
+    """Refuse unknown keys in a user's config file. A group with a `_target_` is checked when it is built."""
     referred_to = re.findall(r"\$\{\.*(\w+)", unresolved)  # a key of the user's own may serve other options
     for key in settings:
         if key not in (*_GROUPS, *_known_options(), *referred_to):
@@ -127,7 +127,7 @@ def _check_keys(settings: dict[str, Any], unresolved: str) -> None:
 
 
 def _names_a_column(key: str, settings: dict[str, Any]) -> bool:
-    """As `data.where.test`, `family.hepato._target_` and `family@family.hepato` do."""
+    """Return whether a key holds a user's name, as `data.where.test` and `family.hepato._target_` do."""
     if response := re.match(r"family(?:@family)?\.([^.]+)", key):
         return isinstance(settings["family"].get(response[1]), dict)
     if key.startswith(("formula.", "link.")):

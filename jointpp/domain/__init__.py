@@ -26,7 +26,7 @@ def as_domain(value: Any) -> Domain:
 
 
 def stated_domain(value: Any, wraps: bool) -> Domain | Shape:
-    """With `wraps`, bounds such as (170, -10, -170, 10) run east across the date line."""
+    """Return the domain that a user gave. With `wraps`, (170, -10, -170, 10) runs east across the date line."""
     if isinstance(value, Interval | Region):
         return value
     if isinstance(value, shapely.Geometry | str | os.PathLike | dict) or hasattr(value, "__geo_interface__"):
@@ -52,7 +52,7 @@ def stated_domain(value: Any, wraps: bool) -> Domain | Shape:
 
 
 def region_in(shape: Shape, crs: str, points: np.ndarray) -> Region:
-    """In the system of these points. Whether an edge of over 180° crosses the date line is told from them too."""
+    """Return a region in these points' system. They also tell whether a very long edge crosses the date line."""
     geometry = converted(shape.geometry, shape.crs or crs, crs)
     if not in_degrees(crs):
         return Region(geometry, crs)

@@ -137,7 +137,7 @@ def _triangulated(polygons: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _triangle_rule(corners: np.ndarray, order: int) -> Rule:
-    """At a + s (b - a) + t (c - b): to degree five Radon's seven nodes, and beyond it a collapsed Gauss rule."""
+    """Return a rule at a + s (b - a) + t (c - b): Radon's seven nodes to degree five, or a collapsed Gauss rule."""
     if order <= 3:
         roots = 15**0.5 * np.array([-1, 1])
         rings = [point for r in (6 + roots) / 21 for point in ((2 * r, r), (1 - r, 1 - 2 * r), (1 - r, r))]

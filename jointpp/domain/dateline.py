@@ -7,12 +7,12 @@ from jointpp.domain.projection import TURN
 
 
 def east_of(west: float, points: np.ndarray) -> np.ndarray:
-    """With longitudes in the turn that begins at `west`. Those already there keep every bit."""
+    """Move longitudes into the 360° that begin at `west`. Any that are already there stay exactly as they are."""
     return np.column_stack([points[:, 0] - TURN * np.floor((points[:, 0] - west) / TURN), points[:, 1]])
 
 
 def gathered(points: np.ndarray) -> np.ndarray:
-    """In the shortest stretch that holds them all."""
+    """Move longitudes by whole turns into the shortest stretch that holds them all."""
     longitudes = np.unique(points[:, 0] % TURN)
     if len(longitudes) < 2 or np.ptp(points[:, 0]) <= TURN / 2:
         return points
@@ -23,7 +23,7 @@ def gathered(points: np.ndarray) -> np.ndarray:
 
 
 def short_way(polygon: shapely.Polygon) -> shapely.Polygon:
-    """With each edge that spans over half a turn, but not a whole one, taken the other way round the Earth."""
+    """Take each edge that spans over half a turn, but not a whole one, the other way round the Earth."""
     longitudes = shapely.get_coordinates(polygon.exterior)[:, 0]
     steps = np.abs(np.diff(longitudes))
     if not ((steps > TURN / 2) & (steps < TURN)).any():

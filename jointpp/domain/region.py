@@ -64,7 +64,7 @@ class Region:
         return f"a region of {self.measure:,.6g} km² within {box} of {self.crs if len(self.crs) < 30 else 'its crs'}"
 
     def unwrapped(self, points: np.ndarray) -> np.ndarray:
-        """With longitudes on the same turn as those of `geometry`."""
+        """Return these points with their longitudes on the same turn as those of the region's `geometry`."""
         west, _, east, _ = self.geometry.bounds
         return dateline.east_of((west + east - TURN) / 2, points) if self.in_degrees and east - west < TURN else points
 

@@ -31,7 +31,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(value: Any) -> Shape:
-    """From a geometry, GeoJSON, a file, or anything with `__geo_interface__`. A collection stands for its union."""
+    """Return the shape of a geometry, GeoJSON, a file or a `__geo_interface__`. A collection gives its union."""
     if isinstance(value, shapely.Geometry):
         return Shape(value, None)
     if isinstance(value, str | os.PathLike):

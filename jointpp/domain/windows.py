@@ -13,7 +13,7 @@ _SIDE = 40  # of the grid on one window
 
 
 def placed(region: Region, windows: np.ndarray) -> np.ndarray:
-    """With longitudes on the same turn as the region's."""
+    """Return the windows with their longitudes on the same turn as the region's."""
     if not region.in_degrees:
         return windows
     windows, (parts, whose) = windows.copy(), polygon_parts(windows)

@@ -95,7 +95,7 @@ class _ProductsOfThirds(NamedTuple):
 
 
 def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Correction:
-    """For one subject, with M, (J, p, p), and w, (J,)."""
+    """Return one subject's bounded ε, given its posterior covariances M, (J, p, p), and precisions w, (J,)."""
     k, sizes = max(len(skew.slope) for skew in skews), [skew.slope.shape[1] for skew in skews]
     b = torch.cat([widen(skew.slope, 0, 0, 0, k - len(skew.slope)) for skew in skews], dim=1)
     d3, d4, d5 = (torch.cat([skew[at] for skew in skews], dim=1) for at in (1, 2, 3))  # type: ignore[misc]

@@ -21,7 +21,7 @@ _WIDEST = 60.0  # a variance, beyond which the exponential could overflow
 
 
 def hazard_correction(terms: list[LinearRows], values: list[Tensor], covariance: Tensor) -> Correction:
-    """For one subject's hazards, with their rows' log densities -h, (J, rows), and M, (J, p, p)."""
+    """Return one subject's correction, given its hazard rows' log densities -h, (J, rows), and M, (J, p, p)."""
     b, hazard = torch.cat([term.slope for term in terms], dim=1), -torch.cat(values, dim=1)
     spread = covariance @ b
     variance = (spread * b).sum(1)

@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
     covariance: Tensor  # (n, J, p, p): M
 
     def average(self, values: Tensor) -> Tensor:
-        """Over the mixture: (n, J, ...) to (n, ...)."""
+        """Average over each subject's mixture of Gaussians, which takes (n, J, ...) to (n, ...)."""
         return torch.einsum("nj,nj...->n...", self.weight, values)
 
     @property

@@ -44,7 +44,7 @@ class Bend:
 
 
 class Marginal:
-    """At the modes e, (J, p)."""
+    """One subject's log marginal density, expanded at its modes e: one row of p scores for each of J precisions."""
 
     def __init__(
         self, terms: list[LinearRows], e: Tensor, precision: Tensor, log_weight: Tensor, linear: Tensor
@@ -80,7 +80,7 @@ class Marginal:
         self.weight = (joint - self.log_prob).exp()
 
     def _skews(self) -> dict[int, Skew]:
-        """By the places of the terms that `second_order` concerns. The paper's model has none."""
+        """Return the higher derivatives of the terms that `second_order` concerns. The paper's model has none."""
         thirds = {
             at: d.third
             for at, (term, d) in enumerate(zip(self.terms, self.derivatives, strict=True))
@@ -99,7 +99,7 @@ class Marginal:
             yield list(self.skews), second_order(list(self.skews.values()), self.covariance, self.precision)
 
     def gradient(self, regressors: Tensor, event_sum: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
-        """In flattened Θ, then each part's density's parameters, then the score distribution's."""
+        """Return the gradient in flattened Θ, each part's density's parameters, and the score distribution's."""
         share = self.weight[:, None]
         # A mean is the loading of a score that is always one. Both are (1 + p, J), ready to be summed over J.
         mode, shift = (share * pad(self.e, (1, 0), value=1.0)).T, (share * pad(self.shift, (1, 0))).T

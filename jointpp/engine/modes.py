@@ -60,7 +60,7 @@ class LinearRows(NamedTuple):
         )
 
     def predictor(self, e: Tensor) -> Tensor:
-        """For e of shape (J, p): (J, rows)."""
+        """Return the rows' linear predictor, (J, rows), at scores e of shape (J, p)."""
         k = self.slope.shape[-2]
         return ((e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope).add_(self.base)
 

@@ -41,7 +41,7 @@ class Rows(NamedTuple):
     density: int = 0  # which of its part's densities it has
 
     def predictor(self, coefficients: Tensor) -> Tensor:
-        """For coefficients (n, curves, q): (n, curves, rows)."""
+        """Return the linear predictor, (n, curves, rows), for coefficients of shape (n, curves, q)."""
         return coefficients @ self.design.mT + self.offset[..., None, :]
 
 
@@ -100,7 +100,7 @@ class Exponential:
 
 
 class Hazard(Exponential):
-    """That of an event which happens at most once, and so says little about the scores. See `hazard_correction`.
+    """The density of an event that happens at most once, and so says little of the scores. See `hazard_correction`.
 
     Fits that were saved in formats 1 and 2 were made without the `cross_terms` that `correction` describes.
     """

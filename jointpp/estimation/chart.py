@@ -42,7 +42,7 @@ class LocalPenalty(NamedTuple):
 
 
 class Chart:
-    """`likelihood` is that at the centre, if it is known."""
+    """The objective in flat coordinates around the model's value. `likelihood` is its value there, if known."""
 
     def __init__(self, objective: Objective, likelihood: Likelihood | None = None) -> None:
         self.objective, self.model = objective, objective.model

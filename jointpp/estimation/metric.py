@@ -7,7 +7,7 @@ from jointpp.estimation.chart import LARGE, Chart, Point
 
 
 class Metric:
-    """It is scaled to a unit diagonal and made positive definite, and its inverse is then root · rootᵀ.
+    """A curvature that is scaled to a unit diagonal and made positive definite. Its inverse is root · rootᵀ.
 
     Negative curvature is reflected, so steps leave saddles. A weak ridge gives flat directions a length. That takes
     an eigendecomposition, which a large matrix is spared if Cholesky's method shows it to be positive definite.

@@ -63,7 +63,7 @@ class Objective:
         return self.averaged(self.solve(theta, start, place))
 
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
-        """Batch by batch, with the modes sought from those of `start`. See `Laplace.solve`."""
+        """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
         # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
         closed_form = self.model.closed_form
 
@@ -111,7 +111,7 @@ class Objective:
         return self.remembered[3]
 
     def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:
-        """Batch by batch, around the subjects' modes."""
+        """Yield each batch's likelihood as a quadratic around the subjects' modes, with its posterior."""
         theta = self.model.theta()
         for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
             with torch.no_grad():

@@ -23,7 +23,7 @@ def refit(
 
 
 def warm_start(objective: Objective) -> Warm:
-    """At the estimate. It is found on a copy, since a worker's threads may share the objective."""
+    """Return what refits can reuse from the estimate. It works on a copy, since threads may share the objective."""
     copy = objective.copy()
     solved = list(copy.solve(copy.model.theta()))
     return Warm(solved, Chart(copy, copy.averaged(solved)).curvature_of_others())

@@ -43,7 +43,7 @@ def cross_validate(
 
 
 def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: int, workers: Workers) -> pd.DataFrame:
-    """Each ξ in turn is chosen on its grid, with the others held at their best values so far."""
+    """Choose each ξ in turn on its grid, with the others held at their best values so far."""
     model, current = objective.model, dict(objective.smoothing)
     parts, tables = split_subjects(objective.subjects, folds, seed), []
     if grid is None:

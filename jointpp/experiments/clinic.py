@@ -54,7 +54,7 @@ class Clinic(NamedTuple):
     def _visits(
         self, score: np.ndarray, start: np.ndarray, rise: np.ndarray, end: np.ndarray, rng: np.random.Generator
     ) -> pd.DataFrame:
-        """By thinning, for all subjects side by side."""
+        """Draw the visits of all the subjects side by side, by thinning."""
         who, now, previous = np.arange(len(end)), np.zeros(len(end)), np.zeros(len(end))
         reading, most = start + 0.5 * rng.standard_normal(len(end)), 40 if self.timing == "bursts" else 1
         rows = [np.column_stack([who, now, reading])]

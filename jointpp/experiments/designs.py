@@ -143,7 +143,7 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
 
 
 def _with_pauses(table: pd.DataFrame, pause: float) -> pd.DataFrame:
-    """Without the events that come within a pause of the last one kept."""
+    """Leave out the events that come within a pause of the last one that was kept."""
     kept, last = [], dict[int, float]()
     for row, owner, time in table.sort_values("a")[["id", "a"]].itertuples():
         if time - last.get(owner, -np.inf) > pause:
@@ -200,7 +200,7 @@ def _scores(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
 
 
 def _roster(design: Design, rng: np.random.Generator) -> pd.DataFrame:
-    """`dose` has an effect on every part. `site` has none, and its category "c" has one to three subjects."""
+    """Draw the subjects. `dose` affects every part. `site` affects none, and its "c" has one to three subjects."""
     n, side = design.subjects, _CELLS[design.dimension]
     start = rng.uniform(0, 0.3, n) * (rng.random(n) < 0.5)
     end = np.minimum(start + 0.05 + rng.exponential(0.8, n), rng.choice([1, 1, 0.7]))

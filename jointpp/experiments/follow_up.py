@@ -88,7 +88,7 @@ def _remembering(fitter: Fitter, rng: np.random.Generator, scenario: str, subjec
 
 
 def _dying(fitter: Fitter, rng: np.random.Generator, everything: bool, subjects: int) -> dict[str, float]:
-    """With `everything`, visits also come on a rhythm and sooner after a high reading, and there are two responses."""
+    """Fit one clinic with deaths. `everything` adds a rhythm, recall after a high reading and a second response."""
     place = Clinic("rhythm", recall=True, death=True, second=True) if everything else Clinic(death=True)
     events, options = place.sample(subjects, rng), {"components": (1, {"y": 2, "z": 1} if everything else 2)}
     fit = fitter(events, memory=["gap", "last"] if everything else None, link=["value", "slope"], **options)

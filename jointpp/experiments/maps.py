@@ -52,7 +52,7 @@ def horseshoe_sample(rng: np.random.Generator, noise: float = 0.5, subjects: int
 
 
 def northern_sample(rng: np.random.Generator, subjects: int) -> Events:
-    """On rectangles within 0-30° east and 55-70° north. The log rate has sd 0.5, the level 1 and the noise 0.5."""
+    """Draw plots in 0-30° east and 55-70° north. The log rate has sd 0.5, the level 1 and the noise 0.5."""
     size = rng.uniform([5, 3], [15, 8], (subjects, 2))
     low = rng.uniform([0, 55], np.array([30, 70]) - size)
     high, scores = low + size, rng.multivariate_normal([0, 0], [[1, CORRELATION], [CORRELATION, 1]], subjects)
@@ -71,7 +71,7 @@ def northern_sample(rng: np.random.Generator, subjects: int) -> Events:
 
 
 def _zone_area(latitudes: np.ndarray) -> np.ndarray:
-    """Of one degree of longitude on the ellipsoid, from the equator, in km²."""
+    """Return the area in km² of one degree of longitude on the ellipsoid, from the equator to this latitude."""
     sine, e = np.sin(np.radians(latitudes)), _ECCENTRICITY
     return np.pi / 360 * _EARTH**2 * (1 - e**2) * (sine / (1 - (e * sine) ** 2) + np.arctanh(e * sine) / e)
 

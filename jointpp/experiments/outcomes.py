@@ -76,7 +76,7 @@ def trial_sample(curved: bool, share: float, subjects: int, rng: np.random.Gener
 
 
 def dosed_sample(subjects: int, rng: np.random.Generator) -> Events:
-    """Each visit sets a dose, which shifts its own response, and the rate and the hazard until the next."""
+    """Draw visits that each set a dose, which shifts the response, and the rate and hazard until the next."""
     rate, level = rng.multivariate_normal([0, 0], [[0.16, 0.2], [0.2, 1]], subjects).T
     who, now, rows = np.arange(subjects), np.zeros(subjects), []
     end, died = np.ones(subjects), np.zeros(subjects, dtype=bool)

@@ -42,7 +42,7 @@ def table1(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
 
 
 def table2(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
-    """For each method: median standard error over true standard deviation, and coverage of 95% intervals."""
+    """Measure each method's median standard error over the true sd, and the coverage of its 95% intervals."""
     lines = []
     for scenario, rows in study.run(_standard_errors, replicates, **levels).groupby(_SCENARIO):
         for quantity in rows.filter(regex="^cov_"):

@@ -29,7 +29,7 @@ _VERTICES = 60
 
 
 def stress(study: Study, replicates: int, replay: int | None = None) -> dict[str, pd.DataFrame]:
-    """With `replay`, that one draw in full. A gross error is silent if the fit gave no warning."""
+    """Count the gross errors in fits to random designs, or `replay` one. A silent error drew no warning."""
     if replay is not None:
         return _replayed(study, check_count("experiment.replay", replay, 0))
     rows = study.run(_judged, replicates).rename_axis("draw")
@@ -77,7 +77,7 @@ def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _fitted(fitter: Fitter, design: Design, drawn: Sample) -> Fit:
-    """With the options that the design calls for, such as Student-t scores for a subject far outside the others."""
+    """Fit with the options that the design calls for, such as Student-t scores for a far outlying subject."""
     events = drawn.events
     family = None if design.kind == "normal" else outcomes.KINDS[design.kind][0]()
     return fitter(
@@ -111,7 +111,7 @@ def _verdict(fit: Fit, design: Design, drawn: Sample) -> dict[str, Any]:
 
 
 def _correlations(fit: Fit, drawn: Sample) -> pd.DataFrame:
-    """Those that the summary shows, beside their true values."""
+    """Return the correlations that the summary shows, beside their true values."""
     curves = fit.curves(drawn.places)
     blocks = [
         _in_true_scores(fit, *own, curves, drawn.density)
@@ -153,7 +153,7 @@ def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame
 
 
 def _absurd_counts(fit: Fit, design: Design, drawn: Sample) -> bool:
-    """For some fitted subjects, and in time also for the same subjects with no history at all."""
+    """Judge the expected counts of some fitted subjects, and in time also of the same ones with no history."""
     asked = np.arange(design.subjects // 50 + 1, design.subjects)[:_ASKED]  # the outliers come first
     events, true = drawn.events.select(asked), drawn.rates[asked].sum(1)
     tables = [fit.expected_events(events)]

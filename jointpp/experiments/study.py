@@ -24,7 +24,7 @@ Replicate = Callable[..., dict[str, float]]
 
 @dataclass
 class Study:
-    """Each finished replicate is appended to a file in `folder` that is named after everything it depends on."""
+    """A simulation study. Each finished replicate is added to a file that is named after all that it depends on."""
 
     folder: Path
     seed: int
@@ -57,7 +57,7 @@ class Study:
         return table
 
     def rng(self, scenario: dict[str, Any], number: int) -> np.random.Generator:
-        """Each replicate has its own stream, so it is the same on any worker and in a study of any size."""
+        """Return a replicate's own random stream, which is the same on any worker and in a study of any size."""
         return np.random.default_rng([self.seed, _digest(scenario), number])
 
     def fit(self, events: Events, **options: Any) -> Fit:
@@ -65,7 +65,7 @@ class Study:
 
 
 def averages(rows: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
-    """Each measure's mean over the replicates of each scenario, with its standard error."""
+    """Return each measure's mean over the replicates of each scenario, with its standard error."""
     long = rows.drop(columns="converged").melt(levels, var_name="measure").dropna()
     return (
         long.groupby([*levels, "measure"], sort=False)

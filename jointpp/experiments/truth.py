@@ -38,7 +38,7 @@ class Comparison:
 
 
 def cross_covariances(values: pd.Series) -> pd.Series:
-    """Those entries, named as in the paper's tables: cov_u1_v2."""
+    """Return the cross-covariances with the names of the paper's tables, such as cov_u1_v2."""
     return values["cross_covariance"].rename(lambda term: "cov_" + term.replace(", ", "_"))
 
 

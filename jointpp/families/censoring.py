@@ -71,7 +71,7 @@ def cut_at(limits: list[Limit], values: np.ndarray, rng: np.random.Generator) ->
 
 
 def sides_of(limits: list[Limit], values: np.ndarray) -> np.ndarray:
-    """For values from `cut_at`, which never fall on a limit by chance."""
+    """Return which way each value from `cut_at` is censored. Such values never fall on a limit by chance."""
     sides = np.zeros(len(values), dtype=np.int8)
     for side, limit, _ in limits:
         sides[values == limit] = side

@@ -23,7 +23,7 @@ _TOLERANCE = 0.02  # in summed log-likelihood: at worst a fifth of a standard er
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """`draws` has a row for every replicate. Those that did not converge are all NaN, and `failed` counts them."""
+    """A bootstrap, with a row of `draws` for each replicate. Those that did not converge are NaN, and `failed`."""
 
     method: str
     draws: pd.DataFrame = field(repr=False)
@@ -58,7 +58,7 @@ def bootstrap(
 def _replicates(
     objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]
 ) -> np.ndarray:
-    """Each replicate has its own random stream, so it is the same on any worker."""
+    """Refit these replicates. Each has its own random stream, so it is the same on any worker."""
     model, n = objective.model, objective.subjects
     start = warm_start(objective) if design is None else None  # simulated data share nothing with the fit
     rows = np.full((len(numbers), len(quantity_index(model))), np.nan)

@@ -16,7 +16,7 @@ from jointpp.estimation.chart import Chart
 
 @torch.no_grad()
 def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
-    """To be added to the covariance of the subjects' gradients, in the chart's coordinates.
+    """Return what leverage hides of the covariance of the subjects' gradients, in the chart's coordinates.
 
     `gradients` are theirs in each curve's constant, batch after batch.
     """

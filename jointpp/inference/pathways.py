@@ -15,7 +15,7 @@ _GAP, _LAST = ("intensity", "gap"), ("intensity", "last")  # the keys of the ter
 
 
 class Pathway(NamedTuple):
-    """For a subject whose curve of one response is `sd` above the mean: what that adds to its log rate, in two ways."""
+    """The two ways in which a response that is `sd` above the mean adds to its subject's log rate."""
 
     response: str
     sd: float  # between subjects

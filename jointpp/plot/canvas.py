@@ -30,7 +30,7 @@ MOST_MARKS = 5000
 
 
 def new_axes(count: int) -> list[Axes]:
-    """Side by side, on a new figure."""
+    """Return this many axes, side by side on a new figure."""
     figure = pyplot.figure(figsize=(count * SIZE[0], SIZE[1]), layout="constrained")
     return list(figure.subplots(1, count, squeeze=False)[0])
 
@@ -150,7 +150,7 @@ def paint(
 def maps_in_a_row(
     ax: Axes | None, maps: dict[str, np.ndarray], labels: Labels, region: Region, points: np.ndarray, label: str
 ) -> Figure:
-    """On one colour scale, in the place of `ax`. `maps` has each one's title and its values at the points."""
+    """Draw maps on one colour scale in the place of `ax`, given each one's title and values at the points."""
     if ax is None:
         axes = new_axes(len(maps))
     else:

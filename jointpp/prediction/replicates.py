@@ -13,7 +13,7 @@ REPLICATES = 19  # so that the data are the most extreme of all at any one place
 
 
 class Replicates(NamedTuple):
-    """Each field has a row for each simulation and a column for each subject."""
+    """Simulated follow-up. Each field has a row for each simulation and a column for each subject."""
 
     counts: np.ndarray  # of unscheduled events
     ends: np.ndarray = np.empty(0)  # of follow-up, if it can end early

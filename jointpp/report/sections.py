@@ -42,7 +42,7 @@ class Block:
 
 
 def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
-    """By title. A section or a block with nothing to show is left out."""
+    """Return the report's sections by title. A section or a block with nothing to show is left out."""
     writer, model = _Writer(fit, summary), fit.model
     found = {"What the covariates do": writer.covariates()}
     found |= {f"Did {bias.ignored(fit)} bias the result?": writer.comparison(), f"The {writer.noun}": writer.events()}

@@ -41,7 +41,7 @@ def from_earlier_format(archive: Archive, classes: Sequence[type]) -> Solution:
 
 
 class _Format2:
-    """Each part had a mean, effects, components, and then whichever further coefficients its features needed."""
+    """A file of format 2, whose parts each had a mean, effects, components, and then any other coefficients."""
 
     def __init__(self, archive: Archive, classes: Sequence[type]) -> None:
         self.document, self.tensors, self.classes = archive.document, archive.tensors, classes
@@ -165,7 +165,7 @@ class _Format2:
 
 
 def _constancy_from_curves(solution: Solution) -> Constancy:
-    """These formats hold no test of constancy. Without the events, it can only be made from the fitted curves."""
+    """Test constancy from the fitted curves, since the earlier formats hold neither that test nor the events."""
     model, found = solution.model, Constancy({}, {})
     for part in model.parts:
         for term in part.each_term():

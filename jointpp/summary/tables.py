@@ -120,7 +120,7 @@ def written_checks(fit: Results) -> pd.DataFrame:
 
 
 def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
-    """For each row of the intervals of these correlations, whether both its scores have a variance."""
+    """Return, for each row of the intervals of these correlations, whether both its scores have a variance."""
     names, negligible, pairs = fit.model.score_names, fit.negligible, score_pairs(fit.model)[quantity]
     meaningful = [names[first] not in negligible and names[second] not in negligible for first, second in pairs]
     return pd.Series(meaningful, pair_names(fit.model, pairs), bool)
@@ -343,7 +343,7 @@ def _wrapped(first: str, body: str) -> str:
 
 
 def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False) -> pd.DataFrame:
-    """Each row has the decimals that show two digits of its standard error."""
+    """Format estimates, giving each row the decimals that show two digits of its standard error."""
     cells = []
     for estimate, se, lower, upper, p in rows.itertuples(index=False):
         if math.isnan(estimate):

@@ -61,7 +61,7 @@ class Units(NamedTuple):
 
 
 def number(value: float, digits: int = 2) -> str:
-    """To this many significant digits, without an exponent unless it is extreme."""
+    """Format a number to this many significant digits, without an exponent unless it is extreme."""
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
