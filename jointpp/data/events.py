@@ -403,14 +403,7 @@ class Events:
         >>> jp.datasets.paper_design(20).select([3, 1]).subjects.tolist()
         [1, 3]
         """
-        wanted = as_texts(pd.Index(np.atleast_1d(subjects)))
-        ids = as_texts(self.subjects)
-        printed = self.subjects.astype("str")  # the id 1.0 answers to "1.0" as well as to 1
-        if len(unknown := wanted[~wanted.isin(ids) & ~wanted.isin(printed)].unique()):
-            raise InputError(f"There are no subjects {some(unknown)} in these events.")
-        if not len(wanted):
-            raise InputError("select needs at least one subject's id.")
-        kept = ids.isin(wanted) | printed.isin(wanted)
+        kept = self._among(pd.Index(np.atleast_1d(subjects)))
         rest = self.with_rows(kept[self.owner])
         return replace(
             rest,
@@ -423,6 +416,18 @@ class Events:
             terminal=None if self.terminal is None else self.terminal[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
         )
+
+    def _among(self, wanted: pd.Index) -> np.ndarray:
+        """Return which subjects have one of these ids, which are matched as text unless they are of the ids' type."""
+        if not len(wanted):
+            raise InputError("select needs at least one subject's id.")
+        if wanted.dtype == self.subjects.dtype and wanted.dtype.kind in "if" and wanted.isin(self.subjects).all():
+            return self.subjects.isin(wanted)
+        wanted, ids = as_texts(wanted), as_texts(self.subjects)
+        printed = self.subjects.astype("str")  # the id 1.0 answers to "1.0" as well as to 1
+        if len(unknown := wanted[~wanted.isin(ids) & ~wanted.isin(printed)].unique()):
+            raise InputError(f"There are no subjects {some(unknown)} in these events.")
+        return ids.isin(wanted) | printed.isin(wanted)
 
     def only(self, response: str) -> "Events":
         """Return the same visits with one of their responses.

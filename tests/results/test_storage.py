@@ -18,7 +18,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.filterwarnings("ignore:The fit had scheduled")
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
 def test_every_format_version_opens(version):
     fit, expected = (
         jp.load(FIXTURES / f"format-{version}.safetensors"),
@@ -46,11 +46,22 @@ def answers(fit, events, point):
 
 @pytest.mark.filterwarnings("ignore:Forecasts carry")
 @pytest.mark.parametrize("name", ["trial", "map"])
-def test_format_2_opens_with_every_kind_of_part(name):
-    fit = jp.load(FIXTURES / f"format-2-{name}.safetensors")
+@pytest.mark.parametrize("version", range(2, saving.FORMAT_VERSION + 1))
+def test_each_format_opens_with_every_kind_of_part(version, name):
+    fit = jp.load(FIXTURES / f"format-{version}-{name}.safetensors")
     events = trial_with_everything() if name == "trial" else northern_sample(np.random.default_rng(0), 30)
     found = answers(fit, events.select([0, 1]), 0.5 if name == "trial" else (15, 60))
-    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / f"format-2-{name}.txt"), rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / f"format-{version}-{name}.txt"), rtol=1e-3, atol=1e-6)
+
+
+def questions(fit):
+    tables = [fit.means([0.5], "arm"), fit.total_effects, fit.term_tests(), fit.smooths().iloc[::20], fit.intervals()]
+    return np.concatenate([table.to_numpy().ravel() for table in tables])
+
+
+def test_format_3_opens_with_every_kind_of_term_and_without_subjects():
+    found = questions(jp.load(FIXTURES / "format-3-terms.safetensors"))
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / "format-3-terms.txt"), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Forecasts carry")
