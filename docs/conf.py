@@ -19,3 +19,5 @@ html_title = "jointpp"
 html_show_copyright = False
 html_show_sourcelink = False
 html_sidebars = {"index": []}
+html_static_path = ["_static"]
+html_css_files = ["code.css"]

@@ -223,7 +223,8 @@ class _Writer:
             size = f"One standard deviation of it is typically {units.spread(fit.score_size[score])}"
             meaning = f"A high {score} means {findings.describe(fit, score, 1).rstrip(',')}. {size}."
             block.panels.append(Panel(partial(plot.effect, fit, score), meaning))
-            if self.in_time:  # in the plane the two maps are the same but for their scale
+            # A level or a line has no shape to show. In the plane the two maps are the same but for their scale.
+            if self.in_time and part in self.model.shaped:
                 shape = f"Its component, scaled to unit norm, so that the score's sd is {fit.score_sd[score]:.3g}."
                 block.panels.append(Panel(partial(plot.component, fit, score), shape))
         return block
