@@ -175,7 +175,7 @@ def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -
 
 
 def _axis(fit: Results, part: Part, curve: str) -> str:
-    return mean_axis(fit, part) if curve == part.names.mean else f"{curve} (unit norm)"
+    return mean_axis(fit, part) if curve == part.names.mean else curve + " (unit norm)" * (part in fit.model.shaped)
 
 
 def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
