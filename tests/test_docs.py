@@ -16,14 +16,13 @@ from jointpp.cli.overrides import quote
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
-# For each data set that is cut down: its column of subjects, and how many of them are kept.
-SAMPLES = {"nafld1": ("id", 250), "nafld2": ("id", 250), "pbcseq": ("id", 150), "aids.csv": ("patient", 150)}
-SAMPLES |= {"palm_7day.csv": ("auctionid", 50), "cod.csv": ("year", 3), "galicia.csv": None, "cod_grid.csv": None}
+# The rows that are kept of each data set. The files are those of the folder of real data.
+SAMPLES = {"nafld1": "id <= 250", "nafld2": "id <= 250", "pbcseq": "id <= 150", "aids.csv": "patient <= 150"}
+SAMPLES |= {"palm_7day.csv": "auctionid % 4 == 0", "cod.csv": "year <= 2005", "galicia.csv": "", "cod_grid.csv": ""}
 
 
 def sampled(table, name):
-    column, count = SAMPLES.get(name) or (None, 0)
-    return table[table[column] <= sorted(set(table[column]))[count - 1]] if column else table
+    return table.query(SAMPLES[name]) if SAMPLES.get(name) else table
 
 
 def blocks(page, language):
