@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 Factors = tuple[Tensor, Tensor]  # two matrices for each subject
 Rectangle = tuple[Tensor, slice]  # some rows of the table, and some of its columns
+_BLOCK = 2**19  # numbers in a temporary that stays in the cache
 
 
 class Directions:
@@ -73,13 +74,23 @@ class Directions:
         same_score = self.at_right[rest, None] - self.shapes.shape[1] == self._rows[cells] - self.regressors
         return gradient[self.regressors + self._rows[rest, None], self.at_right[cells]] * same_score
 
+    def blocks_of_subjects(self, subjects: int, numbers: int) -> tuple[Tensor, ...]:
+        """Split subjects who each need so many numbers into blocks that are small, but worth a T by T sum each."""
+        return torch.arange(subjects).split(max(_BLOCK, 2 * self.count**2) // numbers + 1)
+
     def add_block(self, total: Tensor, curvature: Tensor, columns: slice | Tensor) -> None:
         """Add to a T by T total a curvature in some columns of the first rows of Θ, (rows, columns, rows, columns)."""
-        right = self.of_right(torch.eye(self.shapes.shape[1]).to(total)[columns]).T
-        left, right = self.left[self.at_left, : len(curvature)], right[self.at_right]
-        (moving,) = torch.nonzero(left.any(1) & right.any(1), as_tuple=True)
-        outer = (left[moving, :, None] * right[moving, None]).flatten(1)
-        total[moving[:, None], moving] += outer @ curvature.reshape(outer.shape[1], -1) @ outer.T
+        right, rows = self.of_right(torch.eye(self.shapes.shape[1]).to(total)[columns]), len(curvature)
+        used = self.left[:, :rows].any(1)[self.at_left] & right.any(0)[self.at_right]
+        (moving,) = torch.nonzero(used, as_tuple=True)
+        (lefts, at_left), (rights, at_right) = (
+            own[moving].unique(return_inverse=True) for own in (self.at_left, self.at_right)
+        )
+        left, right, at = self.left[lefts, :rows], right[:, rights], at_left * len(rights) + at_right
+        for _ in range(2):  # each pass turns the first two axes into directions, and puts those last
+            turned = right.T @ (left @ curvature.reshape(rows, -1)).view(len(left), len(right), -1)
+            curvature = turned.flatten(0, 1)[at].T
+        total[moving[:, None], moving] += curvature
 
     def products(self, paired: Sequence[Factors], crossed: Sequence[Factors]) -> Tensor:
         """Return the T by T matrix of Σ X[α, α′] Y[γ, γ′] + Σ U[α, γ′] V[α′, γ], summed over the subjects too.

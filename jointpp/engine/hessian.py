@@ -22,8 +22,6 @@ from jointpp.engine.information import weighted_curvature
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.modes import LinearRows
 
-_BLOCK = 2**21  # numbers in the largest temporary
-
 
 def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor, directions: Directions) -> Tensor:
     """Return minus the Hessian in Θ, along these directions, of a batch's log marginals summed with these shares."""
@@ -31,7 +29,7 @@ def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor, di
     for columns, own in sums.own:
         directions.add_block(total, own, columns)
     p, k = sums.shift.shape[1], sums.skew.shape[1]
-    for rows in torch.arange(len(shares)).split(_BLOCK // (max(p, k * k) * directions.count) + 1) if p else ():
+    for rows in directions.blocks_of_subjects(len(shares), max(p, k * k) * directions.count) if p else ():
         total += _through_scores(sums, rows, shares[rows, None, None], directions)
     return -total
 

@@ -17,7 +17,7 @@ from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.variational import Averaged
 
 _CACHED = 2**16  # numbers that stay in the cache
-_BLOCK = 2**21  # numbers in the largest temporary
+_BLOCK = 2**19  # numbers in the largest temporary
 
 
 class Linearised:
@@ -112,7 +112,7 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directio
         directions.add_block(total, own, columns)
 
     of_scores, widest = directions.left[:, fixed:], max(len(directions.left), sum(directions.shapes.shape))
-    for rows in torch.arange(len(shares)).split(_BLOCK // widest**2 + 1) if len(directions.shapes) else ():
+    for rows in directions.blocks_of_subjects(len(shares), widest**2) if len(directions.shapes) else ():
         share, z = shares[rows, None, None], local.regressors[rows] @ directions.left.T
         residual, pull = directions.of_right(local.residual[rows, None]), directions.of_right(local.pull[rows])
         gain, spread = covariance[rows] @ pull, -share * (of_scores @ covariance[rows] @ of_scores.T)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from jointpp.estimation.chart import Chart, Point
-from jointpp.estimation.metric import Metric
+from jointpp.estimation.metric import Inverse, Metric
 from jointpp.estimation.objective import Likelihood, Objective, Solved
 from jointpp.parallel import progress
 
@@ -91,23 +91,33 @@ def maximise(
     return Maximum(likelihood.value - objective.penalty(), False, likelihood)
 
 
-def _ascend(chart: Chart, point: Point, inverse: Tensor, enough: float) -> tuple[Point, bool]:
+def _ascend(chart: Chart, point: Point, inverse: Inverse, enough: float) -> tuple[Point, bool]:
     """A few BFGS steps from this inverse curvature, and whether less than `enough` then seemed left to gain."""
-    direction = inverse @ point.gradient
+    direction = inverse(point.gradient)
     for _ in range(_STEPS):
         reached = _line_search(chart, point, direction)
         if reached is None:
             chart.move(point.x)
             break
         step, change, point = reached.x - point.x, point.gradient - reached.gradient, reached
-        if (bend := float(step @ change)) > 0:
-            image = inverse @ change
-            other = (bend + float(change @ image)) / (2 * bend**2) * step - image / bend
-            inverse.addr_(step, other).addr_(other, step)
-        direction = inverse @ point.gradient
+        inverse = _updated(inverse, step, change)
+        direction = inverse(point.gradient)
         if float(direction @ point.gradient) / 2 < enough:
             return point, True
     return point, False
+
+
+def _updated(inverse: Inverse, step: Tensor, change: Tensor) -> Inverse:
+    """Return the BFGS update of an inverse curvature, after a step over which the gradient fell by `change`."""
+    if not (bend := float(step @ change)) > 0:
+        return inverse
+
+    def updated(vector: Tensor) -> Tensor:
+        along = float(step @ vector) / bend
+        image = inverse(vector.add(change, alpha=-along))
+        return image.add_(step, alpha=along - float(change @ image) / bend)
+
+    return updated
 
 
 def _line_search(chart: Chart, point: Point, direction: Tensor) -> Point | None:
