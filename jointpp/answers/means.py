@@ -1,7 +1,7 @@
 """Population means and their contrasts: averages over the scores, and over the subjects' other covariates."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from jointpp.prediction.survival import incidences
 from jointpp.terms.columns import Source
 
 _STRATA, _STRATA_WITH_DEATHS = 128, 24  # into which the subjects' covariates are pooled
+_STATES, _STATES_WITH_DEATHS = 16, 4  # and the varying covariates
 _DRAWS = 512  # of the scores, for averages that involve survival
 _CERTAIN = 600.0  # an integrated hazard that nobody survives, short of underflow
 
@@ -109,12 +110,13 @@ def _estimates(
     points = points if further is None else np.concatenate([points, further])
     check_memory(f"Means at {len(points):,} points", 8.0 * _STRATA_WITH_DEATHS * _DRAWS * len(points), "Select fewer.")
     if of_survival or question.survivors:
-        means = [_with_deaths(own, parts, points) for own in populations]
+        most, mean_of = _STATES_WITH_DEATHS, partial(_with_deaths, parts=parts, points=points)
     else:
-        means = [_whole_cohort(own, part, points) for own in populations]
+        most, mean_of = _STATES, partial(_whole_cohort, part=part, points=points)
+    means = [[(share, mean_of(own)) for share, own in group.over_states(involved, most)] for group in populations]
 
     def function(moved: JointModel, theta: Tensor) -> Tensor:
-        values = torch.stack([mean(moved, theta) for mean in means])
+        values = torch.stack([reduce(torch.add, (share * mean(moved, theta) for share, mean in own)) for own in means])
         if weights is None:
             return values
         average = values[:, : len(weights)] @ values.new_tensor(weights / weights.sum())

@@ -19,7 +19,7 @@ from jointpp.strata import means, strata
 from jointpp.terms.columns import CovariateColumns, MapColumns, Sites
 from jointpp.terms.design import by_covariate
 
-_MOST_ROWS, _MOST_NUMBERS = 1000, 100_000  # that a cohort is kept in
+_MOST_ROWS, _MOST_NUMBERS, _MOST_STATES = 1000, 100_000, 64  # that a cohort is kept in
 _ANONYMOUS = 10  # subjects at least in each row of a cohort that may be shared
 _MOST_GROUPS = 1000
 
@@ -31,6 +31,8 @@ class Cohort(NamedTuple):
     counts: np.ndarray
     binary: list[str]  # the numeric covariates, varying ones and maps included, that are only ever 0 or 1
     spreads: dict[str, float]  # the standard deviation of each numeric covariate
+    states: np.ndarray | None = None  # the same as `rows` and `counts`, for the varying covariates at the visits
+    state_counts: np.ndarray | None = None
 
     @classmethod
     def of(cls, model: JointModel, events: Events) -> "Cohort":
@@ -39,17 +41,24 @@ class Cohort(NamedTuple):
         columns = by_covariate(coded, model.layout.regressors.covariates) | {
             own.name: own.at(events.points) for own in model.maps
         }
-        columns |= by_covariate(events.states(model.layout.varying), model.layout.varying)
+        states = events.states(model.layout.varying)
+        columns |= by_covariate(states, model.layout.varying)
         known = covariates_in(model)
         numeric = {name: own[~np.isnan(own)] for name, own in columns.items() if known[name].levels is None}
         binary = [name for name, own in numeric.items() if np.isin(own, (0, 1)).all()]
         spreads = {name: float(own.std()) if len(own) else 1.0 for name, own in numeric.items()}
-        return cls(*_pooled(coded, min(_MOST_ROWS, _MOST_NUMBERS // max(coded.shape[1], 1)), 1), binary, spreads)
+        rows = _pooled(coded, min(_MOST_ROWS, _MOST_NUMBERS // max(coded.shape[1], 1)), 1)
+        states = states[~np.isnan(states).any(1)]
+        return cls(*rows, binary, spreads, *(_pooled(states, _MOST_STATES, 1) if states.size else ()))
 
     def anonymous(self) -> "Cohort":
-        """Return the cohort in rows that are each the mean of ten subjects or more."""
+        """Return rows that are each the mean of ten subjects or more, or of ten subjects' worth of visits."""
         rows, counts = _pooled(self.rows.repeat(self.counts, axis=0), len(self.rows), _ANONYMOUS)
-        return self._replace(rows=rows, counts=counts)
+        if self.states is None or self.state_counts is None:
+            return self._replace(rows=rows, counts=counts)
+        visits = _ANONYMOUS * max(self.state_counts.sum() // counts.sum(), 1)
+        states, state_counts = _pooled(self.states.repeat(self.state_counts, axis=0), _MOST_STATES, visits)
+        return self._replace(rows=rows, counts=counts, states=states, state_counts=state_counts)
 
 
 def _pooled(coded: np.ndarray, most: int, smallest: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +93,24 @@ class Population(NamedTuple):
         pooled = means(regressors.cpu().numpy(), weights, stratum), np.bincount(stratum, weights)
         return self.model.basis.tensor(pooled[0]), self.model.basis.tensor(pooled[1])
 
+    def over_states(self, parts: Sequence[Part], most: int) -> list[tuple[float, "Population"]]:
+        """Split the population by the varying covariates of these parts, into at most `most`, each with its share.
+
+        An offset, such as effort, is left out, so that results are per unit of it.
+        """
+        states, counts = self.cohort.states, self.cohort.state_counts
+        used = {_name(one) for part in parts for own in part.design.columns for one in own.variables()}
+        used -= self.given.keys() | named_in(self.model, offsets=True)
+        if states is None or counts is None or not used & {own.name for own in self.model.layout.varying}:
+            return [(1.0, self)]
+        values = {name: own for name, own in by_covariate(states, self.model.layout.varying).items() if name in used}
+        stratum = strata(np.hstack(list(values.values())), counts, most)
+        pooled = {name: means(own, counts, stratum) for name, own in values.items()}
+        return [
+            (share, self._replace(given={**self.given, **{name: own[at] for name, own in pooled.items()}}))
+            for at, share in enumerate((np.bincount(stratum, counts) / counts.sum()).tolist())
+        ]
+
     def design(self, part: Part, points: np.ndarray) -> Tensor:
         """Return a part's design matrix for a typical past, with any varying covariate not `given` at its average."""
         values = averages(self.model) | dict(self.given)
@@ -106,6 +133,11 @@ def covariates_in(model: JointModel) -> dict[str, Covariate]:
     """Return every covariate that the model uses, by name: the subjects', the varying ones and the maps."""
     every = (*model.layout.regressors.covariates, *model.layout.varying, *(own.covariate for own in model.maps))
     return {own.name: own for own in every}
+
+
+def named_in(model: JointModel, offsets: bool) -> set[str | None]:
+    """Return the names of the covariates in the model's offsets, or else of those that have an estimated effect."""
+    return {_name(own) for part in model.parts for own in part.variables(offsets)}
 
 
 def averages(model: JointModel) -> dict[str, np.ndarray]:

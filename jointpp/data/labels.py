@@ -33,6 +33,7 @@ class Labels:
     scheduled: str | None = None  # "first", "all" or a column; a column that is called all is written `all`
     zone: str | None = None  # the time zone of the data, in which dates that state none are meant
     terminal: str | None = None
+    grades: tuple[tuple[str, ...], ...] = ()  # for each response that was read from ordered words: its name, and those
 
     def __post_init__(self) -> None:
         for transform in self.transforms:

@@ -13,6 +13,7 @@ from jointpp.estimation.metric import Metric
 from jointpp.estimation.objective import Objective, Solved
 from jointpp.estimation.one_survey import survey_links
 from jointpp.inference.leverage import unseen_variance
+from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.joint import FACTOR
 
 METHODS = ("sandwich", "observed", "outer_product")
@@ -38,9 +39,16 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
         bread[chart.positions[part.name, link.name]] for part in chart.model.terminals for link in part.links
     ]:
         bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian leaves out the hazard correction
-    if n == 1:  # whose gradient is zero at the maximum, and shows no variance
+    if not has_replicates(chart.model, n):  # the fit follows every subject, so their gradients show no variance
         widened = torch.eye(len(bread)).to(bread) + bread.T @ _bias_of_tightening(chart) @ bread
-        return {"sandwich": chart.changes((bread @ _root(widened)).T), "observed": chart.changes(bread.T)}
+        roots = {"sandwich": bread @ _root(widened), "observed": bread}
+    else:
+        roots = _from_subjects(chart, outer, curvature, bread)
+    return {method: chart.changes(root.T) / n**0.5 for method, root in roots.items()}
+
+
+def _from_subjects(chart: Chart, outer: "_OuterProduct", curvature: Tensor, bread: Tensor) -> dict[str, Tensor]:
+    """Return the roots in the chart's coordinates, for one subject's worth of data."""
     products = outer.mean(chart)
 
     # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
@@ -48,11 +56,11 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     roots = {"sandwich": bread @ _root(bread.T @ meat @ bread), "observed": bread}
 
     scale = products.diagonal().rsqrt()
-    if n > len(products) and scale.isfinite().all():
+    if outer.subjects > len(products) and scale.isfinite().all():
         values, vectors = torch.linalg.eigh(scale[:, None] * products * scale)
         if values[0] > 1e-10:
             roots["outer_product"] = scale[:, None] * vectors * values.rsqrt()
-    return {method: chart.changes(root.T) / n**0.5 for method, root in roots.items()}
+    return roots
 
 
 class _OuterProduct:

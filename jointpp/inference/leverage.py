@@ -13,6 +13,8 @@ from torch import Tensor
 
 from jointpp.estimation.chart import Chart
 
+_ROUNDING = 1e-6  # the share of the variance that is left when the fit follows every subject that has any data
+
 
 @torch.no_grad()
 def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
@@ -30,7 +32,8 @@ def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
     inverses = torch.linalg.pinv(standard.T * weights.T[:, None] @ standard, rtol=1e-10, hermitian=True)
     leverage = (weights * (standard @ inverses * standard).sum(-1).T).clamp(0, 1)
     # Where subjects differ more than the model says, so would this one.
-    dispersion = (gradients.square().sum(0) / (weights * (1 - leverage)).sum(0)).nan_to_num(1, 1).clamp(min=1)
+    left = (weights * (1 - leverage)).sum(0)
+    dispersion = (gradients.square().sum(0) / left).where(left > _ROUNDING * weights.sum(0), 1).clamp(min=1)
     return _shares_of_variance(chart, levels, ((2 * leverage).clamp(max=1) * dispersion).sqrt())
 
 

@@ -24,6 +24,11 @@ def measured_subjects(events: Events) -> dict[str, int]:
     return {name: len(np.unique(events.owner[~np.isnan(values)])) for name, values in columns}
 
 
+def has_replicates(model: JointModel, subjects: int) -> bool:
+    """Return whether the subjects' own spread can be seen. It cannot in one survey, or with an effect for each year."""
+    return subjects > model.layout.regressors.width
+
+
 def degrees_of_freedom(model: JointModel, measured: dict[str, int], subjects: int) -> int:
     """Return those of a regression with a row for each subject that has a value of the rarest response."""
     return max(min(measured.values(), default=subjects) - model.layout.regressors.width, 1)

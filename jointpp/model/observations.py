@@ -102,12 +102,20 @@ def is_concave(family: Family, data: Observations, level: float, spread: float) 
     return not (second > 1e-6 * second.abs().max()).any()
 
 
+@torch.no_grad()
+def _possible_value(family: Family) -> float:
+    values = torch.tensor([0, 1, 0.5, *getattr(family, "grades", ())], dtype=torch.float64)
+    return float(values[family.log_density(values, 0 * values).isfinite().int().argmax()])
+
+
 def observed_likelihood(
     family: Family, design: Design, data: Observations, sites: Sites, subjects: int, groups: list[np.ndarray]
 ) -> Iterator[PartLikelihood]:
     """Yield the log-likelihood of the observations for each group of subjects. Censored rows have density number 1."""
     tensor = design.basis.tensor
-    filler = data.values[0] if len(data.values) else 0.0  # a cell that only pads must hold a valid value too
+    filler = (
+        data.values[0] if len(data.values) else _possible_value(family)
+    )  # a cell that only pads must hold a valid value too
 
     def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
         """Yield each group's design matrices and values, the cells that they fill, and the observations in those."""

@@ -19,13 +19,13 @@ from jointpp.families.censoring import Censored, Limit, limits_of
 from jointpp.families.family import Family, Normal
 from jointpp.model.observations import Observations, check_possible, is_concave, observed_likelihood
 from jointpp.model.support import Support
-from jointpp.terms.columns import Sites
+from jointpp.terms.columns import Columns, NotYetKnown, Sites
 from jointpp.terms.curves import Mean
 from jointpp.terms.design import Design, Layout
 from jointpp.terms.linear import Linear
 from jointpp.terms.link import Link
 from jointpp.terms.scores import Scores, scores_term
-from jointpp.terms.term import Names, Term
+from jointpp.terms.term import Block, Names, Term
 
 
 class Wording(NamedTuple):
@@ -165,6 +165,17 @@ class Part(nn.Module, ABC):
         """Return the terms of the predictor."""
         return cast(list[Term], list(self.terms))
 
+    def variables(self, offsets: bool) -> list[Columns]:
+        """Return the elementary columns in the part's offsets, or else those that have an estimated effect."""
+        blocks = (block for block in self._own_blocks() if block.linked != offsets)
+        columns = (own for block in blocks for own in (*block.subject, *block.point) if isinstance(own, Columns))
+        return [one for own in columns if not isinstance(own, NotYetKnown) for one in own.variables()]
+
+    def _own_blocks(self) -> list[Block]:
+        """Return the blocks of the terms that draw on no other part."""
+        own = [term for term in self.each_term() if term.source is None]
+        return [block for term in own for block in term.blocks(term.value(), lambda _: [])]
+
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Evaluate the part's curves.
 
@@ -180,8 +191,7 @@ class Part(nn.Module, ABC):
         components : torch.Tensor
             Of shape (points, components).
         """
-        unlinked = [term for term in self.each_term() if term.source is None]
-        blocks = [[block for term in unlinked for block in term.blocks(term.value(), lambda _: [])]]
+        blocks = [self._own_blocks()]
         layout = Layout(self.basis, blocks, [self.scores])
         curves = layout.table(blocks) @ layout.designs[0].typical(points.detach().cpu().numpy(), average=False).T
         fixed, components = curves.tensor_split([layout.regressors.width])

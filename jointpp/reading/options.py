@@ -221,7 +221,9 @@ class Options:
     @property
     def event_columns(self) -> tuple[str, ...]:
         """The columns that the events must have."""
-        return (self.subject, *self.coordinates, *self.response_columns, *listed(self.variable), *self.varying_names)
+        has_episodes = self.subjects is not None and self.start and self.end  # which may hold the varying covariates
+        varying = () if has_episodes else self.varying_names
+        return (self.subject, *self.coordinates, *self.response_columns, *listed(self.variable), *varying)
 
     @property
     def measured_columns(self) -> tuple[str, ...]:
@@ -234,6 +236,7 @@ class Options:
         chosen_by = (*conditions(self.where), *conditions(self.subjects_where))
         return (
             *self.event_columns,
+            *self.varying_names,
             *self.per_subject,
             *listed(self.scheduled),
             *listed(self.subjects_id),

@@ -56,8 +56,8 @@ def read_results(table: Table, name: str, which: np.ndarray | None = None) -> tu
     if types.is_numeric_dtype(column) or not cells.strip(column.head(SAMPLE)).str.match(r"[^-+.,\d]{2}|[<>]").any():
         with suppress(InputError):  # plain numbers are by far the commonest, and the quickest to read
             return read_numbers(table, name, _ADVICE), np.zeros(len(table), dtype=np.int8)
-    if _is_graded(column):
-        grades = some((f"{level!r} as {code}" for code, level in enumerate(column.cat.categories)), 10)
+    if words := grade_words(column):
+        grades = some((f"{word!r} as {code}" for code, word in enumerate(words)), 10)
         table.notes.append(f"Column {name!r} holds ordered categories, which are read as grades: {grades}.")
         return column.cat.codes.replace(-1, np.nan).to_numpy(dtype=float), np.zeros(len(table), dtype=np.int8)
     codes, text = table.distinct(name)
@@ -74,12 +74,12 @@ def read_results(table: Table, name: str, which: np.ndarray | None = None) -> tu
     return values, sides
 
 
-def _is_graded(column: pd.Series) -> bool:
-    """Tell whether a column holds three or more ordered categories that are words, such as mild and severe."""
+def grade_words(column: pd.Series) -> tuple[str, ...]:
+    """Return a column's categories, if they are three or more words in order, such as mild, moderate and severe."""
     if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
-        return False
+        return ()
     labels = column.cat.categories.astype("str")
-    return len(labels) > 2 and not labels.str.match(r"\W*\d").all()
+    return tuple(labels) if len(labels) > 2 and not labels.str.match(r"\W*\d").all() else ()
 
 
 def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: np.ndarray) -> np.ndarray:

@@ -93,9 +93,11 @@ def _from_events(
 
 
 def _from_episodes(name: str, clock: Clock, people: Subjects, options: Options) -> _Records | None:
-    """Return the records of start-stop rows, if the events are those rows' stops. Each holds from its row's start."""
+    """Return the records of start-stop rows, unless the events have their own. Each holds from its row's start."""
     episodes = people.episodes
-    if episodes is None or name not in episodes.rows.table or fold(options.coordinates[0]) != fold(options.end):
+    if episodes is None or name not in episodes.rows.table:
+        return None
+    if name in people.events and fold(options.coordinates[0]) != fold(options.end):
         return None
     table, owner = episodes.rows
     stops = clock.reading(episodes.stops, owner)

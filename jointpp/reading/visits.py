@@ -14,7 +14,7 @@ from jointpp.reading.categories import read_categories, read_flags
 from jointpp.reading.ids import natural_order
 from jointpp.reading.matching import matches
 from jointpp.reading.options import Options, conditions
-from jointpp.reading.results import read_results
+from jointpp.reading.results import grade_words, read_results
 from jointpp.reading.table import Table
 
 
@@ -55,6 +55,11 @@ def read_visits(
         scheduled = read_flags(table, str(options.scheduled))
     arrange = _wide if options.variable is None else _long
     visits = arrange(table, options, labels, _Rows(owner, points, scheduled, varying))
+    names = visits.labels.responses
+    columns = options.response_columns * (1 if options.variable is None else len(names))
+    words = (grade_words(table.column(column)) for column in columns)
+    grades = tuple((name, *own) for name, own in zip(names, words, strict=True) if own)
+    visits = visits._replace(labels=replace(visits.labels, grades=grades))
     if options.spatial:
         _check_recorded(table, visits, options.varying_names)
     if options.scheduled != "first":

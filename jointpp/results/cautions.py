@@ -16,7 +16,7 @@ from jointpp.errors import counted, some
 from jointpp.estimation.symptoms import allowed_drift
 from jointpp.families import Bernoulli, Normal, Ordinal
 from jointpp.inference import quantities
-from jointpp.inference.uncertainty import Uncertainty
+from jointpp.inference.uncertainty import Uncertainty, has_replicates
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
 from jointpp.options import each
@@ -82,7 +82,7 @@ def cautions(
         *([] if doubters(checks, ASSOCIATION) else _of_correlations(uncertainty, negligible)),
         *model.latent.cautions(),
         *(_of_the_starts(record) if checks.passed.all() else ()),
-        *_of_the_sample(record),
+        *_of_the_sample(record, model),
     ]
 
 
@@ -118,8 +118,9 @@ def _constant_within_subjects(values: np.ndarray, owner: np.ndarray) -> bool:
     return len(changes) > 1 and not changes.any()
 
 
-def _of_the_sample(record: Record) -> Iterator[str]:
-    if (subjects := record.counts["subjects"]) == 1:  # whose intervals rest on its many observations
+def _of_the_sample(record: Record, model: JointModel) -> Iterator[str]:
+    subjects = record.counts["subjects"]
+    if not has_replicates(model, subjects) and not model.score_names:  # intervals then rest on the many observations
         return
     if subjects < _FEW_SUBJECTS:
         yield (

@@ -18,7 +18,7 @@ _OVERHANG = 0.05  # of the domain: how far past the last window a rate may be ca
 def comparable(events: Events, record: Record, model: JointModel, history_until: Any = None) -> Events:
     """Return the events on the fit's domain, and cut at `history_until` if that is given."""
     check_events(events)
-    events = _with_fitted_responses(events, record.labels)
+    events = _with_fitted_grades(_with_fitted_responses(events, record.labels), record.labels)
     for name in ("transform", "time_unit", "origin"):
         own, theirs = getattr(record.labels, name), getattr(events.labels, name)
         # Plain numbers may stand for dates on the fit's clock.
@@ -95,6 +95,26 @@ def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
         censoring = censoring.reshape(events.measurements.shape)[:, positions] * np.isin(fitted.responses, names)
     rows = rows if rows is None or rows.ndim == 1 else rows[:, positions]
     return replace(events, responses=np.column_stack(columns), labels=labels, censoring=censoring, source_rows=rows)
+
+
+def _with_fitted_grades(events: Events, fitted: Labels) -> Events:
+    """Return the events with each word of an ordered response numbered as it was for the fit."""
+    known, read = ({name: words for name, *words in own.grades} for own in (fitted, events.labels))
+    if read == known:
+        return events
+    values = events.measurements.copy()
+    responses = zip(values.T, fitted.responses, events.labels.responses, events.labels.transforms, strict=True)
+    for column, name, own_name, transform in responses:
+        if name in known and (words := read.get(own_name, known[name])) != known[name]:
+            if transform:
+                raise InputError(f"Give {own_name!r} the fit's categories, which are {some(known[name], 10)}.")
+            measured = ~np.isnan(column)
+            found = [words[int(code)] for code in column[measured]]
+            if unknown := sorted(set(found) - set(known[name])):
+                raise InputError(f"The fit knows the grades {some(known[name], 10)} of {name!r}, not {some(unknown)}.")
+            column[measured] = list(map(known[name].index, found))
+    labels = replace(events.labels, grades=fitted.grades)
+    return replace(events, responses=values.reshape(events.responses.shape), labels=labels)
 
 
 def history_of(events: Events, record: Record, model: JointModel, history_until: Any) -> Events:

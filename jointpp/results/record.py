@@ -100,6 +100,7 @@ class Record:
     def from_json(cls, facts: dict[str, Any]) -> "Record":
         """Return the record that was saved as this document."""
         labels: Any = {name: tuple(own) if isinstance(own, list) else own for name, own in facts["labels"].items()}
+        labels["grades"] = tuple(map(tuple, labels.get("grades", ())))
         return replace(cls(**facts), labels=Labels(**labels))
 
     def anonymous(self, advice: list[str]) -> "Record":

@@ -15,6 +15,7 @@ from jointpp.inference.group_means import group_means
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
 from jointpp.inference.smooths import smooth_table
+from jointpp.inference.uncertainty import has_replicates
 from jointpp.parallel import Workers, one_thread
 from jointpp.prediction import counts, forecast
 from jointpp.prediction.survival import survival
@@ -374,8 +375,11 @@ class Results(Answers):
         Bootstrap
             The `draws`, how many `failed`, and their `standard_errors()` and `intervals(level)`.
         """
-        if self.counts["subjects"] == 1 and method != "parametric":
-            raise InputError("One subject cannot be resampled. Use method='parametric'.")
+        if not has_replicates(self.model, self.counts["subjects"]) and method != "parametric":
+            raise InputError(
+                "One subject cannot be resampled, nor can subjects who each have an effect of their own. Use "
+                "method='parametric'."
+            )
         return bootstrap(self.solution.objective, self.solution.fitted_events(), replicates, method, seed, workers)
 
     @one_thread()

@@ -24,7 +24,7 @@ from jointpp.inference.independence import IndependenceTest, can_be_informative,
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.rivals import Analysis, rival_analyses
 from jointpp.inference.term_tests import Tester
-from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
+from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom, has_replicates
 from jointpp.model.joint import JointModel
 from jointpp.parallel import one_thread
 from jointpp.prediction.beliefs import check_solved
@@ -196,8 +196,8 @@ class Solution:
         if method not in self._uncertainties:
             unrecorded = record.labels.responses and not record.measured  # as in the earliest saved fits
             freedom = subjects - 1 if unrecorded else degrees_of_freedom(self.model, record.measured, subjects)
-            if subjects == 1:  # whose errors rest on the model, and so on its single observations
-                freedom = max(record.counts["events"] - 1, 1)
+            if not has_replicates(self.model, subjects):  # errors then rest on the model, and on single observations
+                freedom = max(subjects - 1 if self.model.score_names else record.counts["events"] - subjects, 1)
             self._uncertainties[method] = Uncertainty(self.model, self.roots[method], freedom, record.least_errors)
         return self._uncertainties[method]
 

@@ -222,8 +222,7 @@ def _labels(model: JointModel, labels: Labels) -> Labels:
 
 def _blank(model: JointModel, subjects: int) -> Events:
     """Return this many subjects without events, who are watched over the whole domain."""
-    needed = column_names([*model.layout.regressors.covariates, *model.layout.varying])
-    if needed := needed + [name for part in model.outcomes for name in part.reads]:
+    if needed := column_names([*model.layout.regressors.covariates, *model.layout.varying]):
         raise InputError(
             f"The model has effects of {', '.join(needed)}: give events with those covariates as subjects."
         )
@@ -233,4 +232,5 @@ def _blank(model: JointModel, subjects: int) -> Events:
     domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
     labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
     points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)
-    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)
+    outcomes = pd.DataFrame({name: 0.0 for part in model.outcomes for name in part.reads}, ids)  # to be drawn
+    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, outcomes, labels=labels)

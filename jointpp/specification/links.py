@@ -102,8 +102,7 @@ def _link(kind: str, name: str, source: Part | None, of_mean: bool = False) -> L
             f"link='slope' needs subjects' slopes to differ, and the {source.name} has only a random level. Give it "
             "'line' or a number of components, or choose another link."
         )
-    varying = (columns for term in source.each_term() for columns in getattr(term, "point", ()))
-    if kind == "area" and any(columns.source == Source.VISIT for columns in varying):
+    if kind == "area" and any(columns.source == Source.VISIT for columns in source.variables(offsets=False)):
         raise InputError(
             f"link='area' cannot average over the past values of a varying covariate. Give the {source.name} a formula "
             "without it, or choose another link."

@@ -64,9 +64,8 @@ class Encoder:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, np.ndarray | Tensor):
-            self.tensors[name := f"array{len(self.tensors)}"] = (
-                value if isinstance(value, Tensor) else torch.tensor(value)
-            )
+            name = f"array{len(self.tensors)}"
+            self.tensors[name] = value if isinstance(value, Tensor) else torch.from_numpy(value.copy())
             return {"array" if isinstance(value, np.ndarray) else "tensor": name}
         if isinstance(value, dict):
             return {"items": [[self.encode(key), self.encode(item)] for key, item in value.items()]}

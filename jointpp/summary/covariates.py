@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jointpp.answers.population import covariates_in
+from jointpp.answers.population import covariates_in, named_in
 from jointpp.checks.consequences import EFFECTS, HAZARDS, RATE
 from jointpp.data.covariates import Covariate
 from jointpp.inference.smooths import smooth_terms
@@ -34,10 +34,11 @@ def by_covariate(fit: Results) -> dict[str, list[Finding]]:
     """Return the clear findings on each covariate, the largest first."""
     if not fit.converged or not fit.solution.has_cohort:
         return {}
-    tests = fit.term_tests()
+    tests, estimated = fit.term_tests(), named_in(fit.model, offsets=False)
     return {
         name: sorted((own for part in fit.model.parts for own in _of_one(fit, covariate, part, tests)), reverse=True)
         for name, covariate in covariates_in(fit.model).items()
+        if name in estimated
     }
 
 
@@ -72,10 +73,15 @@ def _of_one(fit: Results, covariate: Covariate, part: Part, tests: pd.DataFrame)
                 kind,
             )
     table, t = fit.solution.overall_effects, fit.solution.uncertainty().critical(0.95)
-    for (side, effect), row in table[table.p_value < 0.05].iterrows():
-        if side == part.name and (change := _change(fit, covariate, effect)):
+    clear = [(effect, row) for (side, effect), row in table[table.p_value < 0.05].iterrows() if side == part.name]
+    if len(covariate.columns) > 1 and terms.get(name, 1) < 0.05 and not dict(clear).keys() & covariate.columns:
+        sentence = f"{units.subject(capital=True)} differs between the levels of {name} ({p_phrase(terms[name])})."
+        yield Finding(_MODERATE, sentence, kind)
+    interacts = bool(modifiers) or any(name in term.split(":") for term in terms.index if ":" in term)
+    for effect, row in clear:
+        if change := _change(fit, covariate, effect):
             words, step, sd = change
-            how = " on average" * bool(modifiers) + ", counting what goes through the links" * bool(part.links)
+            how = " on average" * interacts + ", counting what goes through the links" * bool(part.links)
             sentence = (
                 f"With {words}, {units.subject()} is {units.changed(step * row.estimate, step * t * row.se, how)}."
             )
