@@ -138,6 +138,7 @@ def given_precision(model, events, subject, w):
         v = (slopes * torch.linalg.solve(curvature, slopes)).sum(0)
         missed = hazard @ ((v / 2).exp() - 1 - v / 2)
         total = total - (-3 * hazard @ v).exp() * missed / (1 + 4 * missed)
+        total = total - ((missed - 0.25).relu() ** 2).log1p() / 4
     return total
 
 

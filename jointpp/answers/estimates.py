@@ -11,6 +11,7 @@ from scipy import special
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from jointpp.errors import InputError
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.part import Part
@@ -69,6 +70,8 @@ class Estimates(NamedTuple):
 
 def _principal(changes: Tensor) -> Tensor:
     """Return as few changes as give the same covariance, since each costs one evaluation of the function."""
+    if not changes.isfinite().all():
+        raise InputError("This fit has no standard errors, since it did not reach a maximum. See its summary.")
     sizes = changes.norm(dim=0)
     _, lengths, axes = torch.linalg.svd(changes / sizes.clamp(min=1e-300), full_matrices=False)
     return (lengths[:, None] * axes * sizes)[lengths >= _NEGLIGIBLE * lengths[0]]

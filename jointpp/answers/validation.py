@@ -130,7 +130,7 @@ def _chances(uncertainty: Uncertainty, events: Events, pairs: Pairs) -> np.ndarr
     for until in dict.fromkeys(until for until, _ in pairs):
         rows = [at for at, pair in enumerate(pairs) if pair[0] == until]
         if (at_risk := (start <= until) & (until < end)).any():
-            history = events.select(events.subjects[at_risk]).until(until)
+            history = uncertainty.model.history(events.select(events.subjects[at_risk]), until)
             table = survival(uncertainty, history, np.array([pairs[at][1] for at in rows]), 0.95)
             chances[np.ix_(rows, at_risk)] = table.survival.to_numpy().reshape(-1, len(rows)).T
     return chances

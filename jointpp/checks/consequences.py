@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from jointpp.model.joint import JointModel
+
 ASSOCIATION = "the correlations between the points and the responses, and their test"
 BETWEEN_RESPONSES = "the correlations between the responses"
 VARIANCES = "how much subjects differ"
@@ -23,9 +25,18 @@ SPOILS = {
     "counts": (ASSOCIATION, RATE),
     "scores": (ASSOCIATION, BETWEEN_RESPONSES, VARIANCES),
     "residuals": (VARIANCES, LIMITS),
-    "approximation": (VARIANCES, EFFECTS),
+    "approximation": (VARIANCES, EFFECTS, HAZARDS),
 }
 TOO_SMALL = "Nothing. The departure is real, but too small to be worth acting on."
+
+
+def among_results(spoiled: Sequence[str], model: JointModel) -> list[str]:
+    """Return those of these kinds of result that the model has."""
+    responses, rate = len(model.responses), model.intensity is not None
+    has = dict.fromkeys((MEANS, EFFECTS, LIMITS), responses > 0)
+    has |= {ASSOCIATION: rate and responses > 0, BETWEEN_RESPONSES: responses > 1}
+    has |= {RATE: rate, HAZARDS: bool(model.terminals)}
+    return [kind for kind in spoiled if has.get(kind, True)] or [VARIANCES]
 
 
 def in_words(spoiled: Sequence[str]) -> str:

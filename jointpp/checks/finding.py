@@ -66,6 +66,7 @@ class Completed(NamedTuple):
     events: Events
     standard: np.ndarray  # (n, p): e √w, which is standard normal under the model
     coefficients: dict[Part, Tensor]
+    selection: np.ndarray  # what `standard` leaves out: how far surviving to entry moves the expected scores
 
     @classmethod
     @torch.no_grad()
@@ -81,8 +82,9 @@ class Completed(NamedTuple):
         if model.truncated:  # the survivors' scores do not average zero
             entrants = [Entrants(batch, model.theta(), model.slots(), model.latent) for batch in batches]
             expected = gather(batches, [own.mean() for own in entrants])
-        standard = (e - expected) * posterior.precision[subjects, gaussian, None].sqrt()
-        return cls(model, events, standard.cpu().numpy(), model.coefficients(events, e))
+        scale = posterior.precision[subjects, gaussian, None].sqrt()
+        standard, shift = ((own * scale).cpu().numpy() for own in (e - expected, expected))
+        return cls(model, events, standard, model.coefficients(events, e), shift)
 
     def predictor(self, part: Part) -> Tensor:
         """Return a part's predictor at each of its observations."""

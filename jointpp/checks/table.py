@@ -9,7 +9,7 @@ import torch
 
 from jointpp.checks import dispersion, normality, timing
 from jointpp.checks.approximation import approximation
-from jointpp.checks.consequences import SPOILS, TOO_SMALL, in_words
+from jointpp.checks.consequences import SPOILS, TOO_SMALL, among_results, in_words
 from jointpp.checks.finding import LEVEL, Completed, Finding
 from jointpp.checks.remedies import remedy_arguments
 from jointpp.data.events import Events
@@ -58,7 +58,8 @@ def check_table(model: JointModel, findings: Mapping[str, Finding]) -> pd.DataFr
         ]
         if found.failed:
             firsts = (next((one for one in own if remedy_arguments(model, [one])), None) for own in found.choices())
-            rows[name] += [in_words(found.spoils or SPOILS[name]), remedy_arguments(model, filter(None, firsts))]
+            spoiled = among_results(found.spoils or SPOILS[name], model)
+            rows[name] += [in_words(spoiled), remedy_arguments(model, filter(None, firsts))]
     return as_table(rows)
 
 

@@ -8,7 +8,10 @@ import pandas as pd
 
 from jointpp import plot
 from jointpp.api.fit import Fit
+from jointpp.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
 from jointpp.data.events import Events
+from jointpp.errors import InputError
+from jointpp.summary.units import doubt
 
 Answer = tuple[pd.DataFrame, Callable[..., Any] | None]  # a table, and what draws it on some axes
 
@@ -19,6 +22,8 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     options = {key: value for key, value in task.items() if key not in ("name", "fit", "classes")}
     if name in ("total_effects", "term_tests"):
         table = fit.total_effects if name == "total_effects" else fit.term_tests()
+        if table.empty and name == "total_effects":
+            raise InputError("task=total_effects needs a fit with covariates and a terminal event or other link.")
         return table, None if table.empty else partial(getattr(plot, name), fit)
     if name in ("totals", "validate"):
         options["events"] = events
@@ -28,3 +33,15 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     return getattr(fit, name)(**options), partial(
         getattr(plot, "calibration" if name == "validate" else name), fit, **drawn
     )
+
+
+def doubt_about(fit: Fit, task: dict[str, Any]) -> str:
+    """Return the mark for an answer that a failed check puts in doubt, or nothing."""
+    of = task.get("of") or ("response" if fit.model.responses else "intensity")
+    if task["name"] in ("total_effects", "validate") or of.startswith("terminal"):
+        kinds = [HAZARDS]
+    elif of == "intensity":
+        kinds = [RATE]
+    else:
+        kinds = {"term_tests": [EFFECTS, HAZARDS, RATE], "contrasts": [EFFECTS, MEANS]}.get(task["name"], [MEANS])
+    return next(filter(None, (doubt(fit.solution.checks, kind) for kind in kinds)), "").strip()

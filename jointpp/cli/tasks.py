@@ -74,7 +74,7 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
 
 
 def _question(settings: Settings, stage: Path) -> Fit:
-    from jointpp.cli.questions import answer  # these import matplotlib, which is slow
+    from jointpp.cli.questions import answer, doubt_about  # these import matplotlib, which is slow
     from jointpp.report.pictures import as_png
 
     task, events = settings["task"], build_events(settings) if settings["data_given"] else None
@@ -82,12 +82,16 @@ def _question(settings: Settings, stage: Path) -> Fit:
         result, events = _fit(settings, build_events(settings) if events is None else events, stage), None
     else:
         result = load(task["fit"], [locate(name) for name in task["classes"]])
+        if events is None and task["name"] in ("totals", "validate"):
+            raise InputError(f"task={task['name']} needs subjects, which a saved fit does not hold. Give data= too.")
         if events is not None and task["name"] not in ("totals", "validate"):
             result = load(task["fit"], [locate(name) for name in task["classes"]], events)
         _write_summary(stage, summary.document(result))
     table, draw = answer(result, task, events)
     write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
     _show(task["name"].replace("_", " ").capitalize(), table if len(table) <= _MOST_SHOWN else table.head(_MOST_SHOWN))
+    if mark := doubt_about(result, task):
+        say(mark)
     if draw is not None:
         write_atomically(stage / f"{task['name']}.png", as_png(draw, wide=len(result.labels.point) == 2))
     return result
@@ -111,7 +115,7 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
         tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
     if result.model.terminals:
         tables["survival"] = result.survival(events, points, until, task["level"])
-    tables["scores"] = result.scores(events if until is None else events.on(domain).until(until))
+    tables["scores"] = result.scores(events if until is None else result.model.history(events.on(domain), until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
         _write_tables(stage, tables)

@@ -102,9 +102,10 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
     across, within = covariance[:, :, :k], covariance[:, :k, :k]
     s = within @ b
     v = (s * b).sum(1)
-    of_thirds = _ProductsOfThirds.of(b, d3, within)
+    of_thirds, slope_of_third = _ProductsOfThirds.of(b, d3, within), d4
     if any(skew.hazard for skew in skews):
         hazards = torch.cat([b.new_full((size,), skew.hazard) for skew, size in zip(skews, sizes, strict=True)])
+        slope_of_third = d4 + d3 * hazards  # a hazard's d₄ is left out of ε, but its d₃ still moves with the predictor
         alone = _ProductsOfThirds.of(b, d3 * hazards, within)
         alone = alone._replace(of_third=alone.of_third * hazards)
         of_thirds = _ProductsOfThirds(*(whole - own for whole, own in zip(of_thirds, alone, strict=True)))
@@ -122,7 +123,7 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
         of_log_precision = of_log_precision * plain
     scale = scale[:, None]
     partials = (
-        scale * (d4 * of_third + d5 * of_fourth),
+        scale * (slope_of_third * of_third + d5 * of_fourth),
         scale[..., None] * of_slope,
         scale * of_third,
         scale * of_fourth,

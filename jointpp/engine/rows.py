@@ -102,11 +102,12 @@ class Exponential:
 class Hazard(Exponential):
     """The density of an event that happens at most once, and so says little of the scores. See `hazard_correction`.
 
-    Fits that were saved in formats 1 and 2 were made without the `cross_terms` that `correction` describes.
+    Fits that were saved in formats 1 and 2 were made without the `cross_terms` that `correction` describes. The
+    correction `fades` by default.
     """
 
-    def __init__(self, cross_terms: bool = True) -> None:
-        self.cross_terms = cross_terms
+    def __init__(self, cross_terms: bool = True, fades: bool = True) -> None:
+        self.cross_terms, self.fades = cross_terms, fades
 
 
 def skewed(batches: list[Batch], slots: list[Slot]) -> bool:

@@ -35,7 +35,7 @@ def interval_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
 def _wald(estimate: np.ndarray, changes: Tensor, t: float) -> Columns:
     """An estimate that is NaN gets NaN throughout."""
     se = np.where(np.isnan(estimate), np.nan, changes.norm(dim=0).cpu().numpy())
-    statistic = np.divide(estimate, se, out=0 * estimate, where=se > 0)
+    statistic = np.divide(estimate, se, out=0 * estimate * se, where=se > 0)
     return se, estimate + _SIDES * t * se, statistic
 
 

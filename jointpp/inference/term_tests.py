@@ -22,6 +22,7 @@ class Test(NamedTuple):
     p_value: float
 
     @classmethod
+    @torch.no_grad()
     def of(cls, vector: Tensor, variances: list[Tensor], freedom: int) -> "Test":
         """Test that a vector's mean is zero, by whichever of these estimates of its variance is the most cautious."""
         statistic, df = min(_quadratic(vector, variance) for variance in variances), len(vector)

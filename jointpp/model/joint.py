@@ -140,6 +140,13 @@ class JointModel(nn.Module):
         """Return whether each subject's follow-up ended in one of the model's terminal events."""
         return sum((part.ended(events) for part in self.terminals), np.zeros(len(events))) > 0
 
+    def history(self, events: Events, time: Any) -> Events:
+        """Return what was known of these subjects at a time."""
+        known = events.until(time)
+        for part in self.outcomes:
+            known = part.without_later(events, known)
+        return known
+
     def part(self, name: str) -> Part:
         """Return the part with this name."""
         return next(part for part in self.parts if part.name == name)

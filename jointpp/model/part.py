@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -218,6 +219,20 @@ class Part(nn.Module, ABC):
         unread = any(column not in events.covariates for column in self.reads)
         found: Any = ([], events.points[:0], []) if unread else self.observations(events)
         return found if isinstance(found, Observations) else Observations.checked(found, events, self.name)
+
+    def without_later(self, events: Events, known: Events) -> Events:
+        """Return the `known` start of these events, less any later value that moved back as its window was cut."""
+        whole = self.observed(events)
+        early = np.bincount(whole.owner, whole.points <= known.spans()[whole.owner, 1], len(events))
+        moved = np.bincount(self.observed(known).owner, minlength=len(events)) > early
+        if moved.any() and not self.reads:
+            raise InputError(
+                f"The part {self.name!r} moves a later value back to history_until, where a forecast would see "
+                "it. Give "
+                "each value a time of its own, or list the covariates that hold the values in `reads`."
+            )
+        hidden = {name: known.covariates[name].mask(moved) for name in self.reads if moved.any()}
+        return replace(known, covariates=known.covariates.assign(**hidden))
 
     def sites(self, events: Events, data: Observations, design: Design) -> Sites:
         """Return the sites of the part's data, with what this design needs to know there."""

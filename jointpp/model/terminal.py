@@ -32,9 +32,9 @@ class Terminal(Process):
     It has no scores of its own. Links tie it to those of the other parts.
     """
 
-    saved = (*Process.saved, "cross_terms", "truncated")
+    saved = (*Process.saved, "cross_terms", "fades", "truncated")
     truncated = False  # whether subjects had to survive from the start of the domain in order to enter
-    cross_terms = True  # see `Hazard`
+    cross_terms = fades = True  # see `Hazard`
     ends_follow_up = True
 
     def __init__(self, basis: Basis, cause: str) -> None:
@@ -44,7 +44,7 @@ class Terminal(Process):
 
     def densities(self) -> list[Density | Exponential]:
         """Return the one density that the nodes have."""
-        return [Hazard(self.cross_terms)]
+        return [Hazard(self.cross_terms, self.fades)]
 
     def row_counts(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""

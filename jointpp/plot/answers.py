@@ -115,7 +115,7 @@ def totals(
     title, axis = f"Totals with {level:.0%} intervals", f"total of {part.wording(fit.labels).outcome}"
     ax = canvas.panel(ax, title, name if few else f"{name}, in order of the total", axis)
     table = table if few else table.sort_values("estimate").iloc[canvas.spread_out(len(table), 300)]
-    numbered = few and pd.api.types.is_numeric_dtype(table.index)
+    numbered = few and len(table) > 1 and pd.api.types.is_numeric_dtype(table.index)
     places = table.index if numbered else np.arange(len(table))
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)

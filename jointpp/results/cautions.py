@@ -69,7 +69,7 @@ def cautions(
         *record.advice,
         *_of_late_entry(record),
         *_of_effects(model, record.labels),
-        *_of_links(uncertainty),
+        *_of_links(record, uncertainty),
         *dominant_subject(record, uncertainty, subjects),
         *_of_hidden_means(record, model),
         *(_of_unseen_components(record, model) if checks.passed.all() else ()),
@@ -207,7 +207,20 @@ def _of_effects(model: JointModel, labels: Labels) -> Iterator[str]:
             )
 
 
-def _of_links(uncertainty: Uncertainty) -> Iterator[str]:
+def has_faint_rate(record: Record, model: JointModel) -> bool:
+    """Return whether the rate's estimated components are so faint that a link could bend them to suit a hazard."""
+    rate = model.intensity
+    return rate in model.shaped and max(record.signal_to_noise[model.sides[0]]) < _STRONG_SIGNAL
+
+
+def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[str]:
+    model = uncertainty.model
+    if has_faint_rate(record, model) and any(link.kind == "rate" for part in model.terminals for link in part.links):
+        yield (
+            f"Subjects differ little in their rate of {record.labels.noun}s, so its components may follow chance, and "
+            "the p-value of the hazard's link to the rate is too small. Give the intensity a 'level' in their place."
+        )
+        return
     for part in uncertainty.model.processes:
         errors = ((link, uncertainty.changes[part.name, link.name].norm()) for link in part.links)
         if vague := [link.name for link, se in errors if se * link.spread > _VAGUE * LINK_PRIOR]:

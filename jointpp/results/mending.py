@@ -34,9 +34,10 @@ def mended(solution: Solution, workers: Workers) -> Solution:
         if (trial := next(_candidates(current, failed, refused), None)) is None:
             break
         check, remedy, changes = trial
-        if (candidate := _refitted(current, changes, workers)) is None or not (
-            gain := criterion - _aic(candidate)
-        ) > _BETTER:
+        candidate = _refitted(current, changes, workers)
+        gain = -np.inf if candidate is None else criterion - _aic(candidate)
+        # A gain is not to be trusted if it comes with a likelihood that is no longer accurate.
+        if candidate is None or not gain > _BETTER or "approximation" in _failed(candidate).keys() - failed.keys():
             refused[remedy] = _described(changes)
             continue
         failed, before = _failed(candidate), _main_estimates(current)

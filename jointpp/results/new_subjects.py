@@ -40,7 +40,7 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
         warn(f"These events have another map of {some(others)} than the fit had. The fit's own is used.")
     placed = events.on(domain)
     if history_until is not None:
-        return placed.until(history_until)
+        return model.history(placed, history_until)
     guessed = events.domain_inferred and events.domain != domain
     if not model.processes:
         return placed

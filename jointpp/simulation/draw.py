@@ -204,6 +204,8 @@ def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
 
 def _with_outcome(part: Part, events: Events, coefficients: Tensor, rng: np.random.Generator) -> Events:
     """Return the events with a new value for each observation of one of the user's own parts."""
+    unread = {name: 0.0 for name in part.reads if name not in events.covariates}
+    events = replace(events, covariates=events.covariates.assign(**unread))
     data = part.observed(events)
     values = np.full(len(part.observations(events)[2]), np.nan)
     values[data.rows] = drawn_values(part, coefficients, data.owner, part.sites(events, data, part.design), rng)
@@ -232,5 +234,4 @@ def _blank(model: JointModel, subjects: int) -> Events:
     domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
     labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
     points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)
-    outcomes = pd.DataFrame({name: 0.0 for part in model.outcomes for name in part.reads}, ids)  # to be drawn
-    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, outcomes, labels=labels)
+    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)

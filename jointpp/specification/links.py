@@ -8,6 +8,7 @@ from jointpp.data.copies import copies
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_choice
 from jointpp.model.part import Part
+from jointpp.model.terminal import Terminal
 from jointpp.options import LINKS, check_link
 from jointpp.specification.settings import Settings
 from jointpp.terms.columns import Source
@@ -20,7 +21,7 @@ def add_links(
     visits: Sequence[Part],
     responses: Mapping[str, Part],
     outcomes: Sequence[Part],
-    terminals: Sequence[Part],
+    terminals: Sequence[Terminal],
 ) -> None:
     """Give the rate, each hazard and each of the user's own parts its links to parts that have been started."""
     if not terminals and settings.link != ("value",):
@@ -47,6 +48,8 @@ def add_links(
                 part.terms.append(_link(kind, "", next(iter(visits), None)))
             else:
                 part.terms.extend(_link(kind, name, responses.get(name)) for name in names)
+    for part in terminals:
+        part.fades = [link.kind for link in part.links] != ["rate"] or visits[0].scores.width < 2
 
 
 def repeats_follows(intensity: Part, responses: Sequence[Part]) -> bool:

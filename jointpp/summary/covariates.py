@@ -68,7 +68,7 @@ def _of_one(fit: Results, covariate: Covariate, part: Part, tests: pd.DataFrame)
     for other, p_value in modifiers.items():
         if p_value < 0.05:
             yield Finding(
-                _MODERATE,
+                _MODERATE * (1 - p_value),  # so that the clearest comes first
                 f"The effect of {name} on {units.subject()} changes with {other} ({p_phrase(p_value)}).",
                 kind,
             )

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jointpp.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, RATE
+from jointpp.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, MEANS, RATE
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.regressions import Average
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.part import Part
+from jointpp.results.cautions import has_faint_rate
 from jointpp.results.results import Results
 from jointpp.summary.covariates import LOG_WAIT_SD, Finding, by_covariate, nothing_clear
 from jointpp.summary.units import Units, doubt, place, ratio
@@ -40,7 +41,17 @@ def findings(fit: Results) -> list[str]:
     first = sorted((own[0] for own in covariates.values() if own), reverse=True)
     if covariates and not first:
         first = [nothing_clear(fit, list(covariates))]
-    return marked(fit, [*first[: _MOST - bool(others)], *others][:_MOST])
+    return marked(fit, [*first[: _MOST - bool(others)], *others, *_mean_of_one_survey(fit)][:_MOST])
+
+
+def _mean_of_one_survey(fit: Results) -> Iterator[Finding]:
+    model = fit.model
+    if fit.converged and fit.counts["subjects"] == 1 and model.intensity is not None and model.intensity.links:
+        for part in model.responses:
+            row, mean = fit.means(of=part.name).iloc[0], part.wording(fit.labels).outcome
+            middle, lower, upper = (f"{value:.3g}" for value in (row.estimate, row.lower, row.upper))
+            lead = f"Corrected for how the {fit.labels.noun}s were chosen, the mean of {mean} over the whole domain"
+            yield Finding(0.0, f"{lead} is {middle} (95% interval {lower} to {upper}).", MEANS)
 
 
 def relations(fit: Results) -> list[Finding]:
@@ -101,7 +112,8 @@ class _Finder:
         for part in self.model.processes:
             for link in part.links:
                 source, effect = self.model.part(link.source), self.fit.effects.loc[part.name, link.name]
-                if not effect.p_value < 0.05:
+                faint = link.kind == "rate" and has_faint_rate(self.fit.solution.record, self.model)
+                if faint or not effect.p_value < 0.05:
                     continue
                 sd = self._sd(source, sloped=link.kind == "slope") or source.spread
                 step, words = self._units(source).step(sd)
@@ -112,6 +124,8 @@ class _Finder:
                     lead = f"Subjects with {predictor} rising faster by {step:g} per {unit} have"
                 if part is self.model.intensity:
                     lead, kind = f"{'Times' if self.places.ndim == 1 else 'Places'} with {words} have", ASSOCIATION
+                if sum(own.source == link.source for own in part.links) > 1:
+                    lead = f"With the other links held fixed, {lead[0].lower()}{lead[1:]}"
                 yield self._rate_finding(lead, part, effect, step, sd, kind)
 
     def readings(self) -> Iterator[Finding]:

@@ -79,6 +79,25 @@ def test_value_and_gradient_match_the_plain_likelihood(name):
     torch.testing.assert_close(*gradients, atol=2e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", [name for name in MODELS if "link" in MODELS[name]])
+@pytest.mark.parametrize("fades", [True, False])
+def test_the_gradient_is_that_of_the_value_where_the_corrections_are_large(name, fades):
+    model, events = example(name)
+    events = events.select(events.subjects[:30])
+    with torch.no_grad():
+        model.cholesky *= 4
+        for part in model.terminals:
+            part.fades = fades
+            for link in part.links:
+                link.coefficients.fill_(2 / link.spread)
+    objective = Objective(model, model.batches(events), {}, torch.ones(len(events)).double())
+    theta = model.theta()
+    step = torch.randn(theta.shape, generator=torch.Generator().manual_seed(0)).double() * theta
+    centre = objective.likelihood(theta)
+    up, down = (objective.likelihood(theta + size * step, centre).value for size in (1e-6, -1e-6))
+    assert (up - down) / 2e-6 == pytest.approx(float(centre.gradient[: theta.numel()] @ step.flatten()), abs=1e-5)
+
+
 @pytest.mark.parametrize("name", ["two responses", "everything"])
 def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
     monkeypatch.setattr(Terminal, "densities", lambda _: [Exponential()])  # it is that of Laplace's method alone
