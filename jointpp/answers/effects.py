@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from jointpp.answers.estimates import Estimates
-from jointpp.answers.population import Cohort, Population, averages, covariates_in, named_in
+from jointpp.answers.population import Cohort, Population, averages, covariates_in
 from jointpp.data.covariates import Covariate
 from jointpp.formula import TRANSFORMATIONS
 from jointpp.inference.quantities import effect_names
@@ -35,10 +35,7 @@ class Change(NamedTuple):
 def changes(model: JointModel, cohort: Cohort, points: np.ndarray) -> Iterator[Change]:
     """Yield a change for each column of each covariate, to be averaged over these points."""
     reported = {name for part in model.parts for name in effect_names(part)}
-    estimated = named_in(model, offsets=False)
     for name, covariate in covariates_in(model).items():
-        if name not in estimated:
-            continue
         if covariate.levels is not None:
             reference, *others = np.eye(len(covariate.levels))[:, 1:]
             for column, coded in zip(covariate.columns, others, strict=True):

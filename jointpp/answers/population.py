@@ -96,11 +96,13 @@ class Population(NamedTuple):
     def over_states(self, parts: Sequence[Part], most: int) -> list[tuple[float, "Population"]]:
         """Split the population by the varying covariates of these parts, into at most `most`, each with its share.
 
-        An offset, such as effort, is left out, so that results are per unit of it.
+        In the plane an offset, such as effort, is left out, so that results are per unit of it.
         """
         states, counts = self.cohort.states, self.cohort.state_counts
         used = {_name(one) for part in parts for own in part.design.columns for one in own.variables()}
-        used -= self.given.keys() | named_in(self.model, offsets=True)
+        used -= self.given.keys() | (
+            named_in(self.model, offsets=True) if self.model.basis.domain.dimension == 2 else set()
+        )
         if states is None or counts is None or not used & {own.name for own in self.model.layout.varying}:
             return [(1.0, self)]
         values = {name: own for name, own in by_covariate(states, self.model.layout.varying).items() if name in used}

@@ -80,7 +80,10 @@ def component_table(
     """
     names = events.labels.responses
     if len(events) < 5:
-        raise InputError(f"Choosing the components needs at least 5 subjects, and these events have {len(events)}.")
+        raise InputError(
+            f"Choosing the components needs at least 5 subjects, and these events have {len(events)}. Give their "
+            "numbers yourself. For one survey they are (0, 0)."
+        )
     first, second = maximum or (room_for_components(events, settings),) * 2
     limits = [(first if events.random.any() else 0, most) for most in each("maximum", second, names) or [0]]
     if not events.labels.listed or not names:

@@ -20,7 +20,6 @@ from jointpp.estimation.objective import Objective
 from jointpp.terms.link import Link
 
 _STEP = 0.1  # of the second differences, in standard errors
-_SETTLED = 0.05  # a step in the log weight of a prior
 _NO_LINK = 1e-6  # a squared link, in units of its prior, below which the points' share of the freedom is only rounding
 
 
@@ -44,16 +43,6 @@ def link_prior_steps(chart: Chart, metric: Metric) -> dict[str, float]:
     own = sum(len(term.coefficients) for term in rate.each_term() if term.source is None and term is not rate.scores)
     weight = 1 + max(freedom - own, 0) / size  # β² tr(H⁻¹ W) is the freedom that the points spend on the field
     return {name: math.log(weight / objective.smoothing.get(name, 1.0)) for name in links}
-
-
-def tune_link_priors(chart: Chart, metric: Metric, near: bool) -> bool:
-    """Take the `link_prior_steps` alone. They are part of the estimator, so a refit needs them at any smoothing."""
-    steps = {name: step for name, step in link_prior_steps(chart, metric).items() if near and abs(step) > _SETTLED}
-    weights = chart.objective.smoothing
-    chart.objective.smoothing = weights | {
-        name: weights.get(name, 1.0) * math.exp(step) for name, step in steps.items()
-    }
-    return bool(steps)
 
 
 def move_to_posterior_mean(objective: Objective) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from jointpp.errors import ConvergenceWarning
 from jointpp.estimation.chart import Chart
 from jointpp.estimation.objective import Objective
-from jointpp.estimation.one_survey import survey_links, tune_link_priors
 from jointpp.estimation.optimise import Maximum, Warm, maximise
 
 T = TypeVar("T")
@@ -20,7 +19,7 @@ def refit(
 ) -> tuple[Objective, Maximum]:
     """The maximum of a reweighted copy of the objective, sought from its model's value."""
     copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
-    return copy, maximise(copy, tune_link_priors if survey_links(copy) else None, tolerance, warm)
+    return copy, maximise(copy, tolerance=tolerance, warm=warm)
 
 
 def warm_start(objective: Objective) -> Warm:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.events import Events
-from jointpp.errors import InputError
+from jointpp.errors import InputError, warn
 from jointpp.estimation import selection
 from jointpp.estimation.components import variance_shares
+from jointpp.estimation.one_survey import survey_links
 from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.group_means import group_means
@@ -379,6 +380,11 @@ class Results(Answers):
             raise InputError(
                 "One subject cannot be resampled, nor can subjects who each have an effect of their own. Use "
                 "method='parametric'."
+            )
+        if survey_links(self.solution.objective):
+            warn(
+                "The bootstrap of one survey draws from its smoothed field, and so is too sure of the link to that "
+                "field. For the link, report the interval in `effects`."
             )
         return bootstrap(self.solution.objective, self.solution.fitted_events(), replicates, method, seed, workers)
 

@@ -182,3 +182,46 @@ def test_each_answer_has_a_picture_and_the_report_leads_with_the_treatment(trial
     assert np.abs(forecast - observed).mean() < 0.1
     page = trial.report(tmp_path / "report.html").read_text()
     assert "<h1>The effect of arm on y" in page and "paper" not in page and "timing" not in page
+
+
+def planned(subjects, visits):
+    """A table of evenly planned visits, and a source of randomness."""
+    owner = np.arange(subjects).repeat(visits)
+    return pd.DataFrame({"id": owner, "t": np.tile(np.linspace(0, 1, visits), subjects)}), np.random.default_rng(0)
+
+
+def read_planned(table, **options):
+    return jp.Events.from_frame(table, subject="id", point="t", response="y", scheduled="all", domain=(0, 1), **options)
+
+
+def test_a_mean_count_averages_over_varying_covariates_and_offsets(tmp_path):
+    table, rng = planned(200, 6)
+    table = table.assign(flare=rng.binomial(1, 0.3, 1200), effort=rng.lognormal(size=1200))
+    table["y"] = rng.poisson(table.effort * np.exp(0.5 + 2 * table.flare))
+    events = read_planned(table, varying=["flare", "effort"])
+    fit = jp.fit(events, (0, 0), formula="1 + flare + offset(log(effort))", family=jp.Poisson(), starts=1)
+    for own in (fit, jp.load(fit.save(tmp_path / "fit", subjects=False))):
+        assert own.means().estimate.item() == pytest.approx(table.y.mean(), rel=1e-3)
+    assert "flare" in fit.findings()[0] and "effort" not in "".join(fit.findings())
+
+
+def test_with_an_effect_for_each_subject_the_errors_are_those_of_the_regression():
+    table, rng = planned(4, 100)
+    table = table.assign(year=table.id, y=rng.poisson(3 + table.id))
+    events = read_planned(table, categorical=["year"])
+    fit = jp.fit(events, (0, 0), formula="1 + year", family=jp.Poisson(), starts=1)
+    counts = table.groupby("year").y.sum().to_numpy()
+    np.testing.assert_allclose(fit.effects.se, np.sqrt(1 / counts[1:] + 1 / counts[0]), rtol=1e-3)
+    np.testing.assert_allclose(fit.effects.upper - fit.effects.estimate, 1.966 * fit.effects.se, rtol=1e-3)
+    with pytest.raises(jp.InputError, match="effect of their own"):
+        fit.bootstrap()
+
+
+def test_findings_tell_of_a_category_whose_levels_differ_only_among_themselves():
+    table, rng = planned(300, 3)
+    site, noise = table.id % 3, pd.Series(rng.normal(size=900))
+    table = table.assign(
+        site=site, y=noise - noise.groupby(site).transform("mean") + site.map({0: 0, 1: 0.13, 2: -0.13})
+    )
+    fit = jp.fit(read_planned(table, categorical=["site"]), (0, 0), starts=1)
+    assert (fit.effects.p_value > 0.05).all() and "differs between the levels of site" in fit.findings()[0]

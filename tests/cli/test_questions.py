@@ -1,6 +1,7 @@
 """The tasks that ask a question, and mending, from the command."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -79,3 +80,11 @@ def test_a_users_part_is_fitted_and_questioned_from_the_command(command):
     task = "task=term_tests task.fit=results/fit.safetensors task.classes=[outcomes.Weight] output=tests"
     assert command(*task.split())[0] == 0
     assert "parts must be a list" in command("parts=3")[1]
+
+
+def test_an_answer_that_a_failed_check_spoils_is_marked(command):
+    jp.fit(replace(clinic(death=True), terminal=None), (1, 1), starts=1).save("fit")
+    code, text = command("task=means", "task.fit=fit")
+    assert code == 0 and "[In doubt: the" in text
+    code, text = command("task=totals", "task.fit=fit")
+    assert code == 2 and "Give data=" in text

@@ -193,3 +193,23 @@ def test_ordered_words_are_grades_and_unsuitable_responses_are_refused():
     events = sample("Gamma", 30)
     with pytest.warns(UserWarning, match="never changes within a subject.*covariate"):
         jp.fit(replace(events, responses=events.owner % 2.0), (0, "level"), family=jp.Bernoulli(), starts=1)
+
+
+def test_a_new_subjects_grades_are_matched_to_the_fits_by_their_words(tmp_path):
+    words, table = ["none", "mild", "moderate", "severe"], sample("Gamma", 60).to_frame()[["id", "t", "y"]]
+    table["y"] = pd.qcut(table.y, 4, labels=words)
+    with pytest.warns(UserWarning, match="read as grades"):
+        fit = jp.load(jp.fit(from_rows(table), (0, "level"), family=jp.Ordinal(), starts=1).save(tmp_path / "fit"))
+        same, fewer, other = (
+            from_rows(pd.DataFrame({"id": 1, "t": [0.1, 0.2], "y": pd.Categorical(own[-2:], own, ordered=True)}))
+            for own in (words, words[1:], [*words, "fatal"])
+        )
+    pd.testing.assert_frame_equal(fit.scores(same), fit.scores(fewer))
+    with pytest.raises(jp.InputError, match="not fatal"):
+        fit.scores(other)
+
+
+def test_a_subject_without_observations_has_the_priors_scores_under_a_family_that_excludes_zero():
+    events = sample("Gamma", 30)
+    fit = jp.fit(events, (0, "level"), family=jp.Gamma(), starts=1)
+    assert not fit.scores(events.until(-1)).to_numpy().any()

@@ -44,6 +44,10 @@ def test_a_users_outcome_is_linked_to_the_response_and_is_whole(tmp_path):
     assert fit.simulate().covariates.weight.std() == pytest.approx(events.covariates.weight.std(), rel=0.2)
     assert fit.means(of="weight").estimate.notna().all()
     assert fit.predict(events.select(1), [1.0], history_until=0.5).variable.tolist() == ["response", "weight"]
+    with_weight = events.select([1, 2])
+    without = replace(with_weight, covariates=with_weight.covariates[[]])
+    pd.testing.assert_frame_equal(*(fit.predict(own, [1.0], history_until=0.5) for own in (with_weight, without)))
+    assert fit.simulate(without).covariates.weight.nunique() == 2 and fit.simulate(5).covariates.weight.nunique() == 5
 
 
 def test_events_without_a_response_never_mention_one(tmp_path):
@@ -65,3 +69,16 @@ def test_planned_visits_never_mention_a_rate(tmp_path):
     text = fit.summary() + fit.report(tmp_path / "report.html").read_text()
     assert fit.components == (0, 2) and not any(word in text for word in ("intensity", "rate of", "timing"))
     assert fit.simulate().scheduled.all() and fit.bootstrap(2).failed == 0
+
+
+def test_no_link_is_invented_where_subjects_have_one_rate():
+    rng = np.random.default_rng(0)
+    end = rng.exponential(13, 200).clip(max=12)
+    owner = np.arange(200).repeat(rng.poisson(0.75 * end))
+    people = pd.DataFrame({"id": range(200), "end": end, "death": end < 12})
+    options = {"subjects": people, "end": "end", "terminal": "death", "domain": (0, 12)}
+    table = pd.DataFrame({"id": owner, "t": rng.uniform(0, end[owner])})
+    events = jp.Events.from_frame(table, subject="id", point="t", response=None, **options)
+    fit = jp.fit(events, (3, 0), starts=1)
+    assert fit.log_likelihood < jp.fit(events, (0, 0), starts=1).log_likelihood + 15 and fit.checks().passed.all()
+    assert not fit.findings() and "differ little in their rate" in fit.warnings[0]

@@ -48,8 +48,11 @@ def test_one_survey_is_corrected(tmp_path):
     assert abs(mean.estimate - truth) < 3 * mean.se and mean.estimate < smoother < events.responses.mean()
     assert fit.effects.estimate.item() == pytest.approx(1.5, abs=0.5) and fit.independence_test().p_value < 1e-6
     assert jp.load(fit.save(tmp_path / "fit")).summary() == fit.summary() and fit.report(tmp_path / "report.html")
+    assert f"whole domain is {mean.estimate:.3g}" in fit.findings()[-1]
     with pytest.raises(jp.InputError, match="parametric"):
         fit.bootstrap()
+    with pytest.warns(UserWarning, match="too sure of the link"):
+        fit.bootstrap(2, "parametric")
 
 
 @pytest.mark.parametrize("latent", [jp.Gaussian(), jp.StudentT()])
@@ -134,3 +137,17 @@ def test_a_small_survey_of_low_ground_raises_the_mean_and_keeps_its_map(shared_d
     events = jp.Events.from_frame(moss[moss.survey == 1997], **columns)
     fit = jp.fit(events, (0, 0), formula={"intensity": "1"}, follows=True, starts=1)
     assert -9 < fit.effects.estimate.item() < -3 and fit.means().estimate.item() == pytest.approx(1.6, abs=0.06)
+
+
+def test_a_fixed_time_on_study_is_not_informative_follow_up_among_late_entrants():
+    rng = np.random.default_rng(0)
+    level, entry = rng.normal(size=1000), rng.uniform(0, 7, 1000)
+    death = rng.exponential(size=1000) / (0.15 * np.exp(1.2 * level))
+    people = pd.DataFrame({"entry": entry, "end": np.minimum(death, entry + 3), "death": death < entry + 3})
+    people = people[death > entry].rename_axis("id").reset_index()
+    visits = people.loc[people.index.repeat(3)].assign(t=lambda own: rng.uniform(own.entry, own.end))
+    visits["y"] = rng.normal(level[visits.id], 0.4)
+    options = {"start": "entry", "end": "end", "terminal": "death", "scheduled": "all", "domain": (0, 10)}
+    events = jp.Events.from_frame(visits, subject="id", point="t", response="y", **options)
+    fit = jp.fit(events, (0, "level"), formula={"response": "1"}, truncated=True, starts=1)
+    assert fit.checks().p_value["follow_up"] > 0.01

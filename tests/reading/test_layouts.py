@@ -179,3 +179,13 @@ def test_a_long_table_loses_no_result_whatever_its_order(rows, point, random):
     back = events.to_frame().melt(keys, list(events.labels.responses), "test", "y").dropna()
     assert sorted(back.to_numpy().tolist()) == sorted(frame[[*keys, "test", "y"]].to_numpy().tolist())
     assert events.visits.tolist() == (~events.to_frame().duplicated(keys)).tolist()
+
+
+def test_start_stop_rows_give_a_varying_covariate_to_a_separate_table_of_visits():
+    rows = pd.DataFrame({"id": [1, 1, 2], "from": [0, 3, 0], "to": [3, 8, 6], "treated": [0, 1, 1]})
+    visits = pd.DataFrame({"id": [1, 1, 1, 2], "t": [1, 3, 5, 2], "y": [1, 2, 3, 4]})
+    options = {"subject": "id", "point": "t", "response": "y", "subjects": rows, "start": "from", "end": "to"}
+    events = jp.Events.from_frame(visits, **options, varying=["treated"], domain=(0, 8))
+    assert events.varying.treated.tolist() == [0, 1, 1, 1]
+    with pytest.raises(jp.InputError, match="no column 'dose'"):
+        jp.Events.from_frame(visits, **options, varying=["dose"], domain=(0, 8))

@@ -120,6 +120,7 @@ def test_a_raster_in_another_system_is_converted(tmp_path):
     np.testing.assert_allclose(events.maps["east"].at(events.points), expected, atol=800)
     fit = jp.fit(events, (0, 0), formula="1 + east", starts=1)
     assert fit.expected_events(events).expected.sum() == pytest.approx(len(rows), rel=0.01)
+    assert jp.load(fit.save(tmp_path / "fit")).model.maps[0].same_as(events.maps["east"])
 
 
 def test_hexagons_and_slivers_at_the_boundary_have_values():
