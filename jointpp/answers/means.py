@@ -81,8 +81,8 @@ def parts_named(model: JointModel, labels: Labels, of: str) -> dict[str | None, 
     named: dict[str, dict[str | None, Sequence[Part]]] = {}
     for part in model.parts:
         named[f"{part.names.kind}[{part.column(labels)}]"] = named[part.name] = {None: [part]}
-    if len(model.responses) > 1:
-        named["response"] = {part.names.label: [part] for part in model.responses}
+    if model.responses:
+        named["response"] = {part.names.label if len(model.responses) > 1 else None: [part] for part in model.responses}
     if model.terminals:
         named["terminal"] = {None: model.terminals}
     if of == "response" and not model.responses:  # the default, which then means the rate

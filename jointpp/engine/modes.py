@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from jointpp.engine.rows import Density, Derivatives, Exponential, Rows, Slot
 
 _NEWTON_STEPS = 200
+_AT_THE_TOP = 1e-6  # a Newton decrement so small that any fall of f is rounding, as where large terms cancel
 # A Newton step lowers an exponential by only a factor of e. Where one is still huge after some steps, they lengthen.
 _PATIENCE, _FAR = 10, 1e4
 
@@ -121,7 +122,7 @@ def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start
         decrement = (f.gradient * step).sum(-1).abs()
         rose = decrement < math.inf
         if best is not None:
-            rose &= f.value >= best.value - 1e-12 * (size + best.value.abs())
+            rose &= (f.value >= best.value - 1e-12 * (size + best.value.abs())) | (decrement < _AT_THE_TOP)
         if taken >= _PATIENCE and best is not None:
             longer = (2 * best.step.norm(dim=-1) / step.norm(dim=-1)).clamp(1, 64)
             step = step * longer.where(decrement > _FAR, 1)[..., None]

@@ -80,6 +80,10 @@ class Family(nn.Module, ABC):
         """Set starting values that suit these responses, and return a typical level and spread of the predictor."""
         return 0.0, 1.0
 
+    def cautions(self) -> list[str]:
+        """Return warnings about the estimates of the family's own parameters."""
+        return []
+
     def extremes(self, responses: np.ndarray) -> list[float]:
         """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
@@ -88,7 +92,7 @@ class Family(nn.Module, ABC):
         """Return the expected response when the predictor is normal, with this centre and variance."""
         if type(self).mean is Family.mean:
             return centre + 0 * variance
-        if self.log_link:
+        if self.log_link and torch.equal(self.mean(centre), centre.exp()):  # which a subclass may have changed
             return (centre + variance / 2).exp()
         nodes, sd = torch.linspace(-_REACH, _REACH, _NODES).to(centre), variance.sqrt()
         pairs = zip(nodes, (-nodes * nodes / 2).softmax(0), strict=True)

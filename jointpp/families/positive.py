@@ -12,7 +12,7 @@ from jointpp.errors import check_between
 from jointpp.families.family import Family, scalar
 
 _TERMS = 41  # of a Tweedie series
-_POWERS = (1.01, 1.99)  # beyond these the distribution is all but a lattice, or all but the gamma distribution
+_POWERS = (1.05, 1.99)  # beyond these the distribution is all but a lattice, or all but the gamma distribution
 
 
 @final
@@ -80,7 +80,7 @@ class Tweedie(Family):
     Parameters
     ----------
     power : float, optional
-        A power between 1 and 2 to hold fixed. By default it is estimated.
+        A power between 1 and 2 to hold fixed. By default it is estimated, between 1.05 and 1.99.
     dispersion : float, default 1.0
         The dispersion to simulate with. A fit estimates it.
     """
@@ -132,6 +132,14 @@ class Tweedie(Family):
         if self.power is None:
             self.angle.data.fill_(math.pi / 4)
         return float(self.log_unit), 1.0
+
+    def cautions(self) -> list[str]:
+        if self.power is not None or self._power_and_dispersion()[0] > _POWERS[0] + 0.005:
+            return []
+        return [
+            "The Tweedie power is at its lower bound, where the density is a row of spikes. Its standard error and "
+            "the AIC then mean nothing. For counts use Poisson() or NegativeBinomial(), and otherwise give the power."
+        ]
 
     def extremes(self, responses: np.ndarray) -> list[float]:
         return [0.0]

@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor, nn
 
 from jointpp.engine.rows import Derivatives
-from jointpp.errors import check_between
+from jointpp.errors import InputError, check_between
 from jointpp.families.family import Family, scalar
 
 _DF_RANGE = (1.1, 1e4)  # a response must have a mean, and beyond the upper end the noise is Gaussian
@@ -57,6 +57,13 @@ class StudentNoise(Family):
         return {"noise_scale": self.log_scale.exp()} | estimated
 
     def initialise(self, responses: Tensor) -> tuple[float, float]:
+        values, counts = responses.unique(return_counts=True)
+        df, share = self.df or _DF_RANGE[0], int(counts.max()) / len(responses)
+        if share > df / (df + 1):  # the likelihood then grows without end as the scale shrinks
+            raise InputError(
+                f"StudentNoise cannot be fitted where {share:.0%} of the values are {values[counts.argmax()]:g}, since "
+                "it would take all the others for outliers. Choose a family for counts, grades or amounts with zeros."
+            )
         first, median, third = np.quantile(responses.cpu().numpy(), [0.25, 0.5, 0.75])
         spread = float((third - first) / 1.35 or responses.std())  # as for a normal sample, whatever the outliers
         self.log_scale.data.fill_(math.log(spread / 2))

@@ -32,6 +32,8 @@ def covariance_roots(objective: Objective) -> dict[str, Tensor]:
     solved = objective.solve(theta, None if exact else objective.likelihood(theta))
     chart = Chart(objective, objective.averaged(map(outer.add, solved)))
     curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact)
+    if not curvature.isfinite().all():  # as in a fit that ran off
+        return dict.fromkeys(METHODS[:2], chart.changes(curvature * torch.nan))
     bread = Metric(chart.penalised(curvature), chart).root
     if not exact:
         bread = _by_differences(chart, bread, torch.eye(len(bread)).to(bread))

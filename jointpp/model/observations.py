@@ -94,6 +94,19 @@ def check_possible(family: Family, data: Observations, events: Events, name: str
         )
 
 
+@torch.no_grad()
+def check_consistent(family: Family, data: Observations, level: float) -> None:
+    """Refuse a subclass that has changed a built-in family's density, whose closed form a fit would still use."""
+    values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]
+    predictors = torch.full_like(values, level)
+    used, stated = family(predictors, values, torch.ones_like(values)).value, family.log_density(values, predictors)
+    if ((used - stated).abs() > 1e-4 * (1 + stated.abs())).any():
+        raise InputError(
+            f"{type(family).__name__} changes the log_density of a built-in family, whose own formulas the fit would "
+            "still use. Make it a subclass of Family itself."
+        )
+
+
 def is_concave(family: Family, data: Observations, level: float, spread: float) -> bool:
     """Return whether the log density of these values is concave at predictors around this level."""
     values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]

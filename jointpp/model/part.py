@@ -18,7 +18,7 @@ from jointpp.engine.rows import Density, Exponential, PartLikelihood
 from jointpp.errors import InputError, some
 from jointpp.families.censoring import Censored, Limit, limits_of
 from jointpp.families.family import Family, Normal
-from jointpp.model.observations import Observations, check_possible, is_concave, observed_likelihood
+from jointpp.model.observations import Observations, check_consistent, check_possible, is_concave, observed_likelihood
 from jointpp.model.support import Support
 from jointpp.terms.columns import Columns, NotYetKnown, Sites
 from jointpp.terms.curves import Mean
@@ -264,6 +264,7 @@ class Part(nn.Module, ABC):
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
         level, self.spread = map(float, self.family.initialise(self.basis.tensor(data.values)))
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)
+        check_consistent(self.family, data, level)
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []
         self.concave = self.family.concave and is_concave(self.family, data, level, self.spread)
         self.mean.set_level(level)

@@ -67,6 +67,7 @@ def cautions(
     return [
         *_of_convergence(record, model),
         *record.advice,
+        *dict.fromkeys(text for part in model.measured for text in part.family.cautions()),
         *_of_late_entry(record),
         *_of_effects(model, record.labels),
         *_of_links(record, uncertainty),

@@ -225,3 +225,10 @@ def test_findings_tell_of_a_category_whose_levels_differ_only_among_themselves()
     )
     fit = jp.fit(read_planned(table, categorical=["site"]), (0, 0), starts=1)
     assert (fit.effects.p_value > 0.05).all() and "differs between the levels of site" in fit.findings()[0]
+
+
+def test_a_list_of_one_response_has_the_same_means():
+    table, rng = planned(30, 4)
+    table["y"], options = rng.normal(size=120), {"subject": "id", "point": "t", "domain": (0, 1), "scheduled": "all"}
+    fits = (jp.fit(jp.Events.from_frame(table, response=own, **options), (0, 0), starts=1) for own in ("y", ["y"]))
+    pd.testing.assert_frame_equal(*(fit.means([0.5]) for fit in fits))

@@ -213,3 +213,28 @@ def test_a_subject_without_observations_has_the_priors_scores_under_a_family_tha
     events = sample("Gamma", 30)
     fit = jp.fit(events, (0, "level"), family=jp.Gamma(), starts=1)
     assert not fit.scores(events.until(-1)).to_numpy().any()
+
+
+@pytest.mark.parametrize("family", [jp.Gamma, jp.Tweedie])
+def test_precise_amounts_fit_as_their_logarithms_do(family):
+    rng, owner = np.random.default_rng(0), np.arange(240) // 8
+    times = rng.random(240)
+    logs = rng.normal(rng.normal(5, 0.05, 30)[owner] + 0.04 * times, 0.003)
+    events = from_rows(np.column_stack([owner, times, np.exp(logs)]), scheduled="all")
+    fit = jp.fit(events, (0, "level"), formula="t", family=family(), starts=1)
+    normal = jp.fit(replace(events, responses=np.log(events.responses)), (0, "level"), formula="t", starts=1)
+    assert fit.converged and fit.log_likelihood == pytest.approx(normal.log_likelihood - logs.sum(), abs=2)
+    assert fit.effects.estimate.item() == pytest.approx(normal.effects.estimate.item(), abs=1e-4)
+
+
+def test_counts_under_a_continuous_family_and_a_changed_built_in_family_are_pointed_out():
+    class PerMonth(jp.Poisson):
+        def log_density(self, response, predictor):
+            return super().log_density(response, predictor + 3)
+
+    events = sample("Gamma", 40)
+    counts = replace(events, responses=np.random.default_rng(0).poisson(0.5, len(events.owner)).astype(float))
+    assert "lower bound" in "".join(jp.fit(counts, (0, 0), family=jp.Tweedie(), starts=1).warnings)
+    for family, message in [(jp.StudentNoise(), "of the values are 0"), (PerMonth(), "subclass of Family itself")]:
+        with pytest.raises(jp.InputError, match=message):
+            jp.fit(counts, (0, 0), family=family)
