@@ -93,7 +93,8 @@ def _largest_t(correlations: Tensor, followed: Tensor, freedom: int) -> tuple[fl
     """Return the largest squared t statistic, its p-value by Šidák's correction, and how many statistics there are."""
     freedom = max(freedom - 1, 1)
     squares = correlations.square().clamp(max=1 - 1e-15)
-    of_links = len(followed) * followed.mean(0).square() / followed.var(0).clamp(min=1e-300)
+    variances = (followed - followed.mean(0)).square().sum(0) / (len(followed) - 1)
+    of_links = len(followed) * followed.mean(0).square() / variances.clamp(min=1e-300)
     statistics = torch.cat([freedom * squares / (1 - squares), of_links])
     smallest = min(float(scipy.stats.f.sf(float(statistics.max()), 1, freedom)), 1 - 1e-15)
     return float(statistics.max()), -math.expm1(len(statistics) * math.log1p(-smallest)), len(statistics)
