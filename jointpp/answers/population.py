@@ -98,14 +98,16 @@ class Population(NamedTuple):
 
         In the plane an offset, such as effort, is left out, so that results are per unit of it.
         """
-        states, counts = self.cohort.states, self.cohort.state_counts
-        used = {_name(one) for part in parts for own in part.design.columns for one in own.variables()}
-        used -= self.given.keys() | (
-            named_in(self.model, offsets=True) if self.model.basis.domain.dimension == 2 else set()
-        )
-        if states is None or counts is None or not used & {own.name for own in self.model.layout.varying}:
+        model, states, counts = self.model, self.cohort.states, self.cohort.state_counts
+        if states is None or counts is None:
             return [(1.0, self)]
-        values = {name: own for name, own in by_covariate(states, self.model.layout.varying).items() if name in used}
+        used = {_name(one) for part in parts for own in part.design.columns for one in own.variables()}
+        used -= self.given.keys()
+        if model.basis.domain.dimension == 2:
+            used -= named_in(model, offsets=True)
+        values = {name: own for name, own in by_covariate(states, model.layout.varying).items() if name in used}
+        if not values:
+            return [(1.0, self)]
         stratum = strata(np.hstack(list(values.values())), counts, most)
         pooled = {name: means(own, counts, stratum) for name, own in values.items()}
         return [

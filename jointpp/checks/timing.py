@@ -111,7 +111,8 @@ def follow_up(data: Completed) -> Finding | None:
     The statistic is the multiple correlation of the scores with leaving sooner than others do.
     """
     events, scores = data.events, data.standard + data.selection  # all those at risk at one time are equally selected
-    scores, (start, end) = scores - scores.mean(0), events.spans().T
+    scores = scores - scores.mean(0)
+    start, end = events.spans().T
     censored = (end > start) & (True if events.terminal is None else events.terminal.isna().to_numpy())
     if not scores.size or (censored & (end < end.max())).sum() < _FEW:
         return None

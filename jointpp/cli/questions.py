@@ -28,7 +28,7 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name in ("totals", "validate"):
         options["events"] = events
     if name in ("means", "contrasts") and options["of"] is None:
-        options["of"] = "response" if fit.model.responses else "intensity"
+        options["of"] = _default_part(fit)
     drawn = {key: value for key, value in options.items() if key != "points"}
     return getattr(fit, name)(**options), partial(
         getattr(plot, "calibration" if name == "validate" else name), fit, **drawn
@@ -37,7 +37,7 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
 
 def doubt_about(fit: Fit, task: dict[str, Any]) -> str:
     """Return the mark for an answer that a failed check puts in doubt, or nothing."""
-    of = task.get("of") or ("response" if fit.model.responses else "intensity")
+    of = task.get("of") or _default_part(fit)
     if task["name"] in ("total_effects", "validate") or of.startswith("terminal"):
         kinds = [HAZARDS]
     elif of == "intensity":
@@ -45,3 +45,7 @@ def doubt_about(fit: Fit, task: dict[str, Any]) -> str:
     else:
         kinds = {"term_tests": [EFFECTS, HAZARDS, RATE], "contrasts": [EFFECTS, MEANS]}.get(task["name"], [MEANS])
     return next(filter(None, (doubt(fit.solution.checks, kind) for kind in kinds)), "").strip()
+
+
+def _default_part(fit: Fit) -> str:
+    return "response" if fit.model.responses else "intensity"

@@ -81,11 +81,10 @@ def _question(settings: Settings, stage: Path) -> Fit:
     if task["fit"] is None:
         result, events = _fit(settings, build_events(settings) if events is None else events, stage), None
     else:
-        result = load(task["fit"], [locate(name) for name in task["classes"]])
-        if events is None and task["name"] in ("totals", "validate"):
+        asks_of_subjects = task["name"] in ("totals", "validate")  # who need not be the fitted ones
+        result = load(task["fit"], [locate(name) for name in task["classes"]], None if asks_of_subjects else events)
+        if asks_of_subjects and events is None:
             raise InputError(f"task={task['name']} needs subjects, which a saved fit does not hold. Give data= too.")
-        if events is not None and task["name"] not in ("totals", "validate"):
-            result = load(task["fit"], [locate(name) for name in task["classes"]], events)
         _write_summary(stage, summary.document(result))
     table, draw = answer(result, task, events)
     write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))

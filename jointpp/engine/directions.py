@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 Factors = tuple[Tensor, Tensor]  # two matrices for each subject
 Rectangle = tuple[Tensor, slice]  # some rows of the table, and some of its columns
-_BLOCK = 2**19  # numbers in a temporary that stays in the cache
+BLOCK = 2**19  # numbers in the largest temporary of a sum over subjects
 
 
 class Directions:
@@ -76,7 +76,7 @@ class Directions:
 
     def blocks_of_subjects(self, subjects: int, numbers: int) -> tuple[Tensor, ...]:
         """Split subjects who each need so many numbers into blocks that are small, but worth a T by T sum each."""
-        return torch.arange(subjects).split(max(_BLOCK, 2 * self.count**2) // numbers + 1)
+        return torch.arange(subjects).split(max(BLOCK, 2 * self.count**2) // numbers + 1)
 
     def add_block(self, total: Tensor, curvature: Tensor, columns: slice | Tensor) -> None:
         """Add to a T by T total a curvature in some columns of the first rows of Θ, (rows, columns, rows, columns)."""

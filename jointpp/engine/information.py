@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jointpp.engine.directions import Directions
+from jointpp.engine.directions import BLOCK, Directions
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.variational import Averaged
 
 _CACHED = 2**16  # numbers that stay in the cache
-_BLOCK = 2**19  # numbers in the largest temporary
 
 
 class Linearised:
@@ -82,7 +81,7 @@ def weighted_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> 
         step = _CACHED // design.numel() + 1
         sums = torch.cat([(design.T * row_weights[:, None]) @ design for row_weights in pooled.split(step)])
     else:
-        step = _BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
+        step = BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
         blocks = zip(design.split(step), weights.split(step), multipliers.split(step), strict=True)
         sums = reduce(Tensor.add_, (_own_curvatures(*block) for block in blocks))
     pair = torch.empty(rows, rows, dtype=torch.long)

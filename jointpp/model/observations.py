@@ -126,9 +126,8 @@ def observed_likelihood(
 ) -> Iterator[PartLikelihood]:
     """Yield the log-likelihood of the observations for each group of subjects. Censored rows have density number 1."""
     tensor = design.basis.tensor
-    filler = (
-        data.values[0] if len(data.values) else _possible_value(family)
-    )  # a cell that only pads must hold a valid value too
+    # A cell that only pads must hold a valid value too.
+    filler = data.values[0] if len(data.values) else _possible_value(family)
 
     def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
         """Yield each group's design matrices and values, the cells that they fill, and the observations in those."""

@@ -228,8 +228,7 @@ class Part(nn.Module, ABC):
         if moved.any() and not self.reads:
             raise InputError(
                 f"The part {self.name!r} moves a later value back to history_until, where a forecast would see "
-                "it. Give "
-                "each value a time of its own, or list the covariates that hold the values in `reads`."
+                "it. Give each value a time of its own, or list the covariates that hold the values in `reads`."
             )
         hidden = {name: known.covariates[name].mask(moved) for name in self.reads if moved.any()}
         return replace(known, covariates=known.covariates.assign(**hidden))
