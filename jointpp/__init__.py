@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jointpp import datasets, plot
     from jointpp.api.fit import Fit, fit, load, select_components
-    from jointpp.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
-    from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
-    from jointpp.families.family import Family, Normal
-    from jointpp.families.ordinal import Ordinal
-    from jointpp.families.positive import Gamma, Tweedie
-    from jointpp.families.student import StudentNoise
-    from jointpp.model.intensity import Intensity
+    from jointpp.model.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
+    from jointpp.model.families.discrete import Bernoulli, NegativeBinomial, Poisson
+    from jointpp.model.families.family import Family, Normal
+    from jointpp.model.families.ordinal import Ordinal
+    from jointpp.model.families.positive import Gamma, Tweedie
+    from jointpp.model.families.student import StudentNoise
     from jointpp.model.joint import JointModel
     from jointpp.model.latent import Gaussian, Latent, StudentT
-    from jointpp.model.part import Part
-    from jointpp.model.response import Response
+    from jointpp.model.parts.intensity import Intensity
+    from jointpp.model.parts.part import Part
+    from jointpp.model.parts.response import Response
+    from jointpp.model.simulation.draw import simulate
+    from jointpp.model.simulation.known import model_from_curves
     from jointpp.reading.read import read_events
-    from jointpp.simulation.draw import simulate
-    from jointpp.simulation.known import model_from_curves
 
 __all__ = [
     "BSpline",
@@ -63,19 +63,19 @@ __all__ = [
     "simulate",
 ]
 _HOMES = {
-    "basis": "Basis BSpline Mesh Radial TensorBSpline",
     "data.events": "Events",
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
-    "families": "Bernoulli Gamma NegativeBinomial Normal Ordinal Poisson StudentNoise Tweedie",
-    "families.family": "Family",
-    "model.part": "Part",
+    "model.basis": "Basis BSpline Mesh Radial TensorBSpline",
+    "model.families": "Bernoulli Gamma NegativeBinomial Normal Ordinal Poisson StudentNoise Tweedie",
+    "model.families.family": "Family",
+    "model.parts.part": "Part",
+    "model.parts.intensity": "Intensity",
+    "model.parts.response": "Response",
     "model.joint": "JointModel",
     "model.latent": "Gaussian Latent StudentT",
-    "model.intensity": "Intensity",
-    "model.response": "Response",
-    "simulation.draw": "simulate",
-    "simulation.known": "model_from_curves",
+    "model.simulation.draw": "simulate",
+    "model.simulation.known": "model_from_curves",
     "api.fit": "Fit fit load select_components",
 }
 

@@ -16,7 +16,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from jointpp.cluster import on_cluster
+from jointpp.dask_tasks import on_cluster
 from jointpp.errors import InputError
 from jointpp.options import check_workers
 

@@ -11,8 +11,8 @@ import torch
 import jointpp as jp
 from jointpp.experiments.clinic import Clinic
 from jointpp.experiments.outcomes import dosed_sample
-from jointpp.specification.build import requested_model
-from jointpp.specification.settings import Settings
+from jointpp.fitting.specification.build import requested_model
+from jointpp.fitting.specification.settings import Settings
 
 COLUMNS = {"subject": "id", "point": "t", "response": "y"}
 

@@ -9,7 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import jointpp as jp
-from jointpp import cluster as on_dask
+from jointpp import dask_tasks as on_dask
 from jointpp.parallel import run_all
 
 ONE_THREAD = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}

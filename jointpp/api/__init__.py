@@ -1,1 +1,1 @@
-"""The entry points that users call, which tie the layers below together."""
+"""What users call: `fit`, the `Fit` that it returns, mending, and saved fits."""

@@ -7,22 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from jointpp.basis import Basis
+from jointpp.api.mending import mended
+from jointpp.api.storage import saving
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted
-from jointpp.estimation.components import component_table
-from jointpp.families.family import Family
+from jointpp.fitting.estimation.components import component_table
+from jointpp.fitting.specification.settings import Settings
+from jointpp.model.basis import Basis
+from jointpp.model.families.family import Family
 from jointpp.model.latent import Latent
-from jointpp.model.part import Part
+from jointpp.model.parts.part import Part
 from jointpp.options import check_pair
 from jointpp.parallel import Workers, one_thread
-from jointpp.results.fitting import solve
-from jointpp.results.mending import mended
-from jointpp.results.results import Results
-from jointpp.specification.settings import Settings
-from jointpp.storage import saving
-from jointpp.summary.findings import findings
-from jointpp.summary.tables import Summary
+from jointpp.present.text.findings import findings
+from jointpp.present.text.tables import Summary
+from jointpp.questions.results import Results
+from jointpp.questions.solving import solve
 
 
 class Fit(Results):
@@ -88,7 +88,7 @@ class Fit(Results):
         pathlib.Path
             The file.
         """
-        from jointpp.report.page import write_report  # matplotlib is slow to import, and most fits never plot
+        from jointpp.present.report.page import write_report  # matplotlib is slow to import, and most fits never plot
 
         return write_report(self, path)
 

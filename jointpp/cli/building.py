@@ -13,7 +13,7 @@ from jointpp.cli.validation import TERMS, is_users
 from jointpp.data.events import Events
 from jointpp.datasets import nafld, pbc
 from jointpp.errors import InputError, some, suggestion
-from jointpp.reading.files import open_table
+from jointpp.reading.formats.files import open_table
 from jointpp.reading.options import Options
 from jointpp.reading.read import read_events
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jointpp import plot
 from jointpp.api.fit import Fit
-from jointpp.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.summary.units import doubt
+from jointpp.inference.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
+from jointpp.present.text.units import doubt
 
 Answer = tuple[pd.DataFrame, Callable[..., Any] | None]  # a table, and what draws it on some axes
 

@@ -15,10 +15,10 @@ from jointpp.cli.output import FIT, SUMMARY
 from jointpp.cli.validation import QUESTIONS, uses_data
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.estimation.components import chosen_counts
 from jointpp.experiments.study import Study
-from jointpp.storage.writing import csv_bytes, write_atomically
-from jointpp.summary import tables as summary
+from jointpp.fitting.estimation.components import chosen_counts
+from jointpp.present.text import tables as summary
+from jointpp.writing import csv_bytes, write_atomically
 
 _MOST_SHOWN = 60  # rows of an answer, all of which are in its file
 
@@ -75,7 +75,7 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
 
 def _question(settings: Settings, stage: Path) -> Fit:
     from jointpp.cli.questions import answer, doubt_about  # these import matplotlib, which is slow
-    from jointpp.report.pictures import as_png
+    from jointpp.present.report.pictures import as_png
 
     task, events = settings["task"], build_events(settings) if settings["data_given"] else None
     if task["fit"] is None:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from jointpp.data.domain import Domain, Region
+from jointpp.data.domain.cubature import polygon_parts
+from jointpp.data.domain.windows import placed
 from jointpp.data.labels import Labels
-from jointpp.domain import Domain, Region
-from jointpp.domain.cubature import polygon_parts
-from jointpp.domain.windows import placed
 from jointpp.errors import InputError, counted, some
 
 _OVERHANG = 1e-4  # the share of a window that may lie outside its region by rounding

@@ -11,11 +11,11 @@ import shapely
 from jointpp.data.cells import FLAGS, as_texts
 from jointpp.data.checks import check_inside, check_plots, check_windows
 from jointpp.data.covariates import Covariate, coding_of, encode
+from jointpp.data.domain import Domain, Interval, Region
+from jointpp.data.domain.windows import in_plane
 from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.data.labels import Labels
 from jointpp.data.maps import Map
-from jointpp.domain import Domain, Interval, Region
-from jointpp.domain.windows import in_plane
 from jointpp.errors import InputError, check_choice, counted, some
 
 NO_EVENT = "no terminal event"  # the outcome of those who were censored

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from jointpp.data.covariates import Covariate
-from jointpp.domain.projection import TURN
+from jointpp.data.domain.projection import TURN
 from jointpp.errors import InputError, counted, some
 
 _EDGE = 1e-6  # of a cell: a point this near to a cell with a value is in that cell

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.reading.files import open_table
+from jointpp.reading.formats.files import open_table
 from jointpp.reading.options import Spelling, listed
 from jointpp.reading.read import read_events
 

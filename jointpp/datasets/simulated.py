@@ -9,13 +9,13 @@ import shapely
 import torch
 from torch import Tensor
 
-from jointpp.basis import Basis
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
+from jointpp.model.basis import Basis
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
-from jointpp.simulation.draw import simulate
-from jointpp.simulation.known import model_from_curves
+from jointpp.model.simulation.draw import simulate
+from jointpp.model.simulation.known import model_from_curves
 
 
 class _Sines(Basis):

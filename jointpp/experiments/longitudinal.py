@@ -10,7 +10,7 @@ from jointpp.data.events import Events
 from jointpp.datasets import paper_model
 from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, root_mean_square
-from jointpp.simulation.draw import simulate
+from jointpp.model.simulation.draw import simulate
 
 _NEW_SUBJECTS = 200
 

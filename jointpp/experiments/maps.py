@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from jointpp.basis import Basis, Mesh, Radial
+from jointpp.data.domain import Region
 from jointpp.data.events import Events
-from jointpp.domain import Region
 from jointpp.errors import check_choice
 from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.model.basis import Basis, Mesh, Radial
 
 RATE, CORRELATION = 1e-4, 0.6  # in the north: events per km², and of a replicate's log rate with its level
 _EARTH, _ECCENTRICITY = 6378.137, 0.0818191908426  # WGS 84

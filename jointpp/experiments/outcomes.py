@@ -11,7 +11,7 @@ from jointpp.data.events import Events
 from jointpp.errors import check_choice
 from jointpp.experiments.clinic import Clinic
 from jointpp.experiments.study import Fitter, Study, against, averages
-from jointpp.families.discrete import Bernoulli, NegativeBinomial, Poisson
+from jointpp.model.families.discrete import Bernoulli, NegativeBinomial, Poisson
 
 # For each kind of response: its family, the predictor's mean at t = 1/2, and the sd of a subject's level.
 KINDS: dict[str, tuple[Any, float, float]] = {

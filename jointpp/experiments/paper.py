@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from jointpp.basis import BSpline
 from jointpp.data.events import Events
 from jointpp.datasets import paper_model
 from jointpp.errors import InputError
@@ -14,7 +13,8 @@ from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
 from jointpp.inference.covariance import METHODS
 from jointpp.inference.quantities import on_boundary
-from jointpp.simulation.draw import simulate
+from jointpp.model.basis import BSpline
+from jointpp.model.simulation.draw import simulate
 
 _SCENARIO = ["alpha", "knots", "rate", "subjects"]
 

@@ -13,7 +13,7 @@ from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, root_mean_square
 from jointpp.model.joint import JointModel
 from jointpp.model.latent import Gaussian, StudentT
-from jointpp.simulation.draw import simulate
+from jointpp.model.simulation.draw import simulate
 
 _OUTLYING, _INFLATION = 0.05, 4.0
 

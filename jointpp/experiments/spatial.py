@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jointpp.basis import Basis, Radial, TensorBSpline
 from jointpp.datasets import spatial_model
 from jointpp.errors import check_choice
 from jointpp.experiments.study import Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
-from jointpp.simulation.draw import simulate
+from jointpp.model.basis import Basis, Radial, TensorBSpline
+from jointpp.model.simulation.draw import simulate
 
 _BASES = {"radial": Radial, "tensor": TensorBSpline}
 

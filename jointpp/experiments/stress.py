@@ -9,13 +9,13 @@ from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
 from jointpp.api.fit import Fit
-from jointpp.basis import Mesh
 from jointpp.errors import InputError, check_count
 from jointpp.experiments import outcomes
 from jointpp.experiments.designs import Design, Sample, sample
 from jointpp.experiments.study import Fitter, Study
+from jointpp.model.basis import Mesh
 from jointpp.model.latent import StudentT
-from jointpp.model.part import Part
+from jointpp.model.parts.part import Part
 
 KINDS = ["crash", "refusal", "no_convergence", "correlation", "score_mean", "expected_count", "effect"]
 # A correlation is grossly wrong if it is this far from the truth, and so far outside its interval that chance would

@@ -1,1 +1,1 @@
-"""How sure the estimates are: standard errors, intervals, the independence test and the bootstrap."""
+"""How sure the estimates are, and whether the model suits the data: covariances, tests, residuals and checks."""

@@ -9,14 +9,14 @@ import pandas as pd
 
 from jointpp.data.events import Events
 from jointpp.errors import check_choice, check_count, check_fraction
-from jointpp.estimation.canonical import align
-from jointpp.estimation.objective import Objective
-from jointpp.estimation.refit import blocks, refit, report_failures, warm_start
+from jointpp.fitting.estimation.canonical import align
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.refit import blocks, refit, report_failures, warm_start
 from jointpp.inference.quantities import cross_table, quantities, quantity_index
 from jointpp.model.joint import JointModel
+from jointpp.model.simulation.draw import simulate
 from jointpp.options import SCHEMES
 from jointpp.parallel import Workers, run_all
-from jointpp.simulation.draw import simulate
 
 _TOLERANCE = 0.02  # in summed log-likelihood: at worst a fifth of a standard error, in a single direction
 

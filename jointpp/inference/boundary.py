@@ -8,7 +8,7 @@ with the curves known and each subject's likelihood taken as Gaussian in its sco
 import torch
 from torch import Tensor
 
-from jointpp.estimation.objective import Objective
+from jointpp.fitting.estimation.objective import Objective
 from jointpp.inference.quantities import correlation_changes
 
 _FLAT = 1e-14  # information, relative to the greatest

@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.estimation.objective import Objective
-from jointpp.estimation.optimise import maximise
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
 from jointpp.inference.term_tests import Test
-from jointpp.model.support import thinned
-from jointpp.terms.columns import Columns, Product, Sites, Source, as_tensor
-from jointpp.terms.curves import EffectCurve
-from jointpp.terms.derived import Picked
-from jointpp.terms.linear import Linear
-from jointpp.terms.parameters import Key, unflatten
+from jointpp.model.parts.support import thinned
+from jointpp.model.terms.columns import Columns, Product, Sites, Source, as_tensor
+from jointpp.model.terms.curves import EffectCurve
+from jointpp.model.terms.derived import Picked
+from jointpp.model.terms.linear import Linear
+from jointpp.model.terms.parameters import Key, unflatten
 
 _DEGREES = {1: 4, 2: 2}  # by dimension
 _KNOTS = 21  # between which the rank is taken as linear in the point

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from jointpp.engine.rows import skewed
-from jointpp.estimation.chart import Chart
-from jointpp.estimation.metric import Metric
-from jointpp.estimation.objective import Objective, Solved
-from jointpp.estimation.one_survey import survey_links
+from jointpp.fitting.estimation.chart import Chart
+from jointpp.fitting.estimation.metric import Metric
+from jointpp.fitting.estimation.objective import Objective, Solved
+from jointpp.fitting.estimation.one_survey import survey_links
 from jointpp.inference.leverage import unseen_variance
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.joint import FACTOR

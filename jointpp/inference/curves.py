@@ -10,7 +10,7 @@ from torch import Tensor
 from jointpp.inference.quantities import collapsed
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.model.part import Part
+from jointpp.model.parts.part import Part
 
 SIDES = {"": 0, "_lower": -1, "_upper": 1}  # the suffixes of an estimate and of its two limits
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from jointpp.estimation.objective import Objective
-from jointpp.estimation.optimise import maximise
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.term_tests import Test
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from jointpp.estimation.chart import Chart
+from jointpp.fitting.estimation.chart import Chart
 
 _ROUNDING = 1e-6  # the share of the variance that is left when the fit follows every subject that has any data
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from jointpp.model.joint import JointModel
-from jointpp.model.part import Part
-from jointpp.terms.parameters import Values
+from jointpp.model.parts.part import Part
+from jointpp.model.terms.parameters import Values
 
 BOUNDARY = 0.9999  # a correlation beyond this is 1, to the optimiser's precision
 _COLLAPSED = 1e-3  # a component's root mean square effect, on a log scale or relative to the noise

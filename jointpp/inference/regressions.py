@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from jointpp.inference.uncertainty import Uncertainty
-from jointpp.model.part import Part
+from jointpp.model.parts.part import Part
 
 
 class Average(NamedTuple):

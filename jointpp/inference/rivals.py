@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.estimation.objective import Objective
-from jointpp.estimation.optimise import maximise
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
 from jointpp.inference.curves import point_index, with_limits
 from jointpp.inference.quantities import effect_names, effects_of
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.terms.scores import Components
+from jointpp.model.terms.scores import Components
 
 RIVALS = ("pooled", "mixed")
 

@@ -6,8 +6,8 @@ import torch
 from jointpp.inference.curves import errors_at
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
-from jointpp.terms.parameters import Key
-from jointpp.terms.smooth import Smooth
+from jointpp.model.terms.parameters import Key
+from jointpp.model.terms.smooth import Smooth
 
 _POINTS = 101
 

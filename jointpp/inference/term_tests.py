@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from jointpp.inference.uncertainty import Uncertainty
-from jointpp.terms.parameters import Key, Orthonormal
+from jointpp.model.terms.parameters import Key, Orthonormal
 
 _DIRECTIONS = {1: 4, 2: 5}  # by dimension: the smoothest functions of a curve, which its test looks along
 

@@ -15,7 +15,7 @@ from jointpp.data.events import Events
 from jointpp.errors import check_fraction
 from jointpp.inference.quantities import collapsed
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
-from jointpp.terms.parameters import Values, flatten, unflatten
+from jointpp.model.terms.parameters import Values, flatten, unflatten
 
 
 def measured_subjects(events: Events) -> dict[str, int]:

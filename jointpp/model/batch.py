@@ -9,7 +9,7 @@ from torch import Tensor
 from jointpp.data.events import Events
 from jointpp.engine.rows import Batch
 from jointpp.limits import check_memory
-from jointpp.model.part import Part
+from jointpp.model.parts.part import Part
 
 _WORKING = 2**18  # predictors that one Newton step on a batch may hold
 _WASTED = 1 / 12  # the share of those that may be padding, which costs about as much as one more batch

@@ -9,23 +9,23 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from jointpp.basis import Basis
 from jointpp.data.events import Events, check_events
 from jointpp.data.maps import Map, mapped
 from jointpp.engine.directions import Directions
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
+from jointpp.model.basis import Basis
 from jointpp.model.batch import make_batches
-from jointpp.model.intensity import Intensity
 from jointpp.model.latent import Gaussian, Latent
-from jointpp.model.part import Part
-from jointpp.model.process import Process
-from jointpp.model.response import Response
-from jointpp.model.terminal import Terminal
-from jointpp.terms.design import Layout
-from jointpp.terms.parameters import Key, Orthonormal, Parameter, Values
-from jointpp.terms.term import Block, Term
+from jointpp.model.parts.intensity import Intensity
+from jointpp.model.parts.part import Part
+from jointpp.model.parts.process import Process
+from jointpp.model.parts.response import Response
+from jointpp.model.parts.terminal import Terminal
+from jointpp.model.terms.design import Layout
+from jointpp.model.terms.parameters import Key, Orthonormal, Parameter, Values
+from jointpp.model.terms.term import Block, Term
 
 FACTOR = ("scores", "cholesky")  # the key of L
 OTHERS = "others"  # owns the parameters of the families and of the score distribution, which do not act through Θ

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from jointpp.errors import InputError
-from jointpp.families.family import scalar_parameters
+from jointpp.model.families.family import scalar_parameters
 
 _BARELY_FINITE, _EFFECTIVELY_GAUSSIAN = 2.5, 100  # degrees of freedom
 

@@ -13,22 +13,22 @@ from jointpp.data.cells import missing
 from jointpp.data.events import describe_outcomes
 from jointpp.data.keywords import REQUIRED
 from jointpp.errors import counted
-from jointpp.reading.bounds import find_bounds
-from jointpp.reading.clock import Clock, on_clock
-from jointpp.reading.endings import Endings
-from jointpp.reading.files import Source, open_table
+from jointpp.reading.columns.numbers import read_numbers
+from jointpp.reading.columns.times import Times, read_times
+from jointpp.reading.formats.files import Source, open_table
 from jointpp.reading.layouts import layout_notes
-from jointpp.reading.maps import MapSources
-from jointpp.reading.numbers import read_numbers
 from jointpp.reading.options import Options
-from jointpp.reading.places import with_coordinates
-from jointpp.reading.rosters import Rows, open_rosters
-from jointpp.reading.selection import Selection, select
-from jointpp.reading.subjects import Subjects
+from jointpp.reading.study.bounds import find_bounds
+from jointpp.reading.study.clock import Clock, on_clock
+from jointpp.reading.study.endings import Endings
+from jointpp.reading.study.maps import MapSources
+from jointpp.reading.study.places import with_coordinates
+from jointpp.reading.study.rosters import Rows, open_rosters
+from jointpp.reading.study.selection import Selection, select
+from jointpp.reading.study.subjects import Subjects
+from jointpp.reading.study.varying import read_varying
+from jointpp.reading.study.visits import read_visits
 from jointpp.reading.table import Table, distinct
-from jointpp.reading.times import Times, read_times
-from jointpp.reading.varying import read_varying
-from jointpp.reading.visits import read_visits
 
 _CALLER = 4  # frames from a warning up to the user's line: this module, the public function and its decorator
 

@@ -5,7 +5,7 @@ from typing import Any
 from jointpp.data.events import Events
 from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.reading.assemble import assemble
-from jointpp.reading.files import Source
+from jointpp.reading.formats.files import Source
 
 
 @suggests_options

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jointpp.data import cells
 from jointpp.errors import InputError, counted, some, suggestion
-from jointpp.reading.arrow import to_series
+from jointpp.reading.formats.arrow import to_series
 from jointpp.reading.options import Spelling
 
 _SHEET_ERROR = r"#[A-ZÀ-Ü¡¿][A-ZÀ-Ü/0_]+[!?]|#GETTING_DATA|#{3,}|Err:\d{3}"  # #REF!, #NAME?, #WERT!; too narrow a cell

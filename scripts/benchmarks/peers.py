@@ -13,7 +13,7 @@ import pandas as pd
 
 import jointpp as jp
 from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, Lines, Options, once, peak, single_fit, timed
-from jointpp.estimation.objective import Objective
+from jointpp.fitting.estimation.objective import Objective
 
 
 def run_peer(script: str, *arguments: Any) -> dict[str, Any]:

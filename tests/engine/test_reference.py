@@ -14,8 +14,8 @@ import jointpp as jp
 from jointpp.engine.hessian import exact_information
 from jointpp.engine.information import information
 from jointpp.engine.rows import Exponential
-from jointpp.estimation.objective import Objective
-from jointpp.model.terminal import Terminal
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.model.parts.terminal import Terminal
 
 MODELS = {
     "two responses": {},

@@ -7,8 +7,8 @@ import torch
 from examples import follow_up, from_rows
 
 import jointpp as jp
-from jointpp.estimation import optimise
-from jointpp.estimation.canonical import align
+from jointpp.fitting.estimation import optimise
+from jointpp.fitting.estimation.canonical import align
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.quantities import quantities
 

@@ -3,7 +3,7 @@ import pickle
 import pytest
 import torch
 
-from jointpp.terms.frame import Frame
+from jointpp.model.terms.frame import Frame
 
 
 @pytest.mark.parametrize("columns", [1, 3])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jointpp as jp
 from jointpp.data.spells import Spells
-from jointpp.report import findings
+from jointpp.present.report import findings
 
 
 @pytest.fixture(scope="module")

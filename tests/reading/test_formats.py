@@ -25,8 +25,8 @@ from odf.opendocument import OpenDocumentSpreadsheet
 
 import jointpp as jp
 from jointpp import limits
-from jointpp.reading import archives
-from jointpp.reading.files import open_table
+from jointpp.reading.formats import archives
+from jointpp.reading.formats.files import open_table
 from jointpp.reading.options import Spelling
 
 DAYS = [dt.date(2021, 3, 1), dt.date(2021, 3, 15), dt.date(2021, 4, 2)]

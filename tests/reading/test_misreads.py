@@ -13,7 +13,7 @@ import jointpp as jp
 from jointpp import limits
 from jointpp.data.covariates import check_estimable
 from jointpp.data.dates import parse_dates
-from jointpp.domain import as_domain
+from jointpp.data.domain import as_domain
 
 
 def dated(*cells):

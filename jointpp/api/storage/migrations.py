@@ -1,0 +1,227 @@
+"""Saved fits of the earlier formats. Format 1 is turned into format 2, whose fixed kinds of part become terms."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jointpp.api.storage.archive import Archive
+from jointpp.api.storage.objects import class_named, restore
+from jointpp.api.storage.subjects import subjects_from
+from jointpp.data.covariates import Covariate, column_names
+from jointpp.data.domain import Interval, Region
+from jointpp.inference.constancy import Constancy
+from jointpp.inference.rivals import RIVALS, Analysis
+from jointpp.model.basis import Basis
+from jointpp.model.families.censoring import Limit
+from jointpp.model.joint import FACTOR, JointModel
+from jointpp.model.parts.intensity import Intensity
+from jointpp.model.parts.part import Part
+from jointpp.model.parts.response import Response
+from jointpp.model.parts.support import Support
+from jointpp.model.parts.terminal import Terminal
+from jointpp.model.terms.columns import Columns, CovariateColumns, NotYetKnown, Product
+from jointpp.model.terms.curves import EffectCurve
+from jointpp.model.terms.linear import Levels, Linear
+from jointpp.model.terms.link import Link
+from jointpp.model.terms.memory import Gap, GapCurve, GapSpline, LastReading
+from jointpp.model.terms.term import Term
+from jointpp.questions.record import Record
+from jointpp.questions.solution import Solution
+
+_SIDES = ("intensity", "response")
+
+
+def from_earlier_format(archive: Archive, classes: Sequence[type]) -> Solution:
+    """Return the solution that a file of format 1 or 2 holds."""
+    return _Format2(_from_format_1(archive) if archive.version == 1 else archive, classes).solution()
+
+
+class _Format2:
+    """A file of format 2, whose parts each had a mean, effects, components, and then any other coefficients."""
+
+    def __init__(self, archive: Archive, classes: Sequence[type]) -> None:
+        self.document, self.tensors, self.classes = archive.document, archive.tensors, classes
+        shape = self.document["domain"]
+        domain = Interval(*shape) if isinstance(shape, list) else Region.from_json(shape)
+        self.basis: Basis = self._module(self.document["basis"], "basis", domain)
+        self.coding = _coding(self.document["covariates"])
+
+    @torch.no_grad()
+    def solution(self) -> Solution:
+        document, described = self.document, self.document["parts"]
+        parts = [self._part(description, f"part{at}") for at, description in enumerate(described)]
+        responses: Any = {part.names.label: part for part in parts if isinstance(part, Response)}
+        terminals = [part for part in parts if isinstance(part, Terminal)]
+        for terminal in terminals:
+            terminal.cross_terms = False
+        latent, intensity = self._module(document["latent"], "latent"), parts[0]
+        assert isinstance(intensity, Intensity)
+        model = JointModel(
+            intensity, responses.get(None, responses), latent, document["independent"], terminals=terminals
+        )
+        intensity.refinement = document["refinement"]
+        if document["most_excess"] is not None:
+            intensity.note_excesses(torch.tensor([document["most_excess"]], dtype=torch.float64))
+        _, readings, _, intensity.most_events = described[0].get("memory", [None, [], [], intensity.most_events])
+        for response, (*_, measured) in zip(model.responses, readings, strict=False):
+            response.measured_share = measured
+
+        # The values, like the columns of the roots, were in the order of the terms but for the effects, which came
+        # before the components.
+        saved = {}
+        for at, part in enumerate(parts):
+            own, terms = self._within(f"part{at}"), part.each_term()
+            own |= {link.name: value[None] for link, value in zip(part.links, own.get("links", []), strict=True)}
+            own |= {term.name: own[name] for term in terms for name in term.curves(part.names)}
+            for name in dict.fromkeys(["mean", "effects", *(term.name for term in terms)]):
+                saved[part.name, name] = own[name]
+        saved[FACTOR] = self.tensors["cholesky"]
+        for key, parameter in model.declared().items():
+            parameter.assign(saved.setdefault(key, parameter.value().clone()))
+        sizes = {key: value.numel() for key, value in saved.items()}
+
+        record = Record.from_json(self._record(model))
+        solution = Solution(model, record, subjects_from(self.tensors, record.labels.subject, model.score_names), None)
+        solution.roots = {}
+        for method, root in self._within("root").items():
+            columns = dict(zip(sizes, root.split(list(sizes.values()), dim=1), strict=True))
+            solution.roots[method] = torch.cat([columns[key] for key in model.declared()], dim=1)
+        if rivals := {name: own for name in RIVALS if (own := self._within(name))}:
+            widths = [part.design.width - self.basis.size for part in model.responses]
+            solution.rivals = {
+                name: Analysis(
+                    [pad(mean, (0, more)) for mean, more in zip(own["means"], widths, strict=True)], own["effects"]
+                )
+                for name, own in rivals.items()
+            }
+        solution.constancy = _constancy_from_curves(solution)
+        return solution
+
+    def _record(self, model: JointModel) -> dict[str, Any]:
+        facts, first = dict(self.document["record"]), self.document["parts"][0]
+        request = {
+            "memory": [kind for kind in ("gap", "last") if ("intensity", kind) in model.terms],
+            "link": list(dict.fromkeys(link.kind for link in model.terminals[0].links)) if model.terminals else "value",
+            "effect_curves": [own.name for own in self.coding if own.columns[0] in first.get("curved", [])],
+            "starts": facts["starts"],
+            "seed": facts.pop("seed"),
+        }
+        facts["signal_to_noise"] = facts.pop("signals")
+        return facts | {"request": request}
+
+    def _part(self, description: dict[str, Any], prefix: str) -> Part:
+        own, basis, kind = self._within(prefix), self.basis, description["kind"]
+        count = own["components"].shape[1]
+        part: Part
+        if kind == "response":
+            part = Response(basis, count, family=self._module(description["family"], f"{prefix}.family"))
+            part.limits = [Limit(*limit) for limit in description.get("limits", [])]
+        else:
+            part = Intensity(basis, count) if kind == "intensity" else Terminal(basis, description["cause"])
+        part.names, part.spread = part.names._replace(label=description["label"]), description["spread"]
+        if "support.places" in own:
+            part.support = Support(own["support.places"].numpy(), own["support.seen"].numpy(), basis.domain)
+        if self.coding:
+            effects = Linear.of_covariates(
+                self.coding, own["covariate_centre"].tolist(), own["covariate_spread"].tolist()
+            )
+            effects.determined = own["estimable"].tolist()
+            part.terms.append(effects)
+            for label in description.get("curved", []):
+                part.terms.append(EffectCurve.of(effects, label, basis, own["data_mean"].tolist()))
+        if "varying" in description:
+            part.terms.extend(_varying_terms(**description["varying"]))
+        if "memory" in description:
+            part.terms.extend(self._memory_terms(prefix, *description["memory"][:3]))
+        part.terms.extend(Link(basis, *link) for link in description.get("links", []))
+        return part
+
+    def _memory_terms(self, prefix: str, curve: Any, readings: list[Any], known: list[bool]) -> list[Term]:
+        terms, remembered = list[Term](), list[Columns]()
+        if curve is not None:
+            splines = GapSpline.with_knots(**curve)
+            restore(splines.spline, self._within(f"{prefix}.gaps"))
+            terms.append(GapCurve(splines))
+            remembered.append(Gap())
+        if readings:
+            names = [f"last[{name}]" for name, *_ in readings]
+            columns = [Product((LastReading(at),), (own[1],)) for at, own in enumerate(readings)]
+            terms.append(Linear("last", (), columns, names, names, [own[2] for own in readings]))
+            remembered += map(LastReading, range(len(readings)))
+        return [*terms, Levels("levels", list(map(NotYetKnown, remembered)), known)] if terms else []
+
+    def _module(self, description: dict[str, Any], prefix: str, *arguments: Any) -> Any:
+        return restore(
+            class_named(description, self.classes)(*arguments, **description["arguments"]), self._within(prefix)
+        )
+
+    def _within(self, prefix: str) -> dict[str, Tensor]:
+        start = prefix + "."
+        return {name.removeprefix(start): value for name, value in self.tensors.items() if name.startswith(start)}
+
+
+def _constancy_from_curves(solution: Solution) -> Constancy:
+    """Test constancy from the fitted curves, since the earlier formats hold neither that test nor the events."""
+    model, found = solution.model, Constancy({}, {})
+    for part in model.parts:
+        for term in part.each_term():
+            for name in term.curves(part.names):
+                test = solution.tester().of_penalised((part.name, term.name), model.basis.domain.dimension)
+                found.curves[name] = found.terms[part.name, term.name] = test
+    return found
+
+
+def _coding(pairs: list[Any]) -> list[Covariate]:
+    return [Covariate(name, levels and tuple(levels)) for name, levels in pairs]
+
+
+def _varying_terms(
+    coding: list[Any], centre: list[float], spread: list[float], known: list[bool], estimable: list[bool]
+) -> list[Term]:
+    covariates, centres = _coding(coding), iter(centre)
+    plain = [CovariateColumns(own, tuple(next(centres) for _ in own.columns)) for own in covariates]
+    columns = [Product((own,), own.average or ()) for own in plain]
+    groups = [own.name for own in covariates for _ in own.columns]
+    effects = Linear("varying", (), columns, column_names(covariates), groups, spread, estimable, few_subjects=True)
+    return [effects, Levels("unrecorded", list(map(NotYetKnown, plain)), known)]
+
+
+def _from_format_1(archive: Archive) -> Archive:
+    """Format 1 had exactly two parts. It did not record where they had data, so they count as covering the domain."""
+    document, old = dict(archive.document), archive.tensors
+    record, centre = dict(document["record"]), old["covariate_centre"]
+    tensors = {name: value for name, value in old.items() if name.startswith(("basis.", "latent."))}
+    tensors |= {f"part1.{name}": value for name, value in old.items() if name.startswith("family.")}
+    tensors |= {"cholesky": old["cholesky"], "subjects": old["subjects"]}
+    tensors["subject_ids"] = torch.frombuffer(
+        bytearray(json.dumps(document.pop("subject_ids")).encode()), dtype=torch.uint8
+    )
+    for at, side in enumerate(_SIDES):
+        own = {field: old[f"{side}.{field}"] for field in ("mean", "effects", "components")}
+        own |= {"covariate_centre": centre, "covariate_spread": torch.ones_like(centre), "estimable": centre == centre}
+        tensors |= {f"part{at}.{field}": value for field, value in own.items()}
+    tensors |= {name: _root_by_part(root, old) for name, root in old.items() if name.startswith("root.")}
+
+    spreads = record.pop("spreads")
+    document["parts"] = [
+        {"kind": "intensity", "label": None, "spread": spreads[0]},
+        {"kind": "response", "label": None, "spread": spreads[1], "family": document.pop("family")},
+    ]
+    record["smoothing"] = dict(zip(("mu", "phi", "nu", "psi"), record["smoothing"], strict=True))
+    record |= {"drifts": [0.0, 0.0], "watched": document["domain"] if record.pop("has_windows") else None}
+    return Archive(2, document | {"record": record | {"late_entry": False}, "checks": {}, "most_excess": None}, tensors)
+
+
+def _root_by_part(root: Tensor, old: dict[str, Tensor]) -> Tensor:
+    """Reorder a root whose columns were the means (2, q), effects (2, c), components (2, q, p), L and the rest."""
+    (q, p1), c, p = old["intensity.components"].shape, len(old["covariate_centre"]), len(old["cholesky"])
+    means, effects, frames, rest = root.tensor_split([2 * q, 2 * (q + c), 2 * (q + c + q * p)], dim=1)
+    frames, columns = frames.reshape(len(root), 2, q, p), []
+    for side, scores in enumerate((slice(0, p1), slice(p1, p))):
+        columns += [means[:, side * q : (side + 1) * q], effects[:, side * c : (side + 1) * c]]
+        columns.append(frames[:, side, :, scores].flatten(1))
+    return torch.cat([*columns, rest], dim=1)

@@ -1,0 +1,99 @@
+"""Flat coordinates x around the current value of one parameter, with no redundant direction."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from jointpp.model.terms.parameters import Orthonormal, Parameter
+
+
+class Coordinates(ABC):
+    """The coordinates x add to the entries `free` of a trained tensor. At x = 0 the parameter's value is `centre`."""
+
+    def __init__(self, parameter: Parameter | Orthonormal, centre: Tensor, tensor: Tensor, free: Tensor) -> None:
+        self.parameter, self.centre, self.tensor, self.free = parameter, centre, tensor, free
+        self.origin = tensor.detach().flatten().clone()
+        self.scale = centre.new_ones(len(free))  # how far each coordinate typically ranges
+
+    @torch.no_grad()
+    def move(self, x: Tensor) -> None:
+        """Give the parameter its value at x."""
+        self.tensor.copy_(self.origin.index_add(0, self.free, x).view_as(self.tensor))
+
+    @abstractmethod
+    def change(self, x: Tensor) -> Tensor:
+        """Return the first-order change of the parameter's value, for x of shape (..., coordinates)."""
+
+    def near(self, x: Tensor) -> Tensor:
+        """Return the parameter's value at x, to second order."""
+        return self.centre + self.change(x)
+
+    @abstractmethod
+    def penalty_derivatives(self, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient and the Hessian, at x = 0, of the penalty with this roughness."""
+
+    @abstractmethod
+    def penalty_range(self, roughness: Tensor) -> tuple[int, float]:
+        """Return in how many directions the penalty with this roughness acts, and its least possible value."""
+
+
+class Flat(Coordinates):
+    """The free entries of an ordinary parameter."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        centre = parameter.value().detach().clone()
+        mask = torch.ones_like(centre) if parameter.free is None else parameter.free
+        super().__init__(parameter, centre, parameter.tensor, mask.flatten().nonzero()[:, 0])
+        self.scale = (mask * parameter.scale).flatten()[self.free]
+
+    def change(self, x: Tensor) -> Tensor:
+        if len(self.free) < self.centre.numel():
+            x = x.new_zeros(*x.shape[:-1], self.centre.numel()).index_copy(-1, self.free, x)
+        return x.reshape(x.shape[:-1] + self.centre.shape)
+
+    def penalty_derivatives(self, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        return 2 * (roughness * self.centre)[self.free], 2 * roughness[self.free].diag()
+
+    def penalty_range(self, roughness: Tensor) -> tuple[int, float]:
+        return int((roughness[self.free] > 0).sum()), 0.0
+
+
+class Tangent(Coordinates):
+    """A frame C of k orthonormal columns moves to C + C⊥ X - C XᵀX / 2, for X of shape (q - k, k).
+
+    Turning the columns within their span is left to the scores' covariance, since the penalty does not notice it.
+    Making these coordinates re-centres the frame's parametrization, which leaves its value as it is.
+    """
+
+    def __init__(self, parameter: Orthonormal) -> None:
+        with torch.no_grad():
+            centre = parameter.value().clone()
+        self.complement = parameter.frame.move_to(centre)
+        q, k = centre.shape
+        tensor = next(parameter.frame.parameters(), centre)  # a frame without columns trains nothing
+        super().__init__(parameter, centre, tensor, torch.arange(k * k, q * k, device=centre.device))
+        self.shape = (q - k, k)
+
+    def change(self, x: Tensor) -> Tensor:
+        return self.complement @ x.reshape(x.shape[:-1] + self.shape)
+
+    def near(self, x: Tensor) -> Tensor:
+        turn = x.view(self.shape)
+        return self.centre + self.complement @ turn - self.centre @ (turn.T @ turn) / 2
+
+    def penalty_derivatives(self, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        outer, inner = ((columns.T * roughness @ columns).contiguous() for columns in (self.complement, self.centre))
+        rows, columns = (torch.eye(size).to(inner) for size in self.shape)
+        gradient = self.complement.T * roughness @ self.centre
+        return 2 * gradient.flatten(), 2 * (torch.kron(outer, columns) - torch.kron(rows, inner))
+
+    def penalty_range(self, roughness: Tensor) -> tuple[int, float]:
+        # The frame moves freely among the unpenalised functions, and cannot be smoother than the first k functions.
+        q, k = self.centre.shape
+        return k * (q - max(k, int((roughness == 0).sum()))), float(roughness[:k].sum())
+
+
+def coordinates_of(parameter: Parameter | Orthonormal) -> Coordinates:
+    """Return coordinates around a parameter's current value."""
+    return Tangent(parameter) if isinstance(parameter, Orthonormal) else Flat(parameter)

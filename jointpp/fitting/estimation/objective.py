@@ -1,0 +1,133 @@
+"""The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointpp.engine.directions import Directions
+from jointpp.engine.information import Linearised, information
+from jointpp.engine.laplace import Laplace, Posterior
+from jointpp.engine.rows import Batch
+from jointpp.fitting.estimation.weak_prior import WeakPrior
+from jointpp.model.joint import JointModel
+from jointpp.model.terms.parameters import Penalty
+from jointpp.parallel import in_threads
+
+_COSTLY = 5e7  # subjects times the entries of the information
+_UNMOVED = 0.01  # a squared step, in standard errors of one subject
+_UNMOVED_ALONE = 1.0  # the same entry by entry, since turning the components moves the entries and not Θ
+Curvature = Callable[[Laplace, Posterior, Tensor, Directions], Tensor]
+Solved = tuple[Posterior, Tensor]  # a batch's posterior, and its subjects' gradients
+
+
+class Likelihood(NamedTuple):
+    """The mean log marginal density, and its gradient in Θ and the other parameters."""
+
+    value: float
+    gradient: Tensor
+    posteriors: list[Posterior]
+
+
+@dataclass
+class Objective:
+    """A model with its data. Weights, which average one, let folds and bootstrap draws share the batches."""
+
+    model: JointModel
+    batches: list[Batch]
+    smoothing: dict[str, float]  # ξ, by the penalty's name
+    weights: Tensor  # (subjects,)
+    weak_prior: bool = False  # whether the criterion has the `WeakPrior`
+    threads: int = 1  # that share the batches
+    remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, entries, information
+
+    @property
+    def subjects(self) -> int:
+        return len(self.weights)
+
+    def copy(self, **changes: Any) -> "Objective":
+        """An objective on the same data, but for `changes`, whose model can be moved freely."""
+        return replace(self, model=self.model.copy(), **changes)
+
+    def xi(self, penalty: Penalty) -> float:
+        """Return the weight of a penalty in the criterion."""
+        return penalty.weight(self.smoothing, self.subjects)
+
+    def shares(self, batch: Batch) -> Tensor:
+        return self.weights[batch.subjects] / self.subjects
+
+    def likelihood(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Likelihood:
+        return self.averaged(self.solve(theta, start, place))
+
+    def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
+        """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
+        # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
+        closed_form = self.model.closed_form
+
+        def solved(at: int) -> Solved:
+            with torch.inference_mode() if closed_form else torch.no_grad():
+                laplace = self.model.laplace(self.batches[at], theta)
+                return laplace.solve(start.posteriors[at] if start else None, place or not start)
+
+        # Differentiating a module swaps its parameters for a moment, which threads cannot share.
+        return in_threads(solved, len(self.batches), self.threads if closed_form else 1)
+
+    def averaged(self, solved: Iterable[Solved]) -> Likelihood:
+        values, gradients, posteriors = [], [], []
+        for batch, (posterior, scores) in zip(self.batches, solved, strict=True):
+            shares = self.shares(batch)
+            values.append(float(shares @ posterior.log_prob))
+            gradients.append(shares @ scores)
+            posteriors.append(posterior)
+        return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
+
+    @torch.no_grad()
+    def summed(self, of_batch: Curvature, theta: Tensor, at: Likelihood, directions: Directions) -> Tensor:
+        """Return the engine's `information` or `exact_information` for the mean log-likelihood."""
+
+        @torch.inference_mode()
+        def own(number: int) -> Tensor:
+            batch = self.batches[number]
+            return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch), directions)
+
+        total = theta.new_zeros(directions.count, directions.count)
+        return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads), total)
+
+    def information(self, theta: Tensor, at: Likelihood, directions: Directions, entries: Tensor) -> Tensor:
+        """Return `summed` for the engine's `information`, where the directions have these `entries`.
+
+        A costly one is kept until the entries have moved enough to change it.
+        """
+        if self.subjects * theta.numel() ** 2 < _COSTLY:
+            return self.summed(information, theta, at, directions)
+        if self.remembered is not None and self.remembered[0] is self.batches and self.remembered[1] is self.weights:
+            step, matrix = entries - self.remembered[2], self.remembered[3]
+            if abs(step @ matrix @ step) < _UNMOVED and step.square() @ matrix.diagonal().abs() < _UNMOVED_ALONE:
+                return matrix
+        self.remembered = self.batches, self.weights, entries, self.summed(information, theta, at, directions)
+        return self.remembered[3]
+
+    def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:
+        """Yield each batch's likelihood as a quadratic around the subjects' modes, with its posterior."""
+        theta = self.model.theta()
+        for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
+            with torch.no_grad():
+                local = Linearised(self.model.laplace(batch, theta), posterior)
+            yield local, posterior
+
+    @torch.no_grad()
+    def penalty(self) -> float:
+        """Return the weighted sum of all the penalties and priors, at the model's value."""
+        declared = self.model.declared().values()
+        total = sum(self.xi(penalty) * float(penalty.of(own.value())) for own in declared for penalty in own.penalties)
+        prior = self.correlation_prior(self.model.factor())
+        return total - (0 if prior is None else prior.value / self.subjects)
+
+    def correlation_prior(self, factor: Tensor) -> WeakPrior | None:
+        """Return the weak prior at this value of L, if the criterion has one and the model has correlations for it."""
+        u, v = self.model.sides
+        applies = self.weak_prior and not self.model.independent and 0 < u.stop < v.stop
+        return WeakPrior(self.model, factor.detach()) if applies else None

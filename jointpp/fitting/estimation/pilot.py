@@ -1,0 +1,48 @@
+"""A smaller problem on which to compare starts and settle the smoothing: fewer subjects, or the smoothest functions."""
+
+import numpy as np
+import torch
+from torch.nn.functional import pad
+
+from jointpp.data.events import Events
+from jointpp.model.basis import Basis
+from jointpp.model.joint import JointModel
+
+# The more a subject costs, the fewer the pilot takes.
+_SUBJECTS, _SUBJECTS_IN_A_LARGE_BASIS, _SUBJECTS_WITH_MANY_SCORES = 1200, 600, 300
+_MANY_SCORES = 12
+_OBSERVATIONS = 200  # that each part should have in the sample
+_WORTH = 2.5  # how many times smaller a sample must be
+_UNUSUAL = 10  # subjects at each covariate's furthest values, so that no rare category is missed
+LARGE_BASIS, _FUNCTIONS = 80, 45
+
+
+def pilot_subjects(model: JointModel, events: Events) -> Events:
+    """Return a fixed random sample of the subjects, or all of them if they are few."""
+    size = _SUBJECTS_IN_A_LARGE_BASIS if model.basis.size > LARGE_BASIS else _SUBJECTS
+    if len(model.score_names) >= _MANY_SCORES:
+        size = _SUBJECTS_WITH_MANY_SCORES
+    if len(events) < _WORTH * size:
+        return events
+    rarest = min(len(np.unique(part.observed(events).owner)) for part in model.parts)
+    if len(events) < _WORTH * (size := max(size, _OBSERVATIONS * len(events) // rarest)):
+        return events
+    order = np.random.default_rng(0).permutation(len(events))
+    design = events.design(model.layout.regressors.covariates)[order]
+    unusual = np.argsort(-np.abs(design - design.mean(0)), axis=0, kind="stable")[:_UNUSUAL]
+    return events.select(events.subjects[order[np.union1d(np.arange(size), unusual)]])
+
+
+def pilot_basis(basis: Basis, components: int) -> Basis:
+    """Return the smoothest functions of a large basis, or else the basis itself."""
+    return basis.smoothest(_FUNCTIONS) if basis.size > LARGE_BASIS and components < _FUNCTIONS else basis
+
+
+@torch.no_grad()
+def carry_over(pilot: JointModel, model: JointModel) -> None:
+    """Give a model the pilot's values. The basis functions that the pilot lacked start at zero."""
+    for small, large in zip(pilot.values().values(), model.declared().values(), strict=True):
+        missing = [count for a, b in zip(small.shape, large.value().shape, strict=True) for count in (b - a, 0)]
+        large.assign(pad(small, missing[::-1]))
+    for coarse, process in zip(pilot.processes, model.processes, strict=True):
+        process.refinement = coarse.refinement

@@ -1,0 +1,40 @@
+"""Warm-started fits to the same subjects under other weights, for folds and bootstrap draws."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jointpp.errors import ConvergenceWarning
+from jointpp.fitting.estimation.chart import Chart
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.optimise import Maximum, Warm, maximise
+
+T = TypeVar("T")
+
+
+def refit(
+    objective: Objective, weights: np.ndarray, warm: Warm | None, tolerance: float, **changes: Any
+) -> tuple[Objective, Maximum]:
+    """The maximum of a reweighted copy of the objective, sought from its model's value."""
+    copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
+    return copy, maximise(copy, tolerance=tolerance, warm=warm)
+
+
+def warm_start(objective: Objective) -> Warm:
+    """Return what refits can reuse from the estimate. It works on a copy, since threads may share the objective."""
+    copy = objective.copy()
+    solved = list(copy.solve(copy.model.theta()))
+    return Warm(solved, Chart(copy, copy.averaged(solved)).curvature_of_others())
+
+
+def blocks(items: Sequence[T]) -> list[Sequence[T]]:
+    """Tasks of a few refits each, so that the data are sent to a worker less often."""
+    size = min(len(items) // 4 + 1, 25)
+    return [items[at : at + size] for at in range(0, len(items), size)]
+
+
+def report_failures(failed: int, total: int, what: str) -> None:
+    if failed:
+        warnings.warn(f"{failed} of {total} {what} did not converge.", ConvergenceWarning, stacklevel=4)

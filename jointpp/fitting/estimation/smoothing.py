@@ -1,0 +1,119 @@
+"""Automatic smoothing: Fellner-Schall updates, which climb the Laplace approximation to the evidence for each ξ.
+
+Read as a prior, a penalty leaves the data some effective degrees of freedom beyond those it does not touch. The
+evidence is stationary in ξ where these equal its cost 2 n ξ P, so each update multiplies ξ by their ratio.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from jointpp.fitting.estimation.chart import Chart, LocalPenalty
+from jointpp.fitting.estimation.metric import Metric
+from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.one_survey import link_prior_steps
+from jointpp.fitting.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
+
+_SETTLED = 0.05  # degrees of freedom
+_STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
+_UPDATES = 60
+_LONGEST = 3.0  # step in log ξ
+_JITTER = 0.05  # a step that, once ξ has been passed from both sides, only follows the error of the curvature
+
+
+@dataclass
+class _Walk:
+    """One log ξ. Its steps lengthen while they keep their direction, and shorten when it turns."""
+
+    last: float = 0.0
+    pace: float = 1.0
+    turns: int = 0
+    may_fall: bool = True
+    may_rise: bool = True
+
+    def step(self, freedom: float, cost: float) -> float:
+        if abs(max(freedom, 0) - cost) < _SETTLED or not (self.may_fall if freedom < cost else self.may_rise):
+            return 0.0
+        if cost < _SETTLED and freedom < _STRAIGHT:
+            return 0.0
+        step = math.log(max(freedom, 1e-8) / max(cost, 1e-8))
+        if self.turns >= 2 and abs(step) < _JITTER:
+            return 0.0
+        turn, self.last = step * self.last, step
+        self.turns += turn < 0
+        self.pace *= 1.5 if turn > 0 else 0.4 if turn < 0 else 1
+        return self.pace * max(-1.5, min(step, 1.5))
+
+
+class FellnerSchall:
+    """A tuner for `maximise`, of the penalties with these names. Each part with estimated components has a footprint.
+
+    The tuner closes both ways around the penalty that `symptoms` describes. Components that hide from the data or
+    explode get more smoothing, and never less again. A mean that begins to hide in the components gets less, and never
+    more again. A mean that plunges gets no less: its roughness where there are no data would drive ξ to zero.
+    A surface that swings away from the data has its prior tightened.
+    """
+
+    def __init__(self, names: Iterable[str], footprints: dict[str, Footprint]) -> None:
+        self.walks = {name: _Walk() for name in names}
+        self.footprints = footprints
+        self.updates = 0
+
+    def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
+        objective, steps, costs = chart.objective, {}, {}
+        for name, walk in self.walks.items():
+            penalty, xi = chart.penalties[name], objective.smoothing[name]
+            root = metric.root[penalty.positions]
+            freedom = _prior_rank(chart, penalty) - xi * float((root @ root.T * penalty.hessian).sum())
+            costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
+            steps[name] = walk.step(freedom, costs[name]) if near else 0.0
+
+        model, allowed = objective.model, allowed_drift(objective.subjects)
+        for part in model.shaped:
+            if (name := part.names.components) in steps and costs[name] > _SETTLED:
+                walk, footprint = self.walks[name], self.footprints[part.name]
+                if footprint.hides(part):
+                    walk.may_fall, steps[name] = False, 1.0
+                elif footprint.explodes(part, model.factor()[model.places(part)]):  # far from a maximum, that may pass
+                    walk.may_fall, steps[name] = walk.may_fall and not near, 1.0
+        for part, drift in zip(model.parts, drifts(objective), strict=True):
+            if (name := part.names.mean) in steps and plunges(part):
+                steps[name] = max(steps[name], 0.0)
+            if name in steps and drift > allowed:
+                self.walks[name].may_rise = self.walks[name].may_rise and not near
+                steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))
+
+        for part in model.parts:
+            if near and part.mean.levels_off and part.mean.smooth and self.footprints[part.name].swings(part):
+                objective.smoothing = {part.names.levelling: 1.0} | objective.smoothing
+                steps[part.names.levelling] = 1.0
+
+        for name, step in link_prior_steps(chart, metric).items() if near else ():
+            objective.smoothing, steps[name] = {name: 1.0} | objective.smoothing, step * (abs(step) > _JITTER)
+
+        if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
+            return False
+        self.updates += 1
+        moved = {name: math.exp(max(-_LONGEST, min(step, _LONGEST))) for name, step in steps.items()}
+        objective.smoothing = {name: xi * moved.get(name, 1) for name, xi in objective.smoothing.items()}
+        return True
+
+
+def _prior_rank(chart: Chart, penalty: LocalPenalty) -> float:
+    """Return in how many directions a penalty acts. Where a fixed prior acts too, each counts by its share."""
+    fixed = [own.source for own in chart.penalties.values() if own.positions == penalty.positions and own.source.prior]
+    if not fixed:
+        return penalty.rank
+    own, other = (chart.objective.xi(source) * source.roughness for source in (penalty.source, fixed[0]))
+    return float((own / (own + other)).nan_to_num(0).sum())
+
+
+def effective_parameters(objective: Objective) -> float:
+    """Return the number of parameters less the share of each that a penalty decides, by the optimiser's curvature."""
+    chart = Chart(objective.copy())
+    root = Metric(chart.penalised(chart.likelihood_curvature(chart.curvature_of_others())), chart).root
+    shares = (
+        objective.xi(own.source) * float((root[own.positions] @ root[own.positions].T * own.hessian).sum())
+        for own in chart.penalties.values()
+    )
+    return len(root) - sum(shares)

@@ -1,0 +1,187 @@
+"""Which coefficients the data can determine."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jointpp.errors import InputError, some
+from jointpp.fitting.specification.coding import Coded
+from jointpp.fitting.specification.variables import Variables
+from jointpp.limits import check_memory
+from jointpp.model.families.family import Family
+from jointpp.model.parts.observations import Observations
+from jointpp.model.parts.part import Part
+from jointpp.model.terms.columns import Columns, Product, Sites, as_tensor, products
+from jointpp.model.terms.design import Design
+from jointpp.strata import standardised
+
+Sides = Sequence[tuple[Product, ...]]  # a term's centred columns of the subject, and those of the point
+
+
+class Estimability(NamedTuple):
+    """For each column of one term, how far it varies and whether the data determine its effect."""
+
+    spreads: np.ndarray
+    determined: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        part: Part,
+        coded: Sequence[Coded],
+        sides: Sequence[Sides],
+        states: Sequence[Columns],
+        variables: Variables,
+        curves: Sequence[str | None],
+        stated: bool,
+    ) -> list["Estimability"]:
+        """Judge each term of a part, given the `states` that have levels of their own and the effects that are curves.
+
+        A formula that the user `stated` is refused if it has a term that only repeats the others.
+        """
+        events, data = variables.events, part.observed(variables.events)
+        columns = _Unpenalised(part, coded, sides, variables, curves)
+        if not columns.names:
+            return [cls(np.empty(0), np.empty(0)) for _ in coded]
+        sites = Sites(data.points)
+        if any(point for _, point in sides):
+            design = Design(part.basis, [*states, *(own for _, point in sides for own in point)], variables.varying)
+            sites = part.sites(events, data, design)
+        spreads = columns.spreads()
+        if stated:
+            spreads = spreads * columns.check_distinct(spreads)
+
+        matrix = np.hstack([columns.at(data.owner, sites, spreads), *(state.at(sites).numpy() for state in states)])
+        unknown = np.any([undetermined(matrix[rows]) for rows in informing(part.family, data)], axis=0)
+        of_trend, of_terms = unknown[1 : columns.first], unknown[columns.first :][: len(spreads)]
+        repeats = of_terms & columns.of_point
+        if of_trend.any() and repeats.any() and np.ptp(data.points, axis=0).all() and len(matrix) > len(unknown):
+            raise InputError(
+                f"The covariate {some(np.array(columns.names)[repeats])} only repeats "
+                f"{'time' if events.domain.dimension == 1 else 'the coordinates'} and the other covariates, so its "
+                f"effect on the {part.name} cannot be told from the mean curve. Leave one of them out."
+            )
+        return [cls(spreads[own], ~of_terms[own]) for own in columns.places]
+
+
+class _Unpenalised:
+    """The columns of a part that no penalty holds: those of the mean, then those of each term.
+
+    Of a smooth or of an effect curve, that is its straight line.
+    """
+
+    def __init__(
+        self,
+        part: Part,
+        coded: Sequence[Coded],
+        sides: Sequence[Sides],
+        variables: Variables,
+        curves: Sequence[str | None],
+    ) -> None:
+        self.part, self.variables = part, variables
+        self.first = 1 + variables.events.domain.dimension * part.mean.smooth
+        self.names: list[str] = []
+        self.places: list[slice] = []
+        self.terms: list[tuple[Sides, int]] = []
+        self.curved: list[int] = []
+        for own, own_sides in zip(coded, sides, strict=True):
+            names = [] if own.term.kind == "offset" else own.names
+            self.places.append(slice(len(self.names), len(self.names) + len(names)))
+            self.curved += range(self.places[-1].start, self.places[-1].stop) if str(own.term) in curves else ()
+            self.names += names
+            self.terms.append((own_sides, len(names)))
+        self.of_point = np.array([bool(point) for (_, point), count in self.terms for _ in range(count)], dtype=bool)
+
+    def at(self, owner: np.ndarray, sites: Sites, spreads: np.ndarray) -> np.ndarray:
+        """Return the columns at these sites of these subjects, with the terms' in units of their spreads."""
+        check_memory(
+            f"{len(self.names):,} effects at {len(owner):,} points", 3.0 * len(self.names) * len(owner), "Use fewer."
+        )
+        trend = standardised(sites.points.reshape(len(owner), -1))[:, : self.first - 1]
+        columns = [np.empty((len(owner), 0))]
+        for (subject, point), count in self.terms:
+            centred = [*(own.at(self.variables.subjects)[owner] for own in subject), *(own.at(sites) for own in point)]
+            centres = [as_tensor(own.centre)[None] for own in (*subject, *point)]
+            plain = products([values + centre for values, centre in zip(centred, centres, strict=True)])
+            columns.append((plain - products(centres))[:, :count].numpy())
+        return np.hstack([np.ones((len(owner), 1)), trend, np.hstack(columns) / spreads])
+
+    def spreads(self) -> np.ndarray:
+        """Return each term's root mean square, over the subjects, the visits or both, as it describes them."""
+        found = []
+        for (subject, point), count in self.terms:
+            squares = []
+            for own in (*subject, *point):
+                values = self.variables.values(own)
+                known = np.all([np.isfinite(self.variables.values(factor)[:, 0]) for factor in own.factors], axis=0)
+                squares.append(np.square(values[known if known.any() else slice(None)]).mean(0, keepdims=True))
+            found.append(products(list(map(as_tensor, squares)))[0, :count].sqrt().numpy())
+        spreads = np.concatenate(found)
+        if constant := [name for name, spread in zip(self.names, spreads, strict=True) if not spread > 0]:
+            raise InputError(
+                f"In the {self.part.name}, {some(constant)} is the same throughout the data. Leave it out."
+            )
+        return spreads
+
+    def check_distinct(self, spreads: np.ndarray) -> np.ndarray:
+        """Refuse columns that repeat others at every visit and for every subject.
+
+        Return the share of each term's spread that is left once the other columns are known.
+        """
+        visits = self.variables.visits
+        matrix = self.at(self.variables.owner, visits, spreads)
+        trend = standardised(visits.points.reshape(len(matrix), -1))
+        matrix = np.hstack([matrix, *(matrix[:, [self.first + at]] * trend for at in self.curved)])
+        if (repeated := undetermined(matrix)).any():
+            smooth = "the smooth mean" if repeated[1 : self.first].any() else ""
+            curve = "the effect curve" if repeated[self.first + len(spreads) :].any() else ""
+            names = [name for name, own in zip(self.names, repeated[self.first :], strict=False) if own]
+            names += [words for words in (smooth, curve) if words] or ["the mean"] * bool(repeated[0])
+            raise InputError(
+                f"The formula of the {self.part.name} is redundant: in these data, {some(names, 10)} repeat one "
+                "another, or never occur. Leave a term out, or merge categories."
+            )
+        return np.diag(np.linalg.inv(matrix.T @ matrix / len(matrix)))[self.first :][: len(spreads)] ** -0.5
+
+
+def usual_subjects(coded: Mapping[Part, Sequence[Coded]], variables: Variables) -> np.ndarray:
+    """Return the subjects over whom covariates are averaged.
+
+    A category from which some part has no data is left out, or that part's mean would not be known at the average.
+    """
+    events = variables.events
+    usual = np.ones(len(events), dtype=bool)
+    for part, terms in coded.items():
+        plain = [own for own in terms if own.term.kind == "linear" and not own.point]
+        columns = [products([factor.at(variables.subjects) for factor in own.subject]).numpy() for own in plain]
+        data, matrix = part.observed(events), np.hstack([usual[:, None] | True, *map(standardised, columns)])
+        for rows in informing(part.family, data) if columns else ():
+            subjects = np.bincount(data.owner[rows], minlength=len(events)) > 0
+            if undetermined(matrix[subjects]).any() and (usual & subjects).any():
+                usual &= subjects
+    return usual
+
+
+def informing(family: Family, data: Observations) -> list[np.ndarray]:
+    """Return masks of the data. An effect is estimable if the covariates within each mask determine it.
+
+    A group whose responses are all at one end of their range, or all beyond it, has no finite effect.
+    """
+    at_ends = [data.values == end for end in family.extremes(data.values)]
+    at_ends += [data.sides == side for side in (-1, 1) if (data.sides == side).any()]
+    return [~rows for rows in at_ends] or [np.ones(len(data.owner), dtype=bool)]
+
+
+def undetermined(columns: np.ndarray) -> np.ndarray:
+    """Return which columns' coefficients the rows of this matrix leave open. The columns must be of order one."""
+    return np.linalg.norm(linalg.null_space(columns.T @ columns, rcond=1e-12), axis=1) > 1e-6
+
+
+def distinct_states(states: Sequence[Columns], sites: Sites) -> list[bool]:
+    """Return whether each indicator differs, at these sites, from a constant and from the indicators before it."""
+    columns = np.hstack([np.ones((len(sites.points), 1)), *(state.at(sites).numpy() for state in states)])
+    products = columns.T @ columns
+    ranks = [np.linalg.matrix_rank(products[:end, :end]) for end in range(1, len(products) + 1)]
+    return (np.diff(ranks) > 0).tolist()

@@ -1,0 +1,159 @@
+"""What `jointpp.fit` was asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from jointpp.data.events import Events, check_events
+from jointpp.errors import InputError
+from jointpp.fitting.specification.peaks import with_peaks
+from jointpp.formula import check_formula
+from jointpp.model.basis import Basis, BSpline, Mesh, Radial, default_basis
+from jointpp.model.basis.base import check_basis
+from jointpp.model.families.family import Family
+from jointpp.model.joint import JointModel
+from jointpp.model.latent import Latent
+from jointpp.model.parts.part import Part
+from jointpp.options import (
+    MEMORIES,
+    check_components,
+    check_fitting,
+    check_flag,
+    check_follows,
+    check_kinds,
+    check_link,
+    check_names,
+    check_smoothing,
+    each,
+)
+
+_CENTRES_OF_ONE_SURVEY = 100
+
+
+class Smoothing(NamedTuple):
+    """The paper's ξ₁ to ξ₄, in the data's units. With a list of responses, the last two are dicts by response.
+
+    The value for a curve that the model does not have is zero.
+    """
+
+    mu: float
+    phi: float
+    nu: Any
+    psi: Any
+
+    @classmethod
+    def of(cls, model: JointModel, by_name: Mapping[str, float]) -> "Smoothing":
+        """Pick the four from all the smoothing parameters of a model."""
+        nu = model.by_response([by_name.get(part.names.mean, 0.0) for part in model.responses])
+        psi = model.by_response([by_name.get(part.names.components, 0.0) for part in model.responses])
+        return cls(by_name.get("mu", 0.0), by_name.get("phi", 0.0), nu or 0.0, psi or 0.0)
+
+    def by_name(self, model: JointModel) -> dict[str, Any]:
+        """Return the values by the names of the model's penalties, such as "nu[bili]"."""
+        found, labels = {"mu": self.mu, "phi": self.phi}, [part.names.label for part in model.responses]
+        of_responses = each("smoothing", self.nu, labels), each("smoothing", self.psi, labels)
+        for part, nu, psi in zip(model.responses, *of_responses, strict=True):
+            found |= {part.names.mean: nu, part.names.components: psi}
+        penalties = {own.penalty.name for own in model.declared().values() if own.penalty}
+        return {name: xi for name, xi in found.items() if name in penalties}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `jointpp.fit`, which describes them."""
+
+    components: Any
+    basis: Basis
+    formula: str | Mapping[str, str] | None = None
+    smoothing: Sequence[Any] | None = None  # None is automatic
+    smoothing_chosen_by: str = "auto"  # or "cv" or "user"
+    latent: Latent | None = None
+    family: Family | Mapping[str, Family] | None = None
+    independent: bool = False
+    memory: tuple[str, ...] = ()
+    link: Any = ("value",)
+    follows: bool | tuple[str, ...] = False
+    truncated: bool = False
+    effect_curves: tuple[str, ...] = ()
+    parts: tuple[Part, ...] = ()
+    starts: int = 1
+    seed: int = 0
+    workers: int | str = 1
+    notes: tuple[str, ...] = ()  # on what was chosen in the user's stead
+
+    @classmethod
+    def of(cls, events: Events, basis: Basis | None, smoothing: Any, parts: Any, **rest: Any) -> "Settings":
+        """Check the arguments of `jointpp.fit`, and choose a basis if there is none."""
+        check_events(events)
+        given = cls(basis=_basis_for(events) if basis is None else basis, **rest)
+        check_basis(given.basis)
+        check_fitting(given.independent, given.starts, given.seed, given.workers)
+        parts = [parts] if isinstance(parts, Part) else parts
+        if not isinstance(parts, list | tuple) or not all(isinstance(part, Part) for part in parts):
+            raise InputError(f"parts must be a list of instances of your subclasses of Part; got {parts!r}.")
+        settings = replace(
+            given,
+            components=check_components(given.components),
+            independent=bool(given.independent),
+            smoothing=check_smoothing(smoothing),
+            smoothing_chosen_by=smoothing if isinstance(smoothing, str) else "user",
+            memory=check_kinds("memory", given.memory, MEMORIES),
+            link=check_link(given.link),
+            formula=check_formula(given.formula),
+            follows=check_follows(given.follows),
+            truncated=check_flag("truncated", given.truncated),
+            effect_curves=check_names("effect_curves", given.effect_curves),
+            parts=tuple(parts),
+        )
+        if basis is None and settings.smoothing is None and isinstance(settings.basis, BSpline):
+            finer, peaks = with_peaks(settings.basis, events)
+            notes = tuple(f"The basis has more knots around a sharp peak of events at {peak:.3g}." for peak in peaks)
+            return replace(settings, basis=finer, notes=notes)
+        return settings
+
+    @property
+    def threads(self) -> int:
+        """How many threads share one fit."""
+        return 1 if isinstance(self.workers, str) else int(self.workers)
+
+    def only(self, name: str, names: Sequence[str]) -> "Settings":
+        """Return the settings for fitting one of these responses alone."""
+        at, smoothing = names.index(name), self.smoothing
+        if smoothing is not None:
+            smoothing = [*smoothing[:2], *(each("smoothing", xi, names)[at] for xi in smoothing[2:])]
+        link, formula = self.link, self.formula
+        if isinstance(link, Mapping):
+            link = {key: kinds for key, kinds in link.items() if key in (name, "intensity")}
+        if isinstance(formula, Mapping):
+            others = [f"response[{other}]" for other in names if other != name]
+            formula = {key: text for key, text in formula.items() if key not in others}
+        follows = self.follows if isinstance(self.follows, bool) else name in self.follows
+        family = each("family", self.family, names, optional=True)[at]
+        return replace(self, smoothing=smoothing, family=family, link=link, formula=formula, follows=follows)
+
+    def plain(self) -> dict[str, Any]:
+        """Return the arguments of `fit` that are plain data and that a model does not itself show, for refitting."""
+        return {
+            name: getattr(self, name)
+            for name in (
+                "formula",
+                "independent",
+                "memory",
+                "link",
+                "follows",
+                "truncated",
+                "effect_curves",
+                "starts",
+                "seed",
+            )
+        }
+
+
+def _basis_for(events: Events) -> Basis:
+    """Return the default basis. One survey has no components, so its mean surface alone must follow the whole field."""
+    if len(events) > 1 or events.domain.dimension == 1:
+        return default_basis(events.domain)
+    try:
+        return Mesh(events.domain)
+    except InputError:  # as for a region of very many islands
+        return Radial(events.domain, _CENTRES_OF_ONE_SURVEY)

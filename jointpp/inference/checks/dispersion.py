@@ -1,0 +1,88 @@
+"""Checks that counts vary as much as the model says: of each subject, and in the plane of each small cell."""
+
+import numpy as np
+import torch
+
+from jointpp.data.domain import Region
+from jointpp.inference.checks.finding import Completed, Finding, two_sided
+from jointpp.inference.checks.remedies import Remedy
+from jointpp.inference.residuals import plot_masses
+from jointpp.model.quadrature.map_rule import map_rule
+
+_EXCESS_VARIANCE = 0.25  # as a share of Poisson's
+_EXCESS_PAIRS = 0.25
+_RICHER: tuple[Remedy, ...] = Remedy("component", "intensity"), Remedy("finer basis")
+_MAP_NODES = 2**14  # which give each cell some forty
+_CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
+
+
+def counts(data: Completed) -> Finding:
+    """The statistic is how far the counts' variance exceeds their expectation, as a share of it."""
+    events, intensity = data.events, data.intensity
+    expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
+    observed = np.bincount(events.owner[events.random], minlength=len(events))
+    excess = (observed - expected) ** 2 - expected
+    p_value = two_sided(excess.sum(), max(excess @ excess, np.sum(2 * expected**2 + expected)))
+    lead = f"Subjects' numbers of {events.labels.noun}s vary"
+    if excess.sum() > 0:
+        advice, remedies = f"{lead} more than the model allows. Give the intensity more components.", _RICHER[:1]
+    else:
+        advice = f"{lead} less than chance allows. Mark planned visits with scheduled="
+        advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
+        remedies = (Remedy("gap"),) * (events.domain.dimension == 1)
+    return Finding(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
+
+
+def clustering(data: Completed) -> Finding:
+    """The statistic is the excess of pairs of one subject's points in one small cell, as a share of those expected."""
+    observed, expected = _in_region(data) if data.events.windows is None else _in_windows(data)
+    excess, pairs = ((observed - expected) ** 2 - observed).sum(1), np.sum(expected**2)
+    if excess.sum() > 0:
+        advice = (
+            "Points cluster more than the fitted intensities explain, which inflates their variation. Use a finer "
+            "basis, with more centres or knots, or more intensity components; or merge duplicates of one event."
+        )
+    else:
+        advice = (
+            "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
+        )
+    variance = max(excess @ excess, 2 * pairs) if len(excess) > 1 else 2 * pairs
+    remedies = _RICHER[len(excess) == 1 :] * bool(excess.sum() > 0)
+    return Finding(excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), variance), advice, remedies=remedies)
+
+
+def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:
+    """The observed and expected counts, (subjects, cells)."""
+    events, basis = data.events, data.model.basis
+    edges = [np.linspace(low, high, _CELLS + 1) for low, high in events.domain.bounds]
+
+    def cell_of(points: np.ndarray) -> np.ndarray:
+        x, y = (
+            np.searchsorted(own[1:-1], along) for own, along in zip(edges, events.domain.project(points).T, strict=True)
+        )
+        return x * _CELLS + y
+
+    nodes, weights = events.domain.quadrature(edges, 2)
+    if (maps := data.intensity.design.maps) and isinstance(region := events.domain, Region):
+        nodes, weights = map_rule(region, region.geometry, maps, _MAP_NODES)
+    masses = (data.coefficients[data.intensity] @ data.intensity.design.typical(nodes).T).exp_() * basis.tensor(weights)
+    cells = torch.as_tensor(cell_of(nodes), device=masses.device)
+    expected = masses.new_zeros(len(events), _CELLS**2).index_add_(1, cells, masses).cpu().numpy()
+    observed = np.zeros_like(expected)
+    np.add.at(observed, (events.owner[events.random], cell_of(events.points[events.random])), 1)
+    return observed, expected
+
+
+def _in_windows(data: Completed) -> tuple[np.ndarray, np.ndarray]:
+    """The same, on a grid over each subject's own window."""
+    observed, expected = [], []
+    for masses, points in plot_masses(
+        data.intensity, data.events.with_rows(data.events.random), data.coefficients[data.intensity]
+    ):
+        expected.append(
+            masses.reshape(_WINDOW_CELLS, -1, _WINDOW_CELLS, len(masses) // _WINDOW_CELLS).sum((1, 3)).ravel()
+        )
+        observed.append(
+            np.bincount((points * _WINDOW_CELLS).astype(int) @ [_WINDOW_CELLS, 1], minlength=_WINDOW_CELLS**2)
+        )
+    return np.array(observed), np.array(expected)

@@ -1,0 +1,118 @@
+"""What the checks work on, and what each gives back."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.data.spells import Spells
+from jointpp.engine.entry import Entrants
+from jointpp.engine.rows import Batch, gather
+from jointpp.inference.checks.remedies import Remedy
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.intensity import Intensity
+from jointpp.model.parts.part import Part
+
+LEVEL = 0.005  # of each check, so that all together fail under one correct model in twenty-five
+
+
+class Finding(NamedTuple):
+    """A departure from the model. It fails if it is both significant and larger than `matters`."""
+
+    statistic: float
+    matters: float
+    p_value: float
+    advice: str
+    about: str = ""  # the response that stands for {} in the advice
+    remedies: tuple[Remedy, ...] = ()  # that may mend it, the likeliest first
+    spoils: tuple[str, ...] = ()  # the results that it puts in doubt, if not the usual ones for its check
+    others: tuple["Finding", ...] = ()  # further departures that fail the same check
+
+    def choices(self) -> list[tuple[Remedy, ...]]:
+        """Return the remedies of each departure that this finding stands for."""
+        return [own.remedies for own in (self, *self.others)]
+
+    @property
+    def failed(self) -> bool:
+        return self.p_value < LEVEL and abs(self.statistic) > self.matters
+
+
+def worst(findings: list[Finding]) -> Finding | None:
+    """Return one finding for several, with Bonferroni's correction, and with the advice of all that fail."""
+    corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
+    ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
+    names: dict[str, list[str]] = {}
+    for finding in ranked:
+        if finding.failed:
+            names.setdefault(finding.advice, []).append(finding.about)
+    advice = " ".join(text.replace("{}", " and of ".join(own)) if any(own) else text for text, own in names.items())
+    failed = [finding for finding in ranked if finding.failed]
+    spoils = tuple(result for finding in failed for result in finding.spoils)
+    return ranked[0]._replace(advice=advice, spoils=spoils, others=tuple(failed[1:])) if ranked else None
+
+
+def two_sided(total: float, variance: float) -> float:
+    """Return the p-value of a sum that should be zero."""
+    return float(2 * scipy.stats.norm.sf(abs(total) / np.sqrt(variance))) if variance > 0 else 1.0
+
+
+class Completed(NamedTuple):
+    """Events, with one draw of every subject's scores from their posterior."""
+
+    model: JointModel
+    events: Events
+    standard: np.ndarray  # (n, p): e √w, which is standard normal under the model
+    coefficients: dict[Part, Tensor]
+    selection: np.ndarray  # what `standard` leaves out: how far surviving to entry moves the expected scores
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: JointModel, events: Events, batches: list[Batch], rng: np.random.Generator) -> "Completed":
+        """Draw the scores of the subjects in these batches."""
+        posterior = model.posterior(batches)
+        subjects, tensor = torch.arange(len(events)), model.basis.tensor
+        gaussian = (posterior.weight.cumsum(1)[:, :-1] < tensor(rng.random((len(events), 1)))).sum(1)
+        mean = (posterior.mode + posterior.shift)[subjects, gaussian]
+        root = torch.linalg.cholesky_ex(posterior.covariance[subjects, gaussian]).L
+        e = mean + (root @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0]
+        expected = 0 * e
+        if model.truncated:  # the survivors' scores do not average zero
+            entrants = [Entrants(batch, model.theta(), model.slots(), model.latent) for batch in batches]
+            expected = gather(batches, [own.mean() for own in entrants])
+        scale = posterior.precision[subjects, gaussian, None].sqrt()
+        standard, shift = ((own * scale).cpu().numpy() for own in (e - expected, expected))
+        return cls(model, events, standard, model.coefficients(events, e), shift)
+
+    def predictor(self, part: Part) -> Tensor:
+        """Return a part's predictor at each of its observations."""
+        data = part.observed(self.events)
+        return part.design.predictor(self.coefficients[part], data.owner, part.sites(self.events, data, part.design))
+
+    def residuals(self, part: Part) -> np.ndarray:
+        """Return the slope of each observation's log density in its predictor, scaled to a mean square of one."""
+        data, tensor = part.observed(self.events), self.model.basis.tensor
+        inputs, sides = (self.predictor(part)[None], tensor(data.values[None])), tensor(data.sides)
+        slopes = part.family(*inputs, torch.ones_like(inputs[0])).first[0]
+        if sides.any():
+            slopes = slopes.where(sides == 0, part.densities()[1].forward(*inputs, sides).first[0])  # type: ignore[call-arg]
+        return (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
+
+    def residuals_by_visit(self) -> np.ndarray:
+        """Return `residuals` with a row for each event and a column for each response, and NaN where one is missing."""
+        columns = [
+            part.observed(self.events).by_row(self.residuals(part), self.events) for part in self.model.responses
+        ]
+        return np.column_stack([np.empty((len(self.events.owner), 0)), *columns])
+
+    @property
+    def intensity(self) -> Intensity:
+        """The model's intensity, for the checks that only run when there is one."""
+        assert self.model.intensity is not None
+        return self.model.intensity
+
+    def masses(self, spells: Spells) -> np.ndarray:
+        """Return the number of events that is expected in each spell."""
+        return self.intensity.masses(spells, self.coefficients[self.intensity])

@@ -1,0 +1,62 @@
+"""Checks of a response's residuals in the plane, against each point's nearest neighbour in the same replicate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from jointpp.inference.checks.consequences import ASSOCIATION, LIMITS, MEANS, VARIANCES
+from jointpp.inference.checks.finding import Completed, Finding, two_sided
+from jointpp.inference.checks.remedies import Remedy
+from jointpp.model.parts.part import Part
+from jointpp.model.terms.columns import Sites
+
+_FEW = 30  # pairs of neighbours, below which nothing is tested
+# Correlations that matter: of a residual with its neighbour's, and with the local density of points.
+_ALIKE, _CROWDED = 0.1, 0.05
+
+
+def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator[Finding]:
+    """Yield whether nearby residuals are alike, and whether residuals are higher or lower where points crowd."""
+    model, events, observed = data.model, data.events, part.observed(data.events)
+    apart = 4 * np.linalg.norm(np.diff(events.domain.bounds))  # a third coordinate that keeps the replicates apart
+    places = np.column_stack([events.domain.project(observed.points), apart * observed.owner])
+    distances, found = scipy.spatial.KDTree(places).query(places, 2)
+    own = np.flatnonzero(distances[:, 1] < apart / 2)
+    distance, neighbour = distances[own, 1], np.where(found[own, 0] == own, found[own, 1], found[own, 0])
+    if len(own) < _FEW:
+        return
+
+    name, intensity = part.wording(events.labels).outcome, model.intensity
+    may_follow = (
+        intensity is not None and part in model.responses and part.name not in [own.source for own in intensity.links]
+    )
+    richer = (Remedy("component", part.name), Remedy("finer basis"))[len(events) == 1 :]
+    remedy = "Use more centres or vertices" if len(events) == 1 else "Give the response more components"
+    remedy += ", and fit with follows=True if the places may have been chosen for it." if may_follow else "."
+    spoils = (VARIANCES, LIMITS) if intensity is None else (MEANS, ASSOCIATION, VARIANCES, LIMITS)
+
+    products = residuals[np.unique(np.sort(np.column_stack([own, neighbour]), axis=1), axis=0)].prod(1)
+    advice = (
+        f"Nearby residuals of {{}} in one {events.labels.subject} are alike, so the model misses some of its "
+        f"field. {remedy}"
+    )
+    p_value = two_sided(products.sum(), products @ products)
+    yield Finding(max(products.mean(), 0), _ALIKE, p_value if products.sum() > 0 else 1, advice, name, richer, spoils)
+    if intensity is None:
+        return
+
+    # Whatever the points do, a residual's mean is zero if the model is right, so any measure of crowding is valid.
+    log_rate = intensity.design.predictor(
+        data.coefficients[intensity], observed.owner[own], Sites(observed.points[own])
+    )
+    crowding = -scipy.stats.zscore(scipy.stats.rankdata(distance**2 * log_rate.exp().cpu().numpy()))
+    products = np.nan_to_num(residuals[own] * crowding)
+    advice = (
+        f"Residuals of {{}} are {'higher' if products.sum() > 0 else 'lower'} where points crowd more than the model "
+        f"expects, which biases the mean. {remedy}"
+    )
+    remedies = (Remedy("follows", part.name),) * may_follow + richer
+    yield Finding(
+        products.mean(), _CROWDED, two_sided(products.sum(), products @ products), advice, name, remedies, spoils
+    )

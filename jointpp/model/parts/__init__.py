@@ -1,0 +1,1 @@
+"""The parts of a model: the intensity, the responses, the terminal events, and the user's own outcomes."""

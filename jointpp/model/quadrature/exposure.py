@@ -1,0 +1,108 @@
+"""Quadrature for the integral of a rate over each subject's window, with nodes that the subjects share."""
+
+import numpy as np
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from jointpp.data.domain import Interval, Region
+from jointpp.data.domain.interval import cut_windows, gauss_lobatto
+from jointpp.data.domain.windows import in_plane
+from jointpp.engine.rows import Rows
+from jointpp.model.quadrature.map_rule import map_rule
+from jointpp.model.ragged import padded
+from jointpp.model.terms.design import Design
+
+_MAP_NODES, _PLOT_NODES = 4096, 512  # that follow the maps in the whole region, and in one subject's own window
+
+
+class Exposure:
+    """A rule on the basis's cells, each halved `refinement` times. The offsets of its rows are the log weights.
+
+    In time the cells are also cut where a calendar changes. In the plane, a design with maps has a rule of its own.
+    """
+
+    def __init__(self, design: Design, refinement: int) -> None:
+        self.design, self.basis, self.refinement = design, design.basis, refinement
+        domain = self.basis.domain
+        if isinstance(domain, Interval):
+            (edges,) = self.basis.cells(refinement)
+            self.edges = np.union1d(edges, design.breaks())
+            self.order = max(
+                domain.order * (len(edges) - 1) // (len(self.edges) - 1), min(2 + refinement, domain.order)
+            )
+            self.points, weights = domain.quadrature([self.edges], self.order)
+        elif design.maps:
+            self.points, weights = map_rule(domain, domain.geometry, design.maps, _MAP_NODES * 4**refinement)
+        else:
+            self.points, weights = self.basis.quadrature(refinement)
+        self.size = len(self.points)
+        self.whole = Rows(design.typical(self.points), self.basis.tensor(weights).log())
+
+    def over(self, windows: np.ndarray | None) -> list[Rows]:
+        """Return rules for exactly these windows: the shared nodes of the cells they cover, and their own elsewhere."""
+        if windows is None:
+            return [self.whole]
+        if isinstance(self.basis.domain, Region):
+            covered, nodes, weights = self._in_plots(self.basis.domain, windows)
+            counts = np.array([len(own) for own in weights])
+            filled = np.arange(max(counts.max(), 1)) < counts[:, None]
+            design = padded(self.design.typical(np.concatenate(nodes)), filled)
+            return [
+                *self._shared(covered),
+                Rows(design, padded(self.basis.tensor(np.concatenate(weights)), filled).log()),
+            ]
+
+        covered, low, high = cut_windows(self.edges, windows)
+        used = np.asarray((low < high).any(0))  # a window that starts with the domain is cut at one end only
+        used[1] |= not used.any()
+        rule = gauss_lobatto(low[:, used], high[:, used], self.order)
+        points, lengths = (array.reshape(len(windows), -1) for array in rule)
+        ends = Rows(self.design.typical(points.ravel()).unflatten(0, points.shape), self.basis.tensor(lengths).log())
+        return [*self._shared(covered.repeat(self.order + 1, axis=1)), ends]
+
+    def node_counts(self, subjects: int, windows: np.ndarray | None) -> tuple[np.ndarray | int, np.ndarray]:
+        """Return how many nodes each subject shares with the others, and how many it has of its own."""
+        if windows is None:
+            return self.size, np.zeros(subjects, dtype=int)
+        if isinstance(self.basis.domain, Region):
+            own = np.array([len(weights) for weights in self._in_plots(self.basis.domain, windows)[2]])
+            return 0 if self.design.maps else self.size, own
+        reached = np.searchsorted(self.edges, windows[:, 1], side="right") - 1
+        return reached * (self.order + 1), np.full(subjects, 2 * (self.order + 1))
+
+    def until(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the shared design matrix, and weights that integrate from the domain's start to each of these times.
+
+        In the cell that holds a time, the weights integrate the polynomial through that cell's nodes.
+        """
+        reached = ((times[:, None] - self.edges[:-1]) / np.diff(self.edges)).clip(0, 1)
+        nodes = gauss_lobatto(np.array(-1.0), np.array(1.0), self.order)[0]
+        integrals = legendre.legint(np.linalg.inv(legendre.legvander(nodes, self.order)), lbnd=-1)
+        weights = legendre.legvander(2 * reached - 1, self.order + 1) @ integrals * (reached > 0)[..., None]
+        weights = (weights * np.diff(self.edges)[:, None] / 2).reshape(len(times), -1)
+        used = max(int(reached.any(0).sum()), 1) * (self.order + 1)
+        return self.whole.design[:used], self.basis.tensor(weights[:, :used])
+
+    def watched(self, windows: np.ndarray | None) -> np.ndarray:
+        """Return the nodes of a rule that follows maps, as far as any of these windows reaches."""
+        if windows is None:
+            return self.points
+        if isinstance(self.basis.domain, Region):
+            return np.concatenate(self._in_plots(self.basis.domain, windows)[1])
+        return np.unique(self.points.clip(windows[:, 0].min(), windows[:, 1].max()))
+
+    def _shared(self, covered: np.ndarray) -> list[Rows]:
+        """Return the nodes that any window covers, with no weight for one that does not, given (windows, nodes)."""
+        used = np.flatnonzero(covered.any(0))
+        offset = self.whole.offset[used] + self.basis.tensor(covered[:, used]).log()
+        return [Rows(self.whole.design[used], offset)] if len(used) else []
+
+    def _in_plots(self, region: Region, windows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        """Return which shared nodes each window covers, and each window's own nodes and weights."""
+        if self.design.maps:
+            rules = [map_rule(region, own, self.design.maps, _PLOT_NODES * 4**self.refinement) for own in windows]
+            return np.zeros((len(windows), 0)), [nodes for nodes, _ in rules], [weights for _, weights in rules]
+        tiles = self.basis.tiles(self.refinement)
+        covered, nodes, weights = zip(*map(tiles.within, in_plane(region, windows)), strict=True)
+        own = np.split(region.unproject(np.concatenate(nodes)), np.cumsum([len(own) for own in nodes])[:-1])
+        return np.array(covered)[:, tiles.piece], own, list(weights)

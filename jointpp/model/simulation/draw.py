@@ -1,0 +1,237 @@
+"""Data drawn from a model."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from jointpp.data.covariates import column_names, decode
+from jointpp.data.events import Events
+from jointpp.data.labels import Labels
+from jointpp.data.spells import Spells
+from jointpp.errors import InputError, check_count, counted, some
+from jointpp.limits import check_memory
+from jointpp.model.families.censoring import sides_of
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
+from jointpp.model.parts.process import MOST_EVENTS
+from jointpp.model.simulation.endings import closing_times, planned_visits
+from jointpp.model.simulation.measuring import drawn_values, measuring, missing_rates, recording, same_visits
+from jointpp.model.simulation.paths import Followed, Measure, Rate, Visits, follow
+from jointpp.model.simulation.thinning import draw_points
+
+_BLOCK = 2**14  # subjects that are followed side by side
+_REDRAWS, _ENTRY_REDRAWS = 50, 20_000
+
+
+@torch.no_grad()
+def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
+    """Draw data from a model.
+
+    Scores under which one subject would expect more than 100,000 events are drawn again, with a warning.
+
+    Parameters
+    ----------
+    model : JointModel
+        The truth, such as ``fit.model`` or the result of `model_from_curves`.
+    subjects : int or Events
+        The number of subjects, or events whose subjects, windows, covariates and scheduled visits are kept. Terminal
+        events are drawn afresh, and responses go missing at random, as often as they do in those events.
+    seed : int or numpy.random.Generator, default 0
+        The source of randomness.
+
+    Returns
+    -------
+    Events
+        The data, with the drawn scores in ``true_scores``.
+    """
+    rng = np.random.default_rng(seed)
+    design = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
+    e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
+    check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
+    notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
+    if model.sequential:
+        (visits, ends, causes), cut = follow_subjects(model, design, coefficients, rng)
+        if cut:
+            most = model.processes[0].most_events
+            notes.append(f"Follow-up ends early for {counted(cut, 'subject')} with {most:,} events.")
+        design = _with_endings(model, design, ends, causes) if model.terminals or cut else design
+    else:
+        visits = _all_at_once(model, design, coefficients, rng)
+
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    drawn = _with_visits(model, design, visits)
+    for part in model.outcomes:
+        drawn = _with_outcome(part, drawn, coefficients[part], rng)
+    scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
+    return replace(drawn, notes=tuple(notes), true_scores=scores)
+
+
+def draw_subjects(
+    model: JointModel, design: Events, rng: np.random.Generator
+) -> tuple[Tensor, dict[Part, Tensor], np.ndarray, int]:
+    """Draw the subjects' scores.
+
+    Return their e, each part's coefficients, the counts expected for a typical past, and how many were drawn again.
+    """
+    e = model.free.new_zeros(len(design), len(model.score_names))
+    pending, redrawn = np.arange(len(design)), 0
+    for _ in range(_REDRAWS):
+        e[pending] = (
+            _entrants_scores(model, design, pending, rng) if model.truncated else _scores(model, len(pending), rng)
+        )
+        coefficients, expected = model.coefficients(design, e), np.zeros(len(design))
+        if (intensity := model.intensity) is not None:
+            expected = intensity.integral(coefficients[intensity][:, None], design.windows)[:, 0].cpu().numpy()
+        pending = np.flatnonzero(~(expected <= MOST_EVENTS))
+        if not len(pending):
+            return e, coefficients, expected, redrawn
+        redrawn += len(pending)
+    raise InputError(f"The model expects more than {MOST_EVENTS:,} events of a typical subject. Lower its intensity.")
+
+
+def _scores(model: JointModel, count: int, rng: np.random.Generator) -> Tensor:
+    scale = model.latent.sample(count, rng)[:, None] ** -0.5
+    return model.basis.tensor(scale * rng.standard_normal((count, len(model.score_names))))
+
+
+def _entrants_scores(model: JointModel, design: Events, subjects: np.ndarray, rng: np.random.Generator) -> Tensor:
+    """Draw each of these subjects' scores again and again, until the subject survives to its entry."""
+    regressors, theta = model.regressors(design)[subjects], model.theta()
+    rules = {part: part.exposure().until(design.spans()[subjects, 0]) for part in model.terminals}
+    e, pending = _scores(model, len(subjects), rng), np.arange(len(subjects))
+    for _ in range(_ENTRY_REDRAWS):
+        coefficients = model.by_part(torch.cat([regressors[pending], e[pending]], dim=1) @ theta)
+        hazards = [
+            ((coefficients[part] @ nodes.T).exp() * weights[pending]).sum(1) for part, (nodes, weights) in rules.items()
+        ]
+        if not len(
+            pending := pending[~(torch.stack(hazards).sum(0).cpu().numpy() < rng.exponential(size=len(pending)))]
+        ):
+            return e
+        e[pending] = _scores(model, len(pending), rng)
+    raise InputError(
+        f"Under this model, subjects {some(design.subjects[subjects[pending]])} had almost no chance of surviving "
+        "to enter."
+    )
+
+
+def _measure(model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator) -> Measure:
+    missing = missing_rates(design, _labels(model, design.labels).responses)
+    return measuring(model, coefficients, missing, recording(model, design), rng, design)
+
+
+def _all_at_once(
+    model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator
+) -> Visits:
+    """Return the scheduled visits with those of a Poisson process, which needs no order."""
+    fixed = design.scheduled & design.visits
+    owner, points, scheduled = design.owner[fixed], design.points[fixed], fixed[fixed]
+    if (intensity := model.intensity) is not None:
+        random_owner, random_points = draw_points(intensity.design, coefficients[intensity], design.windows, rng)
+        owner, points = np.append(random_owner, owner), np.concatenate([random_points, points])
+        scheduled = np.append(np.zeros(len(random_owner), dtype=bool), scheduled)
+    order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
+    visits = owner[order], points[order], scheduled[order]
+    return Visits(*visits, _measure(model, design, coefficients, rng)(*visits))
+
+
+def follow_subjects(
+    model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator
+) -> tuple[Followed, int]:
+    """Follow each subject from its entry, with no past, until a terminal event or its closing time.
+
+    Also return how many subjects were given up on for having too many visits.
+    """
+    measure = _measure(model, design, coefficients, rng)
+    closing = closing_times(design, rng) if model.terminals else design.spans()[:, 1]
+    owner, times = planned_visits(design, closing, rng)
+    initial = np.hstack(
+        [np.full((len(design), len(model.responses)), np.nan), design.initial_states(model.layout.varying)]
+    )
+    start, blocks = design.spans()[:, 0], []
+    for first in range(0, len(design), _BLOCK):
+        own, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
+        paths = np.arange(len(start[own]))
+        no_past = Spells(paths, start[own], closing[own], np.full(len(paths), np.nan), initial[own], paths < 0)
+        rates = [Rate(process, coefficients[process][own]) for process in model.processes]
+        plan = owner[planned] - first, times[planned]
+        visits, *rest = follow(rates, no_past, plan, lambda path, *visit, at=first: measure(path + at, *visit), rng)
+        blocks.append((visits.path + first, *visits[1:], *rest))
+    *fields, ends, causes = map(np.concatenate, zip(*blocks, strict=True))
+    return Followed(Visits(*fields), ends, causes), int(np.sum((ends < closing) & (causes < 0)))
+
+
+def _with_endings(model: JointModel, design: Events, ends: np.ndarray, causes: np.ndarray) -> Events:
+    """Return the design with these ends of follow-up, and their causes as positions among the model's processes."""
+    design = replace(design, windows=np.column_stack([design.spans()[:, 0], ends]), terminal=None)
+    if not model.terminals:
+        return design
+    codes = (causes - model.processes.index(model.terminals[0])).clip(min=-1)
+    terminal = pd.Categorical.from_codes(codes, [part.cause for part in model.terminals])
+    return replace(design, terminal=pd.Series(terminal, design.subjects))
+
+
+def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
+    labels = _labels(model, design.labels)
+    responses, states = np.split(visits.values, [len(model.responses)], axis=1)
+    sides = np.zeros(responses.shape, dtype=np.int8)
+    for at, part in enumerate(model.responses):
+        sides[:, at] = sides_of(part.limits, responses[:, at])
+    kept, measured = slice(None) if labels.listed else 0, design.measured_maps
+    if measured is not None:
+        measured = measured.reindex(same_visits(design, visits.path, visits.time)).reset_index(drop=True)
+    return replace(
+        design,
+        owner=visits.path,
+        points=visits.time,
+        scheduled=visits.scheduled,
+        responses=responses[:, kept],
+        censoring=sides[:, kept] if sides.any() else None,
+        varying=decode(states, model.layout.varying) if model.layout.varying else None,
+        maps={**design.maps, **{own.name: own for own in model.maps}},
+        measured_maps=measured,
+        labels=labels,
+        repeated=None,
+        source_rows=None,
+    )
+
+
+def _with_outcome(part: Part, events: Events, coefficients: Tensor, rng: np.random.Generator) -> Events:
+    """Return the events with a new value for each observation of one of the user's own parts."""
+    unread = {name: 0.0 for name in part.reads if name not in events.covariates}
+    events = replace(events, covariates=events.covariates.assign(**unread))
+    data = part.observed(events)
+    values = np.full(len(part.observations(events)[2]), np.nan)
+    values[data.rows] = drawn_values(part, coefficients, data.owner, part.sites(events, data, part.design), rng)
+    return part.with_values(events, values)
+
+
+def _labels(model: JointModel, labels: Labels) -> Labels:
+    """Return the design's labels, with the model's responses and terminal events."""
+    labels = replace(labels, terminal=labels.terminal or "terminal") if model.terminals else labels
+    names = [part.names.label for part in model.responses]
+    if names == [None]:
+        return replace(labels, response=(*labels.responses, "response")[0], transform=(*labels.transforms, None)[0])
+    transforms = dict(zip(labels.responses, labels.transforms, strict=True))
+    return replace(labels, response=tuple(map(str, names)), transform=tuple(transforms.get(str(one)) for one in names))
+
+
+def _blank(model: JointModel, subjects: int) -> Events:
+    """Return this many subjects without events, who are watched over the whole domain."""
+    if needed := column_names([*model.layout.regressors.covariates, *model.layout.varying]):
+        raise InputError(
+            f"The model has effects of {', '.join(needed)}: give events with those covariates as subjects."
+        )
+    if model.intensity is None:
+        raise InputError("In this model every point is planned: give events with the planned points as subjects.")
+    check_memory(f"Simulating {check_count('subjects', subjects, 1):,} subjects", 6.0 * subjects * model.basis.size, "")
+    domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
+    labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
+    points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)
+    return Events(ids, empty, points, empty.astype(float), empty > 0, domain, pd.DataFrame(index=ids), labels=labels)

@@ -1,0 +1,107 @@
+"""What a simulated visit records: its responses, and the covariates that vary from visit to visit."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import scipy
+from torch import Tensor
+
+from jointpp.data.covariates import column_names
+from jointpp.data.events import Events
+from jointpp.model.families.censoring import cut_at
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
+from jointpp.model.simulation.paths import Measure
+from jointpp.model.terms.columns import Sites
+from jointpp.model.terms.design import by_covariate
+
+Recording = Callable[[np.ndarray, np.ndarray], np.ndarray]  # subject, point → the coded varying covariates
+
+
+def drawn_values(
+    part: Part, coefficients: Tensor, owner: np.ndarray, sites: Sites, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a part's values at these sites, for their owners' coefficients, and cut them at its limits of detection."""
+    values = part.family.sample(part.design.predictor(coefficients, owner, sites), rng)
+    return cut_at(part.limits, values.cpu().numpy().astype(float), rng)
+
+
+def measuring(
+    model: JointModel,
+    coefficients: dict[Part, Tensor],
+    missing: np.ndarray,
+    record: Recording,
+    rng: np.random.Generator,
+    design: Events | None = None,
+) -> Measure:
+    """Return the function that draws what visits record.
+
+    `missing` has each response's rate of missing values at random visits and at scheduled ones: (responses, 2). A
+    visit that is also in the `design` keeps any values of maps that were measured at it.
+    """
+
+    def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
+        states = record(owner, points)
+        known = by_covariate(states, model.layout.varying)
+        if design is not None and design.measured_maps is not None and model.maps:
+            coding = [own.covariate for own in model.maps]
+            measured = np.vstack([design.measured_map_values(coding), np.full(len(column_names(coding)), np.nan)])
+            known |= by_covariate(measured[same_visits(design, owner, points)], coding)
+        sites = Sites(points, known)
+        drawn = [drawn_values(part, coefficients[part], owner, sites, rng) for part in model.responses]
+        values = np.column_stack([*drawn, states])
+        for response, kind in zip(*missing.nonzero(), strict=True):
+            values[(scheduled == kind) & (rng.random(len(owner)) < missing[response, kind]), response] = np.nan
+        return values
+
+    return measure
+
+
+def same_visits(design: Events, owner: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the first row of the design with each of these subjects and points, or -1 where there is none."""
+    known, asked = (
+        pd.MultiIndex.from_arrays([who, *where.reshape(len(who), design.domain.dimension).T])
+        for who, where in ((design.owner, design.points), (owner, points))
+    )
+    first = np.flatnonzero(~known.duplicated())
+    return np.append(first, -1)[known[first].get_indexer(asked)]
+
+
+def missing_rates(design: Events, responses: tuple[str, ...]) -> np.ndarray:
+    """Return how often each of these responses is missing at random visits and at scheduled ones: (responses, 2)."""
+    rates = np.zeros((len(responses), 2))
+    for at, name in enumerate(responses):
+        for kind in (0, 1) if name in design.labels.responses else ():
+            absent = np.isnan(design.only(name).responses[design.visits & (design.scheduled == kind)])
+            rates[at, kind] = absent.sum() / max(len(absent), 1)
+    return rates
+
+
+def recording(model: JointModel, design: Events) -> Recording:
+    """Return the function that gives a new visit its varying covariates, from the subject's visits in the design.
+
+    In time they are as they last stood, or else as they first did. In the plane they are those of the nearest visit.
+    """
+    if not model.layout.varying:
+        return lambda owner, _: np.empty((len(owner), 0))
+    initial, states = design.initial_states(model.layout.varying), design.states(model.layout.varying)
+    states = np.where(np.isnan(states), initial[design.owner], states)
+    states = np.vstack([pd.DataFrame(states).groupby(design.owner).bfill(), np.full(states.shape[1], np.nan)])
+    firsts = np.searchsorted(design.owner, np.arange(len(design) + 1))
+    apart = 4 * np.linalg.norm(np.diff(design.domain.bounds))  # a shift that keeps the subjects apart on one axis
+    moments = design.owner * apart + design.points if design.domain.dimension == 1 else design.owner
+
+    def last_recorded(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
+        rows = np.searchsorted(moments, owner * apart + times, side="right") - 1
+        first = states[np.where(firsts[owner] < firsts[owner + 1], firsts[owner], -1)]
+        before_any = np.where(np.isnan(initial[owner]), first, initial[owner])
+        return np.where((rows >= firsts[owner])[:, None], states[rows], before_any)
+
+    def nearest(owner: np.ndarray, places: np.ndarray) -> np.ndarray:
+        known = np.column_stack([design.owner * apart, design.domain.project(design.points)])
+        return states[
+            scipy.spatial.KDTree(known).query(np.column_stack([owner * apart, design.domain.project(places)]))[1]
+        ]
+
+    return last_recorded if design.domain.dimension == 1 else nearest

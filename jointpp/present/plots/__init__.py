@@ -1,0 +1,1 @@
+"""The plots, which users reach through `jointpp.plot`."""

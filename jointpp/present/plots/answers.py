@@ -1,0 +1,262 @@
+"""Pictures of the answers to a study's questions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.domain import Region
+from jointpp.data.events import Events
+from jointpp.errors import InputError
+from jointpp.model.parts.part import Part
+from jointpp.present.plots import canvas
+from jointpp.present.plots.naming import response_part
+from jointpp.questions.means import parts_named
+from jointpp.questions.results import Results
+
+_LIMITS = ["estimate", "lower", "upper"]
+_MOST_ROWS = 40  # that are named on an axis
+_TIMES = 4  # one point in this many of the drawing grid, since these curves are costly
+_EVENTS_A_GROUP, _MOST_GROUPS = 8, 10  # in a calibration plot
+
+
+def means(
+    fit: Results,
+    by: Any = None,
+    of: str = "response",
+    survivors: bool = False,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the population mean of each group with its band, or in the plane a map for each group.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    by, of, survivors, level
+        As for `Fit.means`. Of several responses, "response" stands for the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    of, part, points = _part_and_points(fit, of)
+    title = ("Survival" if part in fit.model.terminals else "Population mean") + " of survivors" * survivors
+    return _curves(fit, fit.means(points, by, of, survivors, level), points, title, _axis(fit, of, part), level, ax)
+
+
+def contrasts(
+    fit: Results,
+    by: Any,
+    of: str = "response",
+    since: Any = None,
+    survivors: bool = False,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw each group's difference from the reference group with its band, or in the plane a map of each.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    by, of, since, survivors, level
+        As for `Fit.contrasts`. Of several responses, "response" stands for the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    of, part, points = _part_and_points(fit, of)
+    table = fit.contrasts(by, points, of, since, survivors, level)
+    title = "Difference from the reference" + (f", in the change since {since}" if since is not None else "")
+    figure = _curves(fit, table, points, title, f"difference in {_axis(fit, of, part)}", level, ax)
+    if points.ndim == 1:
+        (ax or figure.axes[0]).axhline(0, color=canvas.GREY, linewidth=0.6)
+    return figure
+
+
+def totals(
+    fit: Results,
+    events: Events | None = None,
+    over: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+) -> Figure:
+    """Draw each subject's total with its interval: in order of the ids if they are few, and otherwise of size.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    events, over, level
+        As for `Fit.totals`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response. The default is the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    part, table = response_part(fit, variable), fit.totals(events, over, level)
+    table = table.xs(part.names.label) if table.index.nlevels > 1 else table
+    few, name = len(table) <= _MOST_ROWS, fit.labels.subject
+    title, axis = f"Totals with {level:.0%} intervals", f"total of {part.wording(fit.labels).outcome}"
+    ax = canvas.panel(ax, title, name if few else f"{name}, in order of the total", axis)
+    table = table if few else table.sort_values("estimate").iloc[canvas.spread_out(len(table), 300)]
+    numbered = few and len(table) > 1 and pd.api.types.is_numeric_dtype(table.index)
+    places = table.index if numbered else np.arange(len(table))
+    ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
+    ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
+    if not numbered:
+        ax.set_xticks(
+            places[: len(table) * few], map(str, table.index[: len(table) * few]), rotation=90, parse_math=False
+        )
+    return canvas.figure(ax)
+
+
+def total_effects(fit: Results, ax: Axes | None = None) -> Figure:
+    """Draw each covariate's total effect beside its direct effect, as ratios with 95% intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with covariates, and with a terminal event or `follows`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if (total := fit.total_effects[:_MOST_ROWS]).empty:
+        raise InputError("This plot needs a fit with covariates, and with a terminal event or follows.")
+    ax = canvas.panel(ax, "Total and direct effects, with 95% intervals", "change in the log hazard or rate", "")
+    styles = (
+        (total, "total", canvas.BLUE, "o", -0.12),
+        (fit.effects.reindex(total.index), "direct", canvas.GREY, "s", 0.12),
+    )
+    for table, label, colour, marker, shift in styles:
+        rows = np.arange(len(table)) + shift
+        ax.errorbar(table.estimate, rows, xerr=table.upper - table.estimate, fmt=marker, color=colour, label=label)
+    several = total.index.get_level_values("side").nunique() > 1
+    _name_rows(ax, [f"{side}: {name}" if several else name for side, name in total.index])
+    ax.axvline(0, color=canvas.GREY, linewidth=0.6)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def term_tests(fit: Results, ax: Axes | None = None) -> Figure:
+    """Draw the p-value of each term, on a log scale.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with covariates, links or memory.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if (table := fit.term_tests()[:_MOST_ROWS]).empty:
+        raise InputError("This plot needs a fit with covariates, links or memory.")
+    ax = canvas.panel(ax, "Tests of the terms", "p-value, shown down to 0.000001", "")
+    ax.plot(table.p_value.clip(lower=1e-6), range(len(table)), "o", color=canvas.BLUE)
+    ax.axvline(0.05, color=canvas.GREY, linewidth=0.6)
+    ax.set(xscale="log", xlim=(5e-7, 1.5))
+    _name_rows(ax, [f"{side}: {name}" for side, name in table.index])
+    return canvas.figure(ax)
+
+
+def calibration(
+    fit: Results,
+    history_until: Any,
+    horizon: Any,
+    events: Events | None = None,
+    folds: int | str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the observed risk of a terminal event against its forecast, in groups of subjects with like forecasts.
+
+    The observed risk is Kaplan and Meier's, with a 95% interval. Good forecasts follow the diagonal.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with a terminal event.
+    history_until, horizon, events, folds
+        As for `Fit.validate`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    found = fit._forecasts(history_until, horizon, events, folds)
+    ax = canvas.panel(ax, "Calibration" + ", cross-validated" * (folds is not None), "forecast risk", "observed risk")
+    ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.6)
+    for at, ((until, reached), own) in enumerate(found.items()):
+        forecast, observed, lower, upper = own.calibration(
+            int(np.clip(own.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS))
+        )
+        errors, style = [observed - lower, upper - observed], "os^Dv"[at % 5] + canvas.DASHES[at % 4]
+        ax.errorbar(
+            forecast, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=f"from {until:g} to {reached:g}"
+        )
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
+    """Return the name of one part or of all the causes, that part or the first, and the points at which it has data."""
+    label, (part, *_) = next(iter(parts_named(fit.model, fit.labels, of).items()))
+    points = canvas.drawing_grid(fit.model)[:: _TIMES if len(fit.labels.point) == 1 else 1]
+    return (
+        of if label is None else part.name,
+        part,
+        points if part in fit.model.terminals else points[part.seen(points)],
+    )
+
+
+def _axis(fit: Results, of: str, part: Part) -> str:
+    if part not in fit.model.terminals:
+        return part.wording(fit.labels).mean
+    causes = fit.model.terminals if of == "terminal" else [part]
+    return f"probability of no {' or '.join(own.wording(fit.labels).outcome for own in causes)}"
+
+
+def _curves(
+    fit: Results, table: pd.DataFrame, points: np.ndarray, title: str, axis: str, level: float, ax: Axes | None
+) -> Figure:
+    """Draw a table whose rows are the points within each group."""
+    names, curves = table.index.names[: -points.ndim], {}
+    for first in range(0, len(table), len(points)):
+        label = ", ".join(f"{name} = {table.index[first][at]}" for at, name in enumerate(names))
+        curves[label or f"{level:.0%} band"] = table[_LIMITS].iloc[first : first + len(points)].to_numpy().T
+    if isinstance(domain := fit.model.basis.domain, Region):
+        maps = {label if names else title: values[0] for label, values in curves.items()}
+        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, axis)
+    ax = canvas.panel(ax, title + f", with {level:.0%} bands" * bool(names), fit.labels.point_axis, axis)
+    for at, (label, values) in enumerate(curves.items()):
+        canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def _name_rows(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)

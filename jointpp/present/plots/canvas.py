@@ -1,0 +1,167 @@
+"""Axes, colours and maps that all the plots share."""
+
+import re
+import textwrap
+from typing import Any, cast
+
+import numpy as np
+import shapely
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, Colormap
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
+
+from jointpp.data.domain import Domain, Region
+from jointpp.data.labels import Labels
+from jointpp.errors import InputError
+from jointpp.model.joint import JointModel
+
+# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
+PALE = "#EBEBEB"  # where there are hardly any data
+COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
+SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
+SIZE = (4.8, 3.6)
+MOST_MARKS = 5000
+
+
+def new_axes(count: int) -> list[Axes]:
+    """Return this many axes, side by side on a new figure."""
+    figure = pyplot.figure(figsize=(count * SIZE[0], SIZE[1]), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def panel(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    """Labelled axes. The labels hold users' text, so `$` is never read as mathematics."""
+    ax = new_axes(1)[0] if ax is None else ax
+    ax.set_title(textwrap.fill(title, 46), fontsize="medium", y=1, parse_math=False)
+    ax.set_xlabel(textwrap.fill(x, 50), parse_math=False)
+    ax.set_ylabel(textwrap.fill(y, 36), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def figure(ax: Axes) -> Figure:
+    return cast(Figure, ax.get_figure(root=True))
+
+
+def legend(ax: Axes) -> None:
+    """Add a legend for everything that was given a label, even one that begins with an underscore."""
+    marks: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    labelled = [
+        mark
+        for mark in marks
+        if not re.fullmatch(r"(_child\d+|_container\d+|_nolegend_)?", str(mark.get_label() or ""))
+    ]
+    if not labelled:
+        return
+    order = {child: at for at, child in enumerate(ax.get_children())}
+    labelled.sort(key=lambda mark: order.get(mark, len(order)))
+    box = ax.legend(labelled, ["label"] * len(labelled), fontsize="small", framealpha=0.7, edgecolor="none")
+    for text, mark in zip(box.get_texts(), labelled, strict=True):
+        text.set(text=mark.get_label(), parse_math=False)
+
+
+def band(ax: Axes, points: np.ndarray, values: Any, colour: str, label: str, dash: str = "-") -> None:
+    """A curve between its two limits."""
+    middle, lower, upper = values
+    ax.plot(points, middle, dash, color=colour, label=label)
+    ax.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
+
+
+def colour_bar(ax: Axes, image: Any, label: str) -> None:
+    ax.figure.colorbar(image, ax=ax, shrink=0.85).set_label(textwrap.fill(label, 32), parse_math=False)
+
+
+def spread_out(count: int, most: int = MOST_MARKS) -> np.ndarray:
+    """Evenly spaced positions, the first and last included, so that large data draw fast and stay legible."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def shown(drawn: int, total: int, noun: str) -> str:
+    return "" if drawn == total else f" ({drawn:,} of {total:,} {noun})"
+
+
+def needs_time(domain: Domain, what: str) -> None:
+    if isinstance(domain, Region):
+        raise InputError(f"The {what} plot needs points in time; these are spatial.")
+
+
+def map_panel(ax: Axes | None, title: str, labels: Labels, region: Region) -> tuple[Axes, PathPatch]:
+    """Axes with equal aspect, and the region's outline drawn on them."""
+    ax = panel(ax, title, *labels.point)
+    outline = draw_shape(ax, region.geometry, edgecolor=GREY, linewidth=0.7)
+    ax.autoscale_view()
+    ax.set_aspect(
+        1 / np.cos(np.radians(np.clip(region.geometry.centroid.y, -80, 80))) if region.in_degrees else "equal"
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    if region.signed:
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x - 360 * (x > 180):g}".replace("-", "−"))
+    return ax, outline
+
+
+def draw_shape(ax: Axes, geometry: shapely.Geometry, **style: Any) -> PathPatch:
+    polygons = shapely.get_parts(shapely.orient_polygons(geometry))
+    rings = [Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(polygons)]
+    outline = PathPatch(Path.make_compound_path(*rings), facecolor="none", zorder=3, **style)
+    ax.add_patch(outline)
+    return outline
+
+
+def scatter(ax: Axes, region: Region, points: np.ndarray, linewidths: float = 0, **style: Any) -> Any:
+    places = region.unwrapped(points)
+    return ax.scatter(places[:, 0], places[:, 1], linewidths=linewidths, **style)
+
+
+def colours(name: str) -> Colormap:
+    return pyplot.get_cmap(name).with_extremes(bad="#D4D4D4")
+
+
+def paint(
+    ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str | None, diverging: bool = False
+) -> None:
+    """Colour the region by the value at the nearest of these points, and leave it grey where that is NaN."""
+    (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
+    points = np.where((points < left) & [True, False], points + 360, points)  # across the date line
+    pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
+    tree = KDTree(points)
+    distance, nearest = tree.query(pixels, eps=1)
+    reach = 3 * np.median(tree.query(points[spread_out(len(points), 200)], [5])[0])  # beyond which a map had no value
+    image = ax.imshow(
+        np.where(distance < reach, np.asarray(values)[nearest], np.nan),
+        colours(DIVERGING if diverging else SEQUENTIAL),
+        CenteredNorm() if diverging else None,
+        extent=(left, right, bottom, top),
+        origin="lower",
+        aspect=ax.get_aspect(),
+        interpolation="bilinear",
+    )
+    image.set_clip_path(outline)
+    if label is not None:
+        colour_bar(ax, image, label)
+
+
+def maps_in_a_row(
+    ax: Axes | None, maps: dict[str, np.ndarray], labels: Labels, region: Region, points: np.ndarray, label: str
+) -> Figure:
+    """Draw maps on one colour scale in the place of `ax`, given each one's title and values at the points."""
+    if ax is None:
+        axes = new_axes(len(maps))
+    else:
+        axes = [ax.figure.add_subplot(cell) for cell in cast(Any, ax.get_subplotspec()).subgridspec(1, len(maps))]
+        ax.remove()
+    for own, (title, values) in zip(axes, maps.items(), strict=True):
+        paint(*map_panel(own, title, labels, region), points, values, label if own is axes[-1] else None)
+        own.images[-1].set_clim(*np.nanquantile(list(maps.values()), [0, 1]))
+    return figure(axes[0])
+
+
+def drawing_grid(model: JointModel) -> np.ndarray:
+    """Return the points at which to draw a model's curves or maps."""
+    return model.grid(8000 if model.basis.domain.dimension == 2 else 201)

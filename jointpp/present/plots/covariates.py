@@ -1,0 +1,137 @@
+"""What covariates do: effects that are curves, and each group's mean."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.domain import Region
+from jointpp.errors import InputError, check_choice
+from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.smooths import smooth_terms
+from jointpp.present.plots import canvas
+from jointpp.present.plots.curves import finish
+from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale
+from jointpp.questions.results import Results
+
+
+def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """Draw an effect that is a curve, such as "nu:arm[b]", with its band. In the plane, a map of it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    name : str
+        The curve's name, as the fit's tables have it.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    parts = {own: part for part in fit.model.parts for own in effect_curve_names(part)}
+    if not parts:
+        raise InputError("This plot needs a fit with effect_curves.")
+    check_choice("name", name, parts)
+    part, domain = parts[name], fit.model.basis.domain
+    points, axis = canvas.drawing_grid(fit.model), f"change in {part.wording(fit.labels).predictor}"
+    title = f"Effect of {name.removeprefix(part.names.mean + ':')}"
+    if isinstance(domain, Region):
+        ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
+        canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
+        return canvas.figure(ax)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
+    bands = fit.bands(points, level)[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
+    canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
+    finish(ax, fit, part, name, points)
+    return canvas.figure(ax)
+
+
+def smooth(
+    fit: Results, term: str | None = None, of: str | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Figure:
+    """Draw one of a formula's smooth terms, with its band.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    term : str, optional
+        The term as `Fit.smooths` names it, such as "s(age)". The default is the first.
+    of : str, optional
+        The part, such as "terminal". The default is the first that has the term.
+    level : float, default 0.95
+        The coverage of the band at each value.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not (terms := smooth_terms(fit.model)):
+        raise InputError("This plot needs a fit whose formula has a smooth of a covariate, such as s(age).")
+    for argument, value, position in (("term", term, 1), ("of", of, 0)):
+        if value is not None:
+            check_choice(argument, value, dict.fromkeys(key[position] for key in terms))
+            terms = {key: own for key, own in terms.items() if key[position] == value}
+    (side, name), own = next(iter(terms.items()))
+    rows, predictor = fit.smooths(level).xs(side).xs(name), fit.model.part(side).wording(fit.labels).predictor
+    ax = canvas.panel(ax, f"Effect of {name}", own.variable, f"change in {predictor}")
+    canvas.band(ax, rows.index, rows[["estimate", "lower", "upper"]].to_numpy().T, canvas.BLUE, f"{level:.0%} band")
+    ax.axhline(0, color=canvas.GREY, linewidth=0.6)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def groups(
+    fit: Results,
+    covariate: str,
+    curve: str = "response",
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+) -> Figure:
+    """Draw the mean "response" or "intensity" in each of a covariate's groups. In the plane, a map for each.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    covariate : str
+        The covariate whose groups are drawn.
+    curve : str, default "response"
+        The curve to draw.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    part = named_part(fit, curve, variable)
+    domain, name = fit.model.basis.domain, part.names.mean
+    points = canvas.drawing_grid(fit.model)
+    table = fit.group_means(covariate, points, level)[[name, f"{name}_lower", f"{name}_upper"]]
+    means = {
+        f"{covariate} = {group:{'.4g' * isinstance(group, float)}}": np.where(
+            part.seen(points), on_data_scale(part, rows.to_numpy().T), np.nan
+        )
+        for group, rows in table.groupby(level=0, sort=False)
+    }
+    if isinstance(domain, Region):
+        maps = {label: values[0] for label, values in means.items()}
+        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
+    ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
+    for at, (label, values) in enumerate(means.items()):
+        canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
+    finish(ax, fit, part, name, points)
+    return canvas.figure(ax)

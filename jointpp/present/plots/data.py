@@ -1,0 +1,89 @@
+"""The data themselves."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.domain import Region
+from jointpp.data.events import Events
+from jointpp.errors import InputError
+from jointpp.present.plots import canvas
+
+
+def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
+    """Draw the responses of this many subjects, joined in time. In the plane, everyone's responses on a map.
+
+    Parameters
+    ----------
+    events : Events
+        The data.
+    subjects : int, default 20
+        The most subjects to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not events.labels.responses:
+        raise InputError("This plot is of a response, and these events have none.")
+    events = events.only(events.labels.responses[0] if variable is None else variable)
+    labels = events.labels
+    if isinstance(events.domain, Region):
+        rows = np.flatnonzero(~np.isnan(events.responses))
+        rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
+        ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
+        size = np.clip(2000 / max(len(rows), 1), 5, 30)
+        marks = canvas.scatter(
+            ax, events.domain, events.points[rows], c=events.responses[rows], s=size, cmap=canvas.SEQUENTIAL
+        )
+        canvas.colour_bar(ax, marks, labels.response_axis)
+        return canvas.figure(ax)
+    chosen = canvas.spread_out(len(events), subjects)
+    title = "Trajectories" + canvas.shown(len(chosen), len(events), "subjects")
+    ax = canvas.panel(ax, title, labels.point_axis, labels.response_axis)
+    for at, owner in enumerate(chosen):
+        own = (events.owner == owner) & ~np.isnan(events.responses)
+        ax.plot(events.points[own], events.responses[own], ".-", color=canvas.COLOURS[at % 5], ms=3, lw=0.7, alpha=0.8)
+    return canvas.figure(ax)
+
+
+def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure:
+    """Draw a row of ticks for each of this many subjects, over its window. In the plane, a map of five subjects'
+    points.
+
+    Parameters
+    ----------
+    events : Events
+        The data.
+    subjects : int, default 60
+        The most subjects to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    ranked = np.argsort(np.bincount(events.owner, minlength=len(events)), kind="stable")
+    if isinstance(events.domain, Region):
+        chosen = ranked[canvas.spread_out(len(events), min(subjects, 5))]
+        title = "Points" + canvas.shown(len(chosen), len(events), "subjects")
+        ax, _ = canvas.map_panel(ax, title, events.labels, events.domain)
+        for owner, colour, marker in zip(chosen[::-1], canvas.COLOURS, "o^sDv", strict=False):
+            canvas.scatter(ax, events.domain, events.points[events.owner == owner], s=9, color=colour, marker=marker)
+            if events.windows is not None:
+                canvas.draw_shape(ax, events.windows[owner], edgecolor=colour, linewidth=0.8)
+        return canvas.figure(ax)
+    chosen = ranked[canvas.spread_out(len(events), subjects)]
+    title = f"When {events.labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
+    ax = canvas.panel(
+        ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of {events.labels.noun}s"
+    )
+    ax.hlines(range(len(chosen)), *events.spans()[chosen].T, color="#DDDDDD", linewidth=0.8, zorder=0)
+    ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)
+    ax.set_yticks([])
+    return canvas.figure(ax)

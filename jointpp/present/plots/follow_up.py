@@ -1,0 +1,117 @@
+"""What follows from the past: the effect of a gap, and survival."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.events import Events
+from jointpp.data.spells import Spells
+from jointpp.errors import InputError
+from jointpp.inference.replicates import REPLICATES, replicates
+from jointpp.model.simulation.endings import product_limit
+from jointpp.present.plots import canvas
+from jointpp.present.plots.naming import fitted_events, intensity_part
+from jointpp.questions.results import Results
+
+
+def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """Draw the rate after each gap, relative to that after the median gap. Ticks mark some of the observed gaps.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if (curve := intensity_part(fit).design.gap) is None:
+        raise InputError("This plot needs a fit with memory='gap'.")
+    gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
+    table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
+    ax = canvas.panel(
+        ax,
+        f"The rate of {fit.labels.noun}s after a gap",
+        f"{unit} since the last {fit.labels.noun}",
+        "relative to the median gap",
+    )
+    canvas.band(ax, gaps, table.to_numpy().T, canvas.BLUE, f"estimate, {level:.0%} band")
+    ax.axhline(1, color=canvas.GREY, linewidth=0.6)
+    if fit.events is not None:
+        spells = Spells.of(fit.events)
+        seen = np.sort((spells.end - spells.previous)[spells.happened & ~np.isnan(spells.previous)])
+        seen = seen[canvas.spread_out(len(seen), 200)]
+        ax.plot(seen, [0.02] * len(seen), "|", color=canvas.GREY, alpha=0.4, transform=ax.get_xaxis_transform())
+    ax.set_yscale("log")
+    ax.set_ylim(max(table.ratio.min() / 3, 1e-4), 3 * table.ratio.max())
+    if curve.longest > 100 * curve.floor:
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(curve.floor)))
+    ax.set_xlim(0, curve.longest)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def survival(
+    fit: Results,
+    subject: Any = None,
+    events: Events | None = None,
+    history_until: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    subject : id, optional
+        The subject to draw.
+    events : Events, optional
+        Events that hold the subject. The default is those that were fitted.
+    history_until : float or date, optional
+        Use only what was known by this time.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not fit.model.terminals:
+        raise InputError("This plot needs a fit to events that were read with terminal=.")
+    events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model)
+    title = "Survival, fitted and observed" if subject is None else f"Survival of {fit.labels.subject} {subject}"
+    causes = " or ".join(part.wording(fit.labels).outcome for part in fit.model.terminals)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, f"probability of no {causes}")
+    if subject is None:
+        events = events.on(fit.model.basis.domain)
+        points = points[points <= events.spans().max()]
+        start, end = events.spans().T
+        drawn = fit.solution.replicates(0) if events is fit.events else replicates(fit.model, events, 0)
+        simulated = [_survivors(start, *own, points) for own in zip(drawn.ends, drawn.ended, strict=True)]
+        observed = _survivors(start, end, fit.model.ended(events), points)
+        middle, lower, upper = np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)
+        ax.step(points, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
+        label = f"fitted, and {REPLICATES} simulations"
+    else:
+        table = fit.survival(events.select([subject]), points, history_until, level)
+        middle, lower, upper, label = table.survival, table.survival_lower, table.survival_upper, f"{level:.0%} band"
+    canvas.band(ax, points, (middle, lower, upper), canvas.ORANGE, label)
+    ax.set_ylim(0, 1.02)
+    canvas.legend(ax)
+    return canvas.figure(ax)
+
+
+def _survivors(start: np.ndarray, end: np.ndarray, ended: np.ndarray, points: np.ndarray) -> np.ndarray:
+    times, shares = product_limit(start, end, ended)
+    return np.append(1, shares)[np.searchsorted(times, points, side="right")]

@@ -1,0 +1,141 @@
+"""Single subjects: fitted curves and forecasts."""
+
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jointpp.data.domain import Region
+from jointpp.data.events import Events
+from jointpp.model.parts.part import Part
+from jointpp.present.plots import canvas
+from jointpp.present.plots.curves import finish
+from jointpp.present.plots.follow_up import survival
+from jointpp.present.plots.naming import component_of, fitted_events, mean_axis, named_part
+from jointpp.questions.results import Results
+
+
+def subject(
+    fit: Results,
+    subject: Any,
+    events: Events | None = None,
+    curve: str = "response",
+    history_until: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+) -> Figure:
+    """Draw one subject's "response" or "intensity" with its band and its data. Data after `history_until` are hollow.
+
+    With a terminal event, a new figure has the subject's survival beside it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    subject : id
+        The subject to draw.
+    events : Events, optional
+        Events that hold the subject. The default is those that were fitted.
+    curve : str, default "response"
+        The curve to draw.
+    history_until : float or date, optional
+        Use only what was known by this time.
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    variable : str, optional
+        The response to show, if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    own = (fitted_events(fit) if events is None else events).select([subject])
+    part = named_part(fit, curve if fit.model.responses else "intensity", variable)
+    title = f"{fit.labels.subject} {subject}"
+    if isinstance(fit.model.basis.domain, Region):
+        return _map(ax, fit, own, part, title, history_until)
+    beside = []
+    if ax is None and fit.model.terminals:
+        ax, *beside = canvas.new_axes(2)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
+    points = _draw(ax, fit, own, part, history_until, level, 0, f"prediction, {level:.0%} band")
+    finish(ax, fit, part, part.names.mean, points)
+    if beside:
+        survival(fit, subject, own, history_until, level, beside[0])
+    return canvas.figure(ax)
+
+
+def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """Draw the subjects with the highest and the lowest value of a score. In the plane, the highest alone.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    score : str
+        The name of a score, such as "u1" or "v2".
+    level : float, default 0.95
+        The coverage of the bands or intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    part, events = component_of(fit, score)[0], fitted_events(fit)
+    lowest, highest = fit.scores()[score].idxmin(), fit.scores()[score].idxmax()
+    if isinstance(fit.model.basis.domain, Region):
+        return _map(ax, fit, events.select([highest]), part, f"Highest {score}: {fit.labels.subject} {highest}", None)
+    ax = canvas.panel(ax, f"The subjects with extreme {score}", fit.labels.point_axis, mean_axis(fit, part))
+    for style, (word, who) in enumerate([("lowest", lowest), ("highest", highest)]):
+        points = _draw(ax, fit, events.select([who]), part, None, level, style, f"{word}: {who}")
+    finish(ax, fit, part, part.names.mean, points)
+    return canvas.figure(ax)
+
+
+def _predicted(fit: Results, own: Events, part: Part, points: np.ndarray, until: Any, level: float) -> np.ndarray:
+    """A part's curve and its two limits, (3, points), where it has data."""
+    table = fit.predict(own, points, until, level)
+    if "variable" in table:
+        table = table[
+            table.variable == (table.variable[0] if part is fit.model.intensity else part.wording(fit.labels).column)
+        ]
+    values = table[[part.names.kind + suffix for suffix in ("", "_lower", "_upper")]].to_numpy().T
+    return np.where(part.seen(points), values, np.nan)
+
+
+def _map(ax: Axes | None, fit: Results, own: Events, part: Part, title: str, until: Any) -> Figure:
+    region = cast(Region, fit.model.basis.domain)
+    (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(fit.model)
+    canvas.paint(ax, outline, points, _predicted(fit, own, part, points, until, 0.95)[0], mean_axis(fit, part))
+    canvas.scatter(ax, region, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
+    if (windows := own.on(region).windows) is not None:
+        canvas.draw_shape(ax, windows[0], edgecolor=canvas.ORANGE, linewidth=1.5)
+    return canvas.figure(ax)
+
+
+def _draw(
+    ax: Axes, fit: Results, own: Events, part: Part, until: Any, level: float, style: int, label: str
+) -> np.ndarray:
+    """Returns the points at which it drew."""
+    points, colour = canvas.drawing_grid(fit.model), canvas.COLOURS[style]
+    canvas.band(ax, points, _predicted(fit, own, part, points, until, level), colour, label, canvas.DASHES[style])
+    cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
+    if until is not None:
+        ax.axvline(cut, color=canvas.GREY, linestyle=":", label="end of history")
+    if part is fit.model.intensity:
+        heights = [0.02 + 0.04 * style] * len(own.points)
+        ax.plot(own.points, heights, "|", color=colour, transform=ax.get_xaxis_transform())
+    elif part.names.label is None or part.names.label in own.labels.responses:
+        data = part.observed(own if part.names.label or not own.labels.listed else own.only(fit.labels.responses[0]))
+        for rows, face in ((data.points <= cut, colour), (data.points > cut, "white")):
+            for side, marker in ((0, "os"[style]), (-1, "v"), (1, "^")):  # a censored value points past its limit
+                drawn = rows & (data.sides == side)
+                ax.plot(data.points[drawn], data.values[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
+    return points

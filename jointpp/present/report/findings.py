@@ -1,0 +1,147 @@
+"""The report's own sentences: its verdict and headline, and what each score means."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jointpp.inference.checks.consequences import ASSOCIATION
+from jointpp.inference.pathways import pathways
+from jointpp.inference.quantities import score_pairs
+from jointpp.present.plots.naming import component_of
+from jointpp.present.text.bias import describe_place, well_observed
+from jointpp.present.text.tables import Summary, meaningful_pairs
+from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
+from jointpp.questions.population import covariates_in
+from jointpp.questions.results import Results
+
+_MOST = 3  # relations told in words
+_WEAK = 0.2  # correlation
+
+
+def verdict(fit: Results, summary: Summary) -> str:
+    """Return one sentence on how the model fared in its checks."""
+    total = len(summary.failed) + len(summary.passed)
+    if not fit.converged:
+        return "Do not rely on this fit."
+    if summary.failed:
+        return (
+            f"The model failed {len(summary.failed)} of its {total} checks, and the results that this puts in "
+            "doubt are marked."
+        )
+    if not total:
+        return "This fit was saved without checks. Load it with its events to run them."
+    return f"The model passed all {total} checks against the data."
+
+
+def about_covariates(fit: Results) -> str:
+    """Return a title that names the covariates and the outcomes, or nothing if there is nothing to say of any."""
+    if not (names := list(covariates_in(fit.model))) or not fit.converged or not fit.solution.has_cohort:
+        return ""
+    outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.noun}s"]
+    outcomes += [part.wording(fit.labels).outcome for part in fit.model.terminals]
+    covariates = listing(names, "and") if len(names) <= _MOST else f"{len(names)} covariates"
+    return f"The effect{'s' * (len(names) > 1)} of {covariates} on {listing(outcomes, 'and')}"
+
+
+def timing(fit: Results) -> str:
+    return "timing" if len(fit.labels.point) == 1 else "location"
+
+
+def headline(fit: Results) -> tuple[str, str]:
+    """Whether the points are informative, and the evidence."""
+    name, aspect, noun = listing(fit.labels.responses, "and"), timing(fit), f"{fit.labels.noun}s"
+    if not fit.converged:
+        return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
+    if not (fit.model.intensity and fit.model.responses):
+        return f"An analysis of {fit.labels.response_axis or 'the rate of ' + noun}.", ""
+    if (test := fit.solution.test) is None:
+        side = "response" if fit.components[0] else "intensity"
+        return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."
+    evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
+    evidence += doubt(fit.solution.checks, ASSOCIATION).replace("[In", "(in").replace(".]", ")")
+    if test.p_value < 0.05 and fit.model.intensity.links:
+        return (
+            f"The {aspect} of {noun} is informative about {name}.",
+            f"The rate of {noun} follows {name}: {evidence}. An analysis of {name} that ignores this is biased.",
+        )
+    effects = fit.effects.p_value
+    recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model, fit.labels.responses)]
+    if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
+        return (
+            f"The {aspect} of {noun} depends on the last reading of {name}.",
+            f"Beyond that, subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
+        )
+    if test.p_value >= 0.05:
+        return (
+            f"There is no clear evidence that the {aspect} of {noun} is informative about {name}.",
+            f"Subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}. "
+            "That does not rule out a relation too weak for these data to show.",
+        )
+    return (
+        f"The {aspect} of {noun} is informative about {name}.",
+        f"Subjects with different patterns of {noun} also differ in {name}: {evidence}. "
+        f"An analysis of {name} that ignores this can be biased. It is an association, and says nothing of cause.",
+    )
+
+
+def relations(fit: Results) -> list[str]:
+    """The strongest correlations of a u with a v whose intervals exclude zero, if the test finds any relation."""
+    if not fit.converged or fit.model.independent or fit.independence_test().p_value >= 0.05:
+        return []
+    names, pairs = fit.model.score_names, score_pairs(fit.model)["cross_correlation"]
+    table = fit.intervals().loc["cross_correlation"].assign(pair=pairs)
+    clear = table[meaningful_pairs(fit, "cross_correlation") & (table.p_value < 0.05) & (table.estimate.abs() > _WEAK)]
+    sentences = []
+    for row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).itertuples():
+        u, v = (names[at] for at in row.pair)
+        sentences.append(
+            f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
+            f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
+            + doubt(fit.solution.checks, ASSOCIATION)
+        )
+    return sentences or ["No single pair of components stands out."]
+
+
+def pathway_sentences(fit: Results) -> Iterator[str]:
+    axes = dict(zip(fit.labels.responses, fit.labels.response_axes, strict=True))
+    for name, sd, through_reading, through_scores in pathways(fit.model, fit.labels.responses):
+        effect = fit.effects.loc["intensity", f"last[{name}]"]
+        yield (
+            f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
+            f"{np.exp(through_reading + through_scores):.2f} times the rate of visits: a factor of "
+            f"{np.exp(through_reading):.2f} goes through the last reading (95% interval "
+            f"{np.exp(effect.lower * sd):.2f} to {np.exp(effect.upper * sd):.2f}), and "
+            f"{np.exp(through_scores):.2f} through the scores."
+        )
+
+
+def describe(fit: Results, score: str, sign: float) -> str:
+    """What a high (or, with a negative sign, low) score does, from its component's shape where most data are."""
+    part, curve = component_of(fit, score)
+    points, name = well_observed(fit, part.name), Units.of(part, fit.labels).name
+    middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
+    noun = f"{fit.labels.noun}s"
+    values, clear = sign * middle, np.abs(middle) > upper - middle
+    up, down = (f"more {noun}", f"fewer {noun}") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
+
+    def where(direction: int) -> str:
+        """Around the stretch, or the place, where the component is furthest in this direction."""
+        strength = direction * values
+        if points.ndim == 2:
+            return f"around {describe_place(fit, points[strength.argmax()])}"
+        weak = np.flatnonzero(strength < strength.max() / 2)
+        first = weak[weak < strength.argmax()].max(initial=-1) + 1
+        last = weak[weak > strength.argmax()].min(initial=len(points)) - 1
+        if last == len(points) - 1:
+            return f"after {describe_place(fit, points[first])}"
+        if not first:
+            return f"before {describe_place(fit, points[last])}"
+        return f"at {describe_place(fit, points[first])} to {place(points[last], fit.model.basis.domain.measure)}"
+
+    main = 1 if values.max() >= -values.min() else -1
+    first, second = (up, down)[::main]
+    against = -main * values / np.abs(values).max()
+    if (against[clear] > 0.3).any():
+        return f"{first} {where(main)} and {second} {where(-main)}"
+    weakest = against.max() if points.ndim == 1 else np.quantile(against, 0.9)  # a map has its odd corners
+    return f"{first} throughout" if weakest < -0.4 else f"{first}, mostly {where(main)},"

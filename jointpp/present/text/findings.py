@@ -1,0 +1,183 @@
+"""The few things that a fit has found, each as one plain sentence with an interval.
+
+Curves are averaged over the places where they have data, so a thin stretch decides nothing. Findings of different
+kinds are ranked by size: the change, in standard deviations, that goes with one standard deviation of the predictor.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jointpp.inference.checks.consequences import ASSOCIATION, BETWEEN_RESPONSES, HAZARDS, MEANS, RATE
+from jointpp.inference.curves import loadings_at
+from jointpp.inference.regressions import Average
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.parts.part import Part
+from jointpp.present.text.covariates import LOG_WAIT_SD, Finding, by_covariate, nothing_clear
+from jointpp.present.text.units import Units, doubt, place, ratio
+from jointpp.questions.cautions import has_faint_rate
+from jointpp.questions.results import Results
+
+_MOST, _TRIVIAL = 3, 0.1
+_LEAST_SD = 0.05  # of a log rate, for subjects to differ in it at all
+_LEAST_SHARE = 0.25  # of a part's data, in each half of the domain
+_STRONGER = 1.5  # how much clearer a relation must be in one half, to be told of that half
+
+
+class _Halves(NamedTuple):
+    """Where the data are split at their median, along one axis."""
+
+    upper: np.ndarray  # which places lie above
+    words: tuple[str, str]  # for below and above
+
+
+def findings(fit: Results) -> list[str]:
+    """Return the largest finding on each of the most important covariates, and then the largest others."""
+    others, covariates = relations(fit), by_covariate(fit)
+    first = sorted((own[0] for own in covariates.values() if own), reverse=True)
+    if covariates and not first:
+        first = [nothing_clear(fit, list(covariates))]
+    return marked(fit, [*first[: _MOST - bool(others)], *others, *_mean_of_one_survey(fit)][:_MOST])
+
+
+def _mean_of_one_survey(fit: Results) -> Iterator[Finding]:
+    model = fit.model
+    if fit.converged and fit.counts["subjects"] == 1 and model.intensity is not None and model.intensity.links:
+        for part in model.responses:
+            row, mean = fit.means(of=part.name).iloc[0], part.wording(fit.labels).outcome
+            middle, lower, upper = (f"{value:.3g}" for value in (row.estimate, row.lower, row.upper))
+            lead = f"Corrected for how the {fit.labels.noun}s were chosen, the mean of {mean} over the whole domain"
+            yield Finding(0.0, f"{lead} is {middle} (95% interval {lower} to {upper}).", MEANS)
+
+
+def relations(fit: Results) -> list[Finding]:
+    """Return the findings on how the parts are related, the largest first."""
+    if not fit.converged:
+        return []
+    finder = _Finder(fit, fit.solution.uncertainty())
+    found = [*finder.with_events(), *finder.between_responses(), *finder.links(), *finder.readings()]
+    return [own for own in sorted(found, reverse=True) if own.size > _TRIVIAL]
+
+
+def marked(fit: Results, found: list[Finding]) -> list[str]:
+    """Return the sentences, with a mark on each that a failed check puts in doubt."""
+    return [own.sentence + doubt(fit.solution.checks, own.rests_on) for own in found]
+
+
+class _Finder:
+    def __init__(self, fit: Results, uncertainty: Uncertainty) -> None:
+        self.fit, self.model, self.uncertainty, self.t = fit, fit.model, uncertainty, uncertainty.critical(0.95)
+        self.shares, negligible = fit.data_share, set(fit.negligible)
+        self.places = np.array(self.shares.index.tolist())
+        self.varied = [part for part in self.model.parts if set(part.score_names) - negligible]
+        self.responses = [part for part in self.model.responses if part in self.varied]
+        self.several = len(set(self.model.score_names[self.model.sides[0]]) - negligible) > 1
+
+    def with_events(self) -> Iterator[Finding]:
+        rate = self.model.intensity
+        if rate is None or rate not in self.varied or not self.responses or self.model.independent or rate.links:
+            return
+        if self.fit.independence_test().p_value >= 0.05:
+            return
+        overall = self._average(rate)
+        step, words = self._units(rate).step(overall.sd)
+        causes = [(overall, step, f"Subjects with {words}")]
+        for halves in self._halves(rate) if self.several else ():
+            low, high = (self._weights(rate, side) for side in (~halves.upper, halves.upper))
+            lean = Average.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
+            step, words = Units(f"rate {halves.words[1]}", True).step(lean.sd)
+            causes.append(
+                (
+                    lean,
+                    step,
+                    f"Among subjects with as many {self.fit.labels.noun}s, those with {words}, relative to the rest,",
+                )
+            )
+        for part in self.responses:
+            for cause, step, who in causes:
+                if cause.sd > _LEAST_SD:
+                    yield from self._relation(who, cause, step, part, ASSOCIATION)
+
+    def between_responses(self) -> Iterator[Finding]:
+        for first, second in combinations(self.responses, 2):
+            cause = self._average(first)
+            step, words = self._units(first).step(cause.sd)
+            yield from self._relation(f"Subjects with {words}", cause, step, second, BETWEEN_RESPONSES)
+
+    def links(self) -> Iterator[Finding]:
+        for part in self.model.processes:
+            for link in part.links:
+                source, effect = self.model.part(link.source), self.fit.effects.loc[part.name, link.name]
+                faint = link.kind == "rate" and has_faint_rate(self.fit.solution.record, self.model)
+                if faint or not effect.p_value < 0.05:
+                    continue
+                sd = self._sd(source, sloped=link.kind == "slope") or source.spread
+                step, words = self._units(source).step(sd)
+                lead, kind = f"Subjects with {words}{' on average so far' * (link.kind == 'area')} have", HAZARDS
+                if link.kind == "slope":
+                    unit = (self.fit.labels.time_unit or f"unit of {self.fit.labels.point[0]}s")[:-1]
+                    step, predictor = float(f"{sd:.1g}"), source.wording(self.fit.labels).predictor
+                    lead = f"Subjects with {predictor} rising faster by {step:g} per {unit} have"
+                if part is self.model.intensity:
+                    lead, kind = f"{'Times' if self.places.ndim == 1 else 'Places'} with {words} have", ASSOCIATION
+                if sum(own.source == link.source for own in part.links) > 1:
+                    lead = f"With the other links held fixed, {lead[0].lower()}{lead[1:]}"
+                yield self._rate_finding(lead, part, effect, step, sd, kind)
+
+    def readings(self) -> Iterator[Finding]:
+        names = self.fit.labels.responses if ("intensity", "last") in self.model.terms else ()
+        for name, part in zip(names, self.model.responses, strict=False):
+            if (effect := self.fit.effects.loc["intensity", f"last[{name}]"]).p_value < 0.05:
+                step, words = self._units(part).step(part.spread)
+                lead = f"After a reading with {words}, subjects have"
+                yield self._rate_finding(lead, self.model.part("intensity"), effect, step, part.spread, RATE)
+
+    def _rate_finding(self, lead: str, part: Part, effect: pd.Series, step: float, sd: float, kind: str) -> Finding:
+        middle, lower, upper = (ratio(step * value) for value in (effect.estimate, effect.lower, effect.upper))
+        sentence = f"{lead} {middle} times the {self._units(part).name} (95% interval {lower} to {upper})."
+        return Finding(abs(effect.estimate) * sd / LOG_WAIT_SD, sentence, kind)
+
+    def _relation(self, who: str, cause: Average, step: float, part: Part, kind: str) -> Iterator[Finding]:
+        """Yield how the cause goes with a response's overall level, or else with its level in one half."""
+        units, options = self._units(part), [(1.0, "", self._average(part))]
+        for halves in self._halves(part):
+            sides = zip(halves.words, (~halves.upper, halves.upper), strict=True)
+            options += [(_STRONGER, f" {where}", self._average(part, side)) for where, side in sides]
+        slopes = [(handicap, where, *average.slope_on(cause)) for handicap, where, average in options]
+        if clear := [option for option in slopes if abs(option[2]) > self.t * option[3]]:
+            _, where, slope, se = max(clear, key=lambda option: abs(option[2]) / option[0])
+            change = units.changed(slope * step, self.t * se * step, where)
+            yield Finding(abs(slope) * cause.sd / part.spread, f"{who} have {units.name} {change}.", kind)
+
+    def _halves(self, part: Part) -> Iterator[_Halves]:
+        weights, labels = self._weights(part), self.fit.labels
+        for name, values in zip(labels.point, self.places.reshape(len(weights), -1).T, strict=True):
+            order = np.argsort(values)
+            cut = place(values[order][np.searchsorted(weights[order].cumsum(), 0.5)], np.ptp(values))
+            if len(labels.point) == 2:
+                words = f"where {name} is below {cut}", f"where {name} is above {cut}"
+            else:
+                moment = f"{labels.time_unit[:-1] if labels.time_unit else name} {cut}"
+                words = f"before {moment}", f"after {moment}"
+            if _LEAST_SHARE < weights @ (values > float(cut)) < 1 - _LEAST_SHARE:
+                yield _Halves(values > float(cut), words)
+
+    def _weights(self, part: Part, within: np.ndarray | bool = True) -> np.ndarray:
+        weights = self.shares[part.name].to_numpy() * within
+        return weights / weights.sum()
+
+    def _average(self, part: Part, within: np.ndarray | bool = True) -> Average:
+        return Average.of(self.uncertainty, part, self.places, self._weights(part, within))
+
+    def _sd(self, part: Part, sloped: bool) -> float:
+        """Return the standard deviation between subjects of a part's curve, or of the curve's slope."""
+        loadings = loadings_at(self.model, part, self.places).cpu().numpy()
+        loadings = np.gradient(loadings, self.places, axis=0) if sloped else loadings
+        return math.sqrt(self._weights(part) @ np.square(loadings).sum(1))
+
+    def _units(self, part: Part) -> Units:
+        return Units.of(part, self.fit.labels)

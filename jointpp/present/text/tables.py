@@ -1,0 +1,357 @@
+"""The summary: as sections of tables, as text, and as JSON."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.errors import counted
+from jointpp.fitting.specification.calls import arguments_as_code, fit_call
+from jointpp.inference.checks import consequences
+from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.independence import has_few_subjects
+from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
+from jointpp.model.parts.part import Part
+from jointpp.present.text.findings import findings
+from jointpp.present.text.units import Units, doubt, p_phrase, p_value_text
+from jointpp.questions.cautions import failed_checks
+from jointpp.questions.record import Record
+from jointpp.questions.results import Results
+
+_CHOSEN_BY = {"auto": "chosen automatically", "cv": "chosen by cross-validation", "user": "as given"}
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, with the pieces it was made from."""
+
+    facts: dict[str, str]  # the data and the settings, a line each
+    test: str | None  # the independence test, in a sentence
+    tables: dict[str, pd.DataFrame]  # the estimates with 95% intervals, formatted
+    failed: dict[str, str]  # the advice of each failed check
+    failures: dict[str, str]  # the same as messages, each under its lead
+    passed: list[str]
+    cautions: list[str]  # the other warnings
+
+    @classmethod
+    def of(cls, fit: Results) -> "Summary":
+        """Return the summary of a fit."""
+        checks, cautions = fit.solution.checks, fit.solution.cautions()
+        facts, test, tables = _facts(fit, fit.solution.record), _test_line(fit), _tables(fit)
+        failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
+        lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
+        failures = failed_checks(checks)
+        if checks.remedy.notna().any() and not fit.solution.record.steps:
+            failures["What to do."] = "mended() applies these remedies in turn. The command has mend=true."
+        blocks = [
+            _wrapped(" " * 11 if lead.startswith("What") else "FAILED     ", f"{lead} {text}")
+            for lead, text in failures.items()
+        ]
+        blocks.append(
+            "\n".join(
+                f"{name:<11}{line}" if name == "Call" else _wrapped(f"{name:<11}", line) for name, line in lines.items()
+            )
+        )
+        blocks += [_wrapped("", test)] if test else []
+        for title, rows in tables.items():
+            blocks.append(title + "\n" + textwrap.indent(rows.map(" {}".format).to_string(), "  "))
+        summary = cls("\n\n".join(blocks + [_wrapped("Warning: ", caution) for caution in cautions]))
+        summary.facts, summary.test, summary.tables = facts, test, tables
+        summary.failures = failures
+        summary.failed, summary.passed, summary.cautions = failed, passed, cautions
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        def paragraph(lead: str, text: str) -> str:
+            return f"<p><strong>{html.escape(lead)}</strong> {html.escape(text)}</p>"
+
+        facts = self.facts | ({"Checks": f"passed: {', '.join(self.passed)}"} if self.passed else {})
+        rows = (
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(facts[name])}</td></tr>' for name in facts
+        )
+        blocks = [paragraph(lead, text) for lead, text in self.failures.items()]
+        blocks += [f"<table>{''.join(rows)}</table>", paragraph("", self.test or "")]
+        blocks += [paragraph(title, "") + table.to_html(border=0) for title, table in self.tables.items()]
+        return "\n".join(blocks + [paragraph("Warning.", caution) for caution in self.cautions])
+
+
+def document(fit: Results) -> dict[str, Any]:
+    """Return what `summary.json` holds."""
+    noise, summary = fit.noise_sd, Summary.of(fit)
+    return {
+        "failed_checks": summary.failed,
+        "converged": fit.converged,
+        "findings": findings(fit),
+        "objective": fit.objective,
+        "log_likelihood": fit.log_likelihood,
+        **fit.counts,
+        "components": fit.components,
+        "smoothing": fit.smoothing,
+        "cross_covariance": fit.cross_covariance.to_numpy().tolist(),
+        "cross_correlation": fit.cross_correlation.to_numpy().tolist(),
+        "standard_errors": fit.standard_errors().to_numpy().tolist(),
+        "score_sd": fit.score_sd.to_dict(),
+        "score_size": fit.score_size.to_dict(),
+        "score_correlation": fit.score_correlation.to_dict(),
+        "variance_share": fit.variance_share.to_dict(),
+        "noise_sd": noise.to_dict() if isinstance(noise, pd.Series) else None if math.isnan(noise) else noise,
+        "negligible_scores": fit.negligible,
+        "effects": fit.effects.reset_index().to_dict("records"),
+        "total_effects": fit.total_effects.reset_index().to_dict("records") if fit.solution.has_cohort else None,
+        "aic": fit.aic,
+        "constancy_tests": fit.constancy_tests().to_dict("index"),
+        "independence_test": fit.solution.test and fit.solution.test._asdict(),
+        "checks": written_checks(fit).to_dict("index"),
+        "steps": fit.solution.record.steps,
+        "notes": fit.notes,
+        "warnings": fit.warnings,
+    }
+
+
+def written_checks(fit: Results) -> pd.DataFrame:
+    """Return the table of checks with each remedy as Python code."""
+    checks = fit.solution.checks
+    return checks.assign(remedy=[own and arguments_as_code(own) for own in checks.remedy])
+
+
+def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
+    """Return, for each row of the intervals of these correlations, whether both its scores have a variance."""
+    names, negligible, pairs = fit.model.score_names, fit.negligible, score_pairs(fit.model)[quantity]
+    meaningful = [names[first] not in negligible and names[second] not in negligible for first, second in pairs]
+    return pd.Series(meaningful, pair_names(fit.model, pairs), bool)
+
+
+def effects_title(fit: Results, part: Part) -> str:
+    """Return the title of a part's table of effects, with any mark of doubt."""
+    checks = fit.solution.checks
+    if part in fit.model.terminals:
+        return f"Hazard ratios for {part.wording(fit.labels).outcome}" + doubt(checks, consequences.HAZARDS)
+    kind = consequences.RATE if part is fit.model.intensity else consequences.EFFECTS
+    return f"Effects on {part.wording(fit.labels).predictor}" + doubt(checks, kind)
+
+
+def compared_table(fit: Results, part: Part) -> pd.DataFrame:
+    """One response's rows of `compare_effects`, formatted."""
+    rows, columns = fit.compare_effects(), {}
+    rows = rows[rows.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
+    for name in ("pooled", "mixed", "joint") if len(rows) else ():
+        own = {"estimate": rows[name], "se": (rows.joint_upper - rows.joint) / 2}
+        own |= {"lower": rows[f"{name}_lower"], "upper": rows[f"{name}_upper"], "p_value": np.nan}
+        cells = _formatted(pd.DataFrame(own))
+        columns[name] = cells.estimate + " " + cells["95% interval"]
+    return pd.DataFrame(columns)
+
+
+def _facts(fit: Results, record: Record) -> dict[str, str]:
+    model, labels = fit.model, record.labels
+    what = f"{labels.response_axis} against" if labels.responses else "events at"
+    smoothing = ", ".join(f"{curve} {xi:.3g}" for curve, xi in record.smoothing.items())
+    windows = ", each subject within its own window" if record.watched or record.has_ends else ""
+    lines = {
+        "Data": f"{what} {labels.point_axis}, by {labels.subject}",
+        "Counts": _counts_line(fit),
+        "Domain": f"{model.basis.domain}{windows}",
+        "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
+        "Model": _model_line(fit, record),
+        "Formula": _formula_line(record.request.get("formula")),
+        "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
+        "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
+        f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of "
+        f"{counted(record.starts, 'start')}",
+        "Mended": "; then ".join(step["change"] for step in record.steps),
+        "Call": fit_call(fit.solution.arguments()) if record.steps else "",
+        "Notes": " ".join(record.notes),
+    }
+    return {name: line for name, line in lines.items() if line}
+
+
+def _formula_line(formula: str | dict[str, str] | None) -> str:
+    by_part = formula if isinstance(formula, dict) else {} if formula is None else {"every part": formula}
+    return "; ".join(f"{part}: {text or 'no covariates'}" for part, text in by_part.items())
+
+
+def _counts_line(fit: Results) -> str:
+    counts, noun = fit.counts, fit.labels.noun
+    kinds = {
+        "scheduled_visits": "scheduled",
+        "missing_responses": "missing responses" if fit.labels.listed else "with a missing response",
+        "repeated_measurements": "repeated",
+        "censored_responses": "censored",
+    }
+    details = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if kind in counts)
+    endings = f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""
+    return (
+        f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without {noun}s), "
+        f"{counted(counts['events'], noun)} ({details}){endings}"
+    )
+
+
+def _model_line(fit: Results, record: Record) -> str:
+    model, detail = fit.model, fit.model.latent.describe()
+    scored = [part for part in model.parts if part.names.score_symbol]
+    counts = [f"{part.components} {part.names.label or part.names.kind}" for part in scored if part.scores.learned]
+    fixed = [part for part in scored if not part.scores.learned]
+    shapes = [f"a random {part.components} for {part.names.label or 'the ' + part.names.kind}" for part in fixed]
+    families = {part.column(fit.labels): type(part.family).__name__ for part in model.measured}
+    kinds = set(families.values())
+    words = [
+        *([f"{', '.join(counts[:-1])}{' and ' * (len(counts) > 1)}{counts[-1]} components"] if counts else []),
+        *shapes,
+        f"{type(model.latent).__name__} scores" + (f" ({detail})" if detail else ""),
+        *([f"{kinds.pop()} responses"] if len(kinds) == 1 else [f"{kind} {name}" for name, kind in families.items()]),
+    ]
+    if len(families) > 1:
+        words.append("noise independent between responses given the scores")
+    if model.layout.varying:
+        carried = ", carried forward between visits" if model.basis.domain.dimension == 1 else ""
+        words.append(f"varying {' and '.join(own.name for own in model.layout.varying)}{carried}")
+    if model.maps:
+        kind = "a calendar" if len(fit.labels.point) == 1 else "a map"
+        words.append(f"{kind} of {' and '.join(own.name for own in model.maps)}")
+    if memory := record.request["memory"]:
+        states = {"gap": f"the gap since the last {fit.labels.noun}", "last": "the last reading"}
+        words.append(f"a rate that depends on {' and '.join(states[kind] for kind in memory)}")
+    if model.intensity is not None and model.intensity.links:
+        words.append(
+            "a rate that follows "
+            f"{' and '.join(model.part(link.source).column(fit.labels) for link in model.intensity.links)}"
+        )
+    if model.terminals:
+        words.append(f"a hazard of {' and of '.join(part.wording(fit.labels).outcome for part in model.terminals)}")
+        if record.late_entry:
+            words.append(
+                "allowing for survival until entry"
+                if model.truncated
+                else "all conditional on having survived to enter"
+            )
+    return ", ".join(words + ["cross-covariance fixed at 0"] * model.independent)
+
+
+def _tables(fit: Results) -> dict[str, pd.DataFrame]:
+    model, checks, shown = fit.model, fit.solution.checks, {}
+    groups = {quantity: rows.droplevel(0) for quantity, rows in fit.intervals().groupby(level=0)}
+
+    def correlations(quantity: str, *beside: pd.DataFrame) -> pd.DataFrame:
+        own = _formatted(groups[quantity], ".2f").drop(columns="se").rename(columns={"estimate": "correlation"})
+        table = pd.concat([own, *beside], axis=1)
+        table.loc[~meaningful_pairs(fit, quantity)] = "-"
+        return table
+
+    if "cross_covariance" in groups and not model.independent:
+        covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
+        title = f"How the {fit.labels.noun}s (u) and the responses (v) are related"
+        shown[title + doubt(checks, consequences.ASSOCIATION)] = correlations("cross_correlation", covariances)
+    if "response_correlation" in groups:
+        title = "How the responses are related to each other" + doubt(checks, consequences.BETWEEN_RESPONSES)
+        shown[title] = correlations("response_correlation")
+    if "line_correlation" in groups:
+        shown["Correlation of the random intercept and slope"] = correlations("line_correlation")
+    if "score_sd" in groups:
+        shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
+        sizes = fit.score_size
+        words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
+        title = "Standard deviations of the scores" + doubt(checks, consequences.VARIANCES)
+        shown[title] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
+    for part in model.parts:
+        rows = groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0))
+        if part.links:
+            rows = _direct_and_total(fit, part, rows)
+        if part in model.terminals:
+            table = _hazard_ratios(part, rows)
+        else:
+            constant = [] if part.mean.smooth else [groups["intercept"].loc[[part.name]].set_axis(["(intercept)"])]
+            table = _formatted(pd.concat([*constant, rows]), tested=True)
+        curved = [name.removeprefix(f"{part.names.mean}:") for name in effect_curve_names(part)]
+        if len(table):
+            shown[effects_title(fit, part)] = table.rename({name: f"{name} (average)" for name in curved})
+    if any(map(effect_curve_names, model.parts)):
+        shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
+    if len(
+        tests := fit.term_tests().loc[lambda own: (own.df > 1) & ~own.index.isin(list(fit.solution.constancy.terms))]
+    ):
+        shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
+    if "parameter" in groups:
+        shown["Other parameters"] = _formatted(groups["parameter"])
+    if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
+        lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
+        shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
+    if len(steps := fit.steps):
+        after = steps.iloc[:, 4:].loc[:, lambda own: ~own.columns.str.endswith(", before")]
+        first = steps.reindex(columns=after.columns + ", before").iloc[0].to_numpy()
+        columns = {"at first": first} | {f"step {at}": row for at, row in after.iterrows()}
+        table = pd.DataFrame(columns, after.columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
+        shown["How mending moved the main estimates"] = table
+    return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
+
+
+def _tests(tests: pd.DataFrame) -> pd.DataFrame:
+    columns = {"chi-squared": tests.statistic.map("{:.1f}".format), "df": tests.df}
+    return pd.DataFrame(columns | {"p": tests.p_value.map(p_value_text)})
+
+
+def _direct_and_total(fit: Results, part: Part, effects: pd.DataFrame) -> pd.DataFrame:
+    """Label each covariate's effect beside a link as direct, and put its total effect below it."""
+    totals = fit.solution.overall_effects if fit.solution.has_cohort else fit.effects[:0]
+    totals = totals[totals.index.get_level_values("side") == part.name].droplevel("side")
+    of_past = {
+        *(link.name for link in part.links),
+        *(f"last[{name}]" for name in fit.labels.responses),
+        *fit.labels.point,
+    }
+    rows = {}
+    for name in dict.fromkeys([*(own for own in effects.index if own not in of_past), *totals.index, *effects.index]):
+        if name in effects.index:
+            rows[name if name in of_past else f"{name} (direct)"] = effects.loc[name]
+        if name in totals.index:
+            rows[f"{name} (total)"] = totals.loc[name]
+    return pd.DataFrame(rows.values(), list(rows))
+
+
+def _hazard_ratios(part: Part, effects: pd.DataFrame) -> pd.DataFrame:
+    steps = pd.Series({link.name: link.step for link in part.links}, dtype=float).reindex(effects.index, fill_value=1.0)
+    ratios = np.exp(effects[["estimate", "lower", "upper"]].mul(steps, axis=0).clip(-700, 700))
+    table = _formatted(effects.assign(**ratios, se=ratios.estimate * steps * effects.se), tested=True)
+    table = table.drop(columns="se").rename(columns={"estimate": "hazard ratio"})
+    return table.assign(per=steps.map("{:g}".format))[["per", *table]]
+
+
+def _test_line(fit: Results) -> str | None:
+    if (test := fit.solution.test) is None:
+        return None
+    shared = fit.model.gaussians > 1
+    few = has_few_subjects(fit.counts["subjects"], test.df) and any(part.scores.width for part in fit.model.responses)
+    statistic = (
+        f"the largest of {counted(test.df, 'squared t statistic')} is {test.statistic:.1f}"
+        if few
+        else f"chi-squared {test.statistic:.1f} on {test.df} df"
+    )
+    return (
+        f"Test of {'no correlation' if shared else 'independence'} between {fit.labels.noun}s and responses: "
+        f"{statistic}, {p_phrase(test.p_value)}.{doubt(fit.solution.checks, consequences.ASSOCIATION)}"
+        + (" The two sides still share each subject's weight, so they are not independent." if shared else "")
+        + ("" if test.converged else " Its fit under the null hypothesis did NOT converge.")
+    )
+
+
+def _wrapped(first: str, body: str) -> str:
+    return textwrap.fill(body, 110, initial_indent=first, subsequent_indent=" " * len(first), break_long_words=False)
+
+
+def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False) -> pd.DataFrame:
+    """Format estimates, giving each row the decimals that show two digits of its standard error."""
+    cells = []
+    for estimate, se, lower, upper, p in rows.itertuples(index=False):
+        if math.isnan(estimate):
+            cells.append(["not estimable", "-", "-", "-"])
+            continue
+        plain = 1e-6 < se < 1e7 and abs(estimate) < 1e12
+        own = spec or (f".{max(0, 1 - math.floor(math.log10(se)))}f" if plain else ".3g")
+        shown = [f"{estimate:z{own}}", f"{se:{own}}", f"[{lower:z{own}}, {upper:z{own}}]"]
+        cells.append([*shown, p_value_text(p)])
+    table = pd.DataFrame(cells, rows.index, ["estimate", "se", "95% interval", "p"])
+    return table.drop(columns="p") if rows.p_value.isna().all() and not tested else table

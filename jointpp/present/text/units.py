@@ -1,0 +1,97 @@
+"""Changes of a part's curve in the user's own names and units: as a percentage where the curve is a logarithm."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from jointpp.data.labels import Labels
+from jointpp.inference.checks.consequences import doubters
+from jointpp.model.parts.part import Part
+
+# Steps that a reader can picture, each with the least sd of a logarithm for which it is no extrapolation.
+_RATIOS = (
+    (0.35, 2.0, "twice the {}"),
+    (0.18, 1.5, "a 50% higher {}"),
+    (0.08, 1.2, "a 20% higher {}"),
+    (0, 1.1, "a 10% higher {}"),
+)
+
+
+class Units(NamedTuple):
+    """What a part's predictor changes, and whether the predictor is the logarithm of that."""
+
+    name: str
+    logged: bool
+
+    @classmethod
+    def of(cls, part: Part, labels: Labels) -> "Units":
+        """Return the units of a part's predictor."""
+        wording = part.wording(labels)
+        return cls(wording.quantity, wording.logged)
+
+    def subject(self, capital: bool = False) -> str:
+        """Return the name as the subject of a sentence, such as "the rate of visits" or "CD4"."""
+        article = "The " if capital else "the "
+        return article + self.name if self.name.startswith(("rate ", "hazard ", "odds ", "mean ")) else self.name
+
+    def changed(self, change: float, margin: float | None = None, where: str = "") -> str:
+        """Return words such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be less than the change."""
+        sides = [] if margin is None else [change + side * math.copysign(margin, change) for side in (-1, 1)]
+        if self.logged and change >= math.log(2):
+            words, limits = f"{ratio(change)} times as high", list(map(ratio, sides))
+        else:
+            digits = 3 if margin and margin < abs(change) / 20 else 2
+            amounts = [100 * math.expm1(min(own, 700)) if self.logged else own for own in (change, *sides)]
+            middle, *limits = (number(abs(amount), digits) + "%" * self.logged for amount in amounts)
+            words = f"{'higher' if change > 0 else 'lower'} by {middle}"
+        return words + where + (f" (95% interval {' to '.join(limits)})" if sides else "")
+
+    def step(self, sd: float) -> tuple[float, str]:
+        """Return a round rise of about this much, and its words."""
+        if self.logged:
+            factor, words = next(step[1:] for step in _RATIOS if sd >= step[0])
+            return math.log(factor), words.format(self.name)
+        size = float(f"{sd:.1g}")
+        return size, f"{self.name} higher by {number(size)}"
+
+    def spread(self, sd: float) -> str:
+        return f"×{math.exp(min(sd, 700)):.3g} in {self.name}" if self.logged else f"±{number(sd)} in {self.name}"
+
+
+def number(value: float, digits: int = 2) -> str:
+    """Format a number to this many significant digits, without an exponent unless it is extreme."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def listing(items: Sequence[str], conjunction: str) -> str:
+    """Return the items as a phrase, such as "a, b or c"."""
+    *first, last = items or ["anything"]
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def p_value_text(p: float) -> str:
+    """Return a p-value for a table."""
+    return "<0.0001" if p < 1e-4 else f"{p:.2g}"
+
+
+def p_phrase(p: float) -> str:
+    """Return a p-value for a sentence."""
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+
+
+def doubt(checks: pd.DataFrame, result: str) -> str:
+    """Return the mark for a kind of result that failed checks put in doubt, or nothing if none does."""
+    names = doubters(checks, result)
+    return f" [In doubt: the {listing(names, 'and')} check{'s' * (len(names) > 1)} failed.]" if names else ""
+
+
+def ratio(logarithm: float) -> str:
+    return f"{math.exp(min(logarithm, 700)):.3g}"
+
+
+def place(value: float, extent: float) -> str:
+    """A coordinate, to about a hundredth of the domain's extent."""
+    digits = math.floor(math.log10(max(abs(value), 1e-300))) - math.floor(math.log10(extent / 2)) + 2
+    return f"{float(f'{value:.{max(digits, 1)}g}'):.12g}"

@@ -1,0 +1,97 @@
+"""Quadrature for totals and for averages: over the domain, a window, a shape, or a table of cells."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from jointpp.data.covariates import Covariate
+from jointpp.data.domain import Region, stated_domain
+from jointpp.data.domain.cubature import polygon_parts
+from jointpp.data.domain.projection import converted
+from jointpp.data.domain.region import ROUNDING, valid_polygons
+from jointpp.data.domain.sources import Shape
+from jointpp.data.domain.windows import placed
+from jointpp.data.labels import Labels
+from jointpp.data.maps import Map, check_mapped, mapped
+from jointpp.errors import InputError, warn
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
+from jointpp.model.quadrature.map_rule import map_rule
+from jointpp.questions.forecasts.futures import cell_edges, gauss_nodes
+from jointpp.reading.columns.numbers import read_numbers
+from jointpp.reading.formats.files import open_table
+from jointpp.reading.grids import lattice_cells
+from jointpp.reading.options import Spelling
+
+Rule = tuple[np.ndarray, np.ndarray]  # nodes and weights
+_NODES = 8192  # in the plane
+_SLIVER = 0.01  # the share of an area that may be off the maps or outside the domain, and is then left out
+
+
+def maps_of(parts: Sequence[Part]) -> tuple[Map, ...]:
+    """Return the maps that these parts depend on."""
+    return tuple(dict.fromkeys(own for part in parts for own in part.design.maps))
+
+
+def whole_domain(model: JointModel, parts: Sequence[Part]) -> Rule:
+    """Return a rule for these parts' curves over the domain."""
+    domain = model.basis.domain
+    if isinstance(domain, Region):
+        return in_shape(domain, domain.geometry, maps_of(parts))
+    nodes, weights = in_interval(model, *domain.bounds[0])
+    check_mapped(maps_of(parts), nodes, "of the domain", "Give the points instead.")
+    return nodes, weights
+
+
+def in_interval(model: JointModel, start: float, end: float, cuts: np.ndarray | None = None) -> Rule:
+    """Return a rule between two times, whose cells also end at any `cuts`."""
+    edges = cell_edges(model, np.append(cuts if cuts is not None else [], [start, end]).clip(start, end))
+    edges = np.unique(edges.clip(start, end))
+    return gauss_nodes(edges).ravel(), np.diff(edges).repeat(2) / 2
+
+
+def in_shape(region: Region, shape: shapely.Geometry, maps: tuple[Map, ...], count: int = _NODES) -> Rule:
+    """Return a rule for a shape that lies in the region. A sliver of it that the maps lack is left out."""
+    nodes, weights = map_rule(region, shape, maps, count)
+    known = mapped(maps, nodes)
+    if (lacking := 1 - weights[known].sum() / weights.sum()) > _SLIVER:
+        check_mapped(
+            maps, nodes, f"in {lacking:.0%} of that area", "Give over= the part that it covers, or its table of cells."
+        )
+    if not known.all():
+        warn(f"The maps have no value in {lacking:.2%} of the area, which is left out.")
+    return nodes[known], weights[known]
+
+
+def stated_rule(model: JointModel, over: Any, labels: Labels, maps: tuple[Map, ...]) -> Rule:
+    """Return a rule for the argument `over` in the plane: a shape, or a table with the centres of a grid's cells."""
+    region = model.basis.domain
+    assert isinstance(region, Region)
+    if isinstance(over, str | os.PathLike) and Path(over).suffix.lower() in (".csv", ".tsv", ".txt", ".parquet"):
+        table = open_table(over, labels.point, Spelling(), "the cells")
+        over = pd.DataFrame({name: read_numbers(table, name, "Correct them.") for name in labels.point})
+    if isinstance(over, pd.DataFrame) and not hasattr(over, "__geo_interface__"):
+        centres = labels.times(over, "over")
+        if (cells := lattice_cells(centres)) is None:
+            raise InputError("over must hold the centres of the cells of a regular grid, each once, or be a polygon.")
+        shape = Map(Covariate("cells"), cells.edges, np.where(cells.row < 0, np.nan, 1)).cover()
+    else:
+        found = stated_domain(over, region.in_degrees)
+        if not isinstance(found, Shape | Region):
+            raise InputError(f"over must be an area, since the points are in the plane; got {over!r}.")
+        shape = converted(found.geometry, found.crs, region.crs) if found.crs and region.crs else found.geometry
+        shape = placed(region, np.array([shapely.union_all(valid_polygons(shape, "area in over"))]))[0]
+    inside = shapely.union_all(polygon_parts(np.array([shape.intersection(region.geometry)]))[0])
+    if (outside := 1 - inside.area / shape.area) > _SLIVER:
+        raise InputError(
+            f"{outside:.0%} of over lies outside the fit's domain, {region}. Cut it to the domain, or read the events "
+            "with a domain that holds it."
+        )
+    if outside > ROUNDING:
+        warn(f"{outside:.2%} of over lies outside the fit's domain, and is left out.")
+    return in_shape(region, inside, maps)

@@ -1,0 +1,114 @@
+"""What is known of subjects' curves given their history, with the uncertainty of the scores and of the parameters."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.engine.information import Linearised
+from jointpp.errors import InputError, some
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.parts.process import Process
+
+_BLOCK = 2**21  # numbers held at once
+ALONE = 2 * _BLOCK  # a cost at which the subjects come one by one
+# A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
+# much lower, but not much higher, or there would have been events.
+_LARGEST_ERROR = 1.0
+_BEYOND_ANY = 1.5  # how far a log rate may stand out beyond the excess of every fitted subject, and its own
+
+
+class Belief(NamedTuple):
+    """For some subjects, a mixture of Gaussians for their coefficients."""
+
+    subjects: Tensor  # (n,)
+    weight: Tensor  # (n, J)
+    excess: Tensor  # (n,): from `Intensity.excess`
+    typical: Tensor  # (n, Q): with all scores at zero
+    mean: Tensor  # (n, J, Q)
+    of_scores: Tensor  # (n, J, p, Q): a root of the covariance that is due to the scores
+    of_parameters: Tensor  # (n, changes, Q): and of the rest
+
+    def of(self, columns: slice) -> "Belief":
+        """Return the belief about these columns of Θ alone."""
+        return Belief(*self[:3], *(field[..., columns] for field in self[3:]))
+
+    def covariance(self) -> Tensor:
+        """Return the covariance of the coefficients in each Gaussian: (subjects, Gaussians, columns, columns)."""
+        return self.of_scores.mT @ self.of_scores + (self.of_parameters.mT @ self.of_parameters)[:, None]
+
+    def draws(self, count: int) -> Tensor:
+        """Draw coefficients, (subjects, count, columns). All subjects share one quasi-random sequence."""
+        uniform, normal = (own.to(self.mean) for own in quasi_random(count, self.mean.shape[-1]))
+        variances, axes = torch.linalg.eigh(self.covariance())
+        largest_first = (axes * variances.clamp(min=0).sqrt()[..., None, :]).flip(-1)
+        each = self.mean[:, :, None] + normal @ largest_first.mT
+        if each.shape[1] == 1:
+            return each[:, 0]
+        gaussian = (self.weight.cumsum(1)[:, :-1, None] < uniform).sum(1)
+        return each.take_along_dim(gaussian[:, None, :, None], dim=1)[:, 0]
+
+
+@lru_cache(maxsize=8)
+def quasi_random(count: int, dimension: int) -> tuple[Tensor, Tensor]:
+    """Return a fixed Sobol sequence as one uniform number, (count,), and standard normal ones, (count, dimension)."""
+    uniform = torch.quasirandom.SobolEngine(dimension + 2, True, 0).draw(count, dtype=torch.float64)
+    return uniform[:, 0], torch.special.ndtri(uniform[:, 2:].clamp(1e-9, 1 - 1e-9))
+
+
+def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Belief]:
+    """Yield the beliefs about all the subjects, in groups small enough to hold `cost` numbers for each."""
+    model, changes = uncertainty.model, uncertainty.of_theta
+    theta = model.theta()
+    for batch in model.batches(events):
+        laplace, fixed = model.laplace(batch, theta), batch.regressors.shape[1]
+        posterior, _ = laplace.solve()
+        check_solved(posterior.log_prob, events.subjects[batch.subjects.cpu().numpy()])
+        local, spread = Linearised(laplace, posterior), posterior.average(posterior.covariance)
+        typical, loadings, e = batch.regressors @ theta[:fixed], theta[fixed:], posterior.mode + posterior.shift
+        excess = torch.zeros_like(posterior.log_prob)
+        if model.intensity is not None:
+            columns = model.columns(model.intensity)
+            excess = model.intensity.excess(batch.event_sum[:, columns], posterior.mean @ loadings[:, columns])
+        each = max(changes[:, 0].numel(), 2 * e.shape[1] * max(cost, model.basis.size**2))
+        for rows in torch.arange(len(e)).split(_BLOCK // each + 1):
+            # A change of Θ moves a subject's coefficients directly, and its scores then make up for part of that.
+            direct = torch.einsum("nm,dma->nda", local.regressors[rows], changes)
+            push = torch.einsum("na,dpa->ndp", local.residual[rows], changes[:, fixed:]) - direct @ local.pull[rows].mT
+            yield Belief(
+                batch.subjects[rows],
+                posterior.weight[rows],
+                excess[rows],
+                typical[rows],
+                typical[rows, None] + e[rows] @ loadings,
+                torch.linalg.cholesky_ex(posterior.covariance[rows]).L.mT @ loadings,
+                direct + push @ spread[rows] @ loadings,
+            )
+
+
+def log_rates(process: Process, belief: Belief, draws: Tensor, design: Tensor) -> Tensor:
+    """Return these draws' log rates, (subjects, draws, points), for a shared design matrix or one for each subject.
+
+    The rate of a process that can recur is held in check away from the data.
+    """
+    if process.most_excess is None:
+        return draws @ design.mT
+    centre = belief.weight[:, None] @ belief.mean
+    of_scores = belief.weight[:, None] @ (belief.of_scores @ design.mT.unsqueeze(-3)).square().sum(2)
+    of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
+    believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
+    values = torch.baddbmm(centre @ design.mT, draws - centre, design.mT * believed.nan_to_num(1).sqrt())
+
+    # Where events are few, a component's size is an extrapolation, and its tail would decide the mean.
+    most = belief.excess.clamp(min=process.most_excess) + _BEYOND_ANY
+    return values.clamp_(max=belief.typical[:, None] @ design.mT + most[:, None, None])
+
+
+def check_solved(log_prob: Tensor, subjects: pd.Index) -> None:
+    """Refuse subjects for whom no posterior mode was found."""
+    if (lost := ~log_prob.isfinite().cpu().numpy()).any():
+        raise InputError(f"The model gives no finite density to subjects {some(subjects[lost])}. Check their values.")

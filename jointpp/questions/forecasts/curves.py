@@ -1,0 +1,110 @@
+"""Subjects' curves given their history, with pointwise bands."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from jointpp.data.checks import check_inside
+from jointpp.data.domain import Domain
+from jointpp.data.events import Events
+from jointpp.data.labels import Labels
+from jointpp.data.maps import check_mapped
+from jointpp.data.spells import Spells
+from jointpp.errors import InputError, check_fraction, some
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.limits import check_memory
+from jointpp.model.joint import JointModel
+from jointpp.model.terms.design import Design
+from jointpp.questions.forecasts.beliefs import Belief, beliefs
+from jointpp.questions.forecasts.futures import futures, rates_with_memory
+from jointpp.questions.forecasts.new_observation import Mixture, limits_and_mean
+
+_OF_INTENSITY = ["intensity", "intensity_lower", "intensity_upper"]
+_OF_RESPONSE = [
+    "response",
+    "response_lower",
+    "response_upper",
+    "observation_lower",
+    "observation_upper",
+    "observation_mean",
+]
+
+
+def checked_points(points: Any, model: JointModel, labels: Labels) -> np.ndarray:
+    """Return the argument `points` as an array of times or of places, at all of which the model is defined."""
+    values = in_domain(points, model.basis.domain, labels)
+    check_mapped(model.maps, values, "that you asked for", "Leave those out.")
+    return values
+
+
+def in_domain(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
+    """Return the argument `points` as an array of times or of places, all inside the domain."""
+    values = labels.times(points, "points")
+    values = np.atleast_1d(values) if domain.dimension == 1 else np.atleast_2d(values)
+    if values.shape[1:] != (() if domain.dimension == 1 else (2,)):
+        expected = "a list of times" if domain.dimension == 1 else "a list of (x, y) pairs"
+        raise InputError(f"points must be {expected}; got an array of shape {values.shape}.")
+    check_inside(values, domain, labels, lambda bad: f"positions {some(np.flatnonzero(bad))} of points")
+    return values
+
+
+@torch.no_grad()
+def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level: float) -> pd.DataFrame:
+    """Return a row for each subject, point and measured outcome."""
+    model, tail = uncertainty.model, (1 - check_fraction("level", level)) / 2
+    shape = len(events), len(points), max(len(model.measured), 1)
+    request = f"Predicting {len(events):,} subjects at {len(points):,} points"
+    check_memory(request, 25.0 * np.prod(shape), "Select fewer.")
+    columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
+    spells = Spells.of(events, model.layout.varying) if points.ndim == 1 and model.layout.varying else None
+    typical = {part: part.design.typical(points) for part in model.parts if part not in model.terminals}
+    for belief in beliefs(uncertainty, events, max(design.numel() for design in typical.values())):
+        who = belief.subjects.cpu().numpy()
+        for at, part in enumerate(model.measured):
+            design = typical[part] if spells is None else _as_last_recorded(part.design, spells, who, points)
+            curve = _predictor(belief.of(model.columns(part)), design)
+            values = [*_band(curve, part.family.mean, tail), *limits_and_mean(part.family, curve, tail)]
+            for name, own in zip(_OF_RESPONSE, values, strict=False):
+                columns[name][who, :, at] = own.cpu().numpy()
+        if model.intensity is not None:
+            curve = _predictor(belief.of(model.columns(model.intensity)), typical[model.intensity])
+            for name, own in zip(_OF_INTENSITY, _band(curve, torch.exp, tail), strict=True):
+                columns[name][who] = own.cpu().numpy()[..., None]
+    for group in futures(uncertainty, events, 1) if model.intensity and model.intensity.design.of_past else ():
+        for at, subject in enumerate(group.subjects):
+            for name, band in zip(_OF_INTENSITY, rates_with_memory(group, at, points, tail).T, strict=True):
+                columns[name][subject] = band[:, None]
+    if all(part.family.noise_sd() is not None for part in model.measured):
+        columns.pop("observation_mean", None)  # it would only repeat the response
+
+    subject, point, variable = np.indices(shape).reshape(3, -1)
+    keys: dict[str, Any] = {"subject": events.subjects[subject]}
+    keys |= {"point": points[point]} if points.ndim == 1 else {"point_x": points[point, 0], "point_y": points[point, 1]}
+    if model.outcomes or any(part.names.label for part in model.responses):
+        keys["variable"] = np.array([part.column(events.labels) for part in model.measured])[variable]
+    order = [*_OF_RESPONSE[:3], *_OF_INTENSITY, *_OF_RESPONSE[3:]]
+    return pd.DataFrame(keys | {name: columns[name].ravel() for name in order if name in columns})
+
+
+def _as_last_recorded(design: Design, spells: Spells, subjects: np.ndarray, points: np.ndarray) -> Tensor:
+    """Return each subject's design matrix, (subjects, points, width), with its varying covariates carried forward."""
+    times = np.tile(points, len(subjects))
+    sites = design.within(spells.at(subjects.repeat(len(points)), times, after=True), times)
+    return design.at(sites).unflatten(0, (len(subjects), len(points)))
+
+
+def _predictor(belief: Belief, design: Tensor) -> Mixture:
+    """Return what is known of one part's predictor at the points of a design matrix."""
+    rows = design.unsqueeze(-3)
+    return Mixture(belief.weight[..., None], belief.mean @ design.mT, ((rows @ belief.covariance()) * rows).sum(-1))
+
+
+def _band(predictor: Mixture, inverse_link: Callable[[Tensor], Tensor], tail: float) -> list[Tensor]:
+    """Return the middle of a predictor and its two limits, each put through an increasing function."""
+    values = (predictor.weight * predictor.mean).sum(1), predictor.quantile(tail), predictor.quantile(1 - tail)
+    return list(map(inverse_link, values))

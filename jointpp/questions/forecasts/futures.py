@@ -1,0 +1,166 @@
+"""The one forecaster of processes in time: what may become of subjects after their history.
+
+Each subject's coefficients are drawn from what is known of them. The rate of any process is then integrated for each
+draw, or the visits are simulated if they depend on the past. Every subject has the same random numbers, so no
+forecast depends on who else is asked about.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jointpp.data.events import Events
+from jointpp.data.spells import Spells
+from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.process import Process
+from jointpp.model.simulation.grid import Grid
+from jointpp.model.simulation.measuring import measuring
+from jointpp.model.simulation.paths import Rate, Visits, follow
+from jointpp.parallel import progress
+from jointpp.questions.forecasts.beliefs import Belief, beliefs, log_rates
+
+DRAWS = 1024
+_LEAST_CELLS = 16  # of the integrals, each with two Gauss nodes; there are also four between any two knots
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_CERTAIN = 1e3  # an integrated hazard that nobody survives
+
+
+def cell_edges(model: JointModel, times: np.ndarray) -> np.ndarray:
+    """Return edges of cells, from the domain's start to the last of these times, that include the times themselves."""
+    low, high = model.basis.domain.bounds[0]
+    even = np.linspace(low, high, _LEAST_CELLS + 1)
+    knots = model.basis.cells(2)[0]
+    breaks = [part.design.breaks() for part in model.parts]
+    edges = np.unique(np.concatenate([even if len(knots) < len(even) else knots, times, *breaks]))
+    return edges[: max(np.searchsorted(edges, times.max(), side="right"), 2)]
+
+
+def gauss_nodes(edges: np.ndarray) -> np.ndarray:
+    """Return the two nodes of Gauss's rule in each cell between these edges, along a new last axis."""
+    return edges[..., :-1, None] + np.diff(edges)[..., None] * _GAUSS
+
+
+class Futures:
+    """Draws of the coefficients of a few subjects, with the spells of their histories."""
+
+    def __init__(self, model: JointModel, belief: Belief, spells: Spells, ended: np.ndarray) -> None:
+        self.model, self.belief, self.spells = model, belief, spells
+        self.subjects = belief.subjects.cpu().numpy()  # their positions among all the subjects
+        self.ended = ended[self.subjects]  # whether a terminal event closed the history
+        self.last_spell = spells.only(np.searchsorted(spells.owner, self.subjects, side="right") - 1)
+        self.known_until = self.last_spell.end
+        self.draws = belief.draws(DRAWS)
+
+    def masses(self, process: Process, edges: np.ndarray) -> Tensor:
+        """Return each draw's integral of a rate between each subject's edges: (subjects, draws, cells).
+
+        Whatever the subject's last visit recorded stays in force.
+        """
+        lengths, times = np.diff(edges), gauss_nodes(edges)
+        states = self.last_spell.only(np.arange(len(edges)).repeat(times[0].size))
+        design = process.design.at(process.design.within(states, times.ravel())).unflatten(0, (len(edges), -1))
+        own = self.model.columns(process)
+        rates = log_rates(process, self.belief.of(own), self.draws[..., own], design).clamp_(max=700).exp_()
+        return (rates[..., 0::2] + rates[..., 1::2]).mul_(self.model.basis.tensor(lengths / 2)[:, None])
+
+    def hazards(self, edges: np.ndarray) -> Tensor:
+        """Return each cause's hazard integrated over the cells after the history: (causes, subjects, draws, cells)."""
+        after = np.maximum(edges, self.known_until[:, None])
+        return torch.stack([self.masses(part, after).clamp_(max=_CERTAIN) for part in self.model.terminals])
+
+    def ends(self, edges: np.ndarray) -> np.ndarray:
+        """Draw when a terminal event comes, or give the last edge if none does: (subjects, draws)."""
+        if not self.model.terminals:
+            return np.full((len(self.subjects), DRAWS), edges[-1])
+        hazards = self.hazards(edges).sum(0).cpu().numpy()
+        # The levels that the cumulative hazard must reach are even quantiles of an exponential, in a fixed order.
+        levels = -np.log((np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS)[:, None]
+        survived = ((levels - hazards.cumsum(-1)) / np.maximum(hazards, 1e-300) + 1).clip(0, 1)
+        lengths = np.diff(np.maximum(edges, self.known_until[:, None]))[:, None] * ~self.ended[:, None, None]
+        return np.minimum(self.known_until[:, None] + (survived * lengths).sum(-1), edges[-1])
+
+    def history(self, subject: int, times: np.ndarray, after: bool = False) -> Spells:
+        """Return the spell that one of these subjects was in just before each time, or just `after` it."""
+        own = self._own_spells(subject)
+        return own.at(own.owner[:1].repeat(len(times)), times, after)
+
+    def visits(self, subject: int, start: float, ends: np.ndarray) -> tuple[Rate, Spells, Visits]:
+        """Simulate one subject's visits in each draw, from `start` to that draw's end, keeping its scheduled visits.
+
+        Return the rate that they follow, the state at the start, and the visits.
+        """
+        model, rng, paths = self.model, np.random.default_rng(0), np.arange(DRAWS)
+        assert model.intensity is not None
+        state = self.history(subject, np.full(DRAWS, start), after=True)
+        state = state._replace(owner=paths, start=np.full(DRAWS, start), end=np.maximum(ends, start))
+        past = self._own_spells(subject)
+        scheduled = past.end[:-1][~past.happened[:-1]]
+        path, visit = np.nonzero((scheduled > start) & (scheduled <= state.end[:, None]))
+
+        def record(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
+            """Return the varying covariates as the history has them, and after it as it left them."""
+            if not model.layout.varying:
+                return np.empty((len(owner), 0))
+            return self.history(subject, times, after=True).values[:, len(model.responses) :]
+
+        def without_responses(owner: np.ndarray, times: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.hstack([np.full((len(owner), len(model.responses)), np.nan), record(owner, times)])
+
+        missing = np.array([[1 - part.measured_share] * 2 for part in model.responses])
+        with_responses = measuring(model, model.by_part(self.draws[subject]), missing, record, rng)
+        measure = with_responses if model.intensity.design.needs_readings else without_responses
+        rate = self._rate(model.intensity, subject)
+        return rate, state, follow([rate], state, (path, scheduled[visit]), measure, rng).visits
+
+    def _rate(self, process: Process, subject: int) -> Rate:
+        """Return one subject's rate in each draw. The effects of the past are at their estimates in all the draws."""
+        design, own = process.design, self.model.columns(process)
+        on_grid = design.typical(Grid.of(design).times)[:, design.of_point]
+        belief = Belief(*(field[subject, None] for field in self.belief)).of(own).of(design.of_point)
+        table = log_rates(process, belief, self.draws[subject, None, :, own][..., design.of_point], on_grid)
+        return Rate(process, self.belief.typical[subject, own].expand(DRAWS, -1), table[0].cpu().numpy())
+
+    def _own_spells(self, subject: int) -> Spells:
+        return self.spells.only(np.arange(*np.searchsorted(self.spells.owner, self.subjects[subject] + np.arange(2))))
+
+
+def futures(uncertainty: Uncertainty, events: Events, cells: int) -> Iterator[Futures]:
+    """Yield the subjects' futures in groups that are small enough to integrate over this many cells."""
+    model = uncertainty.model
+    spells = Spells.of(events, model.layout.varying)
+    ended = model.ended(events)
+    for belief in progress(beliefs(uncertainty, events, DRAWS * cells), "Forecasts"):
+        yield Futures(model, belief, spells, ended)
+
+
+def rates_with_memory(group: Futures, subject: int, points: np.ndarray, tail: float) -> np.ndarray:
+    """Return one subject's rate of visits at each point, with its two limits: (points, 3).
+
+    Within the history the rate follows the visits that were seen. After it, it is averaged over those that may come.
+    """
+    model, later = group.model, points > group.known_until[subject]
+    assert model.intensity is not None
+    design, band = model.intensity.design, np.empty((len(points), 3))
+    seen = design.at(design.within(group.history(subject, points[~later]), points[~later]))
+    logs = (group.draws[subject, :, model.columns(model.intensity)] @ seen.T).cpu().numpy()
+    band[~later] = np.exp(np.quantile(logs, [0.5, tail, 1 - tail], axis=0).T)
+    if not later.any():
+        return band
+
+    rate, state, visits = group.visits(subject, group.known_until[subject], np.full(DRAWS, points.max()))
+    path, times = np.arange(DRAWS).repeat(later.sum()), np.tile(points[later], DRAWS)
+    windows = np.column_stack([state.start, state.end])
+    spells = Spells.between(windows, visits.path, visits.time, ~visits.scheduled, visits.values).at(path, times)
+    spells = spells._replace(
+        previous=np.where(np.isnan(spells.previous), state.previous[0], spells.previous),
+        values=np.where(np.isnan(spells.values), state.values[0], spells.values),
+    )
+    of_past = group.belief.typical[subject, model.columns(model.intensity)][design.of_point.stop :]
+    recalled = design.at(design.within(spells, times), design.of_past) @ of_past
+    rates = np.exp(rate.grid.read(rate.log_rates, path, times) + recalled.cpu().numpy()).reshape(DRAWS, -1)
+    middle = np.median(rates, axis=0) if model.latent.heavy_tailed else rates.mean(0)
+    band[later] = np.column_stack([middle, *np.quantile(rates, [tail, 1 - tail], axis=0)])
+    return band

@@ -1,0 +1,119 @@
+"""The plain facts of a fit, which are saved as JSON."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jointpp.data.events import Events
+from jointpp.data.labels import Labels
+from jointpp.errors import counted
+from jointpp.fitting.estimation.estimate import Estimate
+from jointpp.fitting.specification.settings import Settings
+from jointpp.inference.boundary import least_errors
+from jointpp.inference.curves import point_index, support_table
+from jointpp.inference.group_means import groups_of
+from jointpp.inference.quantities import on_boundary
+from jointpp.inference.selection_bias import survivor_bias
+from jointpp.inference.uncertainty import measured_subjects
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.support import nearest_shares
+from jointpp.questions.digest import digest
+
+PLACES = 201
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is known of a fit besides its model, and would otherwise need the events."""
+
+    converged: bool
+    objective: float
+    log_likelihood: float
+    smoothing: dict[str, float]  # by the penalty's name
+    smoothing_chosen_by: str  # "auto", "cv" or "user"
+    starts: int
+    starts_at_best: int
+    request: dict[str, Any]  # from `Settings.plain`
+    quadrature_error: float
+    signal_to_noise: list[float]  # of each score's variance
+    hidden: list[bool]  # for each part, whether a component lies away from its data
+    drifts: list[float]  # for each part, how far its scores' average is pushed from zero
+    counts: dict[str, int]
+    watched: list[float] | None  # from the first window's start to the last one's end
+    has_ends: bool  # whether the windows' ends, or in the plane their shapes, were stated
+    late_entry: bool  # whether some window starts after the first
+    labels: Labels
+    notes: list[str]
+    advice: list[str] = field(default_factory=list)  # warnings that the data called for
+    groups: dict[str, list[float]] = field(default_factory=dict)  # the values at which to show numeric covariates
+    places: list[Any] = field(default_factory=list)  # an even grid
+    shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
+    least_errors: list[list[float]] | None = None  # of the correlations, for a fit on the boundary
+    measured: dict[str, int] = field(default_factory=dict)  # subjects with a value of each response
+    own_notes: list[str] = field(default_factory=list)  # the notes that are of the fit, and not of reading the data
+    digest: str | None = None  # of the events
+    weak_prior: bool = False  # whether the criterion had the prior that keeps correlations off the boundary
+    survivor_bias: float = 0.0  # how far late entry may have shifted a response, in sds between subjects
+    steps: list[dict[str, Any]] = field(default_factory=list)  # the changes that mending made
+
+    @classmethod
+    def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
+        """Gather the facts of an estimate."""
+        log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
+        places, parts = result.objective.model.grid(PLACES), result.objective.model.parts
+        return cls(
+            converged=bool(result.converged),
+            objective=float(log_prob.mean() - result.objective.penalty()),
+            log_likelihood=float(log_prob.sum()),
+            smoothing={name: float(xi) for name, xi in result.objective.smoothing.items()},
+            smoothing_chosen_by=settings.smoothing_chosen_by,
+            starts=int(result.starts),
+            starts_at_best=int(result.starts_at_best),
+            request=settings.plain(),
+            quadrature_error=result.quadrature_error,
+            signal_to_noise=result.signal_to_noise,
+            hidden=result.hidden,
+            drifts=result.drifts,
+            counts=events.counts,
+            watched=None if windows is None else [float(windows.min()), float(windows.max())],
+            has_ends=events.windows is not None and not events.open_ends[1],
+            late_entry=windows is not None and bool(np.ptp(windows[:, 0])),
+            labels=events.labels,
+            notes=[*events.notes, *notes],
+            advice=advice,
+            groups=groups_of(events.covariates),
+            places=places.tolist(),
+            shares={
+                own.name: nearest_shares(own.observed(events).points, places, events.domain).tolist() for own in parts
+            },
+            least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
+            measured=measured_subjects(events),
+            own_notes=notes,
+            weak_prior=result.objective.weak_prior,
+            survivor_bias=survivor_bias(result.objective.model, events),
+            digest=digest(result.objective.model, events),
+        )
+
+    @classmethod
+    def from_json(cls, facts: dict[str, Any]) -> "Record":
+        """Return the record that was saved as this document."""
+        labels: Any = {name: tuple(own) if isinstance(own, list) else own for name, own in facts["labels"].items()}
+        labels["grades"] = tuple(map(tuple, labels.get("grades", ())))
+        return replace(cls(**facts), labels=Labels(**labels))
+
+    def anonymous(self, advice: list[str]) -> "Record":
+        """Return the record with this further advice, and without the notes on reading, which may quote ids."""
+        left_out = len(self.notes) - len(self.own_notes)
+        notes = [f"This file leaves out {counted(left_out, 'note')} on reading the data."] * bool(
+            left_out
+        ) + self.own_notes
+        return replace(self, notes=notes, own_notes=notes, advice=self.advice + advice)
+
+    def data_share(self, model: JointModel) -> pd.DataFrame:
+        """Return the share of each part's data that is nearest to each point of an even grid."""
+        if self.shares:
+            return pd.DataFrame(self.shares, point_index(np.array(self.places)))
+        even = support_table(model, model.basis.domain.grid(PLACES))  # a file of format 1 does not say
+        return even / even.sum()

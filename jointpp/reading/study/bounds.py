@@ -1,0 +1,93 @@
+"""Find the domain and the subjects' windows, and the events that fall outside them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jointpp.data.checks import check_inside, check_windows, swap_advice
+from jointpp.data.domain import Domain, as_domain, enclosing
+from jointpp.errors import InputError, counted
+from jointpp.reading.options import Options
+from jointpp.reading.study.clock import Clock
+from jointpp.reading.study.maps import MapSources
+from jointpp.reading.study.places import in_windows, region_and_windows
+from jointpp.reading.study.subjects import Subjects
+from jointpp.reading.table import Table
+
+_DROP = " To leave them out, give outside='drop'."
+
+
+class Bounds(NamedTuple):
+    """Where the subjects were watched, and which rows of the events lie there."""
+
+    domain: Domain
+    windows: np.ndarray | None
+    inside: np.ndarray  # for each row
+
+
+def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options, maps: MapSources) -> Bounds:
+    """Return the bounds, and refuse events outside them. With outside="drop", leave those out and cut the windows."""
+    labels, points, owner, start, end = clock.labels, clock.points, clock.owner, clock.start, clock.end
+    drop = options.outside == "drop"
+    windows = None
+    in_window = np.ones(len(points), dtype=bool)
+    for limit, within in ((start, np.greater_equal), (end, np.less_equal)):
+        in_window &= True if limit is None else within(points, limit[owner])
+    domain: Domain
+    if options.spatial:
+        if options.domain is None and options.window is None and (cells := maps.cover(points, table.notes)) is not None:
+            options = replace(options, domain=cells)
+        domain, windows = region_and_windows(points, people, options, table.notes)
+        in_window = in_window if windows is None else in_windows(points, owner, windows, domain)
+    else:
+        domain = _interval(clock, points[in_window] if drop else points, table.notes)
+    advice = _DROP + " A date without a time of day means its first midnight." * bool(labels.origin)
+    if not drop and clock.domain is not None:
+        check_inside(points, domain, labels, lambda bad: f"{table.rows(bad)}; {people.named(owner[bad])}", advice)
+    if start is not None or end is not None:
+        windows = _windows(start, end, domain, drop, table.notes)
+        check_windows(windows, domain, people.ids)
+    if not drop:
+        if not in_window.all():
+            advice = f"Correct the events or the windows of {people.named(owner[~in_window])}.{advice}"
+            table.refuse(labels.point[0], ~in_window, "outside their subject's window", advice)
+        return Bounds(domain, windows, in_window)
+
+    in_domain = domain.contains(points)
+    swap = swap_advice(points, domain, labels)
+    inside = in_domain & in_window
+    if len(points) and not inside.any():
+        advice = swap or "Check that the points, the windows and the domain use the same units."
+        raise InputError(f"Every row of {table.name} is outside the domain, {domain}, or its window. {advice}")
+    if not inside.all():
+        reasons = {"outside the domain": ~in_domain, "outside their subject's window": in_domain & ~in_window}
+        why = " and ".join(f"{rows.sum():,} {reason}" for reason, rows in reasons.items() if rows.any())
+        table.notes.append(f"Left out {counted(int((~inside).sum()), 'row')} of {table.name}: {why}. {swap}".strip())
+    return Bounds(domain, windows, inside)
+
+
+def _interval(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
+    """Return the domain that was given, or else the range of the points and the windows."""
+    if clock.domain is None:
+        domain = enclosing(
+            np.concatenate([points, *(limit for limit in (clock.start, clock.end) if limit is not None)])
+        )
+        notes.append(f"No domain was given, so the data's range is used: {domain}.")
+        return domain
+    if (domain := as_domain(clock.domain)).dimension != 1:
+        raise InputError(f"point names 1 column, but the domain is {domain}.")
+    return domain
+
+
+def _windows(start: Any, end: Any, domain: Domain, drop: bool, notes: list[str]) -> np.ndarray:
+    """Return each subject's window. A limit that no column gives is the domain's."""
+    low, high = domain.bounds[0]
+    windows = np.stack(np.broadcast_arrays(low if start is None else start, high if end is None else end), axis=1)
+    if not drop:
+        return windows
+    backwards = False if start is None or end is None else (end < start)[:, None]  # left as they are, to be refused
+    cut = np.where(backwards, windows, windows.clip(low, high))
+    if changed := int((cut != windows).any(axis=1).sum()):
+        notes.append(f"The windows of {counted(changed, 'subject')} were cut at the edge of the domain, {domain}.")
+    return cut

@@ -1,1 +1,0 @@
-"""A fitted model, and everything that can be computed from it."""

@@ -1,0 +1,133 @@
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+from examples import Binary, follow_up, from_rows, trial_with_everything
+
+import jointpp as jp
+from jointpp import writing
+from jointpp.api.storage import saving
+from jointpp.experiments.maps import northern_sample
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.filterwarnings("ignore:The fit had scheduled")
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+def test_every_format_version_opens(version):
+    fit, expected = (
+        jp.load(FIXTURES / f"format-{version}.safetensors"),
+        json.loads((FIXTURES / f"format-{version}.json").read_text()),
+    )
+    new = from_rows(
+        [(1, 0.2, 1.5), (1, 0.3, 2.0)], subjects=pd.DataFrame({"id": [1], "group": [1]}), covariates="group"
+    )
+    found = {
+        "objective": [fit.objective],
+        "statistic": [fit.independence_test().statistic],
+        "se": fit.intervals().se.tolist(),
+        "scores": fit.scores().iloc[0].tolist(),
+        "prediction": fit.predict(new, [0.7], history_until=0.5).iloc[0].tolist(),
+    }
+    assert found == {name: pytest.approx(values, rel=1e-4) for name, values in expected.items()}
+    assert "StudentT" in fit.summary()
+
+
+def answers(fit, events, point):
+    tables = [fit.intervals(), fit.bands([point]), fit.compare_means([point]), fit.checks(), fit.score_size.to_frame()]
+    tables += [fit.predict(events, [point]), fit.scores(events)]
+    return np.concatenate([table.select_dtypes("number").to_numpy().ravel() for table in tables])
+
+
+@pytest.mark.filterwarnings("ignore:Forecasts carry")
+@pytest.mark.parametrize("name", ["trial", "map"])
+@pytest.mark.parametrize("version", range(2, saving.FORMAT_VERSION + 1))
+def test_each_format_opens_with_every_kind_of_part(version, name):
+    fit = jp.load(FIXTURES / f"format-{version}-{name}.safetensors")
+    events = trial_with_everything() if name == "trial" else northern_sample(np.random.default_rng(0), 30)
+    found = answers(fit, events.select([0, 1]), 0.5 if name == "trial" else (15, 60))
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / f"format-{version}-{name}.txt"), rtol=1e-3, atol=1e-6)
+
+
+def questions(fit):
+    tables = [fit.means([0.5], "arm"), fit.total_effects, fit.term_tests(), fit.smooths().iloc[::20], fit.intervals()]
+    return np.concatenate([table.to_numpy().ravel() for table in tables])
+
+
+def test_format_3_opens_with_every_kind_of_term_and_without_subjects():
+    found = questions(jp.load(FIXTURES / "format-3-terms.safetensors"))
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / "format-3-terms.txt"), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Forecasts carry")
+def test_all_the_features_work_together(tmp_path):
+    events, options = trial_with_everything(80), {"memory": ["gap", "last"], "effect_curves": "arm", "starts": 2}
+    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0), family={"z": jp.Bernoulli()}, **options)
+    loaded, some = jp.load(fit.save(tmp_path / "fit")), events.select([0, 1])
+    assert fit.converged and loaded.findings() == fit.findings()
+    np.testing.assert_allclose(answers(loaded, some, 0.5), answers(fit, some, 0.5), atol=1e-9)
+    assert "Hazard ratios" in loaded.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_file_holds_no_events_and_takes_them_back(fit, events, tmp_path):
+    path = fit.save(tmp_path / "fit.safetensors")
+    assert events.responses[0].tobytes() not in path.read_bytes()
+    loaded = jp.load(path)
+    pd.testing.assert_frame_equal(loaded.scores(), fit.scores(), check_index_type=False)
+    assert loaded.save(tmp_path / "again").stat().st_size == path.stat().st_size
+    with pytest.raises(jp.InputError, match="events="):
+        loaded.bootstrap()
+    with pytest.raises(jp.InputError, match="not the fitted events"):
+        jp.load(path, events=events.select([1, 2]))
+    assert jp.load(path, events=events).cross_validate(2).log_likelihood == pytest.approx(
+        fit.cross_validate(2).log_likelihood
+    )
+
+
+def test_own_classes_are_passed_in_and_never_imported(tmp_path):
+    _, events = follow_up(80, family=Binary())
+    fit = jp.fit(events, (1, 1), family=Binary(), starts=1)
+    path = fit.save(tmp_path / "fit")
+    with pytest.raises(jp.InputError, match=r"classes=\[Binary\]"):
+        jp.load(path)
+    pd.testing.assert_frame_equal(jp.load(path, [Binary]).predict(events, [0.5]), fit.predict(events, [0.5]))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[:-100], "truncated"),
+        (lambda content: b"", "truncated"),
+        (lambda content: b"id,t,y\n1,2,3\n", "not a saved jointpp fit"),
+        (lambda content: safetensors.torch.save({"a": torch.ones(1)}), "not a saved jointpp fit"),
+        (lambda content: content.replace(b'"version":"1"', b'"version":"9"'), "version 9, from a newer jointpp"),
+        (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
+    ],
+)
+def test_bad_files(tmp_path, damage, message):
+    (tmp_path / "fit").write_bytes(damage((FIXTURES / "format-1.safetensors").read_bytes()))
+    with pytest.raises(jp.InputError, match=message):
+        jp.load(tmp_path / "fit")
+
+
+def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    writing.write_atomically(tmp_path / "file", b"old")
+    monkeypatch.setattr(writing.os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        writing.write_atomically(tmp_path / "file", b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_text_does_not_become_a_formula():
+    table = pd.DataFrame({"+x": [-1.5] * 4}, pd.Index(["=1+1", "@a", "-7", "007"], name="=id"))
+    rows = list(csv.reader(io.StringIO(writing.csv_bytes(table).decode())))
+    assert rows == [["'=id", "'+x"], *([name, "-1.5"] for name in ("'=1+1", "'@a", "-7", "007"))]
