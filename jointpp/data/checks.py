@@ -50,10 +50,7 @@ def check_windows(windows: np.ndarray, domain: Domain, subjects: pd.Index) -> No
     if (backwards := end < start).any():
         raise InputError(f"end is before start for subjects {some(subjects[backwards])}. Correct their windows.")
     if (outside := ~domain.contains(start) | ~domain.contains(end)).any():
-        raise InputError(
-            f"The windows of subjects {some(subjects[outside])} reach outside the domain, {domain}. "
-            "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
-        )
+        raise _overhang(subjects[outside], domain)
 
 
 def check_plots(windows: np.ndarray, region: Region, subjects: pd.Index, cut: list[str] | None = None) -> np.ndarray:
@@ -65,9 +62,13 @@ def check_plots(windows: np.ndarray, region: Region, subjects: pd.Index, cut: li
         inside[at] = shapely.MultiPolygon(list(polygon_parts(np.array([windows[at].intersection(region.geometry)]))[0]))
     if (reaching := shapely.area(inside) < (1 - _OVERHANG) * shapely.area(windows)).any():
         if cut is None:
-            raise InputError(
-                f"The windows of subjects {some(subjects[reaching])} reach outside the domain, {region}. "
-                "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
-            )
+            raise _overhang(subjects[reaching], region)
         cut.append(f"The windows of {counted(int(reaching.sum()), 'subject')} were cut at the edge of the domain.")
     return inside
+
+
+def _overhang(subjects: pd.Index, domain: Domain) -> InputError:
+    return InputError(
+        f"The windows of subjects {some(subjects)} reach outside the domain, {domain}. "
+        "Widen the domain, or read with outside='drop' to cut those windows and their events at its edge."
+    )

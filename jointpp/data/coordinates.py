@@ -23,8 +23,9 @@ def in_order(values: pd.DataFrame | pd.Series | Mapping[Any, Any], point: Sequen
     """Put named coordinates in the order of `point`. Where their names say nothing, they are taken as they come."""
     titles = list(values.keys())
     folded = [fold(title) for title in titles]
-    own = [fold(title) for title in point]
-    for wanted in (own, ["point"] if len(point) == 1 else ["point_x", "point_y"]):  # the second as `predict` has them
+    expected = [fold(title) for title in point]
+    as_predicted = ["point"] if len(point) == 1 else ["point_x", "point_y"]  # the columns of `predict`'s tables
+    for wanted in (expected, as_predicted):
         if all(folded.count(title) == 1 for title in wanted):
             columns = [np.asarray(values[titles[folded.index(title)]]) for title in wanted]
             return columns[0] if len(point) == 1 else np.stack(columns, axis=-1)
@@ -33,7 +34,7 @@ def in_order(values: pd.DataFrame | pd.Series | Mapping[Any, Any], point: Sequen
     if len(point) == 1:
         return np.asarray(values[titles[0]])
     model_axes = "yx" if usual_axes(point) == "yx" else "xy"
-    if folded[0] == own[1] or folded[1] == own[0] or usual_axes(titles) == model_axes[::-1]:
+    if folded[0] == expected[1] or folded[1] == expected[0] or usual_axes(titles) == model_axes[::-1]:
         titles.reverse()
     elif not isinstance(values, Mapping):
         return np.asarray(values)

@@ -15,11 +15,7 @@ def copies(events: Events) -> dict[str, str]:
     found: dict[str, str] = {}
     for (first, a), (second, b) in combinations(zip(events.labels.responses, events.measurements.T, strict=True), 2):
         both = np.isfinite(a + b)
-        if (
-            both.sum() >= _LEAST_VISITS
-            and np.ptp(a[both])
-            and np.ptp(b[both])
-            and abs(np.corrcoef(a[both], b[both])[0, 1]) > _LEAST_CORRELATION
-        ):
+        comparable = both.sum() >= _LEAST_VISITS and np.ptp(a[both]) and np.ptp(b[both])
+        if comparable and abs(np.corrcoef(a[both], b[both])[0, 1]) > _LEAST_CORRELATION:
             found.setdefault(second, first)
     return found

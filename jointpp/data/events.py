@@ -203,7 +203,7 @@ class Events:
             and self.domain == other.domain
             and self.coding == other.coding
             and list(self.maps) == list(other.maps)
-            and all(own.same_as(other.maps[name]) for name, own in self.maps.items())
+            and all(layer.same_as(other.maps[name]) for name, layer in self.maps.items())
             and self._endings() == other._endings()
             and self._varying_coding() == other._varying_coding()
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
@@ -354,11 +354,9 @@ class Events:
         """
         if isinstance(self.domain, Interval):
             return np.diff(self.spans())[:, 0]
-        return (
-            np.full(len(self), self.domain.measure)
-            if self.windows is None
-            else shapely.area(in_plane(self.domain, self.windows))
-        )
+        if self.windows is None:
+            return np.full(len(self), self.domain.measure)
+        return shapely.area(in_plane(self.domain, self.windows))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the events as a table, with points and responses on the scales that are modelled.
@@ -448,8 +446,8 @@ class Events:
         at = self.labels.responses.index(response)
         labels = replace(self.labels, response=response, transform=self.labels.transforms[at])
         tables = {name: getattr(self, name) for name in ("censoring", "source_rows")}
-        own = {name: table[:, at] for name, table in tables.items() if table is not None and table.ndim == 2}
-        return replace(self, responses=self.measurements[:, at], labels=labels, **own)
+        narrowed = {name: table[:, at] for name, table in tables.items() if table is not None and table.ndim == 2}
+        return replace(self, responses=self.measurements[:, at], labels=labels, **narrowed)
 
     def until(self, time: Any) -> "Events":
         """Return what was known at a time.
@@ -552,18 +550,9 @@ class Events:
         sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
         varying = self._varying_coding()
         covariates = self.design(self.coding), self.states(varying), self.initial_states(varying)
-        measured = self.measured_map_values([own.covariate for own in self.maps.values()])
-        return [
-            self.owner,
-            self.points,
-            self.responses,
-            sides,
-            self.scheduled,
-            self.visits,
-            windows,
-            *covariates,
-            measured,
-        ]
+        measured = self.measured_map_values([layer.covariate for layer in self.maps.values()])
+        by_event = self.owner, self.points, self.responses, sides, self.scheduled, self.visits, measured
+        return [*by_event, windows, *covariates]
 
 
 def describe_outcomes(terminal: pd.Series, column: str | None) -> str:

@@ -32,7 +32,7 @@ class Map:
         """Return the value at each point, or NaN where the map has none."""
         points = points.reshape(len(points), len(self.edges))
         found = self._in_cells(points)
-        nudge = _EDGE * np.array([np.diff(own).min() for own in self.edges])
+        nudge = _EDGE * np.array([np.diff(edges).min() for edges in self.edges])
         for signs in product((-1, 1), repeat=len(self.edges)):
             lacking = np.isnan(found)
             found[lacking] = self._in_cells(points[lacking] + nudge * signs)
@@ -62,25 +62,25 @@ class Map:
         axes = list(points.T)
         if self.wraps:
             axes[0] = axes[0] - TURN * np.floor((axes[0] - self.edges[0][0]) / TURN)
-        cells = [np.searchsorted(own, along, side="right") - 1 for own, along in zip(self.edges, axes, strict=True)]
-        inside = np.all([(own >= 0) & (own < size) for own, size in zip(cells, self.values.shape, strict=True)], axis=0)
+        cells = [np.searchsorted(edges, along, side="right") - 1 for edges, along in zip(self.edges, axes, strict=True)]
+        inside = np.all([(at >= 0) & (at < size) for at, size in zip(cells, self.values.shape, strict=True)], axis=0)
         found = np.full(len(points), np.nan)
-        found[inside] = self.values[tuple(own[inside] for own in cells)]
+        found[inside] = self.values[tuple(at[inside] for at in cells)]
         return found
 
 
 def mapped(maps: Sequence[Map], points: np.ndarray) -> np.ndarray:
     """Return which of these points have a value on every map."""
-    return np.all([np.ones(len(points), dtype=bool), *(~np.isnan(own.at(points)) for own in maps)], axis=0)
+    return np.all([np.ones(len(points), dtype=bool), *(~np.isnan(layer.at(points)) for layer in maps)], axis=0)
 
 
 def check_mapped(maps: Sequence[Map], points: np.ndarray, whose: str, advice: str) -> None:
     """Refuse points at which a map has no value. `whose` says in a few words what the points are."""
-    for own in maps:
-        if len(lacking := points[np.isnan(own.at(points))]):
+    for layer in maps:
+        if len(lacking := points[np.isnan(layer.at(points))]):
             examples = lacking[np.linspace(0, len(lacking) - 1, min(len(lacking), 3)).astype(int)]
             places = [f"{at:.7g}" if points.ndim == 1 else "({:.7g}, {:.7g})".format(*at) for at in examples]
             raise InputError(
-                f"The {'calendar' if points.ndim == 1 else 'map'} of {own.name!r} has no value at "
+                f"The {'calendar' if points.ndim == 1 else 'map'} of {layer.name!r} has no value at "
                 f"{counted(len(lacking), 'point')} {whose}, such as {some(places)}. {advice}"
             )

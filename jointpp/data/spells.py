@@ -26,9 +26,8 @@ class Spells(NamedTuple):
         visits = events.visits
         values = np.hstack([events.measurements, events.states(varying)])
         values = values if visits.all() else pd.DataFrame(values).groupby(np.cumsum(visits)).mean().to_numpy()
-        initial = np.hstack(
-            [np.full((len(events), len(events.labels.responses)), np.nan), events.initial_states(varying)]
-        )
+        unmeasured = np.full((len(events), len(events.labels.responses)), np.nan)
+        initial = np.hstack([unmeasured, events.initial_states(varying)])
         owner, points, random = events.owner[visits], events.points[visits], events.random[visits]
         return cls.between(events.spans(), owner, points, random, values, initial)
 
@@ -70,11 +69,9 @@ class Spells(NamedTuple):
     def at(self, owner: np.ndarray, times: np.ndarray, after: bool = False) -> "Spells":
         """Return the spell that each of these owners is in just before each time, or just `after` it."""
         moments = np.unique(np.concatenate([self.start, times]))
-        own, asked = (
-            who * len(moments) + np.searchsorted(moments, when)
-            for who, when in ((self.owner, self.start), (owner, times))
-        )
-        found = np.searchsorted(own, asked, side="right" if after else "left") - 1
+        starts = self.owner * len(moments) + np.searchsorted(moments, self.start)
+        asked = owner * len(moments) + np.searchsorted(moments, times)
+        found = np.searchsorted(starts, asked, side="right" if after else "left") - 1
         return self.only(np.maximum(found, np.searchsorted(self.owner, owner)))
 
     def cells(self, edges: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

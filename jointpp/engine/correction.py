@@ -108,7 +108,7 @@ def second_order(skews: list[Skew], covariance: Tensor, precision: Tensor) -> Co
         slope_of_third = d4 + d3 * hazards  # a hazard's d₄ is left out of ε, but its d₃ still moves with the predictor
         alone = _ProductsOfThirds.of(b, d3 * hazards, within)
         alone = alone._replace(of_third=alone.of_third * hazards)
-        of_thirds = _ProductsOfThirds(*(whole - own for whole, own in zip(of_thirds, alone, strict=True)))
+        of_thirds = _ProductsOfThirds(*(whole - part for whole, part in zip(of_thirds, alone, strict=True)))
     of_third, of_fourth = of_thirds.of_third, v * v / 8
     epsilon = (d4 * of_fourth).sum(-1) + of_thirds.value
     of_slope = (d4 * v / 2)[:, None] * s + of_thirds.of_slope

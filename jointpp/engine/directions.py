@@ -31,13 +31,12 @@ class Directions:
         of_table = torch.block_diag(torch.eye(regressors).to(shapes), factor)
         of_factor = pad(torch.eye(p).to(shapes), (regressors, 0))
         self.left = torch.cat([*(of_table[rows] for rows, _ in rectangles), of_factor])
-        heights, columns = (
-            [*(len(rows) for rows, _ in rectangles), p],
-            [*(own for _, own in rectangles), slice(width, width + p)],
-        )
+        heights = [*(len(rows) for rows, _ in rectangles), p]
+        columns = [*(span for _, span in rectangles), slice(width, width + p)]
         blocks = zip(accumulate(heights), heights, columns, strict=True)
-        self._blocks = [(slice(stop - height, stop), own) for stop, height, own in blocks if height]
-        pairs = [torch.cartesian_prod(*(torch.arange(own.start, own.stop) for own in block)) for block in self._blocks]
+        self._blocks = [(slice(stop - height, stop), span) for stop, height, span in blocks if height]
+        lefts, rights = torch.arange(len(self.left)), torch.arange(width + p)
+        pairs = [torch.cartesian_prod(lefts[rows], rights[span]) for rows, span in self._blocks]
         at_left, at_right = torch.cat(pairs).T
         self._kept = (at_right < width) | (at_right - width >= at_left - (len(self.left) - p))  # L is triangular
         self.at_left, self.at_right = at_left[self._kept], at_right[self._kept]
@@ -58,8 +57,8 @@ class Directions:
         """Turn gradients in flattened Θ and any further inputs into those in the directions and those inputs."""
         size = self.left.shape[1] * self.shapes.shape[1]
         matrices = self.of_right(gradients[:, :size].unflatten(1, (-1, self.shapes.shape[1])))
-        own = [(self.left[rows] @ matrices[..., columns]).flatten(1) for rows, columns in self._blocks]
-        return torch.cat([torch.cat(own, dim=1)[:, self._kept], gradients[:, size:]], dim=1)
+        by_block = [(self.left[rows] @ matrices[..., columns]).flatten(1) for rows, columns in self._blocks]
+        return torch.cat([torch.cat(by_block, dim=1)[:, self._kept], gradients[:, size:]], dim=1)
 
     def changes(self, steps: Tensor) -> Tensor:
         """Return the changes to Θ, (steps, m, Q), that steps along the directions make, (steps, T)."""
@@ -84,7 +83,7 @@ class Directions:
         used = self.left[:, :rows].any(1)[self.at_left] & right.any(0)[self.at_right]
         (moving,) = torch.nonzero(used, as_tuple=True)
         (lefts, at_left), (rights, at_right) = (
-            own[moving].unique(return_inverse=True) for own in (self.at_left, self.at_right)
+            index[moving].unique(return_inverse=True) for index in (self.at_left, self.at_right)
         )
         left, right, at = self.left[lefts, :rows], right[:, rights], at_left * len(rights) + at_right
         for _ in range(2):  # each pass turns the first two axes into directions, and puts those last

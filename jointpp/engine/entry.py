@@ -6,13 +6,14 @@ each has weights of its own, so the integrals for every subject and every score 
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
 from torch.nn.functional import pad
 
-from jointpp.engine.rows import Batch, Slot, own_gradient
+from jointpp.engine.rows import Batch, Slot, gradient_in_parameters
 
 _DRAWS, _STEERING_DRAWS = 1024, 64  # of the scores, for the chance itself and for its curvature
 _LARGEST = 300.0  # a logarithm, short of overflow when two are added
@@ -32,6 +33,16 @@ def standard_normal_sample(count: int, dimension: int) -> Tensor:
         return torch.cat([normal, -normal])
 
 
+class _Cause(NamedTuple):
+    """One hazard at the nodes of its integral up to entry, as a subject's factor times a draw's."""
+
+    columns: slice  # of Θ
+    design: Tensor  # (nodes, q)
+    of_subjects: Tensor  # (n, nodes), with the quadrature weights
+    of_draws: Tensor  # (J · draws, nodes)
+    log_of_draws: Tensor
+
+
 class Entrants:
     """A batch's subjects under one value of Θ, knowing only that each survived until it entered."""
 
@@ -41,13 +52,13 @@ class Entrants:
         log_precision, log_weight = latent(theta.new_zeros(2))
         normal = standard_normal_sample(draws, len(loadings)).to(theta)
         self.scores = (normal * (-log_precision / 2).exp()[:, None, None]).flatten(0, 1)  # (J · draws, p)
-        self.causes = []  # each with its columns and design, and its hazard's factors (n, nodes) and (J · draws, nodes)
+        self.causes = list[_Cause]()
         for part, (design, weights) in batch.before_entry.items():
             columns = slots[part].columns
-            own = weights * (batch.regressors @ fixed[:, columns] @ design.T).clamp(max=_LARGEST).exp()
-            shared = (self.scores @ loadings[:, columns] @ design.T).clamp(max=_LARGEST)
-            self.causes.append((columns, design, own, shared.exp(), shared))
-        hazard = torch.stack([own @ shared.T for _, _, own, shared, _ in self.causes]).sum(0).clamp(min=0)
+            of_subjects = weights * (batch.regressors @ fixed[:, columns] @ design.T).clamp(max=_LARGEST).exp()
+            log_of_draws = (self.scores @ loadings[:, columns] @ design.T).clamp(max=_LARGEST)
+            self.causes.append(_Cause(columns, design, of_subjects, log_of_draws.exp(), log_of_draws))
+        hazard = torch.stack([cause.of_subjects @ cause.of_draws.T for cause in self.causes]).sum(0).clamp(min=0)
         joint = (log_weight - theta.new_tensor(len(normal)).log()).repeat_interleave(len(normal)) - hazard
         self.log_chance, self.weight = joint.logsumexp(1), joint.softmax(1)
         self.gaussians = len(log_weight)
@@ -60,9 +71,9 @@ class Entrants:
         """Return each subject's gradient of the log chance, in this many inputs, of which the last are the law's."""
         n, ones_and_scores = len(self.weight), pad(self.scores, (1, 0), value=1.0)
         of_coefficients = self.theta.new_zeros(n, ones_and_scores.shape[1], self.theta.shape[1])
-        for columns, design, own, shared, _ in self.causes:
-            moments = self.weight @ (ones_and_scores[:, :, None] * shared[:, None]).flatten(1)
-            of_coefficients[..., columns] = -(moments.view(n, -1, len(design)) * own[:, None]) @ design
+        for columns, design, of_subjects, of_draws, _ in self.causes:
+            moments = self.weight @ (ones_and_scores[:, :, None] * of_draws[:, None]).flatten(1)
+            of_coefficients[..., columns] = -(moments.view(n, -1, len(design)) * of_subjects[:, None]) @ design
         of_fixed = self.batch.regressors[:, :, None] * of_coefficients[:, :1]
         of_theta, of_law = torch.cat([of_fixed, of_coefficients[:, 1:]], dim=1).flatten(1), self._through_law()
         return torch.cat([pad(of_theta, (0, width - of_theta.shape[1] - of_law.shape[1])), of_law], dim=1)
@@ -70,15 +81,13 @@ class Entrants:
     def _through_law(self) -> Tensor:
         if next(self.latent.parameters(), None) is None:
             return self.weight[:, :0]
-        growth = torch.stack([own @ (shared * logs).T for _, _, own, shared, logs in self.causes]).sum(0)
-        of_weights, of_precisions = (
-            own.unflatten(1, (self.gaussians, -1)).sum(2) for own in (self.weight, self.weight * growth / 2)
-        )
+        growths = [cause.of_subjects @ (cause.of_draws * cause.log_of_draws).T for cause in self.causes]
+        by_draw = self.weight, self.weight * torch.stack(growths).sum(0) / 2
+        of_weights, of_precisions = (values.unflatten(1, (self.gaussians, -1)).sum(2) for values in by_draw)
+        hint = self.theta.new_zeros(2)
 
         def one(first: Tensor, second: Tensor) -> Tensor:
-            return own_gradient(
-                self.latent, (self.theta.new_zeros(2),), lambda nodes: first @ nodes[0] + second @ nodes[1]
-            )
+            return gradient_in_parameters(self.latent, (hint,), lambda nodes: first @ nodes[0] + second @ nodes[1])
 
         return vmap(one)(of_precisions, of_weights)
 
@@ -86,24 +95,20 @@ class Entrants:
         """Return the hazards' columns of Θ, and minus the Hessian there of the log chances summed with these shares."""
         few = Entrants(self.batch, self.theta, self.slots, self.latent, _STEERING_DRAWS)
         (m, width), draws = self.theta.shape, len(few.scores)
-        used = torch.cat([torch.arange(width)[columns] for columns, *_ in few.causes])
+        used = torch.cat([torch.arange(width)[cause.columns] for cause in few.causes])
         total = self.theta.new_zeros(m, len(used), m, len(used))
         for rows in torch.arange(len(shares)).split(_BLOCK // (draws * m * len(used)) + 1):
-            z = torch.cat(
-                [self.batch.regressors[rows, None].expand(-1, draws, -1), few.scores.expand(len(rows), -1, -1)], dim=2
-            )
+            regressors = self.batch.regressors[rows, None].expand(-1, draws, -1)
+            z = torch.cat([regressors, few.scores.expand(len(rows), -1, -1)], dim=2)
             weight, gradients, at = few.weight[rows], [], 0
-            pairs = (
-                ((shares[rows, None] * weight)[..., None, None] * z[..., None] * z[:, :, None]).flatten(0, 1).flatten(1)
-            )
-            for _, design, own, shared, _ in few.causes:
-                hazard, block = own[rows, None] * shared, slice(at, at := at + design.shape[1])
+            mass = shares[rows, None] * weight
+            pairs = (mass[..., None, None] * z[..., None] * z[:, :, None]).flatten(0, 1).flatten(1)
+            for _, design, of_subjects, of_draws, _ in few.causes:
+                hazard, block = of_subjects[rows, None] * of_draws, slice(at, at := at + design.shape[1])
                 expected = (pairs.T @ hazard.flatten(0, 1)).view(m, m, -1)
                 total[:, block, :, block] += torch.einsum("jln,na,nb->jalb", expected, design, design)
                 gradients.append(hazard @ design)
             gradient = (z[..., None] * torch.cat(gradients, dim=2)[:, :, None]).flatten(2)
-            spread = (
-                (gradient - weight[:, None] @ gradient) * (shares[rows, None] * weight).sqrt()[..., None]
-            ).flatten(0, 1)
+            spread = ((gradient - weight[:, None] @ gradient) * mass.sqrt()[..., None]).flatten(0, 1)
             total -= (spread.T @ spread).view_as(total)
         return used, total

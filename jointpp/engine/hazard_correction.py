@@ -37,7 +37,7 @@ def hazard_correction(terms: list[LinearRows], values: list[Tensor], covariance:
     missed, share = hazard * (grown - half), hazard * variance
 
     total = missed.sum(-1, keepdim=True)
-    rate = _FADE * all(getattr(term.density, "fades", True) for term in terms)
+    rate = _FADE if all(getattr(term.density, "fades", True) for term in terms) else 0.0
     fade, damping = (-rate * share.sum(-1, keepdim=True)).exp(), 1 / (1 + total / LARGEST)
     value, of_total = -fade * total * damping, -fade * damping**2
     beyond = (total - LARGEST).clamp(min=0)
@@ -47,4 +47,4 @@ def hazard_correction(terms: list[LinearRows], values: list[Tensor], covariance:
     value = value - LARGEST * (beyond**2).log1p()
     pull, sizes = of_variance[:, None] * spread, [term.slope.shape[1] for term in terms]
     by_term = zip(of_predictor.split(sizes, -1), (2 * pull).split(sizes, -1), strict=True)
-    return Correction(value[:, 0], [Sensitivity(*own) for own in by_term], pull @ spread.mT, 0 * value[:, 0])
+    return Correction(value[:, 0], [Sensitivity(*partials) for partials in by_term], pull @ spread.mT, 0 * value[:, 0])

@@ -26,8 +26,8 @@ from jointpp.engine.modes import LinearRows
 def exact_information(laplace: Laplace, posterior: Posterior, shares: Tensor, directions: Directions) -> Tensor:
     """Return minus the Hessian in Θ, along these directions, of a batch's log marginals summed with these shares."""
     sums, total = _RowSums(laplace, posterior, shares), shares.new_zeros(directions.count, directions.count)
-    for columns, own in sums.own:
-        directions.add_block(total, own, columns)
+    for columns, curvature in sums.direct:
+        directions.add_block(total, curvature, columns)
     p, k = sums.shift.shape[1], sums.skew.shape[1]
     for rows in directions.blocks_of_subjects(len(shares), max(p, k * k) * directions.count) if p else ():
         total += _through_scores(sums, rows, shares[rows, None, None], directions)
@@ -47,7 +47,7 @@ class _RowSums:
         k = max((term.slope.shape[-2] for term in laplace.terms if not term.quadratic), default=0)
         self.skew, self.cubic = e.new_zeros(n, k, k, width), e.new_zeros(n, k, k, k)  # Σ d‴ b b x and Σ d‴ b b b
         self.bend = -posterior.precision[..., None] * torch.eye(p).to(e)  # K = Σ s″ b b - w I
-        self.own = list[tuple[slice, Tensor]]()  # s's own curvature in each term's columns, summed over the subjects
+        self.direct = list[tuple[slice, Tensor]]()  # s's own curvature in each term's columns, summed over subjects
         for term in laplace.terms:
             self._add(term, term.columns, e, shares[:, None])
 
@@ -78,7 +78,7 @@ class _RowSums:
         weights, matrices = zip(*factors, strict=True)
         multipliers = shares[..., None, None] * torch.stack(matrices, dim=1)
         seen = slice(self.fixed + k)
-        self.own.append((columns, weighted_curvature(x, torch.cat(weights, dim=1), multipliers[..., seen, seen])))
+        self.direct.append((columns, weighted_curvature(x, torch.cat(weights, dim=1), multipliers[..., seen, seen])))
 
 
 def _through_scores(sums: _RowSums, rows: Tensor, shares: Tensor, directions: Directions) -> Tensor:

@@ -47,16 +47,13 @@ class Linearised:
         fixed = self.regressors.shape[1] - self.pull.shape[1]
         for term, weights in zip(self.terms, self.weights, strict=True):
             seen = slice(fixed + term.slope.shape[-2])
-            yield (
-                term.columns,
-                weighted_curvature(term.design, weights[:, None], multipliers[:, None, seen, seen]),
-            )
+            yield term.columns, weighted_curvature(term.design, weights[:, None], multipliers[:, None, seen, seen])
 
     def mean_curvature(self, shares: Tensor) -> Tensor:
         """Return the sum of the subjects' W with these shares: (Q, Q)."""
         total = shares.new_zeros(self.residual.shape[1], self.residual.shape[1])
-        for columns, own in self.summed(shares[:, None, None]):
-            total[columns, columns] += own[0, :, 0]
+        for columns, curvature in self.summed(shares[:, None, None]):
+            total[columns, columns] += curvature[0, :, 0]
         return total
 
     def applied(self, directions: Tensor) -> Tensor:
@@ -83,16 +80,15 @@ def weighted_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> 
     else:
         step = BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
         blocks = zip(design.split(step), weights.split(step), multipliers.split(step), strict=True)
-        sums = reduce(Tensor.add_, (_own_curvatures(*block) for block in blocks))
+        sums = reduce(Tensor.add_, (_unshared_curvature(*block) for block in blocks))
     pair = torch.empty(rows, rows, dtype=torch.long)
     pair[first, second] = pair[second, first] = torch.arange(len(first))
     return sums[pair].transpose(1, 2)
 
 
-def _own_curvatures(design: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
-    return torch.tensordot(
-        multipliers.permute(2, 0, 1), (design.mT[:, None] * weights[:, :, None]) @ design[:, None], 2
-    )
+def _unshared_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+    by_subject = (design.mT[:, None] * weights[:, :, None]) @ design[:, None]
+    return torch.tensordot(multipliers.permute(2, 0, 1), by_subject, 2)
 
 
 def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directions: Directions) -> Tensor:
@@ -107,8 +103,8 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directio
     local, covariance = Linearised(laplace, posterior), posterior.average(posterior.covariance)
     fixed, total = directions.regressors, shares.new_zeros(directions.count, directions.count)
     second_moment = local.regressors[:, :, None] * local.regressors[:, None] + pad(covariance, (fixed, 0, fixed, 0))
-    for columns, own in local.summed(shares[:, None, None] * second_moment):
-        directions.add_block(total, own, columns)
+    for columns, curvature in local.summed(shares[:, None, None] * second_moment):
+        directions.add_block(total, curvature, columns)
 
     of_scores, widest = directions.left[:, fixed:], max(len(directions.left), sum(directions.shapes.shape))
     for rows in directions.blocks_of_subjects(len(shares), widest**2) if len(directions.shapes) else ():

@@ -105,27 +105,20 @@ class Laplace:
 
         # vmap is slow to take nested arguments apart, so the terms' tensors come as a flat list.
         def one(e: Tensor, w: Tensor, log_weight: Tensor, linear: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-            own = iter(tensors)
-            terms = [term.for_subject(own) for term in self.terms]
+            remaining = iter(tensors)
+            terms = [term.for_subject(remaining) for term in self.terms]
+            regressors, event_sum, subject_hint, best_covariance = remaining
             if self.variational:
-                marginal: Marginal = Variational(terms, e, w, log_weight, linear, tensors[-1])
+                marginal: Marginal = Variational(terms, e, w, log_weight, linear, best_covariance)
             else:
                 marginal = Marginal(terms, e, w, log_weight, linear)
-            gradient = marginal.gradient(next(own), next(own), next(own), self.latent) if scores else w
+            gradient = marginal.gradient(regressors, event_sum, subject_hint, self.latent) if scores else w
             return marginal.log_prob, marginal.weight, marginal.shift, marginal.covariance, gradient
 
-        own = [tensor for term in self.terms for tensor in term.own()]
-        log_prob, weight, shift, covariance, gradient = vmap(one)(
-            mode,
-            precision,
-            log_weight,
-            self.linear,
-            *own,
-            self.batch.regressors,
-            self.batch.event_sum,
-            hint,
-            covariance,
-        )
+        of_terms = [tensor for term in self.terms for tensor in term.subject_tensors()]
+        for_gradient = self.batch.regressors, self.batch.event_sum, hint
+        by_subject = vmap(one)(mode, precision, log_weight, self.linear, *of_terms, *for_gradient, covariance)
+        log_prob, weight, shift, covariance, gradient = by_subject
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)
         if scores and self.entrants is not None:
             gradient = gradient - self.entrants.gradient(gradient.shape[1])

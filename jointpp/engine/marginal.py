@@ -24,7 +24,7 @@ from torch.nn.functional import pad
 from jointpp.engine.correction import Correction, Sensitivity, Skew, second_order
 from jointpp.engine.hazard_correction import hazard_correction
 from jointpp.engine.modes import Expansion, LinearRows, widen
-from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, own_gradient
+from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, gradient_in_parameters
 
 
 @dataclass
@@ -64,10 +64,10 @@ class Marginal:
             self.of_log_precision = self.of_log_precision + correction.of_log_precision
 
         self.bends = [Bend.of(term, d, self.held) for term, d in zip(terms, self.derivatives, strict=True)]
-        for at, own in self.sensitivities:
-            bend = self.bends[at]
-            bend.of_predictor = own.of_predictor if bend.of_predictor is None else bend.of_predictor + own.of_predictor
-            bend.of_slope = bend.of_slope + own.of_slope
+        for at, partials in self.sensitivities:
+            bend, extra = self.bends[at], partials.of_predictor
+            bend.of_predictor = extra if bend.of_predictor is None else bend.of_predictor + extra
+            bend.of_slope = bend.of_slope + partials.of_slope
         pushes = [
             widen(bend.of_predictor @ term.slope.T, 0, p - len(term.slope))
             for term, bend in zip(terms, self.bends, strict=True)
@@ -119,7 +119,7 @@ class Marginal:
                 of_densities.setdefault(term.part, []).append(self._through_density(at, term.density, multipliers))
 
         of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
-        of_latent = own_gradient(latent, (hint,), self._through_nodes)
+        of_latent = gradient_in_parameters(latent, (hint,), self._through_nodes)
         return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])
 
     def _through_density(self, at: int, density: Density, multipliers: tuple[Tensor, ...]) -> Tensor:
@@ -127,10 +127,10 @@ class Marginal:
         predictor, data = self.terms[at].predictor(self.e), self.terms[at].data
         if at not in self.skews or (step := self.skews[at].step) is None:
             return density.parameter_gradient(predictor, data, multipliers)
-        own, share, zero = dict(self.sensitivities)[at], self.weight[:, None], torch.zeros_like(predictor)
-        of_difference = share * own.of_fourth / (2 * step)
+        partials, share, zero = dict(self.sensitivities)[at], self.weight[:, None], torch.zeros_like(predictor)
+        of_difference = share * partials.of_fourth / (2 * step)
         stacked = [torch.cat([multiplier + zero, zero, zero]) for multiplier in multipliers]
-        stacked.append(torch.cat([share * own.of_third, of_difference, -of_difference]))
+        stacked.append(torch.cat([share * partials.of_third, of_difference, -of_difference]))
         return density.parameter_gradient(torch.cat([predictor, predictor + step, predictor - step]), data, (*stacked,))
 
     def _through_nodes(self, nodes: tuple[Tensor, Tensor]) -> Tensor:

@@ -5,6 +5,7 @@ Shapes are given for one subject. `LinearRows` and `Expansion` also take a leadi
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -37,28 +38,19 @@ class LinearRows(NamedTuple):
         """Return the rows of the part in this slot, for subjects with these mean coefficients and shared loadings."""
         slope = (rows.design @ loadings[: slot.scores, slot.columns].T).mT.contiguous()
         base, data = rows.predictor(means[:, None, slot.columns]), tuple(x[:, None] for x in rows.data)
-        return cls(
-            base,
-            slope,
-            rows.design,
-            data,
-            slot.densities[rows.density],
-            rows.quadratic,
-            part,
-            slot.columns,
-            slot.concave,
-        )
+        density = slot.densities[rows.density]
+        return cls(base, slope, rows.design, data, density, rows.quadratic, part, slot.columns, slot.concave)
 
-    def own(self) -> tuple[Tensor, ...]:
-        """The tensors that have a subject axis."""
+    def subject_tensors(self) -> tuple[Tensor, ...]:
+        """Return the tensors that have a subject axis."""
         return (self.base,) if self.design.ndim == 2 else (self.base, self.slope, self.design, *self.data)
 
-    def for_subject(self, own: Iterator[Tensor]) -> "LinearRows":
+    def for_subject(self, tensors: Iterator[Tensor]) -> "LinearRows":
+        """Return one subject's rows, taking its share of each of the `subject_tensors` from an iterator."""
         if self.design.ndim == 2:
-            return self._replace(base=next(own))
-        return self._replace(
-            base=next(own), slope=next(own), design=next(own), data=tuple(next(own) for _ in self.data)
-        )
+            return self._replace(base=next(tensors))
+        base, slope, design, *data = islice(tensors, 3 + len(self.data))
+        return self._replace(base=base, slope=slope, design=design, data=tuple(data))
 
     def predictor(self, e: Tensor) -> Tensor:
         """Return the rows' linear predictor, (J, rows), at scores e of shape (J, p)."""
@@ -101,9 +93,8 @@ class Expansion(NamedTuple):
     def moved(self, step: Tensor) -> "Expansion":
         """The expansion of a quadratic, one step away."""
         change = (self.curvature @ step[..., None])[..., 0]
-        return Expansion(
-            self.value + (step * (self.gradient - 0.5 * change)).sum(-1), self.gradient - change, self.curvature
-        )
+        value = self.value + (step * (self.gradient - 0.5 * change)).sum(-1)
+        return Expansion(value, self.gradient - change, self.curvature)
 
 
 def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
@@ -127,12 +118,12 @@ def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start
             longer = (2 * best.step.norm(dim=-1) / step.norm(dim=-1)).clamp(1, 64)
             step = step * longer.where(decrement > _FAR, 1)[..., None]
         if rose.all():
-            best = _Trial(e, f.value, step)
+            best = _Iterate(e, f.value, step)
         else:
             if best is None:  # a start where f overflows falls back to zero
-                best = _Trial(torch.zeros_like(e), torch.full_like(f.value, -math.inf), torch.zeros_like(e))
+                best = _Iterate(torch.zeros_like(e), torch.full_like(f.value, -math.inf), torch.zeros_like(e))
             kept = rose[..., None]
-            best = _Trial(e.where(kept, best.e), f.value.where(rose, best.value), step.where(kept, best.step / 4))
+            best = _Iterate(e.where(kept, best.e), f.value.where(rose, best.value), step.where(kept, best.step / 4))
         done = rose & (decrement < tolerance + 1e-20 * f.value.abs())
         e, tried = best.e + best.step, e
         if done.all():
@@ -142,7 +133,7 @@ def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start
     return e.where(done[..., None], math.nan)
 
 
-class _Trial(NamedTuple):
+class _Iterate(NamedTuple):
     e: Tensor
     value: Tensor
     step: Tensor

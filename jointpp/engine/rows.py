@@ -71,15 +71,8 @@ class Batch(NamedTuple):
     def of(cls, subjects: Tensor, regressors: Tensor, parts: list[PartLikelihood]) -> "Batch":
         rows, event_sums, constants, origins, entries = zip(*parts, strict=True)
         event_sum, constant = torch.cat(event_sums, dim=1), torch.stack(constants).sum(0)
-        return cls(
-            subjects,
-            regressors,
-            list(rows),
-            event_sum,
-            constant,
-            torch.cat(origins),
-            {at: own for at, own in enumerate(entries) if own},
-        )
+        before_entry = {at: entry for at, entry in enumerate(entries) if entry}
+        return cls(subjects, regressors, list(rows), event_sum, constant, torch.cat(origins), before_entry)
 
 
 class Slot(NamedTuple):
@@ -115,20 +108,20 @@ def skewed(batches: list[Batch], slots: list[Slot]) -> bool:
     return any(
         not rows.quadratic and not isinstance(slot.densities[rows.density], Exponential)
         for batch in batches
-        for slot, own in zip(slots, batch.rows, strict=True)
-        for rows in own
+        for slot, of_part in zip(slots, batch.rows, strict=True)
+        for rows in of_part
     )
 
 
 def gather(batches: list[Batch], values: list[Tensor]) -> Tensor:
     """Join per-batch results, in the order of the subjects."""
     together = values[0].new_empty(sum(map(len, values)), *values[0].shape[1:])
-    for batch, own in zip(batches, values, strict=True):
-        together[batch.subjects] = own
+    for batch, of_batch in zip(batches, values, strict=True):
+        together[batch.subjects] = of_batch
     return together
 
 
-def own_gradient(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:
+def gradient_in_parameters(module: nn.Module, inputs: tuple[Tensor, ...], total: Callable[..., Tensor]) -> Tensor:
     """The flat gradient of total(module(*inputs)) in the module's parameters."""
     parameters = {name: parameter.detach() for name, parameter in module.named_parameters()}
     if not parameters:

@@ -33,11 +33,11 @@ class Averaged:
         k, slope = term.slope.shape[-2], term.slope.unsqueeze(-3)
         self.spread = covariance[..., :k, :k] @ slope  # M b
         self.variance = (self.spread * slope).sum(-2).clamp(min=1e-200)
-        self.nodes, self.weights = (e.new_tensor(own)[:, None] for own in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
+        self.nodes, self.weights = (e.new_tensor(rule)[:, None] for rule in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
         self.predictors = term.predictor(e).unsqueeze(-2) + self.variance.sqrt().unsqueeze(-2) * self.nodes
         found = term.density.forward(self.predictors.flatten(-3, -2), *term.data)
         self.value, self.first, self.second = (
-            own.expand_as(found.value).reshape(self.predictors.shape) for own in found[:3]
+            values.expand_as(found.value).reshape(self.predictors.shape) for values in found[:3]
         )
 
     def mean(self, values: Tensor, power: int = 0) -> Tensor:
@@ -62,17 +62,17 @@ class Variational(Marginal):
         self.covariance = self.held = M
         self.shift, self.of_log_precision = 0 * e, 0.0
         self.averaged = [Averaged(term, e, M) for term in terms]
-        self.derivatives = [own.derivatives() for own in self.averaged]
+        self.derivatives = [average.derivatives() for average in self.averaged]
         pairs = zip(self.averaged, self.derivatives, strict=True)
-        self.bends = [Bend(own.variance, None, d.second[:, None] * own.spread) for own, d in pairs]
+        self.bends = [Bend(average.variance, None, d.second[:, None] * average.spread) for average, d in pairs]
         joint = log_weight + _bound(self.averaged, e, M, precision, linear)
         self.log_prob = joint.logsumexp(0)
         self.weight = (joint - self.log_prob).exp()
 
     def _through_density(self, at: int, density: Density, multipliers: tuple[Tensor, ...]) -> Tensor:
-        own = self.averaged[at]
-        shares = (self.weight[:, None, None] * own.weights).flatten(0, 1)
-        predictors = own.predictors.flatten(0, 1)
+        average = self.averaged[at]
+        shares = (self.weight[:, None, None] * average.weights).flatten(0, 1)
+        predictors = average.predictors.flatten(0, 1)
         return density.parameter_gradient(predictors, self.terms[at].data, (shares, 0 * shares, 0 * shares))
 
 
@@ -109,7 +109,7 @@ def _bound(averaged: list[Averaged], e: Tensor, covariance: Tensor, precision: T
     squares = e.square().sum(-1) + covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
     entropy = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + p * (1 + precision.log()) / 2
     rest = (linear * e).sum(-1) - precision * squares / 2 + entropy
-    return sum((own.mean(own.value).sum(-1) for own in averaged), rest)
+    return sum((average.mean(average.value).sum(-1) for average in averaged), rest)
 
 
 def _newton_step(
@@ -127,12 +127,12 @@ def _newton_step(
     of_mean = ((linear - precision[..., None] * e).unsqueeze(-2) @ root).squeeze(-2)
     gradient = torch.cat([of_mean, (identity - prior)[..., i, j] * lengths / 2], dim=-1)
     curvature = pad(prior, (0, len(i), 0, len(i))) + pad(torch.eye(len(i)).to(e) / 2, (p, 0, p, 0))
-    for term, own in zip(terms, averaged, strict=True):
-        sd = own.variance.sqrt()
+    for term, average in zip(terms, averaged, strict=True):
+        sd = average.variance.sqrt()
         x = root[..., : term.slope.shape[-2], :].mT @ term.slope.unsqueeze(-3) / sd.unsqueeze(-2)
         y = x[..., i, :] * x[..., j, :] * lengths[:, None]
-        g0, g1 = (sd * own.mean(own.first, power) / 2**power for power in range(2))
-        h0, h1, h2 = (own.variance * own.mean(own.second, power) / 2**power for power in range(3))
+        g0, g1 = (sd * average.mean(average.first, power) / 2**power for power in range(2))
+        h0, h1, h2 = (average.variance * average.mean(average.second, power) / 2**power for power in range(3))
         gradient += torch.cat([x @ g0[..., None], y @ g1[..., None]], dim=-2)[..., 0]
         crossed = (x * h1.unsqueeze(-2)) @ y.mT
         curvature[..., :p, :p] -= (x * h0.unsqueeze(-2)) @ x.mT

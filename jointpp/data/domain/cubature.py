@@ -93,7 +93,7 @@ def _on_grid(geometry: shapely.Geometry, xs: tuple[float, ...], ys: tuple[float,
             unit_nodes, unit_weights = _thin(*_triangle_rule(corners, order), degree=2 * order - 1)
         nodes.append(corner + size * unit_nodes)
         weights.append(boxes[at].area * unit_weights)
-    piece = np.arange(len(kept)).repeat([len(own) for own in weights])
+    piece = np.arange(len(kept)).repeat([len(of_piece) for of_piece in weights])
     return Tiling(pieces[kept], np.concatenate(nodes), np.concatenate(weights), piece)
 
 
@@ -123,8 +123,8 @@ def _polygon_rule(shapes: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarra
     many = np.bincount(shape, minlength=len(shapes)) > 1.4 * order * (2 * order + 1)  # than thinning would leave
     rules = [(nodes[~many[shape]], weights[~many[shape]], shape[~many[shape]])]
     for at in np.flatnonzero(many):
-        own = slice(*np.searchsorted(shape, [at, at + 1]))
-        kept, kept_weights = _thin(nodes[own], weights[own], degree=2 * order - 1)
+        span = slice(*np.searchsorted(shape, [at, at + 1]))
+        kept, kept_weights = _thin(nodes[span], weights[span], degree=2 * order - 1)
         rules.append((kept, kept_weights, np.full(len(kept), at)))
     nodes, weights, shape = map(np.concatenate, zip(*rules, strict=True))
     return nodes, weights, shape

@@ -36,14 +36,12 @@ def short_way(polygon: shapely.Polygon) -> shapely.Polygon:
 
 
 def joined(polygons: list[shapely.Polygon]) -> list[shapely.Polygon]:
-    """Moved by whole turns, if that brings them closer together."""
+    """Move polygons by whole turns, if that brings them closer together."""
     wests, _, easts, _ = shapely.bounds(polygons).T
     order = np.argsort(wests)
     gaps = wests[order][1:] - np.maximum.accumulate(easts[order])[:-1]
     if not len(gaps) or gaps.max() <= TURN - (easts.max() - wests.min()) + 1e-9:
         return polygons
     first = wests[order][gaps.argmax() + 1]
-    return [
-        shapely.transform(own, lambda xy: xy + np.array([TURN, 0])) if own.bounds[0] < first else own
-        for own in polygons
-    ]
+    moved = shapely.transform(polygons, lambda xy: xy + np.array([TURN, 0]))
+    return list(np.where(wests < first, moved, polygons))

@@ -84,7 +84,7 @@ class Projection:
         return np.column_stack(self._transformer.transform(east, north, direction="INVERSE"))
 
     def of_shapes(self, shapes: Any) -> Any:
-        """Around a pole an outline folds onto itself, and is mended."""
+        """Project geometries. Around a pole an outline folds onto itself, and is mended."""
         return shapely.make_valid(_mapped(shapes, self.forward), method="structure", keep_collapsed=False)
 
 

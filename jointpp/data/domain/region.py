@@ -27,11 +27,8 @@ class Region:
 
     def __init__(self, geometry: shapely.Geometry, crs: str | None = None, signed: bool | None = None) -> None:
         """`signed` is whether longitudes past 180 are given back as negative: by default, if some had to be moved."""
-        polygons, self.crs, self.in_degrees = (
-            valid_polygons(geometry, "domain"),
-            crs,
-            crs is not None and in_degrees(crs),
-        )
+        polygons = valid_polygons(geometry, "domain")
+        self.crs, self.in_degrees = crs, crs is not None and in_degrees(crs)
         together = dateline.joined(polygons) if self.in_degrees else polygons
         self.signed = together is not polygons if signed is None else signed
         # In normal form, equal regions get the same triangles and so the same quadrature nodes.

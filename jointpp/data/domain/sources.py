@@ -4,7 +4,6 @@ import io
 import json
 import os
 import re
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -28,7 +27,7 @@ from jointpp.data.domain.layers import (
     with_sidecars,
 )
 from jointpp.data.domain.projection import as_crs
-from jointpp.errors import InputError, counted, some
+from jointpp.errors import InputError, counted, some, warn
 from jointpp.limits import check_memory
 
 
@@ -112,16 +111,13 @@ def _from_geojson(document: Any) -> Shape:
     try:
         return _collected(geometries, crs)
     except InputError:
-        warnings.warn(f"domain states the reference system {crs!r}, which is not known and is ignored.", stacklevel=2)
+        warn(f"domain states the reference system {crs!r}, which is not known and is ignored.")
         return _collected(geometries, None)
 
 
 def _collected(geometries: list[shapely.Geometry | None], crs: Any) -> Shape:
     crs, absent = crs and as_crs(crs), np.flatnonzero([each is None for each in geometries]) + 1
     if 0 < len(absent) < len(geometries):
-        warnings.warn(
-            f"domain has {counted(len(absent), 'feature')} without a geometry (number {some(absent)}), adding "
-            "nothing to the region.",
-            stacklevel=2,
-        )
+        features = counted(len(absent), "feature")
+        warn(f"domain has {features} without a geometry (number {some(absent)}), adding nothing to the region.")
     return Shape(shapely.GeometryCollection([each for each in geometries if each is not None]), crs)

@@ -20,9 +20,8 @@ def placed(region: Region, windows: np.ndarray) -> np.ndarray:
     middles = shapely.get_coordinates(shapely.centroid(parts))
     turns = np.round((region.unwrapped(middles) - middles) / TURN) * TURN
     for at in np.unique(whose[turns[:, 0] != 0]):
-        windows[at] = shapely.union_all(
-            [shapely.transform(parts[k], turns[k].__add__) for k in np.flatnonzero(whose == at)]
-        )
+        moved = [shapely.transform(parts[k], turns[k].__add__) for k in np.flatnonzero(whose == at)]
+        windows[at] = shapely.union_all(moved)
     return windows
 
 

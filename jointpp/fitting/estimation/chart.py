@@ -46,7 +46,7 @@ class Chart:
 
     def __init__(self, objective: Objective, likelihood: Likelihood | None = None) -> None:
         self.objective, self.model = objective, objective.model
-        self.coordinates = {key: coordinates_of(own) for key, own in self.model.declared().items()}
+        self.coordinates = {key: coordinates_of(parameter) for key, parameter in self.model.declared().items()}
         centre = {key: local.centre for key, local in self.coordinates.items()}
         self.theta, self.directions = self.model.theta_of(centre), self.model.directions(centre)
         self.likelihood = likelihood or objective.likelihood(self.theta)
@@ -93,7 +93,7 @@ class Chart:
             outputs, slopes = [*outputs, values[FACTOR]], [*slopes, prior.gradient / self.objective.subjects]
         moving = [local for local in self.coordinates.values() if len(local.free)]
         gradients = torch.autograd.grad(outputs, [local.tensor for local in moving], slopes)
-        gradient = torch.cat([own.flatten()[local.free] for local, own in zip(moving, gradients, strict=True)])
+        gradient = torch.cat([whole.flatten()[local.free] for local, whole in zip(moving, gradients, strict=True)])
         return Point(x, value, gradient, likelihood)
 
     def at_centre(self) -> Point:
@@ -105,9 +105,8 @@ class Chart:
             gradient[penalty.positions] -= xi * penalty.gradient
         if self._prior is not None:
             value += self._prior.value / self.objective.subjects
-            gradient[self.positions[FACTOR]] += (
-                self._prior.gradient.flatten()[self.coordinates[FACTOR].free] / self.objective.subjects
-            )
+            of_factor = self._prior.gradient.flatten()[self.coordinates[FACTOR].free]
+            gradient[self.positions[FACTOR]] += of_factor / self.objective.subjects
         return Point(torch.zeros_like(self.scale), value, gradient, self.likelihood)
 
     @property

@@ -45,9 +45,8 @@ class _Trials:
             previous = None if pair == self.least else self[smaller].objective
             result = estimate(self.events, replace(self.settings, components=pair), previous)
             tasks = [self.folds] if self.workers == 1 else blocks(self.folds)
-            values, failed = zip(
-                *run_all(partial(held_out, result.objective), tasks, self.workers, "Folds"), strict=True
-            )
+            by_task = run_all(partial(held_out, result.objective), tasks, self.workers, "Folds")
+            values, failed = zip(*by_task, strict=True)
             self.made[pair] = _Trial(result.objective, result.converged, np.sum(values, axis=0), sum(failed))
         return self.made[pair]
 
@@ -117,8 +116,9 @@ def _pair_table(
     table["shortfall_se"] = [_standard_error(best.held_out - trial.held_out) for trial in made.values()]
     for side, name in enumerate(("intensity", "response")):
         model = made[max(made, key=lambda pair, side=side: (pair[side], pair))].objective.model  # type: ignore[misc]
-        shares = (own for part, own in zip(model.parts, variance_shares(model), strict=True) if part.names.kind == name)
-        table[f"{name}_share"] = np.cumsum([0, *next(shares, [])])[table[name]]
+        by_part = zip(model.parts, variance_shares(model), strict=True)
+        shares = next((of_part for part, of_part in by_part if part.names.kind == name), ())
+        table[f"{name}_share"] = np.cumsum([0, *shares])[table[name]]
     report_failures(table.failed_folds.sum(), len(table) * len(trials.folds), "folds")
     return table.assign(chosen=[pair == chosen for pair in made])
 
@@ -147,4 +147,4 @@ def counts_for_share(model: JointModel, share: float) -> tuple[int, Any]:
 def variance_shares(model: JointModel) -> list[np.ndarray]:
     """Return, for each part, the share of the variance of its curve that each of its scores holds."""
     variances = model.covariance().diagonal() * model.score_sizes() ** 2
-    return [(variances[own] / variances[own].sum()).nan_to_num(0).cpu().numpy() for own in model.layout.scores]
+    return [(variances[span] / variances[span].sum()).nan_to_num(0).cpu().numpy() for span in model.layout.scores]

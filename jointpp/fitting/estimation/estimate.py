@@ -61,7 +61,8 @@ def _search_from(previous: Objective, events: Events, settings: Settings) -> Sea
     model = requested_model(events, settings)
     same_basis = model.basis is previous.model.basis
     for process, earlier in zip(model.processes, previous.model.processes, strict=True):
-        process.refinement = earlier.refinement * (same_basis and process.design.columns == earlier.design.columns)
+        same_columns = same_basis and process.design.columns == earlier.design.columns
+        process.refinement = earlier.refinement if same_columns else 0
     objective = _objective(model, events, {}, settings)
     given = {} if settings.smoothing is None else Smoothing(*settings.smoothing).by_name(model)
     principal_start(objective, events, given)
@@ -93,7 +94,7 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
     if piloted:
         # The evidence settles n ξ, and not ξ.
         small, share = search, len(sample) / len(events)
-        smoothing = {name: xi * share ** (name in tuned) for name, xi in small.objective.smoothing.items()}
+        smoothing = {name: xi * share if name in tuned else xi for name, xi in small.objective.smoothing.items()}
         carry_over(small.objective.model, model)
         search = Search(events, tuned, _objective(model, events, smoothing, settings), settings.smoothing is None)
         search.agreeing = small.agreeing
@@ -136,5 +137,5 @@ def _record_excess(objective: Objective, likelihood: Likelihood) -> None:
     columns = model.columns(intensity)
     loadings = model.theta()[model.layout.regressors.width :, columns]
     solved = zip(objective.batches, likelihood.posteriors, strict=True)
-    excesses = [intensity.excess(batch.event_sum[:, columns], own.mean @ loadings) for batch, own in solved]
+    excesses = [intensity.excess(batch.event_sum[:, columns], found.mean @ loadings) for batch, found in solved]
     intensity.note_excesses(torch.cat(excesses))

@@ -89,12 +89,12 @@ class Objective:
         """Return the engine's `information` or `exact_information` for the mean log-likelihood."""
 
         @torch.inference_mode()
-        def own(number: int) -> Tensor:
+        def batch_total(number: int) -> Tensor:
             batch = self.batches[number]
             return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch), directions)
 
         total = theta.new_zeros(directions.count, directions.count)
-        return reduce(Tensor.add_, in_threads(own, len(self.batches), self.threads), total)
+        return reduce(Tensor.add_, in_threads(batch_total, len(self.batches), self.threads), total)
 
     def information(self, theta: Tensor, at: Likelihood, directions: Directions, entries: Tensor) -> Tensor:
         """Return `summed` for the engine's `information`, where the directions have these `entries`.
@@ -121,8 +121,11 @@ class Objective:
     @torch.no_grad()
     def penalty(self) -> float:
         """Return the weighted sum of all the penalties and priors, at the model's value."""
-        declared = self.model.declared().values()
-        total = sum(self.xi(penalty) * float(penalty.of(own.value())) for own in declared for penalty in own.penalties)
+        total = sum(
+            self.xi(penalty) * float(penalty.of(parameter.value()))
+            for parameter in self.model.declared().values()
+            for penalty in parameter.penalties
+        )
         prior = self.correlation_prior(self.model.factor())
         return total - (0 if prior is None else prior.value / self.subjects)
 

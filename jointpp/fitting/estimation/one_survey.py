@@ -28,7 +28,7 @@ def survey_links(objective: Objective) -> dict[str, Link]:
     rate = objective.model.intensity
     if rate is None or objective.subjects > 1 or not objective.weak_prior:
         return {}
-    return {own.name: link for link in rate.links for own in link.parameter(rate.names, rate.spread).penalties}
+    return {prior.name: link for link in rate.links for prior in link.parameter(rate.names, rate.spread).penalties}
 
 
 def link_prior_steps(chart: Chart, metric: Metric) -> dict[str, float]:
@@ -40,8 +40,9 @@ def link_prior_steps(chart: Chart, metric: Metric) -> dict[str, float]:
     columns, ((local, _),) = chart.model.columns(rate), objective.linearised(chart.likelihood)
     changes = chart.theta_changes(_given_links(chart, metric.root).T)[:, 0, columns]
     freedom = float((changes @ local.mean_curvature(objective.weights)[columns, columns] * changes).sum())
-    own = sum(len(term.coefficients) for term in rate.each_term() if term.source is None and term is not rate.scores)
-    weight = 1 + max(freedom - own, 0) / size  # β² tr(H⁻¹ W) is the freedom that the points spend on the field
+    unlinked = [term for term in rate.each_term() if term.source is None and term is not rate.scores]
+    of_rate = sum(len(term.coefficients) for term in unlinked)
+    weight = 1 + max(freedom - of_rate, 0) / size  # β² tr(H⁻¹ W) is the freedom that the points spend on the field
     return {name: math.log(weight / objective.smoothing.get(name, 1.0)) for name in links}
 
 

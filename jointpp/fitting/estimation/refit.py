@@ -1,12 +1,11 @@
 """Warm-started fits to the same subjects under other weights, for folds and bootstrap draws."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jointpp.errors import ConvergenceWarning
+from jointpp.errors import ConvergenceWarning, warn
 from jointpp.fitting.estimation.chart import Chart
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import Maximum, Warm, maximise
@@ -30,11 +29,11 @@ def warm_start(objective: Objective) -> Warm:
 
 
 def blocks(items: Sequence[T]) -> list[Sequence[T]]:
-    """Tasks of a few refits each, so that the data are sent to a worker less often."""
+    """Split refits into tasks of a few each, so that the data are sent to a worker less often."""
     size = min(len(items) // 4 + 1, 25)
     return [items[at : at + size] for at in range(0, len(items), size)]
 
 
 def report_failures(failed: int, total: int, what: str) -> None:
     if failed:
-        warnings.warn(f"{failed} of {total} {what} did not converge.", ConvergenceWarning, stacklevel=4)
+        warn(f"{failed} of {total} {what} did not converge.", ConvergenceWarning)

@@ -104,9 +104,8 @@ class Search:
                 )
             usable = before
             errors = self._quadrature_errors(objective, best)
-            coarse = [
-                own for own, error in errors.items() if error > own.tolerance and own.refinement < own.most_refinements
-            ]
+            refinable = [process for process in errors if process.refinement < process.most_refinements]
+            coarse = [process for process in refinable if errors[process] > process.tolerance]
             if coarse:
                 if max(errors.values()) > _ESCAPED:
                     model.load_state_dict(state)
@@ -131,8 +130,8 @@ class Search:
     def _quadrature_errors(self, objective: Objective, maximum: Maximum) -> dict[Process, float]:
         """Return the relative error of each process's expected counts, against a rule that is twice as fine."""
         model, events, posteriors = objective.model, self.events, maximum.likelihood.posteriors
-        mode = gather(objective.batches, [own.mode for own in posteriors])
-        weight = gather(objective.batches, [own.weight for own in posteriors])
+        mode = gather(objective.batches, [posterior.mode for posterior in posteriors])
+        weight = gather(objective.batches, [posterior.weight for posterior in posteriors])
         most = _CHECKED_WINDOWS if events.domain.dimension == 2 and events.windows is not None else _CHECKED
         if len(events) > most:
             chosen = np.linspace(0, len(events) - 1, most).astype(int)

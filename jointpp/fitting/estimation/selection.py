@@ -35,6 +35,7 @@ class CrossValidation:
 def cross_validate(
     objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers
 ) -> CrossValidation:
+    """Return each subject's log density under a refit without its fold."""
     parts = split_subjects(len(ids), folds, seed)
     results = run_all(partial(held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)

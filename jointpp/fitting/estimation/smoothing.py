@@ -63,8 +63,7 @@ class FellnerSchall:
         objective, steps, costs = chart.objective, {}, {}
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
-            root = metric.root[penalty.positions]
-            freedom = _prior_rank(chart, penalty) - xi * float((root @ root.T * penalty.hessian).sum())
+            freedom = _prior_rank(chart, penalty) - xi * _trace(metric, penalty)
             costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
@@ -89,7 +88,8 @@ class FellnerSchall:
                 steps[part.names.levelling] = 1.0
 
         for name, step in link_prior_steps(chart, metric).items() if near else ():
-            objective.smoothing, steps[name] = {name: 1.0} | objective.smoothing, step * (abs(step) > _JITTER)
+            objective.smoothing = {name: 1.0} | objective.smoothing
+            steps[name] = step if abs(step) > _JITTER else 0.0
 
         if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
             return False
@@ -101,19 +101,23 @@ class FellnerSchall:
 
 def _prior_rank(chart: Chart, penalty: LocalPenalty) -> float:
     """Return in how many directions a penalty acts. Where a fixed prior acts too, each counts by its share."""
-    fixed = [own.source for own in chart.penalties.values() if own.positions == penalty.positions and own.source.prior]
+    overlapping = [other.source for other in chart.penalties.values() if other.positions == penalty.positions]
+    fixed = [source for source in overlapping if source.prior]
     if not fixed:
         return penalty.rank
-    own, other = (chart.objective.xi(source) * source.roughness for source in (penalty.source, fixed[0]))
-    return float((own / (own + other)).nan_to_num(0).sum())
+    tuned, other = (chart.objective.xi(source) * source.roughness for source in (penalty.source, fixed[0]))
+    return float((tuned / (tuned + other)).nan_to_num(0).sum())
 
 
 def effective_parameters(objective: Objective) -> float:
     """Return the number of parameters less the share of each that a penalty decides, by the optimiser's curvature."""
     chart = Chart(objective.copy())
-    root = Metric(chart.penalised(chart.likelihood_curvature(chart.curvature_of_others())), chart).root
-    shares = (
-        objective.xi(own.source) * float((root[own.positions] @ root[own.positions].T * own.hessian).sum())
-        for own in chart.penalties.values()
-    )
-    return len(root) - sum(shares)
+    metric = Metric(chart.penalised(chart.likelihood_curvature(chart.curvature_of_others())), chart)
+    shares = (objective.xi(penalty.source) * _trace(metric, penalty) for penalty in chart.penalties.values())
+    return len(metric.root) - sum(shares)
+
+
+def _trace(metric: Metric, penalty: LocalPenalty) -> float:
+    """Return tr(H⁻¹ S), for the curvature H of the objective and S of a penalty."""
+    root = metric.root[penalty.positions]
+    return float((root @ root.T * penalty.hessian).sum())

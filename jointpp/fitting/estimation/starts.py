@@ -27,13 +27,13 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
     means = [_PooledMean(part, n, part.mean.smooth and part.names.mean not in given) for part in model.parts]
     for _ in range(_POOLED_STEPS):
         pooled = _pooled(objective)
-        if max(mean.step(*own) for mean, own in zip(means, pooled, strict=True)) < 0.1:
+        if max(mean.step(*derivatives) for mean, derivatives in zip(means, pooled, strict=True)) < 0.1:
             break
 
     smoothing, sds = dict[str, float](), []
     glimpsed = events.exposures().mean() < _GLIMPSE * measure
-    for part, mean, own in zip(model.parts, means, pooled, strict=True):
-        variances, axes = mean.principal_axes(*own, glimpsed)
+    for part, mean, derivatives in zip(model.parts, means, pooled, strict=True):
+        variances, axes = mean.principal_axes(*derivatives, glimpsed)
         norms = (variances / 2).clamp(min=0).sqrt() + 0.01 * part.spread * math.sqrt(measure)
         if part in model.shaped:
             part.scores.frame.move_to(axes[:, : part.scores.width])
@@ -47,7 +47,7 @@ def principal_start(objective: Objective, events: Events, given: dict[str, float
             if (penalty := term.parameter(part.names, part.spread).penalty) and (xi := term.first_smoothing(summary)):
                 smoothing[penalty.name] = xi
     model.cholesky.copy_(torch.cat(sds).diag() / model.latent.variance().sqrt())
-    penalties = [own.penalty.name for own in model.declared().values() if own.penalty]
+    penalties = [parameter.penalty.name for parameter in model.declared().values() if parameter.penalty]
     objective.smoothing = {name: given.get(name, smoothing.get(name, 0.0)) for name in penalties}
 
 
@@ -82,13 +82,13 @@ class _PooledMean:
 
     def step(self, gradients: Tensor, curvature: Tensor) -> float:
         """Take one Newton step, and a Fellner-Schall update if it is short. Return how much is still changing."""
-        mean, own = self.part.mean, slice(len(self.part.mean.coefficients))
+        mean, used = self.part.mean, slice(len(self.part.mean.coefficients))
         self.information = float(curvature.diagonal().mean())
         light = self.information * self.stiffness / (2 * self.subjects)
         self.smoothing = self.smoothing if self.tuned and self.smoothing else light
         penalty = 2 * self.smoothing * mean.roughness
-        inverse = torch.linalg.inv(curvature[own, own] + (penalty + 1e-6 * self.information).diag())
-        step = inverse @ (gradients.mean(0)[own] - penalty * mean.coefficients)
+        inverse = torch.linalg.inv(curvature[used, used] + (penalty + 1e-6 * self.information).diag())
+        step = inverse @ (gradients.mean(0)[used] - penalty * mean.coefficients)
         length = float(step.norm()) / mean.scale(self.part.spread)
         mean.coefficients.add_(step / max(length, 1))
         if not self.tuned or length > 1 or not self.stiffness or plunges(self.part):

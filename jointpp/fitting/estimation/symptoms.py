@@ -56,8 +56,8 @@ class Footprint:
     @torch.no_grad()
     def swings(self, part: Part) -> bool:
         """Return whether a part's mean strays much further from its level somewhere than it does at any of the data."""
-        at_data, everywhere = (own @ part.mean.coefficients for own in (self.at_data, self.everywhere))
-        furthest = [float((own - at_data.mean()).abs().max()) for own in (at_data, everywhere)]
+        at_data, everywhere = (design @ part.mean.coefficients for design in (self.at_data, self.everywhere))
+        furthest = [float((values - at_data.mean()).abs().max()) for values in (at_data, everywhere)]
         return furthest[1] > _SWING * max(furthest[0], 2 * part.spread)
 
     @torch.no_grad()
@@ -128,5 +128,5 @@ def signal_to_noise(objective: Objective, likelihood: Likelihood) -> Tensor:
     """
     shapes = objective.model.shapes()
     information = ((local.applied(shapes) * shapes).sum(-1) for local, _ in objective.linearised(likelihood))
-    squares = [own.square().sum(0) for own in information]
+    squares = [of_batch.square().sum(0) for of_batch in information]
     return objective.model.factor().square().sum(1) * (torch.stack(squares).sum(0) / 2).sqrt()

@@ -1,7 +1,9 @@
 """Starting a model from the fit of a similar one, which may have another basis, other terms or fewer components."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -31,12 +33,10 @@ def start_from(previous: JointModel, objective: Objective) -> None:
             value = projection[1:, 1:] @ value
         if value.shape == term.coefficients.shape:
             term.coefficients.copy_(value)
-    for own, before in [
-        (model.latent, previous.latent),
-        *((part.family, old[part.name].family) for part in model.parts),
-    ]:
-        if type(own) is type(before):
-            own.load_state_dict(before.state_dict())
+    families = [(part.family, old[part.name].family) for part in model.parts]
+    for module, before in [(model.latent, previous.latent), *families]:
+        if type(module) is type(before):
+            module.load_state_dict(before.state_dict())
 
     # What one unit of each of the previous independent scores adds to a part's curve, in the new basis.
     root = previous.factor() * (previous.latent.variance() / model.latent.variance()).sqrt()
@@ -47,18 +47,14 @@ def start_from(previous: JointModel, objective: Objective) -> None:
             slope = _SMALLEST * model.score_ranges()[model.places(part)][-1:, None]
             factor = torch.block_diag(factor, slope)
         if part in model.shaped:
-            shapes = (
-                _coefficients(before, model.basis)
-                if before not in previous.shaped
-                else projection @ before.scores.value()
-            )
+            was_shaped = before in previous.shaped
+            shapes = projection @ before.scores.value() if was_shaped else _coefficients(before.scores.at, model.basis)
             axes, sizes, turns = torch.linalg.svd(shapes @ factor, full_matrices=False)
             kept[part] = count = min(part.scores.width, before.scores.width)
             part.scores.frame.move_to(torch.linalg.qr(axes[:, :count], mode="complete").Q[:, : part.scores.width])
             factor = part.scores.value().T @ axes[:, :count] @ (sizes[:, None] * turns)[:count]
-        rows.append(
-            pad(factor, (0, len(root) + len(model.cholesky) - factor.shape[1], 0, part.scores.width - len(factor)))
-        )
+        spare_columns = len(root) + len(model.cholesky) - factor.shape[1]
+        rows.append(pad(factor, (0, spare_columns, 0, part.scores.width - len(factor))))
     model.set_factor(torch.cat(rows))
     for part, count in kept.items():
         if count < part.scores.width:
@@ -67,32 +63,27 @@ def start_from(previous: JointModel, objective: Objective) -> None:
 
 def _projection(old: Basis, new: Basis) -> Tensor:
     """Return the matrix that takes a curve's coefficients in one basis to those of the nearest curve in another."""
-    if old is new:
-        return torch.eye(old.size).to(old.roughness)
-    nodes, weights = new.domain.quadrature(new.cells(), new.gram_order)
-    return new.at(nodes).T * new.tensor(weights) @ old.at(nodes)
+    return torch.eye(old.size).to(old.roughness) if old is new else _coefficients(old.at, new)
 
 
-def _coefficients(part: Part, basis: Basis) -> Tensor:
-    """Return the coefficients in a basis of a part's fixed shapes."""
+def _coefficients(functions: Callable[[np.ndarray], Tensor], basis: Basis) -> Tensor:
+    """Return the coefficients of the curves in a basis that are nearest to some functions, with a column for each."""
     nodes, weights = basis.domain.quadrature(basis.cells(), basis.gram_order)
-    return basis.at(nodes).T * basis.tensor(weights) @ part.scores.at(nodes)
+    return basis.at(nodes).T * basis.tensor(weights) @ functions(nodes)
 
 
 def _add_components(objective: Objective, part: Part, count: int) -> None:
     """Set the components after the first `count` to the smooth curves along which subjects differ most unexpectedly."""
     model, basis = objective.model, part.basis
-    own = slice(first := model.columns(part).start, first + basis.size)
+    columns = slice(first := model.columns(part).start, first + basis.size)
     observed = expected = basis.roughness.new_zeros(basis.size, basis.size)
-    for batch, (local, posterior) in zip(
-        objective.batches, objective.linearised(objective.likelihood(model.theta())), strict=True
-    ):
-        shares, pull = objective.shares(batch), local.pull[..., own]
-        absorbed = (shares[:, None, None] * pull).flatten(0, 1).T @ (
-            posterior.average(posterior.covariance) @ pull
-        ).flatten(0, 1)
-        observed = observed + local.residual[:, own].T * shares @ local.residual[:, own]
-        expected = expected + local.mean_curvature(shares)[own, own] - absorbed
+    linearised = objective.linearised(objective.likelihood(model.theta()))
+    for batch, (local, posterior) in zip(objective.batches, linearised, strict=True):
+        shares, pull = objective.shares(batch), local.pull[..., columns]
+        gain = posterior.average(posterior.covariance) @ pull
+        absorbed = (shares[:, None, None] * pull).flatten(0, 1).T @ gain.flatten(0, 1)
+        observed = observed + local.residual[:, columns].T * shares @ local.residual[:, columns]
+        expected = expected + local.mean_curvature(shares)[columns, columns] - absorbed
 
     frame = part.scores.value()
     rest = torch.linalg.qr(frame[:, :count], mode="complete").Q[:, count:]
@@ -105,11 +96,7 @@ def _add_components(objective: Objective, part: Part, count: int) -> None:
 
     new, typical = part.scores.value()[:, count:], part.spread * math.sqrt(basis.domain.measure)
     excess, information = ((new.T @ matrix @ new).diagonal() for matrix in (observed - expected, expected))
-    sds = (
-        (excess.clamp(min=0).sqrt() / information.abs() / 2)
-        .nan_to_num(0)
-        .clamp(_SMALLEST * typical, _LARGEST * typical)
-    )
+    sds = (excess.clamp(min=0).sqrt() / information.abs() / 2).nan_to_num(0)
     added = torch.zeros_like(model.cholesky.diagonal())
-    added[model.places(part)][count:] = sds
+    added[model.places(part)][count:] = sds.clamp(_SMALLEST * typical, _LARGEST * typical)
     model.set_factor(torch.cat([model.factor(), added.diag()], dim=1))

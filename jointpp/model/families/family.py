@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import grad
 
-from jointpp.engine.rows import Derivatives, own_gradient
+from jointpp.engine.rows import Derivatives, gradient_in_parameters
 from jointpp.errors import InputError
 
 _REACH, _NODES = 7.0, 57  # of the trapezoidal rule for a normal predictor, which suits log odds with an sd up to 8
@@ -142,7 +142,7 @@ class Family(nn.Module, ABC):
         def total(outputs: Any) -> Tensor:
             return torch.stack([(multiplier * outputs[at]).sum() for at, multiplier in enumerate(multipliers)]).sum()
 
-        return own_gradient(self, (predictor, *data), total)
+        return gradient_in_parameters(self, (predictor, *data), total)
 
 
 @final
