@@ -1,6 +1,5 @@
 """Turn the user's tables into checked `Events`. `assemble` lists the steps."""
 
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,10 +11,10 @@ import pandas as pd
 from jointpp.data.cells import missing
 from jointpp.data.events import describe_outcomes
 from jointpp.data.keywords import REQUIRED
-from jointpp.errors import counted
+from jointpp.errors import counted, warn
 from jointpp.reading.columns.numbers import read_numbers
 from jointpp.reading.columns.times import Times, read_times
-from jointpp.reading.formats.files import Source, open_table
+from jointpp.reading.formats.files import TableSource, open_table
 from jointpp.reading.layouts import layout_notes
 from jointpp.reading.options import Options
 from jointpp.reading.study.bounds import find_bounds
@@ -23,17 +22,15 @@ from jointpp.reading.study.clock import Clock, on_clock
 from jointpp.reading.study.endings import Endings
 from jointpp.reading.study.maps import MapSources
 from jointpp.reading.study.places import with_coordinates
-from jointpp.reading.study.rosters import Rows, open_rosters
+from jointpp.reading.study.rosters import SubjectRows, open_rosters
 from jointpp.reading.study.selection import Selection, select
 from jointpp.reading.study.subjects import Subjects
 from jointpp.reading.study.varying import read_varying
 from jointpp.reading.study.visits import read_visits
 from jointpp.reading.table import Table, distinct
 
-_CALLER = 4  # frames from a warning up to the user's line: this module, the public function and its decorator
 
-
-def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return the fields of `Events`, given the arguments of `read_events`. Whatever was assumed draws a warning."""
     options = _options(source, arguments)
     sources = MapSources(options)
@@ -44,7 +41,7 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
     people, coordinates = _subjects_and_coordinates(whole, selection, options)
 
     is_dated = _dated(people.events, options, coordinates)
-    dated = Rows(people.events, people.owner).only(is_dated)
+    dated = SubjectRows(people.events, people.owner).only(is_dated)
     clock, endings = _clock(people, [column.only(is_dated) for column in coordinates], dated.owner, options)
     notes.extend(clock.notes)
 
@@ -62,7 +59,7 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
     notes = list(dict.fromkeys([*notes, *layout_notes(table, options, owner, points)]))
     for note in notes:
-        warnings.warn(note, stacklevel=_CALLER)
+        warn(note)
     if terminal is not None:  # this is always stated, so it is no cause for a warning
         notes.append(f"Outcomes of the subjects: {describe_outcomes(terminal, options.terminal)}.")
     return visits._asdict() | {
@@ -81,7 +78,7 @@ def assemble(source: Source, arguments: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _options(source: Source, arguments: Mapping[str, Any]) -> Options:
+def _options(source: TableSource, arguments: Mapping[str, Any]) -> Options:
     """Check the options, before any file is opened. A GeoDataFrame's points are its active geometry by default."""
     active = getattr(type(source), "active_geometry_name", None)
     if active and (arguments["point"] is None or arguments["point"] is REQUIRED):
@@ -91,7 +88,7 @@ def _options(source: Source, arguments: Mapping[str, Any]) -> Options:
     return options
 
 
-def _open_events(source: Source, options: Options) -> Table:
+def _open_events(source: TableSource, options: Options) -> Table:
     """Open the table of events, and check that it has its columns."""
     table = open_table(source, options.event_columns, options.spelling, "the events", options.used_columns)
     for name in options.event_columns:

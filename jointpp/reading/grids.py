@@ -13,14 +13,14 @@ _OFF_LATTICE = 0.05  # of a step, which allows for rounded coordinates
 _FINER, _MOST_FINE_CELLS = 8, 4_000_000  # the steps between two scattered rows, in the lattice that is laid over them
 
 
-class Cells(NamedTuple):
+class CellGrid(NamedTuple):
     """A grid, and for each of its cells the row of the table that describes it, or -1."""
 
     edges: tuple[np.ndarray, ...]
     row: np.ndarray
 
 
-def calendar_cells(times: np.ndarray, low: float, high: float) -> Cells:
+def calendar_cells(times: np.ndarray, low: float, high: float) -> CellGrid:
     """Return the stretches of time that these distinct times stand for, in a domain with these limits.
 
     A row holds from its own time until the next row's. The last holds for one more step if the rows are evenly spaced,
@@ -30,14 +30,14 @@ def calendar_cells(times: np.ndarray, low: float, high: float) -> Cells:
     starts, steps = times[order], np.diff(times[order])
     step = float(np.median(steps)) if len(steps) else 0.0
     if len(steps) < 2 or np.mean(np.abs(steps - step) <= _UNEVEN * step) < 0.9:
-        return Cells((np.append(starts, max(high, starts[-1] + 1e-6 * (high - low))),), order)
+        return CellGrid((np.append(starts, max(high, starts[-1] + 1e-6 * (high - low))),), order)
     if abs(starts[0] - step / 2 - low) <= _OFF_LATTICE * step:
         starts = np.append(low, (starts[1:] + starts[:-1]) / 2)
     end = starts[-1] + step
-    return Cells((np.append(starts, high if end < high <= end + _UNEVEN * step else end),), order)
+    return CellGrid((np.append(starts, high if end < high <= end + _UNEVEN * step else end),), order)
 
 
-def lattice_cells(centres: np.ndarray) -> Cells | None:
+def lattice_cells(centres: np.ndarray) -> CellGrid | None:
     """Return the rectangular cells that have these distinct centres, or None if they lie on no such lattice."""
     edges, positions = [], []
     for along in centres.T:
@@ -53,14 +53,14 @@ def lattice_cells(centres: np.ndarray) -> Cells | None:
         positions.append(position)
     if (len(edges[0]) - 1) * (len(edges[1]) - 1) > MOST_CELLS:
         return None
-    row = np.full([len(own) - 1 for own in edges], -1)
+    row = np.full([len(axis) - 1 for axis in edges], -1)
     row[tuple(positions)] = np.arange(len(centres))
     filled = row >= 0
     neighbours = (filled[1:] & filled[:-1]).sum(), (filled[:, 1:] & filled[:, :-1]).sum()  # hexagons have none
-    return Cells(tuple(edges), row) if filled.sum() == len(centres) and min(neighbours) >= len(centres) / 3 else None
+    return CellGrid(tuple(edges), row) if filled.sum() == len(centres) and min(neighbours) >= len(centres) / 3 else None
 
 
-def nearest_cells(centres: np.ndarray) -> Cells:
+def nearest_cells(centres: np.ndarray) -> CellGrid:
     """Return a fine lattice in which each cell has the nearest of these scattered centres, unless all are far away."""
     if len(centres) < 5 or not np.ptp(centres, axis=0).all():
         raise InputError("The table of maps must have a row for each cell of a grid that covers the region.")
@@ -71,9 +71,9 @@ def nearest_cells(centres: np.ndarray) -> Cells:
     step = max(float(np.median(nearest)) / _FINER, np.sqrt(np.prod(high - low) / _MOST_FINE_CELLS))
     edges = tuple(np.arange(first, last + step, step) for first, last in zip(low, high, strict=True))
     row = tree.query(middles(edges), distance_upper_bound=reach)[1]
-    return Cells(edges, np.where(row < len(centres), row, -1))
+    return CellGrid(edges, np.where(row < len(centres), row, -1))
 
 
 def middles(edges: tuple[np.ndarray, ...]) -> np.ndarray:
     """Return the centre of each cell of a grid, with the coordinates along a last axis."""
-    return np.stack(np.meshgrid(*((own[1:] + own[:-1]) / 2 for own in edges), indexing="ij"), axis=-1)
+    return np.stack(np.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in edges), indexing="ij"), axis=-1)

@@ -55,7 +55,7 @@ def _derived(table: Table, options: Options, spare: list[int]) -> list[str]:
         is_real = is_blank | (flags == False) | text.str.casefold().isin(["observed", "none"])  # noqa: E712
         if is_real.all() or not is_real.any():
             continue
-        real = [None] * int(is_blank.any()) + text[is_real & ~is_blank].tolist()
+        real = ([None] if is_blank.any() else []) + text[is_real & ~is_blank].tolist()
         notes.append(
             f"{counted(int((~is_real[codes]).sum()), 'row')} of {table.name} were imputed or derived, as {title} is "
             f"{some(map(repr, text[~is_real]))} ({table.rows(~is_real[codes])}). They count as visits. To leave them "
@@ -88,9 +88,10 @@ def _tests(table: Table, options: Options, spare: list[int], owner: np.ndarray, 
     sample = np.flatnonzero(owner <= np.searchsorted(np.cumsum(np.bincount(owner)), _ROWS))
     visit = pd.DataFrame(points[sample]).assign(owner=owner[sample]).groupby(["owner", *range(points.ndim)]).ngroup()
     ties = int(visit.duplicated().sum())
-    if not options.response_columns and ties < _TIED * len(sample):  # events of several kinds are still events
+    many_ties = ties >= _TIED * len(sample)
+    if not options.response_columns and not many_ties:  # events of several kinds are still events
         return []
-    for at in named + spare[:_COLUMNS] * (ties >= _TIED * len(sample)):
+    for at in named + spare[:_COLUMNS] if many_ties else named:
         codes, text = distinct(table.column_at(at).iloc[sample])
         if at in named:
             pooled = len(text) > 1 and pd.Series(codes).groupby(owner[sample]).nunique().max() > 1

@@ -143,10 +143,8 @@ class Options:
     def _check_subjects(self) -> None:
         if self.subjects is not None and not self.subjects_sources:
             raise InputError("subjects must be a table or a file, or a list of them; got an empty list.")
-        several = isinstance(self.subjects_id, _LISTS)
-        if isinstance(self.subjects_id, Mapping) or (
-            several and len(listed(self.subjects_id)) != len(self.subjects_sources)
-        ):
+        miscounted = isinstance(self.subjects_id, _LISTS) and len(self.subjects_id) != len(self.subjects_sources)
+        if miscounted or isinstance(self.subjects_id, Mapping):
             raise InputError(
                 f"subjects_id must name one column, or one for each of the {len(self.subjects_sources)} subjects "
                 f"tables; got {self.subjects_id!r}."
@@ -234,15 +232,8 @@ class Options:
     def used_columns(self) -> tuple[str, ...]:
         """Every column that an option names, in whichever table."""
         chosen_by = (*conditions(self.where), *conditions(self.subjects_where))
-        return (
-            *self.event_columns,
-            *self.varying_names,
-            *self.per_subject,
-            *listed(self.scheduled),
-            *listed(self.subjects_id),
-            *chosen_by,
-            *self.map_names,
-        )
+        keys = (*listed(self.scheduled), *listed(self.subjects_id), *chosen_by)
+        return (*self.event_columns, *self.varying_names, *self.per_subject, *keys, *self.map_names)
 
     @property
     def spelling(self) -> Spelling:

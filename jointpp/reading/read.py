@@ -5,12 +5,12 @@ from typing import Any
 from jointpp.data.events import Events
 from jointpp.data.keywords import REQUIRED, suggests_options
 from jointpp.reading.assemble import assemble
-from jointpp.reading.formats.files import Source
+from jointpp.reading.formats.files import TableSource
 
 
 @suggests_options
 def read_events(
-    path: Source,
+    path: TableSource,
     *,
     subject: Any = REQUIRED,
     point: Any = REQUIRED,

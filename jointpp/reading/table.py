@@ -16,7 +16,7 @@ from jointpp.reading.options import Spelling
 _SHEET_ERROR = r"#[A-ZÀ-Ü¡¿][A-ZÀ-Ü/0_]+[!?]|#GETTING_DATA|#{3,}|Err:\d{3}"  # #REF!, #NAME?, #WERT!; too narrow a cell
 
 
-class Formula(str):
+class UncalculatedFormula(str):
     """The text of a workbook's formula whose result was never calculated."""
 
 
@@ -105,7 +105,8 @@ class Table:
         """Refuse a spreadsheet's errors and uncalculated formulas, given the column's `distinct` cells."""
         if (broken := np.asarray(text.str.fullmatch(_SHEET_ERROR))).any():
             self.refuse(name, broken[codes], "showing a spreadsheet's error", "Correct the formulas there.")
-        if self.from_workbook and (formulas := [isinstance(cell, Formula) for cell in self.column(name)]).count(True):
+        formulas = [isinstance(cell, UncalculatedFormula) for cell in self.column(name)] if self.from_workbook else []
+        if any(formulas):
             self.refuse(name, formulas, "whose formula was never calculated", "Recalculate the workbook and save it.")
 
     def rows(self, which: np.ndarray) -> str:

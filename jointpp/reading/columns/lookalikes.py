@@ -1,5 +1,7 @@
 """Find ids and categories that differ only in ways that are hard to see."""
 
+from itertools import islice
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -27,9 +29,8 @@ def name_groups(text: pd.Index, keys: pd.Index) -> str:
     if not shared.any():
         return ""
     groups = pd.Series(text[shared]).groupby(keys[shared].to_numpy())
-    return "; ".join(some(map(ascii, sorted(group)), 4) for _, (_, group) in zip(range(3), groups, strict=False)) + (
-        f"; and {groups.ngroups - 3:,} more groups" if groups.ngroups > 3 else ""
-    )
+    shown = "; ".join(some(map(ascii, sorted(group)), 4) for _, group in islice(groups, 3))
+    return f"{shown}; and {groups.ngroups - 3:,} more groups" if groups.ngroups > 3 else shown
 
 
 def resembling(strangers: pd.Index, known: pd.Index) -> str:

@@ -27,7 +27,7 @@ def matches(table: Table, name: str, text: pd.Index, wanted: list[Any]) -> np.nd
     numbers = pd.to_numeric(words.where(by_number), errors="coerce").astype(float)
     found = positions(numbers, pd.Index(as_numbers(table, text)))
     for spelling in spellings:
-        found = np.where((own := positions(words, spelling)) >= 0, own, found)
+        found = np.where((spelt := positions(words, spelling)) >= 0, spelt, found)
     for at, value in enumerate(wanted):
         if pd.isna(value):
             found[cells.missing(text)] = at

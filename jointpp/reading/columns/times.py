@@ -90,9 +90,8 @@ def _typed(column: pd.Series) -> Times:
         zones = frozenset([name] if name and name != "UTC" else map(dates.zone_name, offsets))
         return Times(column.dt.tz_convert(None).to_numpy(), np.zeros(len(column), dtype=bool), zones)
     whole_days = bool(((column == column.dt.normalize()) | column.isna()).all())
-    return Times(
-        column.to_numpy(), np.ones(len(column), dtype=bool), frozenset([] if whole_days else [None]), whole_days
-    )
+    zones = frozenset([] if whole_days else [None])
+    return Times(column.to_numpy(), np.ones(len(column), dtype=bool), zones, whole_days)
 
 
 def _check_half_converted(table: Table, name: str, column: pd.Series, instants: np.ndarray) -> None:

@@ -112,36 +112,36 @@ def _gathered(schema: pa.Schema, rows: int, chunks: Chunks, name: str, request: 
     )
 
 
-def _pieces(field: pa.Field, chunks: Iterable[pa.Array]) -> Iterator[pa.Array]:
-    """Yield a column in pieces without views. Many views can share one long text, so they are copied few at a time."""
-    for chunk in chunks:
-        if field.type in (pa.string_view(), pa.binary_view()):
-            yield from (without_views(chunk.slice(start, _BATCH)) for start in range(0, len(chunk), _BATCH))
-        else:
-            yield chunk
+def _pieces(field: pa.Field, chunks: Iterable[pa.Array]) -> Iterator[tuple[pa.Array, int, int]]:
+    """Yield a column in pieces without views, each with the bytes and the rows so far.
+
+    Many views can share one long text, so they are copied few at a time.
+    """
+    if field.type in (pa.string_view(), pa.binary_view()):
+        chunks = (without_views(chunk.slice(at, _BATCH)) for chunk in chunks for at in range(0, len(chunk), _BATCH))
+    size = seen = 0
+    for piece in chunks:
+        size, seen = size + _size(piece), seen + len(piece)
+        yield piece, size, seen
 
 
 def _decoded(field: pa.Field, chunks: Iterable[pa.Array], rows: int, name: str) -> pa.ChunkedArray:
     """Decode a whole column, but refuse as soon as the rows so far show that it will be too large."""
-    pieces, size, seen = [], 0, 0
-    for piece in _pieces(field, chunks):
-        pieces.append(piece)
-        size += _size(piece)
-        seen += len(piece)
+    pieces = []
+    for piece, size, seen in _pieces(field, chunks):
         expected = size * rows / max(seen, _BATCH)
         check_memory(f"Column {field.name!r} of {name}", _COPIES * expected / 8, "Save it with shorter values.")
+        pieces.append(piece)
     return _joined(field, pieces)
 
 
 def _if_small(field: pa.Field, chunks: Iterable[pa.Array]) -> pa.ChunkedArray | None:
     """Decode a column, but give up as soon as its cells prove long."""
-    pieces, size, seen = [], 0, 0
-    for piece in _pieces(field, chunks):
-        pieces.append(piece)
-        size += _size(piece)
-        seen += len(piece)
+    pieces = []
+    for piece, size, seen in _pieces(field, chunks):
         if size > LONG_TEXT * max(seen, _BATCH):
             return None
+        pieces.append(piece)
     return _joined(field, pieces)
 
 

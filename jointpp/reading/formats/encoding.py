@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from jointpp.errors import InputError
 
@@ -16,26 +17,25 @@ _BYTE_ORDER_MARKS = {
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
     """Return a file's text in UTF-8, and a note if its encoding was a guess."""
-    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if not (marked or encoding) and re.search(rb"\0{4}|(\0{3}[^\0]){2}", content[:200]):
+    known = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), encoding)
+    if not known and re.search(rb"\0{4}|(\0{3}[^\0]){2}", content[:200]):
         raise InputError(
             f"{name} is a binary file in a format that is not known. Save its table as CSV or Parquet; or, if it is "
             "text, give its encoding=, such as utf-32-le."
         )
-    if not (marked or encoding) and content[:200].count(0) > len(content[:200]) / 5:
-        marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    if not (marked or encoding) and content.isascii():
+    if not known and content[:200].count(0) > len(content[:200]) / 5:
+        known = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    if not known and content.isascii():
         return content.rstrip(b"\x1a"), []
-    for codec in [marked or encoding] if marked or encoding else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(str(codec))
-        except (UnicodeError, LookupError):
-            continue
-        # Western text has its accents one or two at a time. Longer runs are another script in its own code page.
-        if codec == "cp1252" and not encoding and re.search(rb"[\x80-\xff]{4}|([\x81-\x9f][\x40-\xfc]){3}", content):
-            break
-        guess = f"{name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=."
-        return text.rstrip("\x1a").encode(), [guess] if codec == "cp1252" and not encoding else []
-    raise InputError(
-        f"{name} is not text in {marked or encoding or 'UTF-8 or Windows-1252'}. Give its encoding=, such as cp1251."
-    )
+    with suppress(UnicodeError, LookupError):
+        return content.decode(str(known or "utf-8")).rstrip("\x1a").encode(), []
+    # Western text has its accents one or two at a time. Longer runs are another script in its own code page.
+    if not known and not re.search(rb"[\x80-\xff]{4}|([\x81-\x9f][\x40-\xfc]){3}", content):
+        with suppress(UnicodeError):
+            return content.decode("cp1252").rstrip("\x1a").encode(), [guessed_encoding(name)]
+    raise InputError(f"{name} is not text in {known or 'UTF-8 or Windows-1252'}. Give its encoding=, such as cp1251.")
+
+
+def guessed_encoding(name: str) -> str:
+    """Return the note for a file that was read as Windows-1252 because it is not UTF-8."""
+    return f"{name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=."

@@ -31,7 +31,7 @@ from jointpp.reading.formats.workbook import read_workbook
 from jointpp.reading.options import Spelling
 from jointpp.reading.table import Table
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 _SIGNATURES = {
     "Parquet": rb"PAR1",
     "Feather": rb"ARROW1\0|FEA1|\xff{4}..\0\0",

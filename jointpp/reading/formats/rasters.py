@@ -65,13 +65,12 @@ def _covering(raster: Any, region: Region, name: str, notes: list[str]) -> tuple
         )
     # The positions in the grid of the cells around the region, which may lie outside the file.
     limits = (bounds[0] - grid.c) / grid.a, (bounds[1] - grid.f) / grid.e
-    columns, rows = (np.arange(math.floor(own.min()) - 1, math.ceil(own.max()) + 2) for own in limits)
+    columns, rows = (np.arange(math.floor(span.min()) - 1, math.ceil(span.max()) + 2) for span in limits)
     width, height = len(columns) - 1, len(rows) - 1
     if converted:
         placed = grid * Affine.translation(columns[0], rows[0])
-        with WarpedVRT(
-            raster, crs=target, transform=placed, width=width, height=height, dtype="float64", nodata=np.nan
-        ) as view:
+        shape = {"width": width, "height": height}
+        with WarpedVRT(raster, crs=target, transform=placed, dtype="float64", nodata=np.nan, **shape) as view:
             values = view.read(1, masked=True)
     else:
         values = raster.read(1, window=windows.Window(columns[0], rows[0], width, height), boundless=True, masked=True)
@@ -82,6 +81,5 @@ def _covering(raster: Any, region: Region, name: str, notes: list[str]) -> tuple
             f"{raster.crs or 'no stated system'}. If the points are in another system, state theirs with crs=."
         )
     xs, ys = (slice(None, None, 1 if step > 0 else -1) for step in (grid.a, grid.e))
-    return ((grid.c + grid.a * columns)[xs], (grid.f + grid.e * rows)[ys]), np.where(np.isinf(values), np.nan, values)[
-        xs, ys
-    ]
+    edges = (grid.c + grid.a * columns)[xs], (grid.f + grid.e * rows)[ys]
+    return edges, np.where(np.isinf(values), np.nan, values)[xs, ys]

@@ -65,8 +65,8 @@ class _Object:
 
     def texts(self, attribute: str) -> list[str]:
         """Return an attribute's values as text, or nothing if the object lacks it."""
-        own = self.attributes.get(attribute)
-        return [] if own is None or own.kind not in _VECTORS else [as_text(value) for value in own.values()]
+        vector = self.attributes.get(attribute)
+        return [] if vector is None or vector.kind not in _VECTORS else [as_text(value) for value in vector.values()]
 
     def elements(self) -> list[tuple[str, "_Object"]]:
         """Return the elements of a list with their names."""

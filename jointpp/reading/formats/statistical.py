@@ -10,6 +10,7 @@ import pandas as pd
 
 from jointpp.data.cells import as_text
 from jointpp.errors import InputError
+from jointpp.reading.formats.encoding import guessed_encoding
 from jointpp.reading.formats.request import LONG_TEXT, Request
 from jointpp.reading.layouts import tells_layout
 from jointpp.reading.table import Table
@@ -47,7 +48,7 @@ def read_statistical(kind: str, content: bytes, path: Path, request: Request) ->
         if encoding:
             raise
         frame, facts, unread = _read(kind, content, path.name, request, "windows-1252")
-        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If its text looks wrong, give encoding=.")
+        notes.append(guessed_encoding(path.name))
     for column in frame:
         if facts.readstat_variable_types[column] != "string":
             frame[column] = _converted(frame[column], facts.original_variable_types[column] or "", kind.split()[0])

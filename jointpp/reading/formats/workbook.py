@@ -15,9 +15,9 @@ import pandas as pd
 from jointpp.errors import InputError
 from jointpp.limits import check_memory
 from jointpp.reading.formats.header import HEADER_ROWS, chosen_sheets, find_header, only_match
-from jointpp.reading.formats.xlsx import Rows, Sheets, xlsx_sheets
+from jointpp.reading.formats.xlsx import NumberedRows, Sheets, xlsx_sheets
 from jointpp.reading.options import Spelling
-from jointpp.reading.table import Formula, Table
+from jointpp.reading.table import Table, UncalculatedFormula
 
 _EXACT = 1e15  # a longer number has lost digits, and stays a float to show it
 _MILLISECONDS = 86_400_000  # in a day, the unit of a spreadsheet's times
@@ -72,10 +72,10 @@ def _xls(content: bytes, name: str) -> Sheets:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_TEXT and uncalculated and not cell.value:
-            return Formula("=...")
+            return UncalculatedFormula("=...")
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else _whole(cell.value)
 
-    def rows(sheet: Any) -> Rows:
+    def rows(sheet: Any) -> NumberedRows:
         return _holding_something([value(cell) for cell in row] for row in sheet.get_rows())
 
     return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
@@ -100,7 +100,7 @@ def _ods(content: bytes, name: str) -> Sheets:
             "Save the table as xlsx or CSV."
         ) from None
 
-    def rows(title: str) -> Rows:
+    def rows(title: str) -> NumberedRows:
         sheet = book.get_sheet_by_name(title)
         height, width = (edge + 1 for edge in sheet.end or (0, 0))
         check_memory(f"Sheet {title!r} of {name}", 5.0 * height * width, "Delete the cells far from its table.")
@@ -120,11 +120,8 @@ def _with_faults_shown(xml: bytes) -> bytes:
             return cell[0]
         text = _FORMULA_MARK.encode() + cell["formula"][1:-1].replace(b'"', b"&quot;")
         others = re.sub(rb'\soffice:value-type="\w*"', b"", attributes)
-        return b'<table:table-cell office:value-type="string" office:string-value="%b"%b%b' % (
-            text,
-            others,
-            cell["rest"],
-        )
+        as_text = b'<table:table-cell office:value-type="string" office:string-value="%b"' % text
+        return as_text + others + cell["rest"]
 
     return _FORMULA_CELL.sub(shown, xml.replace(b' office:string-value="" calcext:value-type="error"', b""))
 
@@ -132,7 +129,7 @@ def _with_faults_shown(xml: bytes) -> bytes:
 def _ods_value(cell: Any) -> Any:
     """Convert what calamine gives for a cell. A duration of 24 hours or more comes as ISO 8601 text."""
     if isinstance(cell, str) and cell.startswith(_FORMULA_MARK):
-        return Formula(cell.removeprefix(_FORMULA_MARK).removeprefix("of:"))
+        return UncalculatedFormula(cell.removeprefix(_FORMULA_MARK).removeprefix("of:"))
     if isinstance(cell, str) and (parts := _ISO_DURATION.fullmatch(cell)):
         duration = dt.timedelta(**{unit: float(count or 0) for unit, count in parts.groupdict().items()})
         return -duration if cell.startswith("-") else duration
@@ -149,5 +146,5 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= _EXACT else value
 
 
-def _holding_something(rows: Iterator[list[Any]]) -> Rows:
+def _holding_something(rows: Iterator[list[Any]]) -> NumberedRows:
     return ((number, row) for number, row in enumerate(rows, 1) if row.count("") < len(row))

@@ -1,4 +1,4 @@
-"""Read the cells of an xlsx workbook, with each formula as its stored result or else as a `Formula`."""
+"""Read the cells of an xlsx workbook, with each formula as its stored result or else as an `UncalculatedFormula`."""
 
 import datetime as dt
 import io
@@ -9,10 +9,10 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
-from jointpp.reading.table import Formula
+from jointpp.reading.table import UncalculatedFormula
 
-Rows = Iterator[tuple[int, list[Any]]]  # the number of each row that holds something, and its cells; '' if empty
-Sheets = dict[str, Callable[[], Rows]]
+NumberedRows = Iterator[tuple[int, list[Any]]]  # each row that holds something, with '' for an empty cell
+Sheets = dict[str, Callable[[], NumberedRows]]
 _ZEROS = (0, dt.time(0))  # the second is 0 in a cell formatted as a date
 
 
@@ -28,14 +28,14 @@ class _Sheet:
         self.sheet = sheet
         self.content = content
 
-    def rows(self) -> Rows:
+    def rows(self) -> NumberedRows:
         for number, row in self._written():
             yield number, ["" if cell is None else self._value(cell, number, at) for at, cell in enumerate(row)]
 
     def _value(self, cell: Any, number: int, at: int) -> Any:
         if not _may_be_formula(cell):
             return cell
-        return self._results.get((number, at), Formula(getattr(cell, "text", cell)))
+        return self._results.get((number, at), UncalculatedFormula(getattr(cell, "text", cell)))
 
     def _written(self) -> Iterator[tuple[int, Sequence[Any]]]:
         """Yield the rows that hold something, each up to its last such cell."""

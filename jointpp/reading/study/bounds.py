@@ -32,8 +32,10 @@ def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options, 
     drop = options.outside == "drop"
     windows = None
     in_window = np.ones(len(points), dtype=bool)
-    for limit, within in ((start, np.greater_equal), (end, np.less_equal)):
-        in_window &= True if limit is None else within(points, limit[owner])
+    if start is not None:
+        in_window &= points >= start[owner]
+    if end is not None:
+        in_window &= points <= end[owner]
     domain: Domain
     if options.spatial:
         if options.domain is None and options.window is None and (cells := maps.cover(points, table.notes)) is not None:
@@ -42,7 +44,7 @@ def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options, 
         in_window = in_window if windows is None else in_windows(points, owner, windows, domain)
     else:
         domain = _interval(clock, points[in_window] if drop else points, table.notes)
-    advice = _DROP + " A date without a time of day means its first midnight." * bool(labels.origin)
+    advice = f"{_DROP} A date without a time of day means its first midnight." if labels.origin else _DROP
     if not drop and clock.domain is not None:
         check_inside(points, domain, labels, lambda bad: f"{table.rows(bad)}; {people.named(owner[bad])}", advice)
     if start is not None or end is not None:
@@ -70,9 +72,8 @@ def find_bounds(table: Table, clock: Clock, people: Subjects, options: Options, 
 def _interval(clock: Clock, points: np.ndarray, notes: list[str]) -> Domain:
     """Return the domain that was given, or else the range of the points and the windows."""
     if clock.domain is None:
-        domain = enclosing(
-            np.concatenate([points, *(limit for limit in (clock.start, clock.end) if limit is not None)])
-        )
+        limits = [limit for limit in (clock.start, clock.end) if limit is not None]
+        domain = enclosing(np.concatenate([points, *limits]))
         notes.append(f"No domain was given, so the data's range is used: {domain}.")
         return domain
     if (domain := as_domain(clock.domain)).dimension != 1:

@@ -133,16 +133,16 @@ def _zone(columns: list[Times], arguments: list[Any]) -> tuple[str | None, list[
     zones = frozenset().union(*(column.zones for column in columns))
     if None in zones and len(zones) > 1:
         raise InputError("Some of the times in point, start and end have a time zone and some have none. Use one way.")
-    own = columns[0].zones if columns and len(columns[0].zones) == 1 else zones
-    if len(own) < 2:
-        return next(iter(own), None), []
+    candidates = columns[0].zones if columns and len(columns[0].zones) == 1 else zones
+    if len(candidates) < 2:
+        return next(iter(candidates), None), []
     plain = any(column.local is not None and (column.local & ~pd.isna(column.values)).any() for column in columns)
     plain = plain or any(np.isnan(_offset(value)) for value in arguments if _is_date(value))
     note = (
-        f"The times have several offsets ({some(sorted(map(str, own)))}), so dates without a zone are taken as UTC. "
-        "Write those with an offset too, like 2024-03-31T00:00+01:00."
+        f"The times have several offsets ({some(sorted(map(str, candidates)))}), so dates without a zone are taken "
+        "as UTC. Write those with an offset too, like 2024-03-31T00:00+01:00."
     )
-    return "UTC", [note] * plain
+    return "UTC", [note] if plain else []
 
 
 def _parsed(value: Any) -> dates.Dates:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jointpp.errors import InputError, some
 from jointpp.reading.columns.times import Times, read_times
-from jointpp.reading.study.rosters import Rows
+from jointpp.reading.study.rosters import SubjectRows
 from jointpp.reading.table import Table, distinct
 
 _ROUNDING = 1e-9  # of the largest time: a start this near to the last stop was computed from it
@@ -18,13 +18,13 @@ _ENDPOINT_NAMES = ("paramcd", "param", "endpoint", "etype")
 class Episodes(NamedTuple):
     """The rows of a table in which each subject's rows join end to end."""
 
-    rows: Rows
+    rows: SubjectRows
     stops: Times
     previous: np.ndarray  # for each row, the position of the subject's row before it, or -1
     is_last: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, ids: pd.Index, start: str, end: str) -> "Episodes":
+    def of(cls, rows: SubjectRows, ids: pd.Index, start: str, end: str) -> "Episodes":
         """Put each subject's rows in order, and refuse them if they overlap or leave gaps."""
         table, owner = rows
         starts = read_times(table, start)

@@ -20,7 +20,7 @@ from jointpp.reading.columns.numbers import read_numbers
 from jointpp.reading.columns.times import read_times
 from jointpp.reading.formats.files import open_table
 from jointpp.reading.formats.rasters import is_raster, read_raster
-from jointpp.reading.grids import Cells, calendar_cells, lattice_cells, middles, nearest_cells
+from jointpp.reading.grids import CellGrid, calendar_cells, lattice_cells, middles, nearest_cells
 from jointpp.reading.options import Options, listed
 from jointpp.reading.study.clock import Clock
 from jointpp.reading.study.places import with_coordinates
@@ -51,9 +51,9 @@ class MapSources:
         if self.table is None or not self.options.spatial:
             return None
         first, *_ = maps = self._of_table(self._planar_cells())
-        complete = replace(first, values=np.sum([own.values for own in maps], axis=0))
-        outside, half = points[~mapped(maps, points)], np.array([np.diff(own).max() for own in first.edges]) / 2
-        further = f", with room around {counted(len(outside), 'event')} beyond them" * bool(len(outside))
+        complete = replace(first, values=np.sum([chart.values for chart in maps], axis=0))
+        outside, half = points[~mapped(maps, points)], np.array([np.diff(axis).max() for axis in first.edges]) / 2
+        further = f", with room around {counted(len(outside), 'event')} beyond them" if len(outside) else ""
         notes.append(f"No domain was given, so the cells of the maps are used{further}.")
         return shapely.union_all([complete.cover(), *shapely.box(*(outside - half).T, *(outside + half).T)])
 
@@ -69,24 +69,24 @@ class MapSources:
         else:
             return {}
         if isinstance(domain, Region):
-            maps = [replace(own, wraps=domain.in_degrees) for own in maps]
+            maps = [replace(chart, wraps=domain.in_degrees) for chart in maps]
             if self.options.domain is not None or self.options.window is not None or self.rasters:
-                maps = [_to_the_boundary(own, domain, notes) for own in maps]
-        return {own.name: _with_levels_in(own, domain, clock.points) for own in maps}
+                maps = [_to_the_boundary(chart, domain, notes) for chart in maps]
+        return {chart.name: _with_levels_in(chart, domain, clock.points) for chart in maps}
 
     def measured(self, table: Table, maps: Mapping[str, Map]) -> dict[str, pd.api.extensions.ExtensionArray]:
         """Return the columns of the events that have the name of a map."""
         return {
-            name: read_covariate(table, name, own.covariate.levels is not None, self.options.time_unit).array
-            for name, own in maps.items()
+            name: read_covariate(table, name, chart.covariate.levels is not None, self.options.time_unit).array
+            for name, chart in maps.items()
             if name in table
         }
 
     def _names(self, options: Options) -> tuple[str, ...]:
         names = list(self.rasters)
         if self.table is not None:
-            own = {self.table.position(name) for name in (*options.coordinates, *self.options.coordinates)}
-            titles = (title for at, title in enumerate(self.table.titles) if at not in own)
+            of_point = {self.table.position(name) for name in (*options.coordinates, *self.options.coordinates)}
+            titles = (title for at, title in enumerate(self.table.titles) if at not in of_point)
             if not (names := [title for title in titles if title and not title.startswith("Unnamed: ")]):
                 raise InputError(f"{self.table.name} has no column but the point's, so it holds no map.")
         taken = {fold(name): "a response" for name in options.response_columns}
@@ -108,7 +108,7 @@ class MapSources:
             self.table.refuse(name, twice, "whose point has another row too", "The maps need one row for each cell.")
         return centres
 
-    def _planar_cells(self) -> Cells:
+    def _planar_cells(self) -> CellGrid:
         assert self.table is not None
         columns = [read_numbers(self.table, name, "Correct them.") for name in self.options.coordinates]
         centres = self._distinct(np.column_stack(columns))
@@ -117,7 +117,7 @@ class MapSources:
         self.table.notes.append(f"The rows of {self.table.name} form no lattice, so each place has its nearest row.")
         return nearest_cells(centres)
 
-    def _calendar(self, clock: Clock, domain: Domain) -> Cells:
+    def _calendar(self, clock: Clock, domain: Domain) -> CellGrid:
         assert self.table is not None
         if clock.origins is not None:
             raise InputError(
@@ -127,7 +127,7 @@ class MapSources:
         times = clock.reading(read_times(self.table, self.options.coordinates[0]))
         return calendar_cells(self._distinct(times), *domain.bounds[0])
 
-    def _of_table(self, cells: Cells) -> list[Map]:
+    def _of_table(self, cells: CellGrid) -> list[Map]:
         assert self.table is not None
         maps = []
         for name in self.names:
@@ -148,7 +148,7 @@ class MapSources:
 
 def _to_the_boundary(chart: Map, region: Region, notes: list[str]) -> Map:
     """Fill the slivers that are left when a map has only the cells whose centres are in the region."""
-    edges = tuple(np.concatenate([[2 * own[0] - own[1]], own, [2 * own[-1] - own[-2]]]) for own in chart.edges)
+    edges = tuple(np.concatenate([[2 * axis[0] - axis[1]], axis, [2 * axis[-1] - axis[-2]]]) for axis in chart.edges)
     values = np.pad(chart.values, 1, constant_values=np.nan)
     empty = np.isnan(values)
     x, y = np.nonzero(empty & scipy.ndimage.binary_dilation(~empty, np.ones((3, 3), dtype=bool)))
@@ -158,10 +158,8 @@ def _to_the_boundary(chart: Map, region: Region, notes: list[str]) -> Map:
     shapely.prepare(region.geometry)
     if not (cut := shapely.intersects(region.geometry, boxes) & ~region.contains(centres)).any():
         return chart
-    nearest = scipy.ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)[
-        :, x[cut], y[cut]
-    ]
-    values[x[cut], y[cut]] = values[tuple(nearest)]
+    nearest = scipy.ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+    values[x[cut], y[cut]] = values[tuple(nearest[:, x[cut], y[cut]])]
     notes.append(
         f"The domain's boundary cuts a sliver off {counted(int(cut.sum()), 'cell')} that the map of {chart.name!r} "
         "lacks. Each sliver has the value of the cell beside it."
@@ -178,6 +176,5 @@ def _with_levels_in(chart: Map, domain: Domain, points: np.ndarray) -> Map:
     if not len(used := np.unique(found[~np.isnan(found)]).astype(int)):
         return chart
     values = np.where(np.isin(chart.values, used), np.searchsorted(used, chart.values), np.nan)
-    return replace(
-        chart, covariate=Covariate(chart.name, tuple(chart.covariate.levels[at] for at in used)), values=values
-    )
+    levels = tuple(chart.covariate.levels[at] for at in used)
+    return replace(chart, covariate=Covariate(chart.name, levels), values=values)

@@ -116,7 +116,7 @@ def _windows(people: Subjects, name: str, crs: str | None) -> tuple[np.ndarray, 
             shape = converted(shapes[row], stated, crs) if crs and stated else shapes[row]
             role = f"window of subject {subject}"
             if crs and in_degrees(crs):
-                shape = shapely.GeometryCollection([dateline.short_way(own) for own in polygons_of(shape, role)])
+                shape = shapely.GeometryCollection([dateline.short_way(part) for part in polygons_of(shape, role)])
             made[codes[row]] = shapely.union_all(valid_polygons(shape, role))
     return np.array([made[code] for code in codes[rows]], dtype=object), stated
 

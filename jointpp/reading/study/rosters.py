@@ -50,29 +50,29 @@ def _check_ids(later: Roster, first: Roster) -> None:
     later.table.notes.append(f"{message} They were left out, since the first table says who the subjects are.")
 
 
-class Rows(NamedTuple):
+class SubjectRows(NamedTuple):
     """A table, and for each of its rows the position of the subject that it belongs to."""
 
     table: Table
     owner: np.ndarray
 
-    def only(self, rows: np.ndarray) -> "Rows":
+    def only(self, rows: np.ndarray) -> "SubjectRows":
         """Return the rows that a mask picks."""
-        return self if rows.all() else Rows(self.table.only(rows), self.owner[rows])
+        return self if rows.all() else SubjectRows(self.table.only(rows), self.owner[rows])
 
 
-def stacked(holders: list[Rows], name: str) -> Rows:
+def stacked(holders: list[SubjectRows], name: str) -> SubjectRows:
     """Put the rows of several tables below each other, with only the one column that all of them have."""
     tables = [holder.table for holder in holders]
     columns = [table.typed(name).set_axis([f"{row} of {table.name}" for row in table.frame.index]) for table in tables]
-    column = pd.concat(columns if len({own.dtype for own in columns}) == 1 else [c.astype(object) for c in columns])
+    same_type = len({piece.dtype for piece in columns}) == 1
+    column = pd.concat(columns if same_type else [piece.astype(object) for piece in columns])
     if isinstance(columns[0].dtype, pd.CategoricalDtype):  # the first table chooses the reference level
         codes, values = pd.factorize(column)
         text = as_texts(values)
         levels = as_texts(columns[0].cat.categories).append(text).unique()
-        column = pd.Series(
-            pd.Categorical.from_codes(np.append(levels.get_indexer(text), -1)[codes], levels), column.index
-        )
+        level_of = np.append(levels.get_indexer(text), -1)
+        column = pd.Series(pd.Categorical.from_codes(level_of[codes], levels), column.index)
     table = replace(
         tables[0],
         frame=column.to_frame(name),
@@ -80,4 +80,4 @@ def stacked(holders: list[Rows], name: str) -> Rows:
         from_file=any(table.from_file for table in tables),
         value_labels={name: {code: label for table in tables for code, label in table.labels_of(name).items()}},
     )
-    return Rows(table, np.concatenate([holder.owner for holder in holders]))
+    return SubjectRows(table, np.concatenate([holder.owner for holder in holders]))

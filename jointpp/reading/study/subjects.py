@@ -13,7 +13,7 @@ from jointpp.reading.columns.lookalikes import resembling
 from jointpp.reading.columns.times import Times, read_times
 from jointpp.reading.options import Options, listed
 from jointpp.reading.study.episodes import Episodes, advice_on_repeats
-from jointpp.reading.study.rosters import Rows, stacked
+from jointpp.reading.study.rosters import SubjectRows, stacked
 from jointpp.reading.table import Roster, Table, refuse_absent
 
 
@@ -41,7 +41,7 @@ class Subjects:
         position = np.argsort(order)
         self.ids = ids[order].rename(options.subject)
         self.owner = position[codes]  # for each row of `events`
-        self.tables = [Rows(rosters[0].table, position[listed_codes])] if rosters else []
+        self.tables = [SubjectRows(rosters[0].table, position[listed_codes])] if rosters else []
         self.tables += [self._known_rows(roster) for roster in rosters[1:]]
         self.episodes = self._episodes()
         if rosters and len(listed_codes) > len(ids) and not self._has_episodes(self.tables[0]):
@@ -66,7 +66,7 @@ class Subjects:
         values = read_covariate(table, name, name in listed(self.options.categorical), self.options.time_unit)
         return values.array[self.one_each(name, values, owner)]
 
-    def holder(self, name: str) -> Rows:
+    def holder(self, name: str) -> SubjectRows:
         """Return the rows that give a column's values. Of start-stop rows, the first gives start and the last end."""
         if self.episodes is not None and name == self.options.start:
             return self.episodes.rows.only(self.episodes.previous < 0)
@@ -78,11 +78,11 @@ class Subjects:
             advice = " origin must be a column, 'start', or a date." if name == self.options.origin_column else ""
             refuse_absent([rows.table for rows in self.tables] or [self.events], name, advice)
         if self.kept.all():
-            return Rows(self.events, self.owner)
+            return SubjectRows(self.events, self.owner)
         # The value may stand only on a row that `where` left out, such as a baseline form or a dose.
         owner = self.owner_before_where()
         has_value = np.isin(owner, self.owner[~self.events.blank(name)])
-        return Rows(self.whole, owner).only(self.kept | ((owner >= 0) & ~has_value))
+        return SubjectRows(self.whole, owner).only(self.kept | ((owner >= 0) & ~has_value))
 
     def owner_before_where(self) -> np.ndarray:
         """Return the subject of each row of the whole table of events, or -1 for one that `where` left out."""
@@ -117,11 +117,11 @@ class Subjects:
             return "give it in the subjects table. For start-stop rows, give the same table as subjects="
         return "use a baseline value, give it in the subjects table, or list a covariate in varying="
 
-    def _known_rows(self, roster: Roster) -> Rows:
+    def _known_rows(self, roster: Roster) -> SubjectRows:
         """Return the rows of a later subjects table that belong to subjects."""
         codes, ids = read_ids(roster.table, roster.key)
         owner = as_texts(self.ids).get_indexer(as_texts(ids))[codes]
-        return Rows(roster.table, owner).only(owner >= 0)
+        return SubjectRows(roster.table, owner).only(owner >= 0)
 
     def _episodes(self) -> Episodes | None:
         """Return the first subjects table that has start and end and several rows for a subject, as episodes."""
@@ -131,7 +131,7 @@ class Subjects:
                 return Episodes.of(rows, self.ids, start, end)
         return None
 
-    def _has_episodes(self, rows: Rows) -> bool:
+    def _has_episodes(self, rows: SubjectRows) -> bool:
         return self.episodes is not None and self.episodes.rows is rows
 
 
@@ -145,11 +145,11 @@ def _listed_ids(roster: Roster) -> tuple[np.ndarray, pd.Index]:
 
 def _positions_in_roster(ids: pd.Index, listed_ids: pd.Index, roster: Table) -> np.ndarray:
     """Find each of the events' ids among those of the first subjects table."""
-    own, known = as_texts(ids), as_texts(listed_ids)
-    found = known.get_indexer(own)
+    wanted, known = as_texts(ids), as_texts(listed_ids)
+    found = known.get_indexer(wanted)
     if (found < 0).any():
-        alike = resembling(own[found < 0], known)
+        alike = resembling(wanted[found < 0], known)
         advice = f"{alike} If those are one subject, spell them alike." if alike else " Add them."
-        strangers = some(text if text.isprintable() else repr(text) for text in own[found < 0])
+        strangers = some(text if text.isprintable() else repr(text) for text in wanted[found < 0])
         raise InputError(f"Subjects {strangers} have events but no row in {roster.name}.{advice}")
     return found

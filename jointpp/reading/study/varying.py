@@ -11,7 +11,7 @@ from jointpp.reading.columns.categories import read_covariate
 from jointpp.reading.options import Options, listed
 from jointpp.reading.study.bounds import Bounds
 from jointpp.reading.study.clock import Clock
-from jointpp.reading.study.rosters import Rows
+from jointpp.reading.study.rosters import SubjectRows
 from jointpp.reading.study.subjects import Subjects
 from jointpp.reading.table import Table
 
@@ -39,7 +39,7 @@ class _Records(NamedTuple):
         return found["value"].set_axis(asked.index).sort_index()
 
 
-def read_varying(dated: Rows, clock: Clock, bounds: Bounds, people: Subjects, options: Options) -> Varying:
+def read_varying(dated: SubjectRows, clock: Clock, bounds: Bounds, people: Subjects, options: Options) -> Varying:
     """Read the varying covariates. `dated` has the rows with a point, those outside the `bounds` included."""
     if not options.varying_names:
         return Varying(None, None)
@@ -67,7 +67,7 @@ def _read(table: Table, name: str, options: Options) -> pd.Series:
 
 
 def _from_events(
-    name: str, dated: Rows, points: np.ndarray, inside: np.ndarray, starts: np.ndarray, options: Options
+    name: str, dated: SubjectRows, points: np.ndarray, inside: np.ndarray, starts: np.ndarray, options: Options
 ) -> tuple[pd.api.extensions.ExtensionArray, _Records]:
     """Return the values at the rows `inside`, and each subject's last record from before its window.
 

@@ -18,7 +18,7 @@ from jointpp.reading.options import Options, conditions
 from jointpp.reading.table import Table
 
 
-class Visits(NamedTuple):
+class EventFields(NamedTuple):
     """The fields of `Events` that have a row for each event, and their labels."""
 
     labels: Labels
@@ -32,7 +32,7 @@ class Visits(NamedTuple):
     source_rows: np.ndarray
 
 
-class _Rows(NamedTuple):
+class _ReadSoFar(NamedTuple):
     """What has been read already of each row of the table, in the table's order."""
 
     owner: np.ndarray
@@ -43,7 +43,7 @@ class _Rows(NamedTuple):
 
 def read_visits(
     table: Table, options: Options, labels: Labels, owner: np.ndarray, points: np.ndarray, varying: pd.DataFrame | None
-) -> Visits:
+) -> EventFields:
     """Read the responses and which visits were scheduled, and sort the rows by subject and point."""
     if options.scheduled == "all" and "all" in table:
         labels = replace(labels, scheduled="`all`")  # the plain word says that every point was planned
@@ -54,11 +54,11 @@ def read_visits(
     else:
         scheduled = read_flags(table, str(options.scheduled))
     arrange = _wide if options.variable is None else _long
-    visits = arrange(table, options, labels, _Rows(owner, points, scheduled, varying))
+    visits = arrange(table, options, labels, _ReadSoFar(owner, points, scheduled, varying))
     names = visits.labels.responses
-    columns = options.response_columns * (1 if options.variable is None else len(names))
-    words = (grade_words(table.column(column)) for column in columns)
-    grades = tuple((name, *own) for name, own in zip(names, words, strict=True) if own)
+    columns = options.response_columns if options.variable is None else options.response_columns * len(names)
+    words = {name: grade_words(table.column(column)) for name, column in zip(names, columns, strict=True)}
+    grades = tuple((name, *levels) for name, levels in words.items() if levels)
     visits = visits._replace(labels=replace(visits.labels, grades=grades))
     if options.spatial:
         _check_recorded(table, visits, options.varying_names)
@@ -70,7 +70,7 @@ def read_visits(
     return visits._replace(scheduled=is_first)
 
 
-def _wide(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits:
+def _wide(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> EventFields:
     """Arrange a table with a column for each response. Every row is a visit, tied or not."""
     owner, points, flags, varying = rows
     names = options.response_columns
@@ -87,7 +87,7 @@ def _wide(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits
     order = _event_order(owner, x, [*responses, *y, flags, *censoring, *recorded])
     columns = slice(None) if labels.listed else 0
     counts = np.bincount(owner)
-    return Visits(
+    return EventFields(
         labels,
         np.repeat(np.arange(len(counts)), counts),
         points[order],
@@ -100,14 +100,14 @@ def _wide(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits
     )
 
 
-def _long(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits:
+def _long(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> EventFields:
     """Arrange a table with a row for each result. A response's k-th smallest at a visit goes in its k-th row."""
     owner, points, flags, varying = rows
     which, names = _responses(table, options)
     labels = replace(labels, **options.response_labels(names))
     values, sides = read_results(table, options.response_columns[0], which)
     for transform in dict.fromkeys(labels.transforms):
-        applies = np.array([own == transform for own in labels.transforms])[which]
+        applies = np.array([chosen == transform for chosen in labels.transforms])[which]
         values = _transformed(table, options.response_columns[0], values, transform, applies)
     x, *y = points.reshape(len(points), len(labels.point)).T
     order = _event_order(owner, x, [*y, which, values, sides])
@@ -137,7 +137,7 @@ def _long(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits
     responses[cell], censoring[cell], row[cell] = values[order], sides[order], order
     repeated = np.ones(len(source), dtype=bool)
     repeated[first_row] = False
-    return Visits(
+    return EventFields(
         labels,
         owner[source],
         points[source],
@@ -150,7 +150,7 @@ def _long(table: Table, options: Options, labels: Labels, rows: _Rows) -> Visits
     )
 
 
-def _check_recorded(table: Table, visits: Visits, names: tuple[str, ...]) -> None:
+def _check_recorded(table: Table, visits: EventFields, names: tuple[str, ...]) -> None:
     """Refuse a response in the plane whose varying covariate is blank, as no earlier value can stand in for it."""
     if visits.varying is None or not visits.responses.size:
         return
