@@ -1,11 +1,13 @@
 """Checks of the options that Python and the command share. They need no torch, so mistakes are answered at once."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 from jointpp.errors import InputError, check_choice, check_count, some, suggestion
+from jointpp.formula import check_formula
 
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
 MEMORIES = ("gap", "last")
@@ -100,12 +102,23 @@ def check_workers(value: Any) -> None:
         raise InputError(f"workers must be a count or an address like tcp://host:8786; got {value!r}.")
 
 
-def check_fitting(independent: Any, starts: Any, seed: Any, workers: Any) -> None:
-    """The plain options of a fit, whether or not it will come to use them."""
-    check_flag("independent", independent)
-    check_count("starts", starts, 1)
-    check_count("seed", seed, 0)
-    check_workers(workers)
+# The arguments of `fit` that are plain data, and that a model does not itself show. Each has a default and a check.
+PLAIN_OPTIONS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+    "formula": (None, check_formula),
+    "independent": (False, partial(check_flag, "independent")),
+    "memory": (None, partial(check_kinds, "memory", choices=MEMORIES)),
+    "link": ("value", check_link),
+    "follows": (False, check_follows),
+    "truncated": (False, partial(check_flag, "truncated")),
+    "effect_curves": (None, partial(check_names, "effect_curves")),
+    "starts": (4, partial(check_count, "starts", least=1)),
+    "seed": (0, partial(check_count, "seed", least=0)),
+}
+
+
+def plain_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return each of the `PLAIN_OPTIONS` in its checked form, at its default if it is not given."""
+    return {name: check(given.get(name, default)) for name, (default, check) in PLAIN_OPTIONS.items()}
 
 
 def each(option: str, value: Any, names: Sequence[str | None], optional: bool = False) -> list[Any]:

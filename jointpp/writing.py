@@ -1,5 +1,6 @@
 """Writing files safely."""
 
+import io
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from jointpp.errors import InputError
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_BREAKS = "\n\r\t;\v\f\x1c\x1d\x1e\x85\u2028\u2029"  # at which some reader ends a cell or a row
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
@@ -22,6 +24,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
     given = Path(path).expanduser()
     try:
         target = given.resolve()
+        _check_replaceable(target)
         partial = target.parent / f".{uuid.uuid4().hex}.partial"
         try:
             # The content is never readable by more people than the file that it replaces is.
@@ -38,6 +41,16 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write {str(given)!r}: {error.strerror}.") from None
     return given
+
+
+def _check_replaceable(target: Path) -> None:
+    """Refuse to replace a file that is protected, or anything that is not a plain file."""
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise OSError(0, "it is a folder, a pipe or a device, and not a file")
+    if not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise OSError(0, "it is read-only")
 
 
 def _copy_permissions(source: Path, target: Path) -> None:
@@ -61,7 +74,16 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     for at, dtype in enumerate(flat.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             flat.isetitem(at, flat.iloc[:, at].map(_inert))
-    return flat.rename(columns=_inert).to_csv(index=False, lineterminator="\n").encode()
+    text = _Lines()
+    flat.rename(columns=_inert).to_csv(text, index=False, lineterminator=_BREAKS)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+class _Lines(io.StringIO):
+    """Takes rows that end in all the `_BREAKS`, since the writer quotes a cell that has any of its line ending."""
+
+    def write(self, row: str) -> int:
+        return super().write(row.removesuffix(_BREAKS) + "\n")
 
 
 def _inert(cell: Any) -> Any:

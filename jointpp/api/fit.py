@@ -238,24 +238,7 @@ def fit(
 
 @one_thread()
 def select_components(
-    events: Events,
-    maximum: tuple[int, Any] | None = None,
-    *,
-    folds: int | str = 5,
-    formula: str | Mapping[str, str] | None = None,
-    basis: Basis | None = None,
-    smoothing: str | Sequence[Any] = "auto",
-    latent: Latent | None = None,
-    family: Family | Mapping[str, Family] | None = None,
-    memory: str | Sequence[str] | None = None,
-    link: Any = "value",
-    follows: bool | str | Sequence[str] = False,
-    truncated: bool = False,
-    effect_curves: str | Sequence[str] | None = None,
-    parts: Sequence[Part] = (),
-    starts: int = 4,
-    seed: int = 0,
-    workers: Workers = 1,
+    events: Events, maximum: tuple[int, Any] | None = None, *, folds: int | str = 5, **options: Any
 ) -> pd.DataFrame:
     """Compare numbers of components by the likelihood of held-out subjects.
 
@@ -268,9 +251,8 @@ def select_components(
         the counts go as high as the data ask, and only the pairs on the way are fitted.
     folds : int or "loo", default 5
         The number of folds, or one for each subject.
-    formula, basis, smoothing, latent, family, memory, link, follows, truncated, effect_curves, parts, starts, seed,
-    workers
-        As for `fit`.
+    **options
+        Any arguments of `fit` other than `components`.
 
     Returns
     -------
@@ -278,13 +260,11 @@ def select_components(
         A row for each pair of counts. `chosen` marks the pair that ``components="auto"`` takes: components are
         added to the response, and then to the intensity, for as long as each gains more than one standard error.
     """
-    arguments = {name: value for name, value in locals().items() if name not in ("maximum", "folds")}
-    if isinstance(smoothing, str) and smoothing == "cv":
+    settings = Settings.of(events, (0, 0), **options)
+    if settings.smoothing_chosen_by == "cv":
         raise InputError("Choose the components with smoothing='auto' or four numbers, then fit with smoothing='cv'.")
-    settings = Settings.of(components=(0, 0), independent=False, **arguments)
-    return component_table(
-        events, settings, None if maximum is None else check_pair("maximum", maximum), folds, workers
-    )
+    most = None if maximum is None else check_pair("maximum", maximum)
+    return component_table(events, settings, most, folds, settings.workers)
 
 
 @one_thread()

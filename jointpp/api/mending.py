@@ -14,9 +14,11 @@ from jointpp.fitting.estimation.smoothing import effective_parameters
 from jointpp.fitting.specification.calls import arguments_as_code
 from jointpp.fitting.specification.settings import Settings
 from jointpp.inference import quantities
-from jointpp.inference.checks.finding import Finding
+from jointpp.inference.checks.departure import Departure
 from jointpp.inference.checks.remedies import ORDER, Remedy, remedy_arguments
+from jointpp.model.terms.effects import distinct_names
 from jointpp.parallel import Workers, progress
+from jointpp.questions.record import Step
 from jointpp.questions.solution import Solution
 from jointpp.questions.solving import solution_of
 
@@ -41,24 +43,16 @@ def mended(solution: Solution, workers: Workers) -> Solution:
             refused[remedy] = _described(changes)
             continue
         failed, before = _failed(candidate), _main_estimates(current)
-        step = {
-            "change": _described(changes),
-            "check": check,
-            "aic_fall": gain,
-            "still_failing": ", ".join(failed),
-        }
-        for name, value in _main_estimates(candidate).items():
-            step |= {f"{name}, before": before.get(name, np.nan), name: value}
-        steps.append(step)
+        steps.append(Step(_described(changes), check, gain, ", ".join(failed), before, _main_estimates(candidate)))
         current, criterion = candidate, criterion - gain
 
-    notes = [f"Mending tried {'; and '.join(refused.values())}, which did not improve the fit."] * bool(refused)
+    notes = [f"Mending tried {'; and '.join(refused.values())}, which did not improve the fit."] if refused else []
     if failed:
         notes.append(f"Mending could not make these checks pass: {', '.join(failed)}.")
     elif current is solution:
         notes.append("Every check passed, so mending changed nothing.")
     record = current.record
-    record = replace(record, steps=steps, notes=record.notes + notes, own_notes=record.own_notes + notes)
+    record = replace(record, steps=steps, notes=record.notes + notes, fit_notes=record.fit_notes + notes)
     return current.with_record(record)
 
 
@@ -68,17 +62,17 @@ def _described(changes: dict[str, Any]) -> str:
     return arguments_as_code(changes)
 
 
-def _failed(solution: Solution) -> dict[str, Finding]:
-    return {name: finding for name, finding in solution.findings.items() if finding.failed}
+def _failed(solution: Solution) -> dict[str, Departure]:
+    return {name: departure for name, departure in solution.departures.items() if departure.failed}
 
 
 def _candidates(
-    solution: Solution, failed: dict[str, Finding], refused: dict[Remedy, str]
+    solution: Solution, failed: dict[str, Departure], refused: dict[Remedy, str]
 ) -> Iterator[tuple[str, Remedy, dict[str, Any]]]:
     """Yield each check's first remedy before any check's second, and among those follow the fixed `ORDER`."""
     for rank in count():
         choices = [
-            (own[rank], name) for name, finding in failed.items() for own in finding.choices() if rank < len(own)
+            (own[rank], name) for name, departure in failed.items() for own in departure.choices() if rank < len(own)
         ]
         if not choices:
             return
@@ -110,7 +104,7 @@ def _aic(solution: Solution) -> float:
 def _main_estimates(solution: Solution) -> dict[str, float]:
     """Return each response's mean and its correlation with the rate, over the data's points, and the first effects."""
     model, labels, found = solution.model, solution.record.labels, {}
-    shares = solution.record.data_share(model)
+    shares = solution.record.data_share
     points, theta = np.array(shares.index.tolist()), model.theta()
     averages = {
         part: theta[:, model.columns(part)]
@@ -124,6 +118,6 @@ def _main_estimates(solution: Solution) -> dict[str, float]:
             found[f"correlation of {part.column(labels)} with the rate"] = float(
                 torch.cosine_similarity(rate, response, 0)
             )
-    parts = [*model.measured, *model.terminals, *model.processes[: model.intensity is not None]]
-    names = [f"{part.name}: {name}" for part in parts for name in quantities.effect_names(part)]
+    parts = [*model.measured, *model.terminals, *filter(None, [model.intensity])]
+    names = [f"{part.name}: {name}" for part in parts for name in distinct_names(part.effects)]
     return found | dict(zip(names[:_MOST_EFFECTS], quantities.effects_of(parts, model.values()).tolist(), strict=False))

@@ -9,10 +9,11 @@ from typing import Any
 from hydra.utils import get_object
 
 from jointpp.cli.overrides import as_list
-from jointpp.cli.validation import TERMS, is_users
+from jointpp.cli.validation import is_users
 from jointpp.data.events import Events
 from jointpp.datasets import nafld, pbc
 from jointpp.errors import InputError, some, suggestion
+from jointpp.options import PLAIN_OPTIONS
 from jointpp.reading.formats.files import open_table
 from jointpp.reading.options import Options
 from jointpp.reading.read import read_events
@@ -42,7 +43,7 @@ def build_model(settings: Settings, events: Events) -> Settings:
         "family": _families(settings["family"], events),
         "parts": [_part(description) for description in settings["parts"]],
         "basis": None if automatic else build("basis", settings["basis"], events.domain),
-    } | {key: settings[key] for key in (*TERMS, "smoothing", "starts", "seed", "workers")}
+    } | {key: settings[key] for key in (*PLAIN_OPTIONS, "smoothing", "workers")}
 
 
 def build(group: str, description: Settings, *arguments: Any) -> Any:

@@ -22,6 +22,7 @@ from jointpp.cli.output import staged
 from jointpp.cli.overrides import as_literal, family_by_response, quote
 from jointpp.cli.validation import unknown_option, validated
 from jointpp.errors import InputError, suggestion
+from jointpp.writing import write_atomically
 
 MISTAKE, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _converged: list[bool] = []
@@ -40,7 +41,7 @@ def _job(config: DictConfig) -> None:
         with staged(folder) as stage:
             from jointpp.cli.tasks import run  # this imports torch, which takes seconds
 
-            (stage / "config.yaml").write_text(OmegaConf.to_yaml(config, resolve=True), encoding="utf-8")
+            write_atomically(stage / "config.yaml", OmegaConf.to_yaml(config, resolve=True).encode())
             _converged.append(run(settings, stage, folder))
     except InputError as error:
         _stop(str(error))  # here, because Hydra would go on with the rest of a sweep first

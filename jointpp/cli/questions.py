@@ -10,8 +10,10 @@ from jointpp import plot
 from jointpp.api.fit import Fit
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.inference.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
+from jointpp.inference.doubts import Result
+from jointpp.model.parts.process import Process
 from jointpp.present.text.units import doubt
+from jointpp.questions.means import parts_named
 
 Answer = tuple[pd.DataFrame, Callable[..., Any] | None]  # a table, and what draws it on some axes
 
@@ -28,7 +30,7 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name in ("totals", "validate"):
         options["events"] = events
     if name in ("means", "contrasts") and options["of"] is None:
-        options["of"] = _default_part(fit)
+        options["of"] = "response"
     drawn = {key: value for key, value in options.items() if key != "points"}
     return getattr(fit, name)(**options), partial(
         getattr(plot, "calibration" if name == "validate" else name), fit, **drawn
@@ -37,15 +39,11 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
 
 def doubt_about(fit: Fit, task: dict[str, Any]) -> str:
     """Return the mark for an answer that a failed check puts in doubt, or nothing."""
-    of = task.get("of") or _default_part(fit)
-    if task["name"] in ("total_effects", "validate") or of.startswith("terminal"):
-        kinds = [HAZARDS]
-    elif of == "intensity":
-        kinds = [RATE]
-    else:
-        kinds = {"term_tests": [EFFECTS, HAZARDS, RATE], "contrasts": [EFFECTS, MEANS]}.get(task["name"], [MEANS])
-    return next(filter(None, (doubt(fit.solution.checks, kind) for kind in kinds)), "").strip()
-
-
-def _default_part(fit: Fit) -> str:
-    return "response" if fit.model.responses else "intensity"
+    part = next(iter(parts_named(fit.model, fit.labels, task.get("of") or "response").values()))[0]
+    of_response = {
+        "term_tests": [Result.EFFECTS, Result.HAZARDS, Result.RATE],
+        "contrasts": [Result.EFFECTS, Result.MEANS],
+    }
+    kinds = [Result.effects_on(part)] if isinstance(part, Process) else of_response.get(task["name"], [Result.MEANS])
+    kinds = [Result.HAZARDS] if task["name"] in ("total_effects", "validate") else kinds
+    return next(filter(None, (doubt(fit, kind) for kind in kinds)), "").strip()

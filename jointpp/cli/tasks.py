@@ -18,6 +18,7 @@ from jointpp.errors import InputError
 from jointpp.experiments.study import Study
 from jointpp.fitting.estimation.components import chosen_counts
 from jointpp.present.text import tables as summary
+from jointpp.questions.new_subjects import known_at
 from jointpp.writing import csv_bytes, write_atomically
 
 _MOST_SHOWN = 60  # rows of an answer, all of which are in its file
@@ -35,7 +36,7 @@ def run(settings: Settings, stage: Path, folder: Path) -> bool:
 
 def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
     say(f"Fitting {events}", aside=True)
-    result = fit(events, settings["components"], independent=settings["independent"], **build_model(settings, events))
+    result = fit(events, settings["components"], **build_model(settings, events))
     if settings["mend"]:
         with suppress(InputError):
             result.save(stage / FIT)  # which is kept if mending is interrupted
@@ -114,7 +115,7 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
         tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
     if result.model.terminals:
         tables["survival"] = result.survival(events, points, until, task["level"])
-    tables["scores"] = result.scores(events if until is None else result.model.history(events.on(domain), until))
+    tables["scores"] = result.scores(events if until is None else known_at(result.model, events.on(domain), until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
         _write_tables(stage, tables)

@@ -10,27 +10,24 @@ from omegaconf import DictConfig, OmegaConf
 
 from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, FAMILIES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
-from jointpp.formula import check_formula
 from jointpp.options import (
-    MEMORIES,
+    PLAIN_OPTIONS,
     SCHEMES,
     check_components,
-    check_fitting,
     check_flag,
-    check_follows,
-    check_kinds,
-    check_link,
-    check_names,
     check_pair,
     check_smoothing,
+    check_workers,
+    plain_options,
 )
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
-# The options that shape the model's terms, with their defaults, since a config that was saved may lack them.
-TERMS = {"formula": None, "memory": None, "link": "value", "follows": False, "truncated": False, "effect_curves": None}
 QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "validate")  # tasks that ask one of a fit
-_OF_THE_MODEL = {"components", "smoothing", "independent", "basis", "latent", "family", "mend", "parts", *TERMS}
+_OF_THE_MODEL = {"components", "smoothing", "basis", "latent", "family", "mend", "parts", *PLAIN_OPTIONS} - {
+    "starts",
+    "seed",
+}
 _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {*_OF_THE_MODEL, "starts", "workers"},
@@ -45,7 +42,8 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    settings = TERMS | {"mend": False, "parts": []} | settings
+    defaults = {name: default for name, (default, _) in PLAIN_OPTIONS.items()} | {"mend": False, "parts": []}
+    settings = defaults | settings  # a config that was saved by an earlier release may lack some
     _check_keys(settings, str(OmegaConf.to_container(config)))
     action = f"task={settings['task']['name']}"
     if settings["task"]["name"] in QUESTIONS and settings["task"]["fit"] is not None:
@@ -151,14 +149,9 @@ def _check_values(settings: dict[str, Any]) -> None:
     task = settings["task"]
     check_components(settings["components"])
     check_smoothing(settings["smoothing"])
-    check_kinds("memory", settings["memory"], MEMORIES)
-    check_link(settings["link"])
-    check_formula(settings["formula"])
-    check_follows(settings["follows"])
-    for key in ("truncated", "mend"):
-        check_flag(key, settings[key])
-    check_names("effect_curves", settings["effect_curves"])
-    check_fitting(*(settings[key] for key in ("independent", "starts", "seed", "workers")))
+    plain_options(settings)
+    check_flag("mend", settings["mend"])
+    check_workers(settings["workers"])
     if not isinstance(task.get("classes", []), list):
         raise InputError(f"task.classes must be a list, such as [mine.Fourier]; got {task['classes']!r}.")
     parts = settings["parts"]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -162,3 +162,8 @@ def in_utc(instants: np.ndarray, local: np.ndarray, zone: str | None) -> np.ndar
     instants = instants.copy()
     instants[local] = placed.tz_convert(None).to_numpy()
     return instants
+
+
+def free_name(name: str, taken: Collection[Any]) -> str:
+    """Return one of our own names for a column, with an underscore added if a column of the user's has it."""
+    return free_name(f"{name}_", taken) if name in taken else name

@@ -39,10 +39,8 @@ class Skew(NamedTuple):
 
     @classmethod
     def of(cls, term: LinearRows, third: Tensor, e: Tensor, covariance: Tensor) -> "Skew":
-        if isinstance(term.density, Hazard):
-            return cls(term.slope, third, 0 * third, 0 * third, None, hazard=True)
         if isinstance(term.density, Exponential):
-            return cls(term.slope, third, third, third, None)
+            return cls(term.slope, *term.density.in_series(third), None, isinstance(term.density, Hazard))
         k, predictor = len(term.slope), term.predictor(e)
         step = _STEP * (covariance[:, :k, :k] @ term.slope * term.slope).sum(1).clamp(min=1e-20).sqrt()
         up, down = (term.density.forward(predictor + side * step, *term.data).third for side in (1, -1))

@@ -84,7 +84,7 @@ class Marginal:
         thirds = {
             at: d.third
             for at, (term, d) in enumerate(zip(self.terms, self.derivatives, strict=True))
-            if d.third is not None and not term.quadratic and getattr(term.density, "cross_terms", True)
+            if d.third is not None and not term.quadratic
         }
         if len(self.precision) == 1 and all(isinstance(self.terms[at].density, Exponential) for at in thirds):
             return {}

@@ -91,16 +91,22 @@ class Exponential:
         value = predictor.exp().neg_()
         return Derivatives(value, value, value, value)
 
+    def in_series(self, third: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the third, fourth and fifth derivatives as the series in `correction` counts them."""
+        return third, third, third
+
 
 class Hazard(Exponential):
-    """The density of an event that happens at most once, and so says little of the scores. See `hazard_correction`.
+    """The density of an event that happens at most once, and so says little of the scores.
 
-    Fits that were saved in formats 1 and 2 were made without the `cross_terms` that `correction` describes. The
-    correction `fades` by default.
+    `hazard_correction` takes the place of its own terms in the series, and says what it means that it `fades`.
     """
 
-    def __init__(self, cross_terms: bool = True, fades: bool = True) -> None:
-        self.cross_terms, self.fades = cross_terms, fades
+    def __init__(self, fades: bool = True) -> None:
+        self.fades = fades
+
+    def in_series(self, third: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return third, 0 * third, 0 * third
 
 
 def skewed(batches: list[Batch], slots: list[Slot]) -> bool:

@@ -18,11 +18,12 @@ from jointpp.data.events import Events
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
-from jointpp.inference.term_tests import Test
+from jointpp.inference.term_tests import Test, Tests
+from jointpp.model.joint import JointModel
 from jointpp.model.parts.support import thinned
 from jointpp.model.terms.columns import Columns, Product, Sites, Source, as_tensor
-from jointpp.model.terms.curves import EffectCurve
 from jointpp.model.terms.derived import Picked
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.parameters import Key, unflatten
 
@@ -34,7 +35,7 @@ class Constancy(NamedTuple):
     """The test of each curve, by its name, and those of all the curves of one covariate, by part and term."""
 
     curves: dict[str, Test]
-    terms: dict[Key, Test]
+    terms: Tests
 
 
 @dataclass(frozen=True)
@@ -74,19 +75,21 @@ class RankPolynomials(Columns):
 
 def constancy_tests(objective: Objective, events: Events, freedom: int) -> Constancy:
     """Return the Wald tests of a refit. They are NaN if that does not converge."""
-    model, names, terms = objective.model.copy(), dict[str, Key](), defaultdict[Key, list[Key]](list)
+    model, names, terms = objective.model.copy(), dict[str, Key](), defaultdict[tuple[str, Effect], list[Key]](list)
     for part in model.parts:
-        for at, curve in enumerate(part.each_term()):
-            if isinstance(curve, EffectCurve):
-                polynomials = RankPolynomials.of(part.observed(events).points)
-                subject = Product((Picked(curve.by, (curve.position,)),), (0.0,))
-                point = Product((polynomials,), (0.0,) * polynomials.width)
-                part.terms[at] = Linear(curve.name, [subject], [point], (), (), [curve.spread / 2] * polynomials.width)
-                names[next(iter(curve.curves(part.names)))] = part.name, curve.name
-                terms[part.name, curve.formula_term(events.labels.point)].append((part.name, curve.name))
+        for name, curve in part.effect_curves.items():
+            polynomials = RankPolynomials.of(part.observed(events).points)
+            subject = Product((Picked(curve.by, (curve.position,)),), (0.0,))
+            point = Product((polynomials,), (0.0,) * polynomials.width)
+            in_its_place = Linear(curve.name, [subject], [point], (), [curve.spread / 2] * polynomials.width)
+            part.terms[part.each_term().index(curve)] = in_its_place
+            names[name] = part.name, curve.name
+            terms[part.name, curve.whole_term(events.labels.point)].append(names[name])
     if not names:
         return Constancy({}, {})
-    model = model.rebuilt()
+    arguments = model.intensity, model.by_response(model.responses), model.latent, model.independent
+    model = JointModel(*arguments, outcomes=model.outcomes, terminals=model.terminals)
+    model.cholesky.data.copy_(objective.model.cholesky)
     unpenalised = replace(objective, model=model, batches=model.batches(events), remembered=None)
     converged = maximise(unpenalised, tolerance=1e-3).converged
     with torch.no_grad():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jointpp.engine.rows import skewed
-from jointpp.fitting.estimation.chart import Chart
+from jointpp.fitting.estimation.chart import Chart, directions_at
 from jointpp.fitting.estimation.metric import Metric
 from jointpp.fitting.estimation.objective import Objective, Solved
 from jointpp.fitting.estimation.one_survey import survey_links
@@ -73,7 +73,7 @@ class _OuterProduct:
 
     def __init__(self, objective: Objective) -> None:
         model = objective.model
-        self.subjects, self.directions = objective.subjects, model.directions(model.values())
+        self.subjects, self.directions = objective.subjects, directions_at(model, model.values())
         self.constants = [columns.start for columns in model.layout.columns]
         self.levels: list[Tensor] = []
         self.total = torch.zeros(()).to(model.free)
@@ -125,7 +125,7 @@ def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: l
 
     for key, term in chart.model.terms.items():
         own = variance.diagonal()[chart.positions[key]]
-        if term.effect_names:
+        if term.effects:
             # It also vanishes along an effect that the data say nothing of, where the optimiser's wide prior stands in.
             own += chart.ridge[chart.positions[key]] * ~term.estimable()
         if term.few_subjects:  # the fit may follow those few, so the effect is known no better than the model says

@@ -1,35 +1,34 @@
 """The curves that a fit reports: each part's mean, components and effect curves, with pointwise bands."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from jointpp.data.labels import free_name
 from jointpp.inference.quantities import collapsed
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 
-SIDES = {"": 0, "_lower": -1, "_upper": 1}  # the suffixes of an estimate and of its two limits
+_ALONG_A_SMOOTH = 101  # values
 
 
-def point_index(points: np.ndarray) -> pd.Index:
-    """Return times, or places in the plane, as the index of a table."""
+def point_index(points: np.ndarray, taken: Collection[Any] = ()) -> pd.Index:
+    """Return times, or places in the plane, as the index of a table in which some names may be `taken`."""
     if points.ndim == 2:
-        return pd.MultiIndex.from_arrays(points.T, names=["point_x", "point_y"])
-    return pd.Index(points, name="point")
+        return pd.MultiIndex.from_arrays(points.T, names=[free_name(name, taken) for name in ("point_x", "point_y")])
+    return pd.Index(points, name=free_name("point", taken))
 
 
-def with_limits(name: str, middle: Tensor, margin: Tensor) -> dict[str, np.ndarray]:
-    """Return the three columns of an estimate that has this margin on either side."""
-    return {name + suffix: (middle + side * margin).cpu().numpy() for suffix, side in SIDES.items()}
-
-
-def errors_at(design: Tensor, changes: Tensor) -> Tensor:
-    """Return the standard errors of design · coefficients, given the changes to the coefficients."""
-    return (design @ torch.linalg.qr(changes, mode="r").R.T).norm(dim=-1)
+def by_variable(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
+    """Return the one table that has no label, or else join those of several responses under their names."""
+    if None in tables:
+        return tables[None]
+    return pd.concat(tables, names=[free_name("variable", next(iter(tables.values())).index.names)])
 
 
 @torch.no_grad()
@@ -38,20 +37,20 @@ def curve_table(model: JointModel, points: np.ndarray, average: bool = False) ->
     table, columns = torch.cat(model.table(model.values(), linked=False)), dict[str, np.ndarray]()
     for part in model.parts:
         design = part.design.typical(points, average)
-        columns |= {name: (design @ own).cpu().numpy() for name, own in _curves(model, part, table, average)}
+        columns |= {name: (design @ curve).cpu().numpy() for name, curve in _curves(model, part, table, average)}
     return pd.DataFrame(columns, point_index(points))
 
 
 @torch.no_grad()
 def band_table(uncertainty: Uncertainty, points: np.ndarray, level: float, average: bool = False) -> pd.DataFrame:
     """Return `curve_table`, with pointwise limits beside each curve."""
-    model, critical = uncertainty.model, uncertainty.critical(level)
+    model = uncertainty.model
     table, columns = torch.cat(model.table(model.values(), linked=False)), dict[str, np.ndarray]()
     for part in model.parts:
         design = part.design.typical(points, average)
         changes = dict(_curves(model, part, uncertainty.of_unlinked_table, average))
-        for name, own in _curves(model, part, table, average):
-            columns |= with_limits(name, design @ own, critical * errors_at(design, changes[name]))
+        for name, curve in _curves(model, part, table, average):
+            columns |= uncertainty.linear(design, curve, changes[name]).band(name, level)
     return pd.DataFrame(columns, point_index(points))
 
 
@@ -59,8 +58,8 @@ def band_table(uncertainty: Uncertainty, points: np.ndarray, level: float, avera
 def typical_band(uncertainty: Uncertainty, part: Part, points: np.ndarray, level: float) -> pd.DataFrame:
     """Return a part's predictor with its limits, for average covariates and scores of zero. Any links count too."""
     design, columns = part.design.typical(points), uncertainty.model.columns(part)
-    margin = uncertainty.critical(level) * errors_at(design, uncertainty.of_theta[:, 0, columns])
-    return pd.DataFrame(with_limits(part.names.mean, design @ uncertainty.model.theta()[0, columns], margin))
+    found = uncertainty.linear(design, uncertainty.model.theta()[0, columns], uncertainty.of_theta[:, 0, columns])
+    return pd.DataFrame(found.band(part.names.mean, level))
 
 
 def _curves(model: JointModel, part: Part, table: Tensor, average: bool) -> Iterator[tuple[str, Tensor]]:
@@ -70,19 +69,28 @@ def _curves(model: JointModel, part: Part, table: Tensor, average: bool) -> Iter
     yield part.names.mean, regressors.typical(average) @ of_regressors
     components = of_scores[..., model.places(part), :].unbind(-2)
     yield from zip(part.names.component_curves(part.scores.width), components, strict=True)
-    for term in part.each_term():
-        for name, (columns, position) in term.curves(part.names).items():
-            yield name, of_regressors[..., regressors.positions([columns])[position], :]
+    for name, curve in part.effect_curves.items():
+        yield name, of_regressors[..., regressors.positions([curve.by])[curve.position], :]
+
+
+@torch.no_grad()
+def smooth_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+    """Return each smooth along the range of its covariate. Each averages zero over the data."""
+    tables = {}
+    for part in uncertainty.model.parts:
+        for smooth in part.smooths:
+            key, (values, design) = (part.name, smooth.name), smooth.along_range(_ALONG_A_SMOOTH)
+            found = uncertainty.linear(design, uncertainty.centre[key], uncertainty.changes[key])
+            tables[key] = found.table(level, pd.Index(values))
+    if not tables:
+        columns = ["side", "term", "value", "estimate", "se", "lower", "upper"]
+        return pd.DataFrame(columns=columns).set_index(columns[:3])
+    return pd.concat(tables, names=["side", "term", "value"])
 
 
 def support_table(model: JointModel, points: np.ndarray) -> pd.DataFrame:
     """Return whether each part has data near each point."""
     return pd.DataFrame({part.name: part.seen(points) for part in model.parts}, point_index(points))
-
-
-def effect_curve_names(part: Part) -> list[str]:
-    """Return the names of a part's effects that are curves, such as "nu:arm[b]"."""
-    return [name for term in part.each_term() for name in term.curves(part.names)]
 
 
 @torch.no_grad()

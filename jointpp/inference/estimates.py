@@ -1,77 +1,57 @@
-"""Estimates with intervals for any function of the model, by the delta method."""
+"""Estimates with their errors. Every interval and p-value of a single quantity is made here."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
-from scipy import special
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+import scipy
 
-from jointpp.errors import InputError
-from jointpp.inference.uncertainty import Uncertainty
-from jointpp.model.joint import JointModel
-from jointpp.model.parts.part import Part
+from jointpp.errors import check_fraction
 
-_STEP = 1e-5  # of the finite differences, in standard errors
-_NEGLIGIBLE = 1e-7  # a direction in which the parameters are uncertain, relative to the longest
+UNLIMITED = (-math.inf, math.inf)
+_SIDES = np.array([[-1.0], [1.0]])
 
 
 class Estimates(NamedTuple):
-    """Some estimates, and changes to them whose norm along the first axis is their standard error.
+    """Some estimates and their standard errors, whose ratios follow Student's t with this `freedom`.
 
-    Intervals stay within the `limits`: they are on the log scale above one, and on the logit scale between two.
+    Intervals stay within the `limits`. They are made on the log scale above one limit, and on the logit scale between
+    two, which for a correlation is Fisher's scale. `Uncertainty` makes estimates by the delta method.
     """
 
-    values: Tensor
-    changes: Tensor
-    limits: tuple[float, float] = (-math.inf, math.inf)
+    values: np.ndarray
+    errors: np.ndarray
+    freedom: float | np.ndarray
+    limits: tuple[float, float] = UNLIMITED
 
-    @classmethod
-    @torch.no_grad()
-    def of(
-        cls, uncertainty: Uncertainty, parts: Sequence[Part], function: Callable[[JointModel, Tensor], Tensor]
-    ) -> "Estimates":
-        """Estimate function(model, Θ), which may use these parts' columns of Θ, the families and the scores' law."""
-        model, theta = uncertainty.model.copy(), uncertainty.model.theta()
-        used = torch.zeros_like(theta, dtype=torch.bool)
-        for part in parts:
-            used[:, uncertainty.model.columns(part)] = True
-        others = model.other_parameters()
-        centre = parameters_to_vector(others) if others else theta.new_zeros(0)
-        values, changes = function(model, theta), []
-        for direction in _principal(torch.cat([uncertainty.of_theta[:, used], uncertainty.of_others], dim=1)):
-            of_theta, of_others = (_STEP * direction).tensor_split([int(used.sum())])
-            vector_to_parameters(centre + of_others, others)
-            changes.append((function(model, theta.masked_scatter(used, theta[used] + of_theta)) - values) / _STEP)
-        return cls(values, torch.stack(changes))
-
-    def table(self, uncertainty: Uncertainty, level: float, index: pd.Index, tested: bool = False) -> pd.DataFrame:
-        """Return the estimates with their standard errors and intervals, and if `tested` the p-values against zero."""
-        estimate, se = (own.flatten().cpu().numpy() for own in (self.values, self.changes.norm(dim=0)))
-        (low, high), margins = self.limits, uncertainty.critical(level) * se * np.array([[-1], [1]])
+    def interval(self, level: float) -> np.ndarray:
+        """Return the lower limits and the upper limits, as two rows."""
+        critical = scipy.special.stdtrit(self.freedom, (1 + check_fraction("level", level)) / 2)
+        (low, high), margins = self.limits, _SIDES * critical * self.errors
         with np.errstate(all="ignore"):
-            ends = estimate + margins
             if math.isfinite(high - low):
-                share = (estimate - low) / (high - low)
-                ends = low + (high - low) * special.expit(
-                    special.logit(share) + margins / (estimate - low) / (1 - share)
-                )
+                share = (self.values - low) / (high - low)
+                logits = scipy.special.logit(share) + margins / (self.values - low) / (1 - share)
+                ends = low + (high - low) * scipy.special.expit(logits)
             elif math.isfinite(low):
-                ends = low + (estimate - low) * np.exp(margins / (estimate - low))
-            lower, upper = np.where(np.isnan(ends), estimate, ends)
-            statistic = np.where(se > 0, np.abs(estimate) / se, 0 * estimate)
-        table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index)
-        return table.assign(p_value=2 * uncertainty.reference.sf(statistic)) if tested else table
+                ends = low + (self.values - low) * np.exp(margins / (self.values - low))
+            else:
+                return self.values + margins
+        return np.where(np.isnan(ends), self.values, ends)  # an estimate that lies on a limit stays there
 
+    def p_values(self) -> np.ndarray:
+        """Return the two-sided p-values against zero. An estimate that has no error is no evidence."""
+        statistics = np.divide(self.values, self.errors, out=0 * self.values * self.errors, where=self.errors > 0)
+        return 2 * scipy.special.stdtr(self.freedom, -np.abs(statistics))
 
-def _principal(changes: Tensor) -> Tensor:
-    """Return as few changes as give the same covariance, since each costs one evaluation of the function."""
-    if not changes.isfinite().all():
-        raise InputError("This fit has no standard errors, since it did not reach a maximum. See its summary.")
-    sizes = changes.norm(dim=0)
-    _, lengths, axes = torch.linalg.svd(changes / sizes.clamp(min=1e-300), full_matrices=False)
-    return (lengths[:, None] * axes * sizes)[lengths >= _NEGLIGIBLE * lengths[0]]
+    def table(self, level: float, index: pd.Index | None = None, tested: bool = False) -> pd.DataFrame:
+        """Return the columns `estimate`, `se`, `lower` and `upper`, and if they are `tested` also `p_value`."""
+        lower, upper = self.interval(level)
+        table = pd.DataFrame({"estimate": self.values, "se": self.errors, "lower": lower, "upper": upper}, index)
+        return table.assign(p_value=self.p_values()) if tested else table
+
+    def band(self, name: str, level: float) -> dict[str, np.ndarray]:
+        """Return the columns of a curve with this name: its values, and their two limits."""
+        lower, upper = self.interval(level)
+        return {name: self.values, f"{name}_lower": lower, f"{name}_upper": upper}

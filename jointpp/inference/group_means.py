@@ -9,7 +9,7 @@ import torch
 
 from jointpp.data.covariates import encode
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.curves import errors_at, point_index, with_limits
+from jointpp.inference.curves import point_index
 from jointpp.inference.uncertainty import Uncertainty
 
 _MOST_GROUPS = 5  # a numeric covariate with more values is shown at its quartiles
@@ -39,10 +39,9 @@ def group_means(
     for group, coded in zip(groups, encode(pd.DataFrame({covariate: groups}), [coding[covariate]]), strict=True):
         subject, columns = regressors.given(coding[covariate], coded), dict[str, np.ndarray]()
         for part in (part for part in model.parts if part.names.score_symbol):
-            design, own = part.design.typical(points), model.columns(part)
-            errors = errors_at(design, subject @ uncertainty.of_unlinked_table[:, : regressors.width, own])
-            columns |= with_limits(
-                part.names.mean, design @ (subject @ table[:, own]), uncertainty.critical(level) * errors
-            )
-        tables[group] = pd.DataFrame(columns, point_index(points))
+            at = model.columns(part)
+            changes = subject @ uncertainty.of_unlinked_table[:, : regressors.width, at]
+            found = uncertainty.linear(part.design.typical(points), subject @ table[:, at], changes)
+            columns |= found.band(part.names.mean, level)
+        tables[group] = pd.DataFrame(columns, point_index(points, [covariate]))
     return pd.concat(tables, names=[covariate])

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from jointpp.errors import InputError
-from jointpp.inference.curves import errors_at, loadings_at
+from jointpp.inference.curves import loadings_at
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 
@@ -31,10 +31,8 @@ def gap_effect(uncertainty: Uncertainty, gaps: np.ndarray, level: float) -> pd.D
         raise InputError("gap_effect needs a fit with memory='gap'.")
     if gaps.ndim != 1 or not (gaps >= 0).all():
         raise InputError(f"gaps must be a list of non-negative lengths of time; got {gaps.tolist()}.")
-    design = intensity.design.gap.after(gaps)
-    middle = design @ uncertainty.centre[_GAP]
-    margin = uncertainty.critical(level) * errors_at(design, uncertainty.changes[_GAP])
-    ratios = torch.stack([middle, middle - margin, middle + margin], dim=1).exp().cpu().numpy()
+    found = uncertainty.linear(intensity.design.gap.after(gaps), uncertainty.centre[_GAP], uncertainty.changes[_GAP])
+    ratios = np.exp([found.values, *found.interval(level)]).T
     return pd.DataFrame(ratios, pd.Index(gaps, name="gap"), ["ratio", "lower", "upper"])
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
+from jointpp.model.terms.effects import distinct_names
 from jointpp.model.terms.parameters import Values
 
 BOUNDARY = 0.9999  # a correlation beyond this is 1, to the optimiser's precision
@@ -48,14 +49,15 @@ def effect_quantity(part: Part) -> str:
     return part.names.of(f"{part.names.kind}_effect")
 
 
-def effect_names(part: Part) -> list[str]:
-    """Return the names of a part's effects."""
-    return [name for term in part.each_term() for name in term.effect_names]
+def effect_index(parts: Sequence[Part]) -> pd.MultiIndex:
+    """Return the part and the name of each of these parts' effects."""
+    rows = [(part.name, name) for part in parts for name in distinct_names(part.effects)]
+    return pd.MultiIndex.from_tuples(rows, names=["side", "covariate"])
 
 
 def effects_of(parts: Sequence[Part], values: Values) -> Tensor:
     """Return these parts' effects along the last axis, from values or changes. One that is not estimable is NaN."""
-    reported = [(part.name, term) for part in parts for term in part.each_term() if term.effect_names]
+    reported = [(part.name, term) for part in parts for term in part.each_term() if term.effects]
     effects = [values[name, term.name].where(term.estimable(), torch.nan) for name, term in reported]
     return torch.cat([values[parts[0].name, "mean"][..., :0], *effects], dim=-1)
 
@@ -76,7 +78,7 @@ def quantity_index(model: JointModel) -> pd.MultiIndex:
     """Return the quantity and the term of every reported scalar."""
     pairs = {quantity: pair_names(model, own) for quantity, own in score_pairs(model).items()}
     groups = {"cross_covariance": pairs["cross_correlation"], **pairs, "score_sd": model.score_names}
-    groups |= {effect_quantity(part): effect_names(part) for part in model.parts}
+    groups |= {effect_quantity(part): distinct_names(part.effects) for part in model.parts}
     groups["intercept"] = [part.name for part in with_intercept(model)]
     groups["parameter"] = list(other_estimates(model))
     rows = [(quantity, term) for quantity, terms in groups.items() for term in terms]
@@ -109,10 +111,8 @@ def cross_table(model: JointModel, values: pd.Series, quantity: str) -> pd.DataF
 
 def effect_table(model: JointModel, intervals: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of a table of intervals that are effects, indexed by the part and the covariate."""
-    parts = {effect_quantity(part): part.name for part in model.parts}
-    table = intervals[intervals.index.get_level_values(0).isin(parts)]
-    sides, names = (table.index.get_level_values(level) for level in (0, 1))
-    return table.set_axis(pd.MultiIndex.from_arrays([sides.map(parts), names], names=["side", "covariate"]))
+    is_effect = intervals.index.get_level_values("quantity").isin(map(effect_quantity, model.parts))
+    return intervals[is_effect].set_axis(effect_index(model.parts))
 
 
 def other_estimates(model: JointModel) -> dict[str, Tensor]:

@@ -36,16 +36,12 @@ class Average(NamedTuple):
 
     def beyond(self, other: "Average") -> "Average":
         """Return what is left of this average among subjects who are alike in the other."""
-        slope, changes = self._regression(other)
+        slope, changes = self.slope_on(other)
         moved = self.changes - slope * other.changes - changes[:, None] * other.loading
         return Average(self.loading - slope * other.loading, moved)
 
-    def slope_on(self, other: "Average") -> tuple[float, float]:
-        """Return the slope of this average on the other, and the slope's standard error."""
-        slope, changes = self._regression(other)
-        return float(slope), float(changes.norm())
-
-    def _regression(self, other: "Average") -> tuple[Tensor, Tensor]:
+    def slope_on(self, other: "Average") -> tuple[Tensor, Tensor]:
+        """Return the slope of this average on the other, and the changes to that slope."""
         x, y, variance = other.loading, self.loading, max(other.sd**2, 1e-300)
         slope = x @ y / variance
         return slope, (self.changes @ x + other.changes @ (y - 2 * slope * x)) / variance

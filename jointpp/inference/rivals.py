@@ -17,8 +17,9 @@ from jointpp.data.events import Events
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.covariance import covariance_roots
-from jointpp.inference.curves import point_index, with_limits
-from jointpp.inference.quantities import effect_names, effects_of
+from jointpp.inference.curves import by_variable, point_index
+from jointpp.inference.estimates import Estimates
+from jointpp.inference.quantities import effect_index, effects_of
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.terms.scores import Components
@@ -40,9 +41,9 @@ class Analysis(NamedTuple):
         model, means = uncertainty.model, []
         for part, full in zip(model.responses, joint.responses, strict=True):
             mean, changes = model.theta()[:1, model.columns(part)], uncertainty.of_theta[:, 0, model.columns(part)]
-            own = torch.cat([mean, torch.linalg.qr(changes, mode="r").R])
-            means.append(own.new_zeros(len(own), full.design.width))
-            means[-1][:, full.design.positions(part.design.columns)] = own
+            rows = torch.cat([mean, torch.linalg.qr(changes, mode="r").R])
+            means.append(rows.new_zeros(len(rows), full.design.width))
+            means[-1][:, full.design.positions(part.design.columns)] = rows
         errors = effects_of(model.responses, uncertainty.changes).norm(dim=0)
         return cls(means, torch.stack([effects_of(model.responses, uncertainty.centre), errors]))
 
@@ -60,31 +61,28 @@ def rival_analyses(objective: Objective, events: Events, joint: Uncertainty) -> 
             )
         else:
             means, effects = Analysis.of(joint, joint.model)
-            found[name] = Analysis([own * torch.nan for own in means], effects * torch.nan)
+            found[name] = Analysis([mean * torch.nan for mean in means], effects * torch.nan)
     return found
 
 
-def compared_means(model: JointModel, analyses: dict[str, Analysis], points: np.ndarray, t: float) -> pd.DataFrame:
-    """Return each analysis's mean of each response at these points, with limits at t standard errors."""
+def compared_means(joint: Uncertainty, analyses: dict[str, Analysis], points: np.ndarray, level: float) -> pd.DataFrame:
+    """Return each analysis's mean of each response at these points, with its limits."""
     tables = {}
-    for at, part in enumerate(model.responses):
+    for at, part in enumerate(joint.model.responses):
         design, columns = part.design.typical(points), dict[str, np.ndarray]()
         for name, analysis in analyses.items():
             curves = analysis.means[at] @ design.T
-            columns |= with_limits(name, curves[0], t * curves[1:].norm(dim=0))
+            columns |= Estimates(curves[0].numpy(), curves[1:].norm(dim=0).numpy(), joint.freedom).band(name, level)
         tables[part.names.label] = pd.DataFrame(columns, point_index(points))
-    return tables[None] if None in tables else pd.concat(tables, names=["variable"])
+    return by_variable(tables)
 
 
-def compared_effects(model: JointModel, analyses: dict[str, Analysis], t: float) -> pd.DataFrame:
-    """Return each analysis's effects on the responses, with limits at t standard errors."""
-    rows, columns = (
-        [(part.name, name) for part in model.responses for name in effect_names(part)],
-        dict[str, np.ndarray](),
-    )
-    for name, (_, (estimates, errors)) in analyses.items():
-        columns |= with_limits(name, estimates, t * errors)
-    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(rows, names=["side", "covariate"]))
+def compared_effects(joint: Uncertainty, analyses: dict[str, Analysis], level: float) -> pd.DataFrame:
+    """Return each analysis's effects on the responses, with their limits."""
+    columns = dict[str, np.ndarray]()
+    for name, (_, (values, errors)) in analyses.items():
+        columns |= Estimates(values.numpy(), errors.numpy(), joint.freedom).band(name, level)
+    return pd.DataFrame(columns, effect_index(joint.model.responses))
 
 
 @torch.no_grad()

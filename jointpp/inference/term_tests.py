@@ -1,6 +1,6 @@
 """One test for each term of the model, and the effective number of parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.terms.effects import Effect
+from jointpp.model.terms.memory import GapCurve
 from jointpp.model.terms.parameters import Key, Orthonormal
+from jointpp.model.terms.smooth import Smooth
 
 _DIRECTIONS = {1: 4, 2: 5}  # by dimension: the smoothest functions of a curve, which its test looks along
 
@@ -29,6 +32,15 @@ class Test(NamedTuple):
         return cls(statistic, df, float(scipy.stats.f.sf(statistic / df, df, max(freedom + 1 - df, 1))))
 
 
+Tests = dict[tuple[str, Effect], Test]  # by the name of the part, and the term
+
+
+def table_of_tests(tests: Tests) -> pd.DataFrame:
+    """Return the tests as a table, indexed by the names of the part and of the term."""
+    rows = [(part, term.name(other for side, other in tests if side == part)) for part, term in tests]
+    return pd.DataFrame(tests.values(), pd.MultiIndex.from_tuples(rows, names=["side", "term"]), Test._fields)
+
+
 class Tester(NamedTuple):
     """A fit's parameters with both estimates of their covariance, and its smoothing, for this many subjects."""
 
@@ -38,18 +50,17 @@ class Tester(NamedTuple):
     subjects: int
 
     @torch.no_grad()
-    def of_terms(self, curves: Mapping[Key, Test]) -> pd.DataFrame:
-        """Return every term's test. Those of the effect `curves` are given, by part and term."""
-        rows: dict[Key, Test] = {}
+    def of_terms(self, of_curves: Tests) -> Tests:
+        """Return every term's test. Those of the effects that are curves are given."""
+        tests: Tests = {}
         for part in self.sandwich.model.parts:
-            for term in part.each_term()[2:]:
-                key = part.name, term.name
-                if term.effect_names:
-                    rows |= {(part.name, group): test for group, test in self._of_groups(key)}
-                elif not term.curves(part.names) and term.parameter(part.names, part.spread).penalty:
-                    rows[key] = self.of_penalised(key)
-            rows |= {key: test for key, test in curves.items() if key[0] == part.name}
-        return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(list(rows), names=["side", "term"]), Test._fields)
+            for term in part.each_term():
+                if term.effects:
+                    tests |= self._of_effects((part.name, term.name))
+                elif isinstance(term, Smooth | GapCurve):
+                    tests[part.name, term.effect] = self.of_penalised((part.name, term.name))
+            tests |= {key: test for key, test in of_curves.items() if key[0] == part.name}
+        return tests
 
     @torch.no_grad()
     def of_penalised(self, key: Key, dimension: int = 1) -> Test:
@@ -85,13 +96,14 @@ class Tester(NamedTuple):
                 count -= float(curvature) * 2 * self.subjects * penalty.weight(self.smoothing, self.subjects)
         return count
 
-    def _of_groups(self, key: Key) -> Iterator[tuple[str, Test]]:
-        term = self.sandwich.model.terms[key]
-        for group in dict.fromkeys(term.groups):
-            own = torch.tensor([name == group for name in term.groups]) & term.estimable()
-            changes = self.sandwich.changes[key][:, own]
-            if own.any():
-                yield group, Test.of(self.sandwich.centre[key][own], [changes.T @ changes], self.sandwich.freedom)
+    def _of_effects(self, key: Key) -> Tests:
+        term, tests = self.sandwich.model.terms[key], {}
+        for whole in dict.fromkeys(effect.term for effect in term.effects):
+            tested = torch.tensor([effect.term == whole for effect in term.effects]) & term.estimable()
+            if tested.any():
+                values, changes = self.sandwich.centre[key][tested], self.sandwich.changes[key][:, tested]
+                tests[key[0], whole] = Test.of(values, [changes.T @ changes], self.sandwich.freedom)
+        return tests
 
 
 def _quadratic(vector: Tensor, variance: Tensor) -> float:

@@ -1,21 +1,25 @@
 """The delta method: from the covariance of the parameters to the errors of what is reported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 from torch.func import vmap
-from torch.nn.utils import parameters_to_vector
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from jointpp.data.events import Events
-from jointpp.errors import check_fraction
+from jointpp.errors import InputError
+from jointpp.inference.estimates import UNLIMITED, Estimates
 from jointpp.inference.quantities import collapsed
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
+from jointpp.model.parts.part import Part
 from jointpp.model.terms.parameters import Values, flatten, unflatten
+
+_STEP = 1e-5  # of the finite differences, in standard errors
+_NEGLIGIBLE = 1e-7  # a direction in which the parameters are uncertain, relative to the longest
 
 
 def measured_subjects(events: Events) -> dict[str, int]:
@@ -29,8 +33,18 @@ def has_replicates(model: JointModel, subjects: int) -> bool:
     return subjects > model.layout.regressors.width
 
 
-def degrees_of_freedom(model: JointModel, measured: dict[str, int], subjects: int) -> int:
+def rests_on_observations(model: JointModel, subjects: int) -> bool:
+    """Return whether errors rest on the many single observations, and not on how subjects differ."""
+    return not has_replicates(model, subjects) and not model.score_names
+
+
+def degrees_of_freedom(model: JointModel, measured: Mapping[str, int], counts: Mapping[str, int]) -> int:
     """Return those of a regression with a row for each subject that has a value of the rarest response."""
+    subjects = counts["subjects"]
+    if rests_on_observations(model, subjects):
+        return max(counts["events"] - subjects, 1)
+    if not has_replicates(model, subjects):
+        return max(subjects - 1, 1)
     return max(min(measured.values(), default=subjects) - model.layout.regressors.width, 1)
 
 
@@ -44,16 +58,38 @@ class Uncertainty:
 
     def __init__(self, model: JointModel, root: Tensor, freedom: int, least_errors: Any = None) -> None:
         self.model, self.root, self.freedom = model, root, freedom
-        self.reference = scipy.stats.t(freedom)
         self.least_errors = None if least_errors is None else model.basis.tensor(least_errors)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}
         self.changes = unflatten(root, self.centre)
         self.scale = self.centre[FACTOR] @ self.centre[FACTOR].T  # the covariance, but for the mixture's variance
 
-    def critical(self, level: float) -> float:
-        """Return how many standard errors an interval at this level reaches on either side."""
-        return float(self.reference.ppf((1 + check_fraction("level", level)) / 2))
+    def estimates(self, values: Tensor, changes: Tensor, limits: tuple[float, float] = UNLIMITED) -> Estimates:
+        """Return the flattened estimates that have these changes. One that is NaN has no error either."""
+        errors = changes.norm(dim=0).where(~values.isnan(), torch.nan)
+        return Estimates(_flat(values), _flat(errors), self.freedom, limits)
+
+    def linear(self, design: Tensor, coefficients: Tensor, changes: Tensor) -> Estimates:
+        """Return the estimates of design · coefficients, given the changes to the coefficients."""
+        return self.estimates(design @ coefficients, torch.linalg.qr(changes, mode="r").R @ design.T)
+
+    @torch.no_grad()
+    def differences(
+        self, parts: Sequence[Part], function: Callable[[JointModel, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return function(model, Θ) and its changes. It may use these parts' columns of Θ, and the other parameters."""
+        model, theta = self.model.copy(), self.model.theta()
+        used = torch.zeros_like(theta, dtype=torch.bool)
+        for part in parts:
+            used[:, self.model.columns(part)] = True
+        others = model.other_parameters()
+        centre = parameters_to_vector(others) if others else theta.new_zeros(0)
+        values, changes = function(model, theta), []
+        for direction in _principal(torch.cat([self.of_theta[:, used], self.of_others], dim=1)):
+            of_theta, of_others = (_STEP * direction).tensor_split([int(used.sum())])
+            vector_to_parameters(centre + of_others, others)
+            changes.append((function(model, theta.masked_scatter(used, theta[used] + of_theta)) - values) / _STEP)
+        return values, torch.stack(changes)
 
     @torch.enable_grad()
     def changes_of(self, function: Callable[[Values], Tensor]) -> Tensor:
@@ -119,3 +155,16 @@ class Uncertainty:
         for places in map(self.model.places, self.model.shaped):
             same_part[places, places] = True
         return (self._unturned / gaps).where(same_part & (gaps != 0) & ~(gone & gone[:, None]), 0)
+
+
+def _flat(values: Tensor) -> np.ndarray:
+    return values.detach().flatten().cpu().numpy()
+
+
+def _principal(changes: Tensor) -> Tensor:
+    """Return as few changes as give the same covariance, since each costs one evaluation of the function."""
+    if not changes.isfinite().all():
+        raise InputError("This fit has no standard errors, since it did not reach a maximum. See its summary.")
+    sizes = changes.norm(dim=0)
+    _, lengths, axes = torch.linalg.svd(changes / sizes.clamp(min=1e-300), full_matrices=False)
+    return (lengths[:, None] * axes * sizes)[lengths >= _NEGLIGIBLE * lengths[0]]

@@ -11,7 +11,6 @@ from torch.autograd.function import once_differentiable
 
 from jointpp.data.events import Events, check_events
 from jointpp.data.maps import Map, mapped
-from jointpp.engine.directions import Directions
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
@@ -140,13 +139,6 @@ class JointModel(nn.Module):
         """Return whether each subject's follow-up ended in one of the model's terminal events."""
         return sum((part.ended(events) for part in self.terminals), np.zeros(len(events))) > 0
 
-    def history(self, events: Events, time: Any) -> Events:
-        """Return what was known of these subjects at a time."""
-        known = events.until(time)
-        for part in self.outcomes:
-            known = part.without_later(events, known)
-        return known
-
     def part(self, name: str) -> Part:
         """Return the part with this name."""
         return next(part for part in self.parts if part.name == name)
@@ -215,15 +207,6 @@ class JointModel(nn.Module):
         """Return a model that can be moved freely. The basis never changes, so it is shared."""
         return deepcopy(self, {id(self.basis): self.basis})
 
-    def rebuilt(self) -> "JointModel":
-        """Return a model of the same parts and scores, once some terms other than the scores' have been replaced."""
-        responses = self.by_response(self.responses)
-        model = JointModel(
-            self.intensity, responses, self.latent, self.independent, outcomes=self.outcomes, terminals=self.terminals
-        )
-        model.cholesky.data.copy_(self.cholesky)
-        return model
-
     def other_parameters(self) -> list[nn.Parameter]:
         """Return the parameters of the parts' families, and then those of the score distribution."""
         return [own for module in (*(part.family for part in self.parts), self.latent) for own in module.parameters()]
@@ -262,18 +245,7 @@ class JointModel(nn.Module):
 
     def inputs_of(self, values: Values) -> Tensor:
         """Return all that the likelihood depends on, in the order of its gradient: Θ, and the other parameters."""
-        return torch.cat([self.theta_of(values).flatten(), *_others(values)])
-
-    @torch.no_grad()
-    def directions(self, values: Values) -> Directions:
-        """Return the directions in which Θ can move from its value at these parameters."""
-        return Directions(self.layout.rectangles, values[FACTOR], self.table(values)[1], self.layout.regressors.width)
-
-    def entries_of(self, values: Values, directions: Directions) -> Tensor:
-        """Return the entries of the table and of L that the directions stand for, and then the other parameters."""
-        return torch.cat(
-            [directions.entries(self.layout.table(self._blocks(values)), values[FACTOR]), *_others(values)]
-        )
+        return torch.cat([self.theta_of(values).flatten(), *other_values(values)])
 
     @torch.no_grad()
     def theta(self) -> Tensor:
@@ -309,11 +281,6 @@ class JointModel(nn.Module):
         return [predictor_of(part.name) for part in self.parts]
 
     # The likelihood
-
-    @property
-    def closed_form(self) -> bool:
-        """Whether the likelihood and its gradient need no automatic differentiation."""
-        return all(part.family.closed_form for part in self.parts) and next(self.latent.parameters(), None) is None
 
     @property
     def gaussians(self) -> int:
@@ -368,7 +335,8 @@ class JointModel(nn.Module):
         return joined(batches, [self.laplace(batch, theta).solve()[0] for batch in batches])
 
 
-def _others(values: Values) -> list[Tensor]:
+def other_values(values: Values) -> list[Tensor]:
+    """Return those of the values that belong to the families and the score distribution, flattened."""
     return [value.flatten() for (owner, _), value in values.items() if owner == OTHERS]
 
 

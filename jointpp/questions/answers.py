@@ -8,6 +8,7 @@ import pandas as pd
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError
+from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.joint import JointModel
 from jointpp.parallel import one_thread
 from jointpp.questions.forecasts import validation
@@ -59,7 +60,7 @@ class Answers:
         (2, 4)
         """
         question = Question(None if points is None else self._points(points), by, of, survivors, level)
-        return mean_table(self.solution.uncertainty(), self.solution.cohort, self.labels, question)
+        return mean_table(self.solution.uncertainty(), self.solution.known_cohort(), self.labels, question)
 
     @one_thread()
     def contrasts(
@@ -89,7 +90,9 @@ class Answers:
         """
         question = Question(None if points is None else self._points(points), by, of, survivors, level)
         baseline = None if since is None else self._points(since)
-        return contrast_table(self.solution.uncertainty(), self.solution.cohort, self.labels, question, baseline)
+        return contrast_table(
+            self.solution.uncertainty(), self.solution.known_cohort(), self.labels, question, baseline
+        )
 
     @one_thread()
     def totals(self, events: Events | None = None, over: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -122,9 +125,9 @@ class Answers:
         The effect is averaged over the times of the terminal events, and has the rows and columns of `effects`. Any
         other part that has links is included too.
         """
-        linked = [part.name for part in self.model.parts if part.links or part in self.model.terminals]
+        linked = [part.name for part in self.model.parts if part.links or part.ends_follow_up]
         table = self.solution.overall_effects
-        return table[table.index.get_level_values("side").isin(linked)].copy()
+        return table[table.index.get_level_values("side").isin(linked)].drop(columns="effect")
 
     def term_tests(self) -> pd.DataFrame:
         """Test each term of each part as a whole, such as a category with four levels, or a smooth.
@@ -134,7 +137,7 @@ class Answers:
         pandas.DataFrame
             The chi-squared `statistic`, its `df` and its `p_value`, indexed by the part and the term.
         """
-        return self.solution.tester().of_terms(self.solution.constancy.terms)
+        return table_of_tests(self.solution.term_tests())
 
     @property
     def aic(self) -> float:

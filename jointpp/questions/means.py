@@ -12,8 +12,7 @@ from torch.nn.functional import pad
 
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.curves import point_index
-from jointpp.inference.estimates import Estimates
+from jointpp.inference.curves import by_variable, point_index
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
@@ -49,9 +48,10 @@ def mean_table(uncertainty: Uncertainty, cohort: Cohort, labels: Labels, questio
     populations, index = groups(uncertainty.model, cohort, question.by)
     tables = {}
     for name, parts in parts_named(uncertainty.model, labels, question.of).items():
-        found = _estimates(uncertainty, populations, parts, question)
-        tables[name] = found.table(uncertainty, question.level, _rows(index, question.points))
-    return _joined(tables)
+        limits = (0.0, 1.0) if parts[0].ends_follow_up else parts[0].family.mean_range()
+        found = uncertainty.estimates(*_means(uncertainty, populations, parts, question), limits)
+        tables[name] = found.table(question.level, _rows(index, question.points))
+    return by_variable(tables)
 
 
 def contrast_table(
@@ -70,10 +70,10 @@ def contrast_table(
 
     tables = {}
     for name, parts in parts_named(uncertainty.model, labels, question.of).items():
-        values, changes, _ = _estimates(uncertainty, populations, parts, question, since)
-        found = Estimates(contrasted(values), contrasted(changes))
-        tables[name] = found.table(uncertainty, question.level, _rows(index[1:], question.points), tested=True)
-    return _joined(tables)
+        values, changes = _means(uncertainty, populations, parts, question, since)
+        found = uncertainty.estimates(contrasted(values), contrasted(changes))
+        tables[name] = found.table(question.level, _rows(index[1:], question.points), tested=True)
+    return by_variable(tables)
 
 
 def parts_named(model: JointModel, labels: Labels, of: str) -> dict[str | None, Sequence[Part]]:
@@ -94,16 +94,16 @@ def parts_named(model: JointModel, labels: Labels, of: str) -> dict[str | None, 
     return named[of]
 
 
-def _estimates(
+def _means(
     uncertainty: Uncertainty,
     populations: list[Population],
     parts: Sequence[Part],
     question: Question,
     further: np.ndarray | None = None,
-) -> Estimates:
-    """Return the means, (groups, points), with any `further` point last."""
+) -> tuple[Tensor, Tensor]:
+    """Return the means, (groups, points), with any `further` point last, and their changes."""
     model, part = uncertainty.model, parts[0]
-    of_survival = part in model.terminals
+    of_survival = part.ends_follow_up
     _check(model, part, question.survivors)
     involved = [*parts, *model.terminals] if of_survival or question.survivors else [part]
     points, weights = whole_domain(model, involved) if question.points is None else (question.points, None)
@@ -122,14 +122,13 @@ def _estimates(
         average = values[:, : len(weights)] @ values.new_tensor(weights / weights.sum())
         return torch.cat([average[:, None], values[:, len(weights) :]], dim=1)
 
-    limits = (0.0, 1.0) if of_survival else part.family.mean_range()
-    return Estimates.of(uncertainty, involved, function)._replace(limits=limits)
+    return uncertainty.differences(involved, function)
 
 
 def _check(model: JointModel, part: Part, survivors: Any) -> None:
     if check_flag("survivors", survivors) and not model.terminals:
         raise InputError("survivors=True needs a fit to events that were read with terminal=.")
-    if survivors and part in model.terminals:
+    if survivors and part.ends_follow_up:
         raise InputError("survivors=True does not apply to survival itself. Leave it out.")
     if part is model.intensity and any(own.source == Source.HISTORY for own in part.design.of_past):
         raise InputError(
@@ -138,7 +137,7 @@ def _check(model: JointModel, part: Part, survivors: Any) -> None:
         )
     low, high = part.family.mean_range()
     varies = bool(model.shapes()[:, model.columns(part)].any())
-    if model.latent.heavy_tailed and varies and part not in model.terminals and -np.inf < low and high == np.inf:
+    if model.latent.heavy_tailed and varies and not part.ends_follow_up and -np.inf < low and high == np.inf:
         raise InputError(
             f"Under {type(model.latent).__name__} scores and a log link, the population mean of the {part.name} is "
             "infinite. Use group_means for the typical subject, or refit with Gaussian scores."
@@ -204,16 +203,14 @@ def _with_deaths(population: Population, parts: Sequence[Part], points: np.ndarr
 
 def _rows(groups: pd.MultiIndex | None, points: np.ndarray | None) -> pd.Index:
     """Return an index with a row for each group and point."""
-    if groups is None and points is None:
-        return pd.Index(["whole domain"], name="point")
-    keys = [
-        index.to_frame(index=False)
-        for index in (groups, None if points is None else point_index(points))
-        if index is not None
-    ]
-    table = keys[0] if len(keys) == 1 else keys[0].merge(keys[1], how="cross")
-    return table.set_index(list(table)).index
+    if points is None or groups is None:
+        index = groups if points is None else point_index(points)
+        return (
+            pd.Index(["whole domain"], name="point") if index is None else _single_if_one(index.to_frame(index=False))
+        )
+    places = point_index(points, groups.names).to_frame(index=False)
+    return _single_if_one(groups.to_frame(index=False).merge(places, how="cross"))
 
 
-def _joined(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
-    return tables[None] if None in tables else pd.concat(tables, names=["variable"])
+def _single_if_one(keys: pd.DataFrame) -> pd.Index:
+    return keys.set_index(list(keys)).index

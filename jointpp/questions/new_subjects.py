@@ -40,7 +40,7 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
         warn(f"These events have another map of {some(others)} than the fit had. The fit's own is used.")
     placed = events.on(domain)
     if history_until is not None:
-        return model.history(placed, history_until)
+        return known_at(model, placed, history_until)
     guessed = events.domain_inferred and events.domain != domain
     if not model.processes:
         return placed
@@ -50,6 +50,14 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
     if not isinstance(domain, Interval) and record.has_ends and events.windows is None:
         warn("These subjects count as watched over the whole region. If not, give window.")
     return placed
+
+
+def known_at(model: JointModel, events: Events, time: Any) -> Events:
+    """Return what was known of these subjects at a time."""
+    known = events.until(time)
+    for part in model.outcomes:
+        known = part.without_later(events, known)
+    return known
 
 
 def watched_part(interval: np.ndarray | None, record: Record, domain: Domain) -> np.ndarray | None:

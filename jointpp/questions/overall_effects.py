@@ -1,6 +1,7 @@
 """What each covariate does to each part's predictor in all: directly, through its interactions, and through links."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from jointpp.data.covariates import Covariate
-from jointpp.formula import TRANSFORMATIONS
-from jointpp.inference.estimates import Estimates
-from jointpp.inference.quantities import effect_names
+from jointpp.formula import TRANSFORMATIONS, Variable
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.derived import FUNCTIONS
 from jointpp.model.terms.design import by_covariate
+from jointpp.model.terms.effects import Effect, Factor, factors_of
 from jointpp.questions.population import Cohort, Population, averages, covariates_in
 
 _STEP = 1e-6  # of the differences that give a slope, relative to the covariate's size
@@ -25,8 +24,7 @@ _STEP = 1e-6  # of the differences that give a slope, relative to the covariate'
 class Change(NamedTuple):
     """A category's level in place of its reference, or one more unit of a number or of its transformation."""
 
-    name: str  # as in `Fit.effects`
-    covariate: Covariate
+    effect: Effect
     before: Population
     after: Population
     size: float  # of the change that was made, in those units
@@ -34,63 +32,56 @@ class Change(NamedTuple):
 
 def changes(model: JointModel, cohort: Cohort, points: np.ndarray) -> Iterator[Change]:
     """Yield a change for each column of each covariate, to be averaged over these points."""
-    reported = {name for part in model.parts for name in effect_names(part)}
+    reported = {effect for part in model.parts for effect in part.effects}
     for name, covariate in covariates_in(model).items():
         if covariate.levels is not None:
             reference, *others = np.eye(len(covariate.levels))[:, 1:]
-            for column, coded in zip(covariate.columns, others, strict=True):
+            for factor, coded in zip(factors_of(covariate), others, strict=True):
                 before, after = (Population(model, cohort, {name: own}) for own in (reference, coded))
-                yield Change(column, covariate, before, after, 1)
+                yield Change(Effect((factor,)), before, after, 1)
             continue
         values = by_covariate(cohort.rows, model.layout.regressors.covariates).get(name, averages(model).get(name))
         values = next(own for own in model.maps if own.name == name).coded(points) if values is None else values
-        function = next((own for own in TRANSFORMATIONS if f"{own}({name})" in reported and name not in reported), None)
-        if function is None:
+        forms = [Effect((Factor(Variable(name, function)),)) for function in (None, *TRANSFORMATIONS)]
+        effect = next((form for form in forms if form in reported), forms[0])
+        if (function := effect.factors[0].variable.function) is None:
             step = _STEP * (np.nanmax(np.abs(values)) or 1)
             moved = values + step
         else:
             forward, inverse = FUNCTIONS[function]
             step, moved = _STEP, inverse(forward(torch.tensor(values)).numpy() + _STEP)
         before, after = (Population(model, cohort, {name: own}) for own in (values, moved))
-        yield Change(name if function is None else f"{function}({name})", covariate, before, after, step)
+        yield Change(effect, before, after, step)
 
 
 @torch.no_grad()
-def overall_effects(uncertainty: Uncertainty, cohort: Cohort, shares: pd.DataFrame, parts: list[Part]) -> pd.DataFrame:
-    """Return how far each covariate moves these parts' predictors, on average over the subjects and each part's data.
+def overall_effects(uncertainty: Uncertainty, cohort: Cohort, shares: pd.DataFrame) -> pd.DataFrame:
+    """Return how far each covariate moves each part's predictor, on average over the subjects and each part's data.
 
     `shares` has the share of each part's data at each point of a grid. A covariate that cannot move a part has no row.
     """
     model, points = uncertainty.model, np.array(shares.index.tolist())
-    fixed, rows, directions = slice(model.layout.regressors.width), [], list[Tensor]()
-    for change in changes(model, cohort, points):
-        for part in parts:
-            weights = model.basis.tensor(shares[part.name].to_numpy())
-            before, after = (_average(own, part, points, weights) for own in (change.before, change.after))
-            direction = torch.zeros_like(uncertainty.of_theta[0, fixed])
-            direction[:, model.columns(part)] = (after - before) / change.size
-            rows.append((part.name, change.name))
-            directions.append(direction.flatten())
-    matrix = torch.stack([model.theta()[fixed].flatten(), *directions])[1:].T
-    found = Estimates(model.theta()[fixed].flatten() @ matrix, uncertainty.of_theta[:, fixed].flatten(1) @ matrix)
-    table = found.table(uncertainty, 0.95, pd.MultiIndex.from_tuples(rows, names=["side", "covariate"]), tested=True)
-    table.loc[[key for key in table.index if _undetermined(model.part(key[0]), key[1])]] = np.nan
-    order = {part.name: at for at, part in enumerate(parts)}
-    table = table.iloc[np.argsort([order[side] for side, _ in rows], kind="stable").astype(int)]
-    return table[(table.se != 0) | (table.estimate != 0)]
+    fixed, made = slice(model.layout.regressors.width), list(changes(model, cohort, points))
+    rows, directions = list[tuple[Part, Effect]](), [model.theta()[fixed].flatten()]  # the first only gives the shape
+    for part, change in product(model.parts, made):
+        weights = model.basis.tensor(shares[part.name].to_numpy())
+        before, after = (_average(population, part, points, weights) for population in (change.before, change.after))
+        direction = torch.zeros_like(uncertainty.of_theta[0, fixed])
+        direction[:, model.columns(part)] = (after - before) / change.size
+        rows.append((part, change.effect))
+        directions.append(direction.flatten())
+    matrix = torch.stack(directions)[1:].T
+    values = (directions[0] @ matrix).masked_fill(
+        torch.tensor([e in part.undetermined for part, e in rows]).bool(), np.nan
+    )
+    index = pd.MultiIndex.from_tuples(
+        [(part.name, e.name(part.effects)) for part, e in rows], names=["side", "covariate"]
+    )
+    table = uncertainty.estimates(values, uncertainty.of_theta[:, fixed].flatten(1) @ matrix).table(0.95, index, True)
+    return table.assign(effect=pd.Series([e for _, e in rows], index, object))[(table.se != 0) | (table.estimate != 0)]
 
 
 def _average(population: Population, part: Part, points: np.ndarray, weights: Tensor) -> Tensor:
     """Return the matrix whose inner product with Θ's rows for the regressors is the average predictor."""
     regressors, shares = population.regressors()
     return torch.outer(shares @ regressors, weights @ population.design(part, points))
-
-
-def _undetermined(part: Part, name: str) -> bool:
-    pairs = (
-        pair
-        for term in part.each_term()
-        if term.effect_names
-        for pair in zip(term.effect_names, term.estimable(), strict=True)
-    )
-    return any(own == name and not known for own, known in pairs)

@@ -1,7 +1,7 @@
-"""The plain facts of a fit, which are saved as JSON."""
+"""The plain facts of a fit."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,33 @@ from jointpp.errors import counted
 from jointpp.fitting.estimation.estimate import Estimate
 from jointpp.fitting.specification.settings import Settings
 from jointpp.inference.boundary import least_errors
-from jointpp.inference.curves import point_index, support_table
+from jointpp.inference.curves import point_index
 from jointpp.inference.group_means import groups_of
 from jointpp.inference.quantities import on_boundary
 from jointpp.inference.selection_bias import survivor_bias
 from jointpp.inference.uncertainty import measured_subjects
-from jointpp.model.joint import JointModel
 from jointpp.model.parts.support import nearest_shares
 from jointpp.questions.digest import digest
 
 PLACES = 201
+
+
+class Step(NamedTuple):
+    """One change that mending made, with the main estimates before and after it."""
+
+    change: str
+    check: str  # that called for it
+    aic_fall: float
+    still_failing: str
+    before: dict[str, float]
+    after: dict[str, float]
+
+    def row(self) -> dict[str, Any]:
+        """Return the step as a row of `Fit.steps`."""
+        row: dict[str, Any] = dict(zip(self._fields[:4], self, strict=False))
+        for name, value in self.after.items():
+            row |= {f"{name}, before": self.before.get(name, np.nan), name: value}
+        return row
 
 
 @dataclass(frozen=True)
@@ -46,23 +63,24 @@ class Record:
     late_entry: bool  # whether some window starts after the first
     labels: Labels
     notes: list[str]
-    advice: list[str] = field(default_factory=list)  # warnings that the data called for
-    groups: dict[str, list[float]] = field(default_factory=dict)  # the values at which to show numeric covariates
-    places: list[Any] = field(default_factory=list)  # an even grid
-    shares: dict[str, list[float]] = field(default_factory=dict)  # of each part's data, at each of those
-    least_errors: list[list[float]] | None = None  # of the correlations, for a fit on the boundary
-    measured: dict[str, int] = field(default_factory=dict)  # subjects with a value of each response
-    own_notes: list[str] = field(default_factory=list)  # the notes that are of the fit, and not of reading the data
-    digest: str | None = None  # of the events
-    weak_prior: bool = False  # whether the criterion had the prior that keeps correlations off the boundary
-    survivor_bias: float = 0.0  # how far late entry may have shifted a response, in sds between subjects
-    steps: list[dict[str, Any]] = field(default_factory=list)  # the changes that mending made
+    advice: list[str]  # warnings that the data called for
+    groups: dict[str, list[float]]  # the values at which to show numeric covariates
+    places: list[Any]  # an even grid
+    shares: dict[str, list[float]]  # of each part's data, at each of those
+    least_errors: list[list[float]] | None  # of the correlations, for a fit on the boundary
+    measured: dict[str, int]  # subjects with a value of each response
+    fit_notes: list[str]  # the notes that are of the fit, and not of reading the data
+    digest: str | None  # of the events
+    weak_prior: bool  # whether the criterion had the prior that keeps correlations off the boundary
+    survivor_bias: float  # how far late entry may have shifted a response, in sds between subjects
+    steps: list[Step]  # the changes that mending made
 
     @classmethod
     def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
         """Gather the facts of an estimate."""
         log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
-        places, parts = result.objective.model.grid(PLACES), result.objective.model.parts
+        model, places = result.objective.model, result.objective.model.grid(PLACES)
+        observed = {part.name: part.observed(events).points for part in model.parts}
         return cls(
             converged=bool(result.converged),
             objective=float(log_prob.mean() - result.objective.penalty()),
@@ -85,35 +103,24 @@ class Record:
             advice=advice,
             groups=groups_of(events.covariates),
             places=places.tolist(),
-            shares={
-                own.name: nearest_shares(own.observed(events).points, places, events.domain).tolist() for own in parts
-            },
-            least_errors=least_errors(result.objective).tolist() if on_boundary(result.objective.model) else None,
+            shares={name: nearest_shares(points, places, events.domain).tolist() for name, points in observed.items()},
+            least_errors=least_errors(result.objective).tolist() if on_boundary(model) else None,
             measured=measured_subjects(events),
-            own_notes=notes,
+            fit_notes=notes,
             weak_prior=result.objective.weak_prior,
-            survivor_bias=survivor_bias(result.objective.model, events),
-            digest=digest(result.objective.model, events),
+            survivor_bias=survivor_bias(model, events),
+            digest=digest(model, events),
+            steps=[],
         )
-
-    @classmethod
-    def from_json(cls, facts: dict[str, Any]) -> "Record":
-        """Return the record that was saved as this document."""
-        labels: Any = {name: tuple(own) if isinstance(own, list) else own for name, own in facts["labels"].items()}
-        labels["grades"] = tuple(map(tuple, labels.get("grades", ())))
-        return replace(cls(**facts), labels=Labels(**labels))
 
     def anonymous(self, advice: list[str]) -> "Record":
         """Return the record with this further advice, and without the notes on reading, which may quote ids."""
-        left_out = len(self.notes) - len(self.own_notes)
-        notes = [f"This file leaves out {counted(left_out, 'note')} on reading the data."] * bool(
-            left_out
-        ) + self.own_notes
-        return replace(self, notes=notes, own_notes=notes, advice=self.advice + advice)
+        left_out = len(self.notes) - len(self.fit_notes)
+        notes = [f"This file leaves out {counted(left_out, 'note')} on reading the data."] if left_out else []
+        notes += self.fit_notes
+        return replace(self, notes=notes, fit_notes=notes, advice=self.advice + advice)
 
-    def data_share(self, model: JointModel) -> pd.DataFrame:
-        """Return the share of each part's data that is nearest to each point of an even grid."""
-        if self.shares:
-            return pd.DataFrame(self.shares, point_index(np.array(self.places)))
-        even = support_table(model, model.basis.domain.grid(PLACES))  # a file of format 1 does not say
-        return even / even.sum()
+    @property
+    def data_share(self) -> pd.DataFrame:
+        """The share of each part's data that is nearest to each point of an even grid."""
+        return pd.DataFrame(self.shares, point_index(np.array(self.places)))

@@ -13,15 +13,15 @@ from jointpp.fitting.estimation.one_survey import survey_links
 from jointpp.fitting.specification.settings import Smoothing
 from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
+from jointpp.inference.checks.table import check_table
 from jointpp.inference.group_means import group_means
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
-from jointpp.inference.smooths import smooth_table
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.simulation.draw import simulate
 from jointpp.parallel import Workers, one_thread
 from jointpp.questions.answers import Answers
-from jointpp.questions.cautions import failed_checks, negligible_scores
+from jointpp.questions.cautions import negligible_scores
 from jointpp.questions.forecasts import counts
 from jointpp.questions.forecasts import curves as forecast
 from jointpp.questions.forecasts.survival import survival
@@ -113,7 +113,7 @@ class Results(Answers):
     @property
     def data_share(self) -> pd.DataFrame:
         """The share of each part's data that is nearest to each point of an even grid."""
-        return self.solution.record.data_share(self.model)
+        return self.solution.record.data_share
 
     def curves(self, points: Any, *, average: bool = False) -> pd.DataFrame:
         """Evaluate the mean curves, the components and any effect curves.
@@ -267,7 +267,7 @@ class Results(Answers):
             What each smooth adds to its part's linear predictor, which averages zero over the data. The columns are
             `estimate`, `se`, `lower` and `upper`, and the index is the part, the term and the covariate's value.
         """
-        return smooth_table(self.solution.uncertainty(), level)
+        return curves.smooth_table(self.solution.uncertainty(), level)
 
     def constancy_tests(self) -> pd.DataFrame:
         """Test whether each effect that is a curve could be a constant.
@@ -321,8 +321,7 @@ class Results(Answers):
             `pooled` takes all measurements alike, `mixed` is a mixed model that ignores timing and terminal events,
             and `joint` is this fit. Each has `_lower` and `_upper` limits, and is NaN if it did not converge.
         """
-        critical = self.solution.uncertainty().critical(level)
-        return rivals.compared_means(self.model, self.solution.analyses(), self._points(points), critical)
+        return rivals.compared_means(self.solution.uncertainty(), self.solution.analyses(), self._points(points), level)
 
     def compare_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate the covariates' effects on the responses in the three ways of `compare_means`.
@@ -337,9 +336,7 @@ class Results(Answers):
         pandas.DataFrame
             A row for each effect, with the columns of `compare_means`.
         """
-        return rivals.compared_effects(
-            self.model, self.solution.analyses(), self.solution.uncertainty().critical(level)
-        )
+        return rivals.compared_effects(self.solution.uncertainty(), self.solution.analyses(), level)
 
     def independence_test(self) -> IndependenceTest:
         """Test that the points say nothing about the responses, so that Σ_uv = 0 and the rate follows none.
@@ -540,9 +537,9 @@ class Results(Answers):
             For each check a `statistic`, its `p_value`, and whether it `passed`. One that failed has `advice`, says
             which results it `affects`, and has a `remedy`: arguments for `refit`, or None if no option would help.
         """
-        if self.solution.checks.empty and self.events is None:
+        if not self.solution.verdicts:
             self.solution.fitted_events()
-        return self.solution.checks.copy()
+        return check_table(self.solution.verdicts)
 
     def residuals(self) -> pd.DataFrame:
         """Compare each event with what the fit says of it.
@@ -558,9 +555,7 @@ class Results(Answers):
     @property
     def warnings(self) -> list[str]:
         """The reasons to doubt parts of the result, with what to do about each. The most important come first."""
-        failed = [f"{lead} {advice}" for lead, advice in failed_checks(self.solution.checks).items()]
-        cautions = self.solution.cautions()
-        return failed + cautions if self.converged else cautions[:1] + failed + cautions[1:]
+        return list(map(str, self.solution.doubts()))
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -569,7 +564,7 @@ class Results(Answers):
         A row has the `change`, the `check` that called for it, the fall in AIC, the checks that were `still_failing`
         afterwards, and the main estimates before and after it.
         """
-        steps = self.solution.record.steps
+        steps = [step.row() for step in self.solution.record.steps]
         return pd.DataFrame(
             steps, pd.RangeIndex(1, len(steps) + 1, name="step"), None if steps else ["change", "check"]
         )

@@ -14,18 +14,18 @@ from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.specification.settings import Settings, Smoothing
-from jointpp.inference.checks.finding import Finding
-from jointpp.inference.checks.table import as_table, check_table, run_checks
+from jointpp.inference.checks.departure import Departure
+from jointpp.inference.checks.table import Verdict, failed_checks, run_checks
 from jointpp.inference.constancy import Constancy, constancy_tests
 from jointpp.inference.covariance import METHODS, covariance_roots
-from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.doubts import Doubt
 from jointpp.inference.independence import IndependenceTest, can_be_informative, independence_test
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.replicates import Replicates, replicates
 from jointpp.inference.residuals import residuals
 from jointpp.inference.rivals import Analysis, rival_analyses
-from jointpp.inference.term_tests import Tester
-from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom, has_replicates
+from jointpp.inference.term_tests import Tester, Tests
+from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import JointModel
 from jointpp.parallel import one_thread
 from jointpp.questions.cautions import cautions
@@ -109,15 +109,21 @@ class Solution:
         return independence_test(self.objective, None if varies else self.uncertainty())
 
     @cached_property
+    def freedom(self) -> int:
+        """The degrees of freedom of Student's t."""
+        return degrees_of_freedom(self.model, self.record.measured, self.record.counts)
+
+    @cached_property
     @one_thread()
-    def findings(self) -> dict[str, Finding]:
+    def departures(self) -> dict[str, Departure]:
         """What each check of the model against its data finds."""
         return run_checks(self.objective, self.fitted_events())
 
     @cached_property
-    def checks(self) -> pd.DataFrame:
-        """The table of the checks. A file of format 1 holds none."""
-        return as_table({}) if self.events is None else check_table(self.model, self.findings)
+    def verdicts(self) -> dict[str, Verdict]:
+        """The verdict of each check, if the events were ever at hand."""
+        departures = {} if self.events is None else self.departures
+        return {name: Verdict.of(name, departure, self.model) for name, departure in departures.items()}
 
     @cached_property
     @one_thread()
@@ -131,27 +137,30 @@ class Solution:
     @one_thread()
     def constancy(self) -> Constancy:
         """The tests that the effects which are curves are constant."""
-        if not any(map(effect_curve_names, self.model.parts)):
+        if not any(part.effect_curves for part in self.model.parts):
             return Constancy({}, {})
-        return constancy_tests(self.objective, self.fitted_events(), self.uncertainty().freedom)
+        return constancy_tests(self.objective, self.fitted_events(), self.freedom)
 
     @cached_property
-    def cohort(self) -> Cohort:
-        """The covariates of the fitted subjects. A file of format 1 or 2 does not hold them."""
+    def cohort(self) -> Cohort | None:
+        """The covariates of the fitted subjects, if there are none or the events were ever at hand."""
         if not covariates_in(self.model):
             return Cohort(np.empty((1, 0)), np.array([self.record.counts["subjects"]]), [], {})
-        return Cohort.of(self.model, self.fitted_events())
+        return None if self.events is None else Cohort.of(self.model, self.events)
 
-    @property
-    def has_cohort(self) -> bool:
-        """Whether `cohort` can be had."""
-        return self.events is not None or "cohort" in vars(self) or not covariates_in(self.model)
+    def known_cohort(self) -> Cohort:
+        """Return the `cohort`, or say how to supply the events that it comes from."""
+        return self.cohort or Cohort.of(self.model, self.fitted_events())
 
     @cached_property
     @one_thread()
     def overall_effects(self) -> pd.DataFrame:
-        """What each covariate does to each part in all."""
-        return overall_effects(self.uncertainty(), self.cohort, self.record.data_share(self.model), self.model.parts)
+        """What each covariate does to each part in all. The column `effect` has the record of each row."""
+        return overall_effects(self.uncertainty(), self.known_cohort(), self.record.data_share)
+
+    def term_tests(self) -> Tests:
+        """Return the test of each whole term."""
+        return self.tester().of_terms(self.constancy.terms)
 
     def tester(self) -> Tester:
         """Return what tests of terms are made from."""
@@ -179,9 +188,11 @@ class Solution:
             self._replicates[seed] = replicates(self.model, self.fitted_events(), seed)
         return self._replicates[seed]
 
-    def cautions(self) -> list[str]:
-        """Return the warnings other than failed checks."""
-        return cautions(self.record, self.uncertainty(), self.subjects, self.checks)
+    def doubts(self) -> list[Doubt]:
+        """Return every reason to doubt the fit, the most important first."""
+        failed = failed_checks(self.verdicts)
+        others = cautions(self.record, self.uncertainty(), self.subjects, failed)
+        return sorted(failed + others, key=lambda doubt: doubt.kind != "convergence")
 
     def uncertainty(self, method: str = "sandwich") -> Uncertainty:
         """Return the delta method for one estimator of the parameters' covariance."""
@@ -194,11 +205,7 @@ class Solution:
                 f"one has {subjects}. Use method='sandwich'."
             )
         if method not in self._uncertainties:
-            unrecorded = record.labels.responses and not record.measured  # as in the earliest saved fits
-            freedom = subjects - 1 if unrecorded else degrees_of_freedom(self.model, record.measured, subjects)
-            if not has_replicates(self.model, subjects):  # errors then rest on the model, and on single observations
-                freedom = max(subjects - 1 if self.model.score_names else record.counts["events"] - subjects, 1)
-            self._uncertainties[method] = Uncertainty(self.model, self.roots[method], freedom, record.least_errors)
+            self._uncertainties[method] = Uncertainty(self.model, self.roots[method], self.freedom, record.least_errors)
         return self._uncertainties[method]
 
     @one_thread()

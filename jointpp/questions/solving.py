@@ -9,7 +9,7 @@ from jointpp.fitting.estimation.components import chosen_counts, component_table
 from jointpp.fitting.estimation.estimate import Estimate, estimate
 from jointpp.fitting.estimation.selection import search_smoothing
 from jointpp.fitting.specification.settings import Settings, Smoothing
-from jointpp.questions.cautions import response_advice
+from jointpp.questions.advice import response_advice
 from jointpp.questions.record import Record
 from jointpp.questions.solution import Solution, subject_table
 

@@ -14,7 +14,7 @@ from jointpp.data.events import Events
 from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError
-from jointpp.inference.estimates import Estimates
+from jointpp.inference.curves import by_variable
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
@@ -25,7 +25,7 @@ from jointpp.questions.forecasts.counts import checked_interval
 _PLOT_NODES = 1024  # in one subject's own window
 _STEP = 1e-5  # of the difference that gives the slope of a family's mean, in spreads of the predictor
 
-Rows = Callable[[Part, np.ndarray], tuple[Tensor, Tensor]]  # for some subjects, design matrices and weights
+Designs = Callable[[Part, np.ndarray], tuple[Tensor, Tensor]]  # for some subjects, design matrices and weights
 
 
 @torch.no_grad()
@@ -43,8 +43,9 @@ def total_table(uncertainty: Uncertainty, events: Events, over: Any, level: floa
     tables = {}
     for part, (values, errors) in zip(model.responses, found, strict=True):
         limits = (0.0 if part.family.mean_range()[0] >= 0 else -math.inf, math.inf)
-        tables[part.names.label] = Estimates(values, errors[None], limits).table(uncertainty, level, events.subjects)
-    return pd.concat(tables, names=["variable"]) if len(tables) > 1 else tables.popitem()[1]
+        label = part.names.label if len(model.responses) > 1 else None
+        tables[label] = uncertainty.estimates(values, errors[None], limits).table(level, events.subjects)
+    return by_variable(tables)
 
 
 def _integrals(part: Part, belief: Belief, design: Tensor, weights: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ def _integrals(part: Part, belief: Belief, design: Tensor, weights: Tensor) -> T
     return torch.stack([estimates, (belief.weight * (within + (totals - estimates[:, None]) ** 2)).sum(1).sqrt()])
 
 
-def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Rows, int]:
+def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int]:
     interval = checked_interval(over, events, None, "over")
     windows = events.spans() if interval is None else np.tile(interval, (len(events), 1))
     spells = Spells.of(events, model.layout.varying)
@@ -80,7 +81,7 @@ def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Rows, int]:
     return rows, len(in_interval(model, *events.domain.bounds[0])[0]) + 2 * int(most_visits)
 
 
-def _in_plane(model: JointModel, events: Events, over: Any) -> tuple[Rows, int]:
+def _in_plane(model: JointModel, events: Events, over: Any) -> tuple[Designs, int]:
     region, maps, windows = events.domain, maps_of(model.responses), events.windows
     assert isinstance(region, Region)
     if over is not None or windows is None:

@@ -14,6 +14,7 @@ import jointpp as jp
 from jointpp.engine.hessian import exact_information
 from jointpp.engine.information import information
 from jointpp.engine.rows import Exponential
+from jointpp.fitting.estimation.chart import directions_at
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.model.parts.terminal import Terminal
 
@@ -103,7 +104,7 @@ def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
     monkeypatch.setattr(Terminal, "densities", lambda _: [Exponential()])  # it is that of Laplace's method alone
     model, events = example(name)
     objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
-    theta, directions = model.theta(), model.directions(model.values())
+    theta, directions = model.theta(), directions_at(model, model.values())
     step = torch.randn(1, directions.count, generator=torch.Generator().manual_seed(0)).double()
     up, down = (objective.likelihood(theta + size * directions.changes(step)[0]).gradient for size in (1e-6, -1e-6))
     found = step @ objective.summed(exact_information, theta, objective.likelihood(theta), directions)
@@ -115,5 +116,5 @@ def test_louiss_identity_is_exact_for_gaussian_responses():
     events = replace(study(), terminal=None, scheduled=study().visits, labels=replace(study().labels, scheduled="all"))
     model = unfitted(events, (0, {"y": 2, "z": 1}))
     objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
-    arguments = model.theta(), objective.likelihood(model.theta()), model.directions(model.values())
+    arguments = model.theta(), objective.likelihood(model.theta()), directions_at(model, model.values())
     torch.testing.assert_close(*(objective.summed(own, *arguments) for own in (information, exact_information)))

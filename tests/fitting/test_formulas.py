@@ -38,7 +38,7 @@ def trial(subjects=240):
 
 def names(formula):
     model = unfitted(trial(), (0, 0), formula={"intensity": "1", "response": formula})
-    return [name for term in model.response.terms for name in term.effect_names], model.response.mean.smooth
+    return [effect.name() for effect in model.response.effects], model.response.mean.smooth
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from examples import clinic, from_rows
 
 import jointpp as jp
-from jointpp.inference.checks.finding import Finding, worst
+from jointpp.inference.checks.departure import Departure, worst
 
 
 def with_noise(events, noise):
@@ -70,11 +70,11 @@ def test_the_right_model_passes(fit):
 
 
 def test_a_failure_is_both_significant_and_large():
-    assert [Finding(size, 0.1, p, "").failed for size, p in [(0.2, 1e-9), (0.02, 1e-9), (0.2, 0.2)]] == [1, 0, 0]
+    assert [Departure(size, 0.1, p, "").failed for size, p in [(0.2, 1e-9), (0.02, 1e-9), (0.2, 0.2)]] == [1, 0, 0]
 
 
 def test_advice_that_several_responses_share_is_given_once():
-    findings = [Finding(1, 0.1, p, "Look at the noise of {}.", name) for p, name in [(1e-9, "a"), (1, "b"), (0, "c")]]
+    findings = [Departure(1, 0.1, p, "Look at the noise of {}.", name) for p, name in [(1e-9, "a"), (1, "b"), (0, "c")]]
     assert worst(findings).advice == "Look at the noise of c and of a."
 
 

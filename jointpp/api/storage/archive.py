@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from jointpp.errors import InputError
@@ -21,7 +22,12 @@ class Archive(NamedTuple):
     def write(self, path: str | os.PathLike[str]) -> Path:
         tensors = {name: value.detach().cpu().contiguous().clone() for name, value in self.tensors.items()}
         text = json.dumps(self.document, default=lambda number: number.item())  # NumPy's own
-        metadata = {"format": "jointpp", "version": str(self.version), "fit": text, "sha256": _digest(text, tensors)}
+        metadata = {
+            "format": "jointpp",
+            "version": str(self.version),
+            "fit": text,
+            "sha256": _digest(self.version, text, tensors),
+        }
         return write_atomically(path, safetensors.torch.save(tensors, metadata))
 
     @classmethod
@@ -41,13 +47,15 @@ class Archive(NamedTuple):
                 f"{source.name} has format version {metadata.get('version')}, from a newer jointpp; this one reads "
                 f"up to version {newest}. Upgrade jointpp."
             )
-        if metadata.get("sha256") != _digest(metadata.get("fit", ""), tensors):
+        if metadata.get("sha256") != _digest(int(metadata["version"]), metadata.get("fit", ""), tensors):
             raise InputError(f"{source.name} is damaged: its content does not match its checksum.")
         return cls(int(metadata["version"]), json.loads(metadata["fit"]), tensors)
 
 
-def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+def _digest(version: int, text: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
+        tensor = tensors[name]
+        header = f"{name} {tensor.dtype} {list(tensor.shape)}" if version > 3 else name
+        digest.update(header.encode() + tensor.flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()

@@ -1,6 +1,6 @@
-"""A model's objects as plain data, and back again. Nothing is ever imported or run on a file's word.
+"""A fit's objects as plain data, and back again. Nothing is ever imported or run on a file's word.
 
-An object is saved as the name of its class and the arguments that build it again. The classes must be built in, or
+An object is saved as the tag of its class and the arguments that build it again. The classes must be built in, or
 else be passed in by the user. Each object is listed once, and others refer to it by its position in the list.
 """
 
@@ -13,40 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jointpp.data.covariates import Covariate
-from jointpp.data.domain import Interval, Region
-from jointpp.data.maps import Map
+from jointpp.api.storage.tags import CLASSES, TAGS
+from jointpp.data.domain import Region
 from jointpp.errors import InputError
-from jointpp.model import families
-from jointpp.model.basis import BSpline, Mesh, Radial, TensorBSpline
-from jointpp.model.families.censoring import Limit
-from jointpp.model.latent import Gaussian, StudentT
-from jointpp.model.parts.intensity import Intensity
+from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
-from jointpp.model.parts.response import Response
-from jointpp.model.parts.support import Support
-from jointpp.model.parts.terminal import Terminal
-from jointpp.model.terms import columns, curves, derived, linear, link, memory, scores, smooth
-from jointpp.model.terms.term import Names, Term
-
-BUILT_IN: tuple[type, ...] = (
-    *(Interval, Region, BSpline, Mesh, Radial, TensorBSpline, Gaussian, StudentT),
-    *families.BUILT_IN,
-    *(Intensity, Response, Terminal, Covariate, Limit, Names, Support),
-    *(curves.Mean, curves.EffectCurve, scores.Components, scores.FixedShapes, linear.Linear, linear.Levels),
-    *(linear.Offset, smooth.Smooth, link.Link, memory.GapCurve),
-    *(
-        Map,
-        columns.MapColumns,
-        derived.Transformed,
-        derived.AllLevels,
-        derived.Picked,
-        derived.PerUnit,
-        derived.Splines,
-    ),
-    *(columns.Constant, columns.BasisFunctions, columns.Coordinate, columns.CovariateColumns, columns.Product),
-    *(columns.NotYetKnown, memory.Gap, memory.LastReading, memory.GapSpline),
-)
+from jointpp.model.terms.term import Term
 
 
 class Encoder:
@@ -69,8 +41,9 @@ class Encoder:
             return {"array" if isinstance(value, np.ndarray) else "tensor": name}
         if isinstance(value, dict):
             return {"items": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
-        if isinstance(value, list | tuple | nn.ModuleList) and type(value) not in BUILT_IN:
-            return [self.encode(item) for item in value]
+        if isinstance(value, list | tuple | nn.ModuleList) and type(value) not in TAGS:
+            items = [self.encode(item) for item in value]
+            return {"tuple": items} if isinstance(value, tuple) else items
         if id(value) not in self._seen:
             description = self._described(value)
             self._seen[id(value)] = value, len(self.objects)
@@ -79,12 +52,12 @@ class Encoder:
 
     def _described(self, value: Any) -> dict[str, Any]:
         cls = type(value)
-        if cls not in BUILT_IN and not isinstance(value, nn.Module):
+        if cls not in TAGS and not isinstance(value, nn.Module):
             raise TypeError(cls.__name__)
-        description = {"class": cls.__name__, "built_in": cls in BUILT_IN}
+        description = {"class": TAGS.get(cls, cls.__name__), "built_in": cls in TAGS}
         if isinstance(value, Region):
             return description | {"geometry": value.to_json()}
-        description["arguments"] = {name: self._argument(value, name) for name in _argument_names(cls)}
+        description["arguments"] = {name: self._argument(value, name) for name in argument_names(cls)}
         if isinstance(value, Part):
             description["attributes"] = {name: self.encode(getattr(value, name)) for name in value.saved}
         elif isinstance(value, nn.Module) and not isinstance(value, Term):  # a term's values are saved by the model
@@ -120,6 +93,8 @@ class Decoder:
         ((kind, content),) = value.items()
         if kind == "items":
             return {self.decode(key): self.decode(item) for key, item in content}
+        if kind == "tuple":
+            return tuple(map(self.decode, content))
         if kind == "object":
             return self.objects[content]
         return self.tensors[content].numpy() if kind == "array" else self.tensors[content]
@@ -129,19 +104,30 @@ class Decoder:
         if cls is Region:
             return Region.from_json(description["geometry"])
         arguments = {name: self.decode(value) for name, value in description["arguments"].items()}
-        if not issubclass(cls, nn.Module):  # an immutable record
-            return cls(**{name: tuple(own) if isinstance(own, list) else own for name, own in arguments.items()})
-        module = cls(**arguments)
-        for name, value in description.get("attributes", {}).items():
-            setattr(module, name, nn.ModuleList(self.decode(value)) if name == "terms" else self.decode(value))
+        attributes = {name: self.decode(value) for name, value in description.get("attributes", {}).items()}
+        built = self.construct(cls, arguments, attributes)
         if "state" in description:
-            restore(module, {name: self.decode(value) for name, value in description["state"].items()})
-        return module
+            restore(built, {name: self.decode(value) for name, value in description["state"].items()})
+        return built
+
+    def construct(self, cls: Any, arguments: dict[str, Any], attributes: dict[str, Any]) -> Any:
+        """Return an object of this class. A decoder of an earlier format adapts the arguments first."""
+        built = cls(**arguments)
+        for name, value in attributes.items():
+            setattr(built, name, nn.ModuleList(value) if name == "terms" else value)
+        return built
+
+    def model(self, document: dict[str, Any]) -> JointModel:
+        """Return the model of a saved fit, at its estimates."""
+        model = JointModel(**self.decode(document["model"]))
+        for parameter, value in zip(model.declared().values(), self.decode(document["values"]), strict=True):
+            parameter.assign(value)
+        return model
 
 
 def class_named(description: dict[str, Any], classes: Sequence[type]) -> Any:
     """Return the built-in class, or the one among the user's, that a description names."""
-    known = {cls.__name__: cls for cls in (BUILT_IN if description["built_in"] else classes)}
+    known = CLASSES if description["built_in"] else {cls.__name__: cls for cls in classes}
     if (name := description["class"]) not in known:
         raise InputError(f"This fit uses a {name}, your own class. Pass it in: load(path, classes=[{name}]).")
     return known[name]
@@ -155,8 +141,9 @@ def restore(module: nn.Module, state: dict[str, Tensor]) -> nn.Module:
     return module
 
 
-def _argument_names(cls: type) -> list[str]:
+def argument_names(cls: type) -> list[str]:
+    """Return the arguments that an object of this class is saved with."""
     if dataclasses.is_dataclass(cls):
         return [field.name for field in dataclasses.fields(cls)]
     parameters = inspect.signature(cls).parameters.values()
-    return [own.name for own in parameters if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)]
+    return [one.name for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]

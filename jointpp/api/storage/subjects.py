@@ -22,7 +22,7 @@ def subject_tensors(subjects: pd.DataFrame) -> dict[str, Tensor]:
 
 
 def subjects_from(tensors: dict[str, Tensor], name: str, score_names: list[str]) -> pd.DataFrame | None:
-    """Return the table that `subject_tensors` saved, if a file has one. Earlier formats list the ids alone."""
+    """Return the table that `subject_tensors` saved, if a file has one. Formats 1 and 2 list the ids alone."""
     if "subjects" not in tensors:
         return None
     listed = json.loads(tensors["subject_ids"].numpy().tobytes())

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.func import vmap
 from torch.nn.functional import pad
 
+from jointpp.engine.directions import Directions
 from jointpp.engine.hessian import exact_information
 from jointpp.fitting.estimation.coordinates import coordinates_of
 from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.fitting.estimation.weak_prior import WeakPrior
-from jointpp.model.joint import FACTOR, OTHERS
-from jointpp.model.terms.parameters import Penalty, flatten
+from jointpp.model.joint import FACTOR, OTHERS, JointModel, other_values
+from jointpp.model.terms.parameters import Penalty, Values, flatten
 from jointpp.parallel import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
@@ -41,6 +42,12 @@ class LocalPenalty(NamedTuple):
     least: float
 
 
+@torch.no_grad()
+def directions_at(model: JointModel, values: Values) -> Directions:
+    """Return the directions in which a model can move Θ from its value at these parameters."""
+    return Directions(model.layout.rectangles, values[FACTOR], model.table(values)[1], model.layout.regressors.width)
+
+
 class Chart:
     """The objective in flat coordinates around the model's value. `likelihood` is its value there, if known."""
 
@@ -48,7 +55,7 @@ class Chart:
         self.objective, self.model = objective, objective.model
         self.coordinates = {key: coordinates_of(parameter) for key, parameter in self.model.declared().items()}
         centre = {key: local.centre for key, local in self.coordinates.items()}
-        self.theta, self.directions = self.model.theta_of(centre), self.model.directions(centre)
+        self.theta, self.directions = self.model.theta_of(centre), directions_at(self.model, centre)
         self.likelihood = likelihood or objective.likelihood(self.theta)
 
         self.sizes = [len(local.free) for local in self.coordinates.values()]
@@ -217,7 +224,10 @@ class Chart:
         """
         x, g = torch.zeros_like(self.scale).requires_grad_(), self._gradient.clone().requires_grad_()
         steps = zip(self.coordinates.items(), x.split(self.sizes), strict=True)
-        entries = self.model.entries_of({key: local.near(step) for (key, local), step in steps}, self.directions)
+        near = {key: local.near(step) for (key, local), step in steps}
+        entries = torch.cat(
+            [self.directions.entries(torch.cat(self.model.table(near)), near[FACTOR]), *other_values(near)]
+        )
         (slope,) = torch.autograd.grad(entries, x, g, create_graph=True)
         hessian, mixed = vmap(lambda row: torch.autograd.grad(slope, (x, g), row, materialize_grads=True))(
             torch.eye(len(x)).to(x)

@@ -65,7 +65,9 @@ class Objective:
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
         # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
-        closed_form = self.model.closed_form
+        closed_form = all(part.family.closed_form for part in self.model.parts) and not list(
+            self.model.latent.parameters()
+        )
 
         def solved(at: int) -> Solved:
             with torch.inference_mode() if closed_form else torch.no_grad():

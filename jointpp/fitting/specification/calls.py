@@ -10,20 +10,19 @@ from torch import nn
 from jointpp.model.basis import Basis
 from jointpp.model.families.family import Normal
 from jointpp.model.latent import Gaussian
+from jointpp.options import plain_options
 
-_DEFAULTS = {"smoothing": "auto", "link": ["value"], "starts": 4}
 _STARTING_VALUES = ("shape", "dispersion", "scale", "grades")  # arguments of families that a fit does not use
 
 
 def fit_call(arguments: Mapping[str, Any]) -> str:
     """Return the call of `fit` with these arguments, less those that are at their defaults."""
-
-    def is_default(name: str, value: Any) -> bool:
-        plain = list(value) if isinstance(value, tuple) else value
-        usual = isinstance(value, Normal | Gaussian) or (name in _DEFAULTS and plain == _DEFAULTS[name])
-        return usual or (name not in (*_DEFAULTS, "formula") and not value) or value is None
-
-    given = {name: value for name, value in arguments.items() if not is_default(name, value)}
+    defaults: dict[str, Any] = plain_options({}) | {"smoothing": "auto", "parts": [], "family": None}
+    given = {
+        name: value
+        for name, value in (dict(arguments) | plain_options(arguments)).items()
+        if not isinstance(value, Normal | Gaussian) and value != defaults.get(name)
+    }
     return f"jp.fit(events, {arguments_as_code({'components': given.pop('components')} | given)})"
 
 
@@ -41,8 +40,8 @@ def _code(value: Any) -> str:
     if not isinstance(value, nn.Module):
         return repr(value.item() if isinstance(value, np.generic) else value)
     cls, arguments = type(value), value.constructor_arguments() if isinstance(value, Basis) else _kept_arguments(value)
-    words = ["events.domain"] * isinstance(value, Basis) + [arguments_as_code(arguments)] * bool(arguments)
-    return f"{'jp.' * cls.__module__.startswith('jointpp.')}{cls.__name__}({', '.join(words)})"
+    words = filter(None, ["events.domain" if isinstance(value, Basis) else "", arguments_as_code(arguments)])
+    return f"{'jp.' if cls.__module__.startswith('jointpp.') else ''}{cls.__name__}({', '.join(words)})"
 
 
 def _kept_arguments(module: nn.Module) -> dict[str, Any]:

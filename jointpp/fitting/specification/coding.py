@@ -1,4 +1,4 @@
-"""From the terms of a formula to columns with names. Categories are coded as R codes them."""
+"""From the terms of a formula to columns and their effects. Categories are coded as R codes them."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpp.errors import InputError
-from jointpp.fitting.specification.variables import Named, Variables
+from jointpp.fitting.specification.variables import Described, Variables
 from jointpp.formula import Formula, FormulaTerm, Variable
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.terms.columns import Columns, Product, Source
 from jointpp.model.terms.derived import AllLevels, PerUnit, Picked, Splines
+from jointpp.model.terms.effects import Effect, Factor
 
 _LEAST_VALUES = 4  # that a cubic needs
 
@@ -23,7 +24,7 @@ class Coded(NamedTuple):
     term: FormulaTerm
     subject: tuple[Columns, ...]
     point: tuple[Columns, ...]
-    names: list[str]  # of its effects; a smooth has one name for the whole curve
+    effects: list[Effect]  # one for each column, or for a smooth one for the whole curve
     splines: Splines | None = None
 
 
@@ -37,7 +38,7 @@ def has_smooth_mean(formula: Formula, variables: Variables, by_default: bool) ->
 
 def is_effect_curve(term: FormulaTerm, variables: Variables) -> bool:
     """Return whether a term is the effect of one of the subject's covariates, as a curve in the model's own basis."""
-    by_subject = term.by is not None and variables.named(Variable(term.by)).columns.source == Source.SUBJECT
+    by_subject = term.by is not None and variables.described(Variable(term.by)).columns.source == Source.SUBJECT
     return by_subject and _is_mean(term._replace(by=None), variables)
 
 
@@ -47,7 +48,7 @@ def coded_terms(formula: Formula, variables: Variables, part: Part) -> list[Code
     for term in (term for term in formula.terms if term.by is not None):  # a smooth is centred, and is a difference
         by = Variable(str(term.by))
         terms.append(FormulaTerm((by,)))
-        if variables.named(by).levels is not None:
+        if variables.described(by).levels is not None:
             terms.append(term._replace(by=None))
     present = {frozenset(), *(frozenset(term.variables) for term in terms if term.kind != "offset" and not term.by)}
     present |= {frozenset([Variable(name)]) for name in variables.events.labels.point if part.mean.smooth}
@@ -57,9 +58,9 @@ def coded_terms(formula: Formula, variables: Variables, part: Part) -> list[Code
         if term.kind == "linear":
             found.append(_product(term, variables, present))
         elif term.kind == "offset":
-            columns = _numeric(term, variables).columns
+            columns, factors, _ = _numeric(term, variables)
             per_unit = columns.source == Source.VISIT and variables.events.domain.dimension == 2
-            found.append(_sorted(term, [Named(PerUnit(columns) if per_unit else columns, [str(term)])]))
+            found.append(_sorted(term, [Described(PerUnit(columns) if per_unit else columns, factors)]))
         elif not _is_mean(term, variables) and not is_effect_curve(term, variables):
             found += _smooths(term, variables, everywhere=isinstance(part, Process))
     return found
@@ -72,35 +73,36 @@ def _is_mean(term: FormulaTerm, variables: Variables) -> bool:
 
 def _product(term: FormulaTerm, variables: Variables, present: set[frozenset[Variable]]) -> Coded:
     """A category has contrasts if the model has the term without it, and otherwise an indicator for every level."""
-    factors = [variables.named(variable) for variable in term.variables]
+    factors = [variables.described(variable) for variable in term.variables]
     for at, (variable, (columns, _, levels)) in enumerate(zip(term.variables, factors, strict=True)):
         if levels is not None and frozenset(term.variables) - {variable} not in present:
-            factors[at] = Named(AllLevels(columns), [f"{variable}[{level}]" for level in levels])
+            factors[at] = Described(AllLevels(columns), [Factor(variable, level) for level in levels])
     coded = _sorted(term, factors)
     if not all(isinstance(factor.columns, AllLevels) for factor in factors):
         return coded
     if coded.subject and coded.point:
         raise InputError(f"The formula has {term} without its main effects. Write {str(term).replace(':', ' * ')}.")
     # The indicators of all the cells would add up to the mean, so the first cell is the reference.
-    cells = Product(coded.subject or coded.point, (0.0,) * len(coded.names))
+    cells = Product(coded.subject or coded.point, (0.0,) * len(coded.effects))
     rest = (Picked(cells, tuple(range(1, cells.width))),)
-    return Coded(term, rest * bool(coded.subject), rest * bool(coded.point), coded.names[1:])
+    return Coded(term, rest if coded.subject else (), rest if coded.point else (), coded.effects[1:])
 
 
-def _sorted(term: FormulaTerm, factors: list[Named]) -> Coded:
-    """Put the subject's factors first. Each name still has its factors in the order of the formula."""
+def _sorted(term: FormulaTerm, factors: list[Described]) -> Coded:
+    """Put the subject's factors first. Each effect still has its factors in the order of the formula."""
     order = sorted(range(len(factors)), key=lambda at: factors[at].columns.source > Source.SUBJECT)
-    combinations = product(*([(at, name) for name in factors[at].names] for at in order))
-    names = [":".join(name for _, name in sorted(combination)) for combination in combinations]
+    combinations = product(*([(at, factor) for factor in factors[at].factors] for at in order))
+    role = "smooth" if term.kind == "smooth" else "covariate"
+    effects = [Effect(tuple(factor for _, factor in sorted(combination)), role) for combination in combinations]
     columns = [factors[at].columns for at in order]
     count = sum(own.source == Source.SUBJECT for own in columns)
-    return Coded(term, tuple(columns[:count]), tuple(columns[count:]), names)
+    return Coded(term, tuple(columns[:count]), tuple(columns[count:]), effects)
 
 
-def _numeric(term: FormulaTerm, variables: Variables) -> Named:
+def _numeric(term: FormulaTerm, variables: Variables) -> Described:
     if len(term.variables) > 1:
         raise InputError(f"The formula has {term}, but a smooth of two columns must be that of the two coordinates.")
-    if (named := variables.named(term.variables[0])).levels is not None:
+    if (named := variables.described(term.variables[0])).levels is not None:
         raise InputError(f"The formula has {term}, but {term.variables[0].column!r} is a category, and not a number.")
     return named
 
@@ -120,10 +122,10 @@ def _smooths(term: FormulaTerm, variables: Variables, everywhere: bool) -> Itera
             f"{count}. Use it without s(), or read it as a category."
         )
     splines = Splines.for_values(columns, values)
-    curve = Named(splines, [str(term._replace(by=None))])
+    curve = Described(splines, [Factor(term.variables[0])])
     if term.by is None:
         yield _sorted(term, [curve])._replace(splines=splines)
         return
-    by = variables.named(Variable(term.by))
-    for at, name in enumerate(by.names):
-        yield _sorted(term, [curve, Named(Picked(by.columns, (at,)), [name])])._replace(splines=splines)
+    by = variables.described(Variable(term.by))
+    for at, factor in enumerate(by.factors):
+        yield _sorted(term, [curve, Described(Picked(by.columns, (at,)), [factor])])._replace(splines=splines)

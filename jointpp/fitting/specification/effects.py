@@ -17,6 +17,7 @@ from jointpp.model.parts.support import gram
 from jointpp.model.terms.columns import Columns, CovariateColumns, NotYetKnown, Product, Source, products
 from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.design import Design
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Levels, Linear, Offset
 from jointpp.model.terms.smooth import Smooth
 from jointpp.model.terms.term import Term
@@ -33,7 +34,9 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
     formulas, coded = {}, {}
     for part in parts:
         formula = stated[part] if part in stated else default_formula(part, variables)
-        formulas[part] = with_effect_curves(formula, settings.effect_curves * bool(part.names.score_symbol), variables)
+        formulas[part] = with_effect_curves(
+            formula, settings.effect_curves if part.names.score_symbol else (), variables
+        )
         _choose_mean(part, has_smooth_mean(formulas[part], variables, part.mean.smooth))
         coded[part] = coded_terms(formulas[part], variables, part)
         _check_varying(coded[part], events)
@@ -45,7 +48,7 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
         curves = [term.by for term in formulas[part].terms if is_effect_curve(term, variables)]
         known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
         effects, others = _terms(coded[part], sides, known, variables)
-        part.terms.extend([effects] if effects.effect_names else [])
+        part.terms.extend([effects] if effects.effects else [])
         part.terms.extend(curve for name in curves for curve in _curves(part, events, effects, str(name)))
         part.terms.extend(others)
         if states:
@@ -103,21 +106,23 @@ def _terms(
     others = list[Term]()
     for at, (own, (subject, point)) in enumerate(zip(coded, sides, strict=True)):
         if own.term.kind == "offset":
-            others.append(Offset(own.names[0], subject, point))
+            others.append(Offset(str(own.term), subject, point))
         elif own.splines is not None:
             by = [factor for factor in (*own.subject, *own.point) if factor is not own.splines]
             spread = float(np.sqrt(np.nanmean(variables.values(by[0]) ** 2))) if by else 1.0
-            others.append(Smooth(own.names[0], subject, point, own.splines, own.term.variables[0].column, spread))
+            others.append(Smooth(own.effects[0], subject, point, own.splines, spread))
         else:
-            varying = not subject and point[0].source == Source.VISIT
-            linear.setdefault("varying" if varying else f"effects of {own.term}" if point else "effects", []).append(at)
+            name = "effects"
+            if point:
+                is_varying = not subject and point[0].source == Source.VISIT
+                name = "varying" if is_varying else f"effects of {[str(variable) for variable in own.term.variables]}"
+            linear.setdefault(name, []).append(at)
     effects, *rest = (
         Linear(
             name,
             [side for at in members for side in sides[at][0]],
             [side for at in members for side in sides[at][1]],
-            [effect for at in members for effect in coded[at].names],
-            [str(coded[at].term) for at in members for _ in coded[at].names],
+            [effect for at in members for effect in coded[at].effects],
             [spread for at in members for spread in known[at].spreads],
             [determined for at in members for determined in known[at].determined],
             few_subjects=any(side.source == Source.VISIT for at in members for side in sides[at][1]),
@@ -139,6 +144,6 @@ def _curves(part: Part, events: Events, effects: Linear, name: str) -> Iterator[
         )
     inner = gram(part.basis, data.points)
     data_mean = (inner[0] / inner[0, 0] / part.basis.domain.measure**0.5).tolist()
-    for label, group in zip(effects.effect_names, effects.groups, strict=True):
-        if group == name:
-            yield EffectCurve.of(effects, label, part.basis, data_mean)
+    for effect in effects.effects:
+        if effect.term == Effect.of(name):
+            yield EffectCurve.of(effects, effect, part.basis, data_mean)

@@ -9,12 +9,14 @@ from scipy import linalg
 from jointpp.errors import InputError, some
 from jointpp.fitting.specification.coding import Coded
 from jointpp.fitting.specification.variables import Variables
+from jointpp.formula import FormulaTerm, Variable
 from jointpp.limits import check_memory
 from jointpp.model.families.family import Family
 from jointpp.model.parts.observations import Observations
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.columns import Columns, Product, Sites, as_tensor, products
 from jointpp.model.terms.design import Design
+from jointpp.model.terms.effects import distinct_names
 from jointpp.strata import standardised
 
 Sides = Sequence[tuple[Product, ...]]  # a term's centred columns of the subject, and those of the point
@@ -87,9 +89,10 @@ class _Unpenalised:
         self.terms: list[tuple[Sides, int]] = []
         self.curved: list[int] = []
         for own, own_sides in zip(coded, sides, strict=True):
-            names = [] if own.term.kind == "offset" else own.names
+            names = [] if own.term.kind == "offset" else distinct_names(own.effects)
             self.places.append(slice(len(self.names), len(self.names) + len(names)))
-            self.curved += range(self.places[-1].start, self.places[-1].stop) if str(own.term) in curves else ()
+            if own.term in (FormulaTerm((Variable(str(name)),)) for name in curves):
+                self.curved += range(self.places[-1].start, self.places[-1].stop)
             self.names += names
             self.terms.append((own_sides, len(names)))
         self.of_point = np.array([bool(point) for (_, point), count in self.terms for _ in range(count)], dtype=bool)
@@ -138,7 +141,7 @@ class _Unpenalised:
             smooth = "the smooth mean" if repeated[1 : self.first].any() else ""
             curve = "the effect curve" if repeated[self.first + len(spreads) :].any() else ""
             names = [name for name, own in zip(self.names, repeated[self.first :], strict=False) if own]
-            names += [words for words in (smooth, curve) if words] or ["the mean"] * bool(repeated[0])
+            names += [words for words in (smooth, curve) if words] or (["the mean"] if repeated[0] else [])
             raise InputError(
                 f"The formula of the {self.part.name} is redundant: in these data, {some(names, 10)} repeat one "
                 "another, or never occur. Leave a term out, or merge categories."

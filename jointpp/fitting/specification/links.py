@@ -38,7 +38,7 @@ def add_links(
     elif settings.follows is True:
         raise InputError("follows needs a response, and these events have none. Leave it out.")
     for part in [*outcomes, *terminals]:
-        request = settings.link if part in terminals else check_link(part.link)
+        request = settings.link if part.ends_follow_up else check_link(part.link)
         if not responses and request == ("value",):  # the default, which then means the only link that there can be
             request = ("rate",) if visits[0].scores.width else ()
         wanted = _by_response(request, list(responses), distinct)
@@ -113,4 +113,4 @@ def _link(kind: str, name: str, source: Part | None, of_mean: bool = False) -> L
     length = source.basis.domain.measure
     centre = source.mean.coefficients[0].item() / math.sqrt(length) if kind in ("value", "area") else 0.0
     spread = source.spread / length if kind == "slope" else source.spread
-    return Link(source.basis, kind, source.name, f"{kind}[{name}]" if name else kind, centre, spread)
+    return Link(source.basis, kind, source.name, name or None, centre, spread)

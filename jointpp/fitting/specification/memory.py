@@ -11,6 +11,7 @@ from jointpp.fitting.specification.estimable import distinct_states
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.columns import Columns, NotYetKnown, Product
 from jointpp.model.terms.design import Design
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Levels, Linear
 from jointpp.model.terms.memory import Gap, GapCurve, GapSpline, LastReading
 from jointpp.model.terms.term import Term
@@ -44,5 +45,4 @@ def _last_readings(before_events: np.ndarray, responses: Sequence[str]) -> Linea
             raise InputError(f"memory='last' needs events that follow different readings of {name!r}. Leave it out.")
     centres, spreads = np.nanmean(before_events, axis=0).tolist(), np.nanstd(before_events, axis=0).tolist()
     columns = [Product((LastReading(at),), (centre,)) for at, centre in enumerate(centres)]
-    names = [f"last[{name}]" for name in responses]
-    return Linear("last", (), columns, names, names, spreads)
+    return Linear("last", (), columns, [Effect.of(name, role="last") for name in responses], spreads)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError
 from jointpp.fitting.specification.peaks import with_peaks
-from jointpp.formula import check_formula
 from jointpp.model.basis import Basis, BSpline, Mesh, Radial, default_basis
 from jointpp.model.basis.base import check_basis
 from jointpp.model.families.family import Family
@@ -15,16 +14,12 @@ from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
 from jointpp.model.parts.part import Part
 from jointpp.options import (
-    MEMORIES,
+    PLAIN_OPTIONS,
     check_components,
-    check_fitting,
-    check_flag,
-    check_follows,
-    check_kinds,
-    check_link,
-    check_names,
     check_smoothing,
+    check_workers,
     each,
+    plain_options,
 )
 
 _CENTRES_OF_ONE_SURVEY = 100
@@ -54,7 +49,7 @@ class Smoothing(NamedTuple):
         of_responses = each("smoothing", self.nu, labels), each("smoothing", self.psi, labels)
         for part, nu, psi in zip(model.responses, *of_responses, strict=True):
             found |= {part.names.mean: nu, part.names.components: psi}
-        penalties = {own.penalty.name for own in model.declared().values() if own.penalty}
+        penalties = {parameter.penalty.name for parameter in model.declared().values() if parameter.penalty}
         return {name: xi for name, xi in found.items() if name in penalties}
 
 
@@ -82,29 +77,30 @@ class Settings:
     notes: tuple[str, ...] = ()  # on what was chosen in the user's stead
 
     @classmethod
-    def of(cls, events: Events, basis: Basis | None, smoothing: Any, parts: Any, **rest: Any) -> "Settings":
+    def of(
+        cls,
+        events: Events,
+        components: Any,
+        basis: Basis | None = None,
+        smoothing: Any = "auto",
+        parts: Any = (),
+        **rest: Any,
+    ) -> "Settings":
         """Check the arguments of `jointpp.fit`, and choose a basis if there is none."""
         check_events(events)
-        given = cls(basis=_basis_for(events) if basis is None else basis, **rest)
-        check_basis(given.basis)
-        check_fitting(given.independent, given.starts, given.seed, given.workers)
         parts = [parts] if isinstance(parts, Part) else parts
         if not isinstance(parts, list | tuple) or not all(isinstance(part, Part) for part in parts):
             raise InputError(f"parts must be a list of instances of your subclasses of Part; got {parts!r}.")
-        settings = replace(
-            given,
-            components=check_components(given.components),
-            independent=bool(given.independent),
+        settings = cls(
+            check_components(components),
+            _basis_for(events) if basis is None else basis,
             smoothing=check_smoothing(smoothing),
             smoothing_chosen_by=smoothing if isinstance(smoothing, str) else "user",
-            memory=check_kinds("memory", given.memory, MEMORIES),
-            link=check_link(given.link),
-            formula=check_formula(given.formula),
-            follows=check_follows(given.follows),
-            truncated=check_flag("truncated", given.truncated),
-            effect_curves=check_names("effect_curves", given.effect_curves),
             parts=tuple(parts),
+            **rest | plain_options(rest),
         )
+        check_basis(settings.basis)
+        check_workers(settings.workers)
         if basis is None and settings.smoothing is None and isinstance(settings.basis, BSpline):
             finer, peaks = with_peaks(settings.basis, events)
             notes = tuple(f"The basis has more knots around a sharp peak of events at {peak:.3g}." for peak in peaks)
@@ -133,20 +129,7 @@ class Settings:
 
     def plain(self) -> dict[str, Any]:
         """Return the arguments of `fit` that are plain data and that a model does not itself show, for refitting."""
-        return {
-            name: getattr(self, name)
-            for name in (
-                "formula",
-                "independent",
-                "memory",
-                "link",
-                "follows",
-                "truncated",
-                "effect_curves",
-                "starts",
-                "seed",
-            )
-        }
+        return {name: getattr(self, name) for name in PLAIN_OPTIONS}
 
 
 def _basis_for(events: Events) -> Basis:

@@ -11,15 +11,16 @@ from jointpp.formula import Variable
 from jointpp.model.terms.columns import Columns, Coordinate, CovariateColumns, MapColumns, Sites, Source
 from jointpp.model.terms.derived import Transformed
 from jointpp.model.terms.design import by_covariate, measured_sites
+from jointpp.model.terms.effects import Factor, factors_of
 
 _RANDOM_SITES = 1000  # at least, and one for each subject
 
 
-class Named(NamedTuple):
-    """Some columns of a design matrix, with a name for each."""
+class Described(NamedTuple):
+    """Some columns of a design matrix, with the factor that each stands for."""
 
     columns: Columns
-    names: list[str]
+    factors: list[Factor]
     levels: tuple[str, ...] | None = None  # if the columns are the contrasts of a category
 
 
@@ -46,21 +47,25 @@ class Variables:
             np.append(events.owner, owner),
         )
 
-        self._known = {name: Named(Coordinate(axis), [name]) for axis, name in enumerate(events.labels.point)}
+        self._known = {
+            name: Described(Coordinate(axis), [Factor(Variable(name))]) for axis, name in enumerate(events.labels.point)
+        }
         for own in self.coding:
-            self._known[own.name] = Named(CovariateColumns(own), own.columns, own.levels)
+            self._known[own.name] = Described(CovariateColumns(own), factors_of(own), own.levels)
         for own in self.varying:
             values = covariates[own.name]
             average = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(0), 1)
-            self._known[own.name] = Named(CovariateColumns(own, tuple(average.tolist())), own.columns, own.levels)
+            self._known[own.name] = Described(
+                CovariateColumns(own, tuple(average.tolist())), factors_of(own), own.levels
+            )
         for name, chart in events.maps.items():
-            self._known[name] = Named(MapColumns(chart), chart.covariate.columns, chart.covariate.levels)
+            self._known[name] = Described(MapColumns(chart), factors_of(chart.covariate), chart.covariate.levels)
 
     def is_point(self, variable: Variable) -> bool:
         """Return whether a variable is the time or a coordinate, or a transformation of one."""
-        return isinstance(self.named(Variable(variable.column)).columns, Coordinate)
+        return isinstance(self.described(Variable(variable.column)).columns, Coordinate)
 
-    def named(self, variable: Variable) -> Named:
+    def described(self, variable: Variable) -> Described:
         """Return the columns that a variable of a formula stands for."""
         if (plain := self._known.get(variable.column)) is None:
             raise InputError(self._unknown(variable.column))
@@ -74,7 +79,7 @@ class Variables:
             columns.at(Sites(self.events.domain.bounds[0]))  # which refuses a domain where it is undefined
         if columns.source == Source.VISIT:
             columns = Transformed(plain.columns, variable.function, variable.column, float(np.nanmean(values)))
-        return Named(columns, [str(variable)])
+        return Described(columns, [Factor(variable)])
 
     def values(self, columns: Columns) -> np.ndarray:
         """Return some columns' values for each subject, or at each visit if they describe the point."""

@@ -6,7 +6,7 @@ import torch
 
 from jointpp.data.events import Events
 from jointpp.engine.sampling import sampled_log_prob
-from jointpp.inference.checks.finding import Finding
+from jointpp.inference.checks.departure import Departure
 from jointpp.model.joint import JointModel
 
 _ERROR = 0.05  # a subject, in the log density. Beyond this, standard deviations can be off by a tenth.
@@ -14,7 +14,7 @@ _FEWEST, _MOST, _EVENTS = 40, 300, 2000  # subjects, and their events, where any
 _DRAWS = {False: 256, True: 1024}
 
 
-def approximation(model: JointModel, events: Events, skewed: bool, rng: np.random.Generator) -> Finding | None:
+def approximation(model: JointModel, events: Events, skewed: bool, rng: np.random.Generator) -> Departure | None:
     """The statistic is the mean absolute error of some subjects' log densities, against importance sampling."""
     if not model.score_names:
         return None
@@ -32,4 +32,4 @@ def approximation(model: JointModel, events: Events, skewed: bool, rng: np.rando
         "standard deviations may be biased. Use fewer components, and see the bias with a parametric bootstrap."
     )
     p_value = scipy.stats.norm.sf(errors.mean(), _ERROR, max(scipy.stats.sem(errors), 1e-12))
-    return Finding(errors.mean(), _ERROR, p_value, advice)
+    return Departure(errors.mean(), _ERROR, p_value, advice)

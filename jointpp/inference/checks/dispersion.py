@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from jointpp.data.domain import Region
-from jointpp.inference.checks.finding import Completed, Finding, two_sided
+from jointpp.inference.checks.departure import Completed, Departure, two_sided
 from jointpp.inference.checks.remedies import Remedy
 from jointpp.inference.residuals import plot_masses
 from jointpp.model.quadrature.map_rule import map_rule
@@ -16,7 +16,7 @@ _MAP_NODES = 2**14  # which give each cell some forty
 _CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
 
-def counts(data: Completed) -> Finding:
+def counts(data: Completed) -> Departure:
     """The statistic is how far the counts' variance exceeds their expectation, as a share of it."""
     events, intensity = data.events, data.intensity
     expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
@@ -29,11 +29,11 @@ def counts(data: Completed) -> Finding:
     else:
         advice = f"{lead} less than chance allows. Mark planned visits with scheduled="
         advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
-        remedies = (Remedy("gap"),) * (events.domain.dimension == 1)
-    return Finding(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
+        remedies = (Remedy("gap"),) if events.domain.dimension == 1 else ()
+    return Departure(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
 
 
-def clustering(data: Completed) -> Finding:
+def clustering(data: Completed) -> Departure:
     """The statistic is the excess of pairs of one subject's points in one small cell, as a share of those expected."""
     observed, expected = _in_region(data) if data.events.windows is None else _in_windows(data)
     excess, pairs = ((observed - expected) ** 2 - observed).sum(1), np.sum(expected**2)
@@ -47,8 +47,8 @@ def clustering(data: Completed) -> Finding:
             "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
         )
     variance = max(excess @ excess, 2 * pairs) if len(excess) > 1 else 2 * pairs
-    remedies = _RICHER[len(excess) == 1 :] * bool(excess.sum() > 0)
-    return Finding(excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), variance), advice, remedies=remedies)
+    remedies = () if excess.sum() <= 0 else _RICHER if len(excess) > 1 else _RICHER[1:]
+    return Departure(excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), variance), advice, remedies=remedies)
 
 
 def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from jointpp.inference.checks.consequences import ASSOCIATION, LIMITS, MEANS, VARIANCES
-from jointpp.inference.checks.finding import Completed, Finding, two_sided
+from jointpp.inference.checks.departure import Completed, Departure, two_sided
 from jointpp.inference.checks.remedies import Remedy
+from jointpp.inference.doubts import Result
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.columns import Sites
 
@@ -16,7 +16,7 @@ _FEW = 30  # pairs of neighbours, below which nothing is tested
 _ALIKE, _CROWDED = 0.1, 0.05
 
 
-def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator[Finding]:
+def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator[Departure]:
     """Yield whether nearby residuals are alike, and whether residuals are higher or lower where points crowd."""
     model, events, observed = data.model, data.events, part.observed(data.events)
     apart = 4 * np.linalg.norm(np.diff(events.domain.bounds))  # a third coordinate that keeps the replicates apart
@@ -31,10 +31,14 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
     may_follow = (
         intensity is not None and part in model.responses and part.name not in [own.source for own in intensity.links]
     )
-    richer = (Remedy("component", part.name), Remedy("finer basis"))[len(events) == 1 :]
+    richer = (Remedy("component", part.name), Remedy("finer basis")) if len(events) > 1 else (Remedy("finer basis"),)
     remedy = "Use more centres or vertices" if len(events) == 1 else "Give the response more components"
     remedy += ", and fit with follows=True if the places may have been chosen for it." if may_follow else "."
-    spoils = (VARIANCES, LIMITS) if intensity is None else (MEANS, ASSOCIATION, VARIANCES, LIMITS)
+    spoils = (
+        (Result.VARIANCES, Result.LIMITS)
+        if intensity is None
+        else (Result.MEANS, Result.ASSOCIATION, Result.VARIANCES, Result.LIMITS)
+    )
 
     products = residuals[np.unique(np.sort(np.column_stack([own, neighbour]), axis=1), axis=0)].prod(1)
     advice = (
@@ -42,7 +46,7 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
         f"field. {remedy}"
     )
     p_value = two_sided(products.sum(), products @ products)
-    yield Finding(max(products.mean(), 0), _ALIKE, p_value if products.sum() > 0 else 1, advice, name, richer, spoils)
+    yield Departure(max(products.mean(), 0), _ALIKE, p_value if products.sum() > 0 else 1, advice, name, richer, spoils)
     if intensity is None:
         return
 
@@ -56,7 +60,7 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
         f"Residuals of {{}} are {'higher' if products.sum() > 0 else 'lower'} where points crowd more than the model "
         f"expects, which biases the mean. {remedy}"
     )
-    remedies = (Remedy("follows", part.name),) * may_follow + richer
-    yield Finding(
+    remedies = (Remedy("follows", part.name), *richer) if may_follow else richer
+    yield Departure(
         products.mean(), _CROWDED, two_sided(products.sum(), products @ products), advice, name, remedies, spoils
     )

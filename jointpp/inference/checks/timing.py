@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from jointpp.data.spells import Spells, resolution
-from jointpp.inference.checks.consequences import EFFECTS, HAZARDS, MEANS, RATE
-from jointpp.inference.checks.finding import Completed, Finding, two_sided, worst
+from jointpp.inference.checks.departure import Completed, Departure, two_sided, worst
 from jointpp.inference.checks.remedies import Remedy
+from jointpp.inference.doubts import Result
 from jointpp.model.simulation.endings import product_limit
 
 _BINS = np.append(-np.log1p(-np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9])), np.inf)  # quantiles of rescaled gaps
@@ -19,7 +19,7 @@ _GAP_DISTANCE, _LOG_RATE_PER_SD, _FOLLOW_UP_CORRELATION, _RATE_MISS = 0.07, 0.05
 _FINER, _COMPONENT = Remedy("finer basis"), Remedy("component", "intensity")
 
 
-def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
+def gaps(data: Completed, rng: np.random.Generator) -> Departure | None:
     """Rescaled by the rate, the gaps should be standard exponential. The statistic is their largest distance from that.
 
     Rounded times are first spread over their step of rounding, or their ties would look like bursts.
@@ -47,10 +47,10 @@ def gaps(data: Completed, rng: np.random.Generator) -> Finding | None:
         f"{events.labels.noun.capitalize()}s come {pattern}, which distorts the spread of the rate and its "
         f"correlations. {remedy}"
     )
-    return Finding(abs(distance), _GAP_DISTANCE, p_value, advice, remedies=(Remedy("gap"), _FINER, _COMPONENT))
+    return Departure(abs(distance), _GAP_DISTANCE, p_value, advice, remedies=(Remedy("gap"), _FINER, _COMPONENT))
 
 
-def rate(data: Completed) -> Finding | None:
+def rate(data: Completed) -> Departure | None:
     """All subjects' events should follow the mean rate. The statistic is the root mean square relative miss."""
     spells = data.intensity.design.spells(data.events)
     times = spells.end[spells.happened]
@@ -69,7 +69,7 @@ def rate(data: Completed) -> Finding | None:
         "The mean rate has peaks or steps that the basis cannot follow, and components then stand in for them. Use "
         "more knots, or place them there: basis=BSpline(domain, knots=...) (basis.knots=...)."
     )
-    return Finding(
+    return Departure(
         np.sqrt(max(chi_squared - bins, 0) / len(times)),
         _RATE_MISS,
         scipy.stats.chi2.sf(chi_squared, bins),
@@ -78,7 +78,7 @@ def rate(data: Completed) -> Finding | None:
     )
 
 
-def last(data: Completed) -> Finding | None:
+def last(data: Completed) -> Departure | None:
     """The rate should not depend on the last residual. The statistic is the change in its log for one sd of that."""
     events = data.events
     spells = data.intensity.design.spells(events)
@@ -89,7 +89,7 @@ def last(data: Completed) -> Finding | None:
     remedy = "Fit with memory='last'."
     if data.intensity.design.needs_readings:
         remedy = "That is so even with memory='last', whose effect is linear. Try another transform of the response."
-    findings = []
+    departures = []
     for name, part, before in zip(events.labels.responses, data.model.responses, carried.T, strict=True):
         remedies = Remedy("last"), Remedy("follows", part.name), Remedy("component", part.name)
         by_subject = np.bincount(spells.owner, (spells.happened - masses) * before)
@@ -99,13 +99,13 @@ def last(data: Completed) -> Finding | None:
                 f"Visits come {'sooner' if by_subject.sum() > 0 else 'later'} after a high reading of {name}, which "
                 f"passes for a correlation of the scores. {remedy}"
             )
-            findings.append(
-                Finding(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice, remedies=remedies)
+            departures.append(
+                Departure(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice, remedies=remedies)
             )
-    return worst(findings)
+    return worst(departures)
 
 
-def follow_up(data: Completed) -> Finding | None:
+def follow_up(data: Completed) -> Departure | None:
     """Censoring should be unrelated to the scores: a robust score test of Cox's model for it.
 
     The statistic is the multiple correlation of the scores with leaving sooner than others do.
@@ -133,5 +133,5 @@ def follow_up(data: Completed) -> Finding | None:
         )
     )
     size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))
-    spoils = (MEANS, EFFECTS) * bool(data.model.responses) + (HAZARDS,) * bool(data.model.terminals) or (RATE,)
-    return Finding(size, _FOLLOW_UP_CORRELATION, p_value, advice, spoils=spoils)
+    spoils = Result.MEANS, Result.EFFECTS, Result.HAZARDS
+    return Departure(size, _FOLLOW_UP_CORRELATION, p_value, advice, spoils=spoils)

@@ -6,5 +6,4 @@ from jointpp.model.families.ordinal import Ordinal
 from jointpp.model.families.positive import Gamma, Tweedie
 from jointpp.model.families.student import StudentNoise
 
-# The families that a saved fit may name.
-BUILT_IN = (Normal, Bernoulli, Poisson, NegativeBinomial, Gamma, Tweedie, Ordinal, StudentNoise)
+__all__ = ["Bernoulli", "Gamma", "NegativeBinomial", "Normal", "Ordinal", "Poisson", "StudentNoise", "Tweedie"]

@@ -41,6 +41,22 @@ class Family(nn.Module, ABC):
     mean_words: ClassVar[str] = "{}"
     ratio_words: ClassVar[str] = ""
 
+    def __init_subclass__(cls) -> None:
+        """Switch off the closed forms that a subclass inherits for a density or a mean that it has replaced."""
+
+        def is_newer(name: str, closed_form: str) -> bool:
+            return next(
+                name in vars(base) and closed_form not in vars(base)
+                for base in cls.__mro__
+                if vars(base).keys() & {name, closed_form}
+            )
+
+        if is_newer("log_density", "forward"):
+            for name in ("forward", "parameter_gradient", "condense", "quadratic", "closed_form"):
+                setattr(cls, name, vars(cls).get(name, getattr(Family, name)))
+        if is_newer("mean", "log_link"):
+            cls.log_link = False
+
     @abstractmethod
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
         """Return log p(response | predictor), entry by entry, with all its constants.
@@ -88,11 +104,17 @@ class Family(nn.Module, ABC):
         """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
 
+    @torch.no_grad()
+    def possible_value(self) -> float:
+        """Return some value that the response can take, to pad tables with."""
+        values = torch.tensor([0, 1, 0.5], dtype=torch.float64)
+        return float(values[self.log_density(values, 0 * values).isfinite().int().argmax()])
+
     def mean_over_normal(self, centre: Tensor, variance: Tensor) -> Tensor:
         """Return the expected response when the predictor is normal, with this centre and variance."""
         if type(self).mean is Family.mean:
             return centre + 0 * variance
-        if self.log_link and torch.equal(self.mean(centre), centre.exp()):  # which a subclass may have changed
+        if self.log_link:
             return (centre + variance / 2).exp()
         nodes, sd = torch.linspace(-_REACH, _REACH, _NODES).to(centre), variance.sqrt()
         pairs = zip(nodes, (-nodes * nodes / 2).softmax(0), strict=True)

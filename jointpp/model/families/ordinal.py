@@ -71,6 +71,9 @@ class Ordinal(Family):
         self.log_gaps.data.copy_(cutpoints.diff().log())
         return -float(cutpoints[0]), 2.0
 
+    def possible_value(self) -> float:
+        return self.grades[0]
+
     def takes_whole_numbers(self) -> bool:
         return False  # since the grades can be any numbers
 

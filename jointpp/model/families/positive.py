@@ -38,7 +38,7 @@ class Gamma(Family):
         return self.log_shape.exp().item()
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
-        return self.forward(predictor, response, torch.ones_like(response)).value.where(response > 0, -math.inf)
+        return Gamma.forward(self, predictor, response, torch.ones_like(response)).value.where(response > 0, -math.inf)
 
     def mean(self, predictor: Tensor) -> Tensor:
         return predictor.exp()
@@ -104,7 +104,9 @@ class Tweedie(Family):
         return self._power_and_dispersion()[1].item()
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
-        return self.forward(predictor, response, torch.ones_like(response)).value.where(response >= 0, -math.inf)
+        return Tweedie.forward(self, predictor, response, torch.ones_like(response)).value.where(
+            response >= 0, -math.inf
+        )
 
     def mean(self, predictor: Tensor) -> Tensor:
         return predictor.exp()

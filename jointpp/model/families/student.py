@@ -42,7 +42,7 @@ class StudentNoise(Family):
         return self.log_scale.exp().item()
 
     def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
-        return self.forward(predictor, response, torch.ones_like(response)).value
+        return StudentNoise.forward(self, predictor, response, torch.ones_like(response)).value
 
     def cdf(self, response: Tensor, predictor: Tensor) -> Tensor:
         standard = ((response - predictor) / self.scale).detach().cpu().numpy()

@@ -94,19 +94,6 @@ def check_possible(family: Family, data: Observations, events: Events, name: str
         )
 
 
-@torch.no_grad()
-def check_consistent(family: Family, data: Observations, level: float) -> None:
-    """Refuse a subclass that has changed a built-in family's density, whose closed form a fit would still use."""
-    values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]
-    predictors = torch.full_like(values, level)
-    used, stated = family(predictors, values, torch.ones_like(values)).value, family.log_density(values, predictors)
-    if ((used - stated).abs() > 1e-4 * (1 + stated.abs())).any():
-        raise InputError(
-            f"{type(family).__name__} changes the log_density of a built-in family, whose own formulas the fit would "
-            "still use. Make it a subclass of Family itself."
-        )
-
-
 def is_concave(family: Family, data: Observations, level: float, spread: float) -> bool:
     """Return whether the log density of these values is concave at predictors around this level."""
     values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]
@@ -115,19 +102,13 @@ def is_concave(family: Family, data: Observations, level: float, spread: float) 
     return not (second > 1e-6 * second.abs().max()).any()
 
 
-@torch.no_grad()
-def _possible_value(family: Family) -> float:
-    values = torch.tensor([0, 1, 0.5, *getattr(family, "grades", ())], dtype=torch.float64)
-    return float(values[family.log_density(values, 0 * values).isfinite().int().argmax()])
-
-
 def observed_likelihood(
     family: Family, design: Design, data: Observations, sites: Sites, subjects: int, groups: list[np.ndarray]
 ) -> Iterator[PartLikelihood]:
     """Yield the log-likelihood of the observations for each group of subjects. Censored rows have density number 1."""
     tensor = design.basis.tensor
     # A cell that only pads must hold a valid value too.
-    filler = data.values[0] if len(data.values) else _possible_value(family)
+    filler = data.values[0] if len(data.values) else family.possible_value()
 
     def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
         """Yield each group's design matrices and values, the cells that they fill, and the observations in those."""

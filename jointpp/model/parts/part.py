@@ -18,20 +18,16 @@ from jointpp.model.basis import Basis
 from jointpp.model.basis.base import check_basis
 from jointpp.model.families.censoring import Censored, Limit, limits_of
 from jointpp.model.families.family import Family, Normal
-from jointpp.model.parts.observations import (
-    Observations,
-    check_consistent,
-    check_possible,
-    is_concave,
-    observed_likelihood,
-)
+from jointpp.model.parts.observations import Observations, check_possible, is_concave, observed_likelihood
 from jointpp.model.parts.support import Support
 from jointpp.model.terms.columns import Columns, NotYetKnown, Sites
-from jointpp.model.terms.curves import Mean
+from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.design import Design, Layout
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.link import Link
 from jointpp.model.terms.scores import Scores, scores_term
+from jointpp.model.terms.smooth import Smooth
 from jointpp.model.terms.term import Block, Names, Term
 
 
@@ -73,6 +69,7 @@ class Part(nn.Module, ABC):
     reads: tuple[str, ...] = ()
     # The attributes that a saved fit holds, beside the arguments of the constructor.
     saved: ClassVar[tuple[str, ...]] = ("names", "terms", "family", "spread", "support", "limits", "concave")
+    ends_follow_up: ClassVar[bool] = False  # whether its first event is also its last, as a death is
     design: Design  # given by the model that the part belongs to
 
     def __init__(self, name: str, family: Family | None = None, link: Any = "value") -> None:
@@ -152,6 +149,29 @@ class Part(nn.Module, ABC):
     def links(self) -> list[Link]:
         """The terms that draw on other parts."""
         return [cast(Link, term) for term in self.each_term() if term.source is not None]
+
+    @property
+    def effects(self) -> list[Effect]:
+        """The coefficients that are reported, in order."""
+        return [effect for term in self.each_term() for effect in term.effects]
+
+    @property
+    def undetermined(self) -> list[Effect]:
+        """The effects that the data cannot estimate."""
+        terms = (term for term in self.each_term() if term.effects)
+        return [
+            effect for term in terms for effect, known in zip(term.effects, term.estimable(), strict=True) if not known
+        ]
+
+    @property
+    def effect_curves(self) -> dict[str, EffectCurve]:
+        """The effects that change smoothly with the point, by the names of their curves."""
+        return {term.curve_name(self.names): term for term in self.each_term() if isinstance(term, EffectCurve)}
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        """The smooth functions of covariates."""
+        return [term for term in self.each_term() if isinstance(term, Smooth)]
 
     @property
     def basis(self) -> Basis:
@@ -269,7 +289,6 @@ class Part(nn.Module, ABC):
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
         level, self.spread = map(float, self.family.initialise(self.basis.tensor(data.values)))
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)
-        check_consistent(self.family, data, level)
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []
         self.concave = self.family.concave and is_concave(self.family, data, level, self.spread)
         self.mean.set_level(level)
@@ -292,7 +311,7 @@ class Part(nn.Module, ABC):
             np.bincount(own, minlength=len(events)) for own in (data.owner, data.owner[data.sides != 0])
         )
         condensed = np.minimum(counts - censored, self.design.width + 1) + censored
-        return 0, condensed if isinstance(self.family, Normal) else counts
+        return 0, condensed if self.family.quadratic else counts
 
     def likelihood(self, events: Events, groups: list[np.ndarray]) -> Iterator[PartLikelihood]:
         """Yield the part's log-likelihood for each of these groups of subjects."""

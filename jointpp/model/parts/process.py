@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -34,7 +33,6 @@ class Process(Part):
     """
 
     saved = (*Part.saved, "refinement")
-    ends_follow_up: ClassVar[bool] = False  # whether its first event is also its last
     most_excess: float | None = None  # how far any fitted subject's log rate is above the typical one, if that counts
     most_events = MOST_EVENTS  # after which a simulation in sequence gives up on a subject
 

@@ -32,9 +32,9 @@ class Terminal(Process):
     It has no scores of its own. Links tie it to those of the other parts.
     """
 
-    saved = (*Process.saved, "cross_terms", "fades", "truncated")
+    saved = (*Process.saved, "fades", "truncated")
     truncated = False  # whether subjects had to survive from the start of the domain in order to enter
-    cross_terms = fades = True  # see `Hazard`
+    fades = True  # see `Hazard`
     ends_follow_up = True
 
     def __init__(self, basis: Basis, cause: str) -> None:
@@ -44,7 +44,7 @@ class Terminal(Process):
 
     def densities(self) -> list[Density | Exponential]:
         """Return the one density that the nodes have."""
-        return [Hazard(self.cross_terms, self.fades)]
+        return [Hazard(self.fades)]
 
     def row_counts(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""
@@ -95,7 +95,7 @@ class Terminal(Process):
 
     def check_enough(self, events: Events) -> None:
         """Refuse a cause that is too rare for the effects on its hazard to be estimated."""
-        count, effects = int(self.ended(events).sum()), sum(len(term.effect_names) for term in self.each_term())
+        count, effects = int(self.ended(events).sum()), len(self.effects)
         if count < (least := max(_LEAST_EVENTS, _EVENTS_AN_EFFECT * effects)):
             raise InputError(
                 f"Too few terminal events: {self.wording(events.labels).outcome} has {count}, and a hazard with "

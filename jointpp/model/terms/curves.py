@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jointpp.model.basis import Basis
-from jointpp.model.terms.columns import ONE, BasisFunctions, Columns, Constant, Source, covariates_of
+from jointpp.model.terms.columns import ONE, BasisFunctions, Columns, Constant
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.parameters import Parameter, Penalty
 from jointpp.model.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
@@ -68,30 +69,30 @@ class Mean(Term):
 class EffectCurve(Term):
     """How the effect of one of the subject's columns departs from its average, as a smooth function of the point.
 
-    The average itself is an ordinary linear effect. The column is number `position` among the columns `by`, and has
+    The average itself is the ordinary linear `effect`. The column is number `position` among the columns `by`, and has
     the standard deviation `spread`. `data_mean` is the mean of the basis over the part's data, where the curve
     averages zero.
     """
 
     def __init__(
-        self, basis: Basis, label: str, by: Columns, position: int, spread: float, data_mean: Sequence[float]
+        self, basis: Basis, effect: Effect, by: Columns, position: int, spread: float, data_mean: Sequence[float]
     ) -> None:
         super().__init__()
-        self.basis, self.label, self.by, self.position = basis, label, by, position
+        self.basis, self.effect, self.by, self.position = basis, effect, by, position
         self.spread, self.data_mean = spread, basis.tensor(data_mean)
-        self.name = f"curve of {label}"
+        self.name = f"curve of {effect.name()}"
         self.coefficients = zeros(basis.size - 1)
 
     @classmethod
-    def of(cls, effects: Linear, label: str, basis: Basis, data_mean: Sequence[float]) -> "EffectCurve":
-        """Return the curve around the effect with this name, among some constant effects of the subject's columns."""
-        at = effects.effect_names.index(label)
-        columns, position = [(own, position) for own in effects.subject for position in range(own.width)][at]
-        return cls(basis, label, columns, position, effects.spreads[at], data_mean)
+    def of(cls, linear: Linear, effect: Effect, basis: Basis, data_mean: Sequence[float]) -> "EffectCurve":
+        """Return the curve around one of a term's constant effects of the subject's columns."""
+        at = linear.effects.index(effect)
+        by, position = [(columns, position) for columns in linear.subject for position in range(columns.width)][at]
+        return cls(basis, effect, by, position, linear.spreads[at], data_mean)
 
     def parameter(self, names: Names, spread: float) -> Parameter:
         scale = spread * math.sqrt(self.basis.domain.measure) / self.spread
-        return Parameter(self.coefficients, scale, Penalty(f"{names.mean}:{self.label}", self.basis.roughness[1:]))
+        return Parameter(self.coefficients, scale, Penalty(self.curve_name(names), self.basis.roughness[1:]))
 
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
         curve = pad(coefficients, (1, 0))
@@ -102,9 +103,10 @@ class EffectCurve(Term):
     def first_smoothing(self, pooled: PooledFit) -> float:
         return _STIFFER * pooled.smoothing * self.spread**2
 
-    def curves(self, names: Names) -> dict[str, tuple[Columns, int]]:
-        return {f"{names.mean}:{self.label}": (self.by, self.position)}
+    def curve_name(self, names: Names) -> str:
+        """Return what the curve and its smoothing are called in a part with these names, such as "nu:arm[b]"."""
+        return f"{names.mean}:{self.effect.name()}"
 
-    def formula_term(self, point: Sequence[str]) -> str:
-        """Return the term of a formula that this curve belongs to, given the names of the point's columns."""
-        return f"s({', '.join(point)}, by={covariates_of([self.by], Source.SUBJECT)[0].name})"
+    def whole_term(self, point: Sequence[str]) -> Effect:
+        """Return the term that has this curve for every level of its covariate, given the point's columns."""
+        return Effect.of(*point, *self.effect.columns, role="curve")

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from jointpp.data.covariates import Covariate, column_names
+from jointpp.data.covariates import Covariate
 from jointpp.model.terms.columns import ONE, Columns, CovariateColumns, Product
+from jointpp.model.terms.effects import Effect, factors_of
 from jointpp.model.terms.parameters import Parameter
 from jointpp.model.terms.term import Block, Names, PredictorOf, Term, zeros
 
@@ -19,8 +20,7 @@ class Linear(Term):
     The columns are centred, so the part's mean is that at average covariates. The effects are still those of the
     plain products, as in R. Either side may be empty.
 
-    `spreads` has the standard deviation of each product, `determined` says which effects the data can estimate, and
-    `groups` names the term of the formula that each effect belongs to.
+    `spreads` has the standard deviation of each product, and `determined` says which effects the data can estimate.
     """
 
     def __init__(
@@ -28,15 +28,14 @@ class Linear(Term):
         name: str,
         subject: Sequence[Product],
         point: Sequence[Product],
-        effect_names: Sequence[str],
-        groups: Sequence[str],
+        effects: Sequence[Effect],
         spreads: Sequence[float],
         determined: Sequence[bool] | None = None,
         few_subjects: bool = False,
     ) -> None:
         super().__init__()
         self.name, self.subject, self.point = name, tuple(subject), tuple(point)
-        self.effect_names, self.groups, self.spreads = tuple(effect_names), tuple(groups), list(map(float, spreads))
+        self.effects, self.spreads = tuple(effects), list(map(float, spreads))
         self.determined = [True] * len(spreads) if determined is None else list(map(bool, determined))
         self.few_subjects = few_subjects
         self.coefficients = zeros(len(spreads))
@@ -46,12 +45,13 @@ class Linear(Term):
         cls, covariates: Sequence[Covariate], centres: Sequence[float] = (), spreads: Sequence[float] = ()
     ) -> "Linear":
         """Return constant effects of the subject's covariates, given their coded columns' centres and sds if known."""
-        names, groups = column_names(covariates), [own.name for own in covariates for _ in own.columns]
+        effects = [Effect((factor,)) for covariate in covariates for factor in factors_of(covariate)]
         centre = iter(centres)
         columns = [
-            Product((CovariateColumns(own),), tuple(next(centre, 0.0) for _ in own.columns)) for own in covariates
+            Product((CovariateColumns(covariate),), tuple(next(centre, 0.0) for _ in covariate.columns))
+            for covariate in covariates
         ]
-        return cls("effects", columns, (), names, groups, spreads or [1.0] * len(names))
+        return cls("effects", columns, (), effects, spreads or [1.0] * len(effects))
 
     def parameter(self, names: Names, spread: float) -> Parameter:
         return Parameter(self.coefficients, spread / self.coefficients.new_tensor(self.spreads))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from jointpp.model.basis import Basis
 from jointpp.model.terms.columns import ONE, Columns, Sites, Source, as_tensor
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.parameters import Parameter, Penalty
 from jointpp.model.terms.term import Block, Names, PredictorOf, Term, zeros
 
@@ -82,18 +83,21 @@ class Link(Term):
     - "area" is the average of the value since the start of the domain;
     - "rate" is how far the subject's predictor lies from the mean curve, memory aside.
 
-    An offset is never part of the quantity, nor in the plane is a varying covariate. `spread` is how much the
-    quantity typically varies.
+    An offset is never part of the quantity, nor in the plane is a varying covariate. `response` is the source's
+    column, if it is a response, and `spread` is how much the quantity typically varies.
     """
 
     source: str
     held = False
 
-    def __init__(self, basis: Basis, kind: str, source: str, name: str, centre: float, spread: float) -> None:
+    def __init__(
+        self, basis: Basis, kind: str, source: str, response: str | None, centre: float, spread: float
+    ) -> None:
         super().__init__()
-        self.basis, self.kind, self.source, self.name = basis, kind, source, name
+        self.basis, self.kind, self.source, self.response = basis, kind, source, response
         self.centre, self.spread = centre, spread
-        self.effect_names = self.groups = (name,)
+        self.effects = (Effect((), kind) if response is None else Effect.of(response, role=kind),)
+        self.name = self.effects[0].name()
         self.coefficients = zeros(1)
 
     @property

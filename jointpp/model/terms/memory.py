@@ -9,6 +9,7 @@ from torch import Tensor
 from jointpp.errors import InputError, counted
 from jointpp.model.basis import BSpline
 from jointpp.model.terms.columns import ONE, Columns, Sites, Source, as_tensor
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.parameters import Parameter, Penalty
 from jointpp.model.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
 
@@ -106,7 +107,7 @@ class GapSpline(Columns):
 class GapCurve(Term):
     """A penalised smooth function of the time since the last visit."""
 
-    name = "gap"
+    name, effect = "gap", Effect((), "gap")
 
     def __init__(self, splines: GapSpline) -> None:
         super().__init__()

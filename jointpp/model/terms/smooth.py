@@ -7,6 +7,7 @@ from torch import Tensor
 
 from jointpp.model.terms.columns import Product, as_tensor
 from jointpp.model.terms.derived import FUNCTIONS, Splines, Transformed
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.parameters import Parameter, Penalty
 from jointpp.model.terms.term import Names, PooledFit
@@ -16,22 +17,16 @@ _FIRST_FREE = 3  # the number of its smoothest functions that a smooth's first s
 
 
 class Smooth(Linear):
-    """The `splines` of the column `variable` with a penalty on their curvature, perhaps times one other column.
+    """The `splines` of a column with a penalty on their curvature, perhaps times one other column. `effect` says which.
 
     `subject` and `point` are as for `Linear`, and `spread` is the root mean square of that other column, or else 1.
     """
 
     def __init__(
-        self,
-        name: str,
-        subject: Sequence[Product],
-        point: Sequence[Product],
-        splines: Splines,
-        variable: str,
-        spread: float,
+        self, effect: Effect, subject: Sequence[Product], point: Sequence[Product], splines: Splines, spread: float
     ) -> None:
-        super().__init__(name, subject, point, (), (), [spread] * splines.width)
-        self.splines, self.variable, self.spread = splines, variable, spread
+        super().__init__(effect.name(), subject, point, (), [spread] * splines.width)
+        self.effect, self.splines, self.spread = effect, splines, spread
 
     def parameter(self, names: Names, spread: float) -> Parameter:
         spline = self.splines.spline

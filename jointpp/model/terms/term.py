@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from jointpp.model.terms.columns import Columns
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.parameters import Orthonormal, Parameter
 
 
@@ -81,8 +82,7 @@ class Term(nn.Module, ABC):
 
     name: str  # which tells it from the other terms of its part
     coefficients: Tensor
-    effect_names: tuple[str, ...] = ()  # one for each coefficient, if the coefficients are reported as effects
-    groups: tuple[str, ...] = ()  # the term of a formula that each of those effects belongs to
+    effects: tuple[Effect, ...] = ()  # one for each coefficient, if the coefficients are reported
     source: str | None = None  # the part whose predictor this term draws on, if any
     # Whether so few subjects may decide its coefficients that the sandwich alone would understate their errors.
     few_subjects = False
@@ -102,10 +102,6 @@ class Term(nn.Module, ABC):
     def first_smoothing(self, pooled: PooledFit) -> float | None:
         """Return a first guess at the smoothing, if the term has a penalty and makes its own guess."""
         return None
-
-    def curves(self, names: Names) -> dict[str, tuple[Columns, int]]:
-        """Return the curves that `Fit.curves` reports for this term: by name, the subject's column that each is of."""
-        return {}
 
     def at_zero(self, coefficients: Tensor) -> Tensor:
         """Return what the term adds where all covariates are zero, for coefficients along the last axis."""

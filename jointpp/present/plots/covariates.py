@@ -6,8 +6,6 @@ from matplotlib.figure import Figure
 
 from jointpp.data.domain import Region
 from jointpp.errors import InputError, check_choice
-from jointpp.inference.curves import effect_curve_names
-from jointpp.inference.smooths import smooth_terms
 from jointpp.present.plots import canvas
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale
@@ -32,13 +30,13 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
     -------
     matplotlib.figure.Figure
     """
-    parts = {own: part for part in fit.model.parts for own in effect_curve_names(part)}
+    parts = {own: part for part in fit.model.parts for own in part.effect_curves}
     if not parts:
         raise InputError("This plot needs a fit with effect_curves.")
     check_choice("name", name, parts)
     part, domain = parts[name], fit.model.basis.domain
     points, axis = canvas.drawing_grid(fit.model), f"change in {part.wording(fit.labels).predictor}"
-    title = f"Effect of {name.removeprefix(part.names.mean + ':')}"
+    title = f"Effect of {part.effect_curves[name].effect.name()}"
     if isinstance(domain, Region):
         ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
         canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
@@ -72,7 +70,7 @@ def smooth(
     -------
     matplotlib.figure.Figure
     """
-    if not (terms := smooth_terms(fit.model)):
+    if not (terms := {(part.name, smooth.name): smooth for part in fit.model.parts for smooth in part.smooths}):
         raise InputError("This plot needs a fit whose formula has a smooth of a covariate, such as s(age).")
     for argument, value, position in (("term", term, 1), ("of", of, 0)):
         if value is not None:
@@ -80,7 +78,7 @@ def smooth(
             terms = {key: own for key, own in terms.items() if key[position] == value}
     (side, name), own = next(iter(terms.items()))
     rows, predictor = fit.smooths(level).xs(side).xs(name), fit.model.part(side).wording(fit.labels).predictor
-    ax = canvas.panel(ax, f"Effect of {name}", own.variable, f"change in {predictor}")
+    ax = canvas.panel(ax, f"Effect of {name}", own.effect.columns[0], f"change in {predictor}")
     canvas.band(ax, rows.index, rows[["estimate", "lower", "upper"]].to_numpy().T, canvas.BLUE, f"{level:.0%} band")
     ax.axhline(0, color=canvas.GREY, linewidth=0.6)
     canvas.legend(ax)

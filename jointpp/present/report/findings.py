@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jointpp.inference.checks.consequences import ASSOCIATION
+from jointpp.inference.doubts import Result
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
 from jointpp.present.plots.naming import component_of
 from jointpp.present.text.bias import describe_place, well_observed
+from jointpp.present.text.findings import reading_effects
 from jointpp.present.text.tables import Summary, meaningful_pairs
 from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
 from jointpp.questions.population import covariates_in
@@ -35,12 +36,12 @@ def verdict(fit: Results, summary: Summary) -> str:
 
 def about_covariates(fit: Results) -> str:
     """Return a title that names the covariates and the outcomes, or nothing if there is nothing to say of any."""
-    if not (names := list(covariates_in(fit.model))) or not fit.converged or not fit.solution.has_cohort:
+    if not (names := list(covariates_in(fit.model))) or not fit.converged or fit.solution.cohort is None:
         return ""
     outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.noun}s"]
     outcomes += [part.wording(fit.labels).outcome for part in fit.model.terminals]
     covariates = listing(names, "and") if len(names) <= _MOST else f"{len(names)} covariates"
-    return f"The effect{'s' * (len(names) > 1)} of {covariates} on {listing(outcomes, 'and')}"
+    return f"The {'effects' if len(names) > 1 else 'effect'} of {covariates} on {listing(outcomes, 'and')}"
 
 
 def timing(fit: Results) -> str:
@@ -58,14 +59,13 @@ def headline(fit: Results) -> tuple[str, str]:
         side = "response" if fit.components[0] else "intensity"
         return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
-    evidence += doubt(fit.solution.checks, ASSOCIATION).replace("[In", "(in").replace(".]", ")")
+    evidence += doubt(fit, Result.ASSOCIATION, " (in doubt: {})")
     if test.p_value < 0.05 and fit.model.intensity.links:
         return (
             f"The {aspect} of {noun} is informative about {name}.",
             f"The rate of {noun} follows {name}: {evidence}. An analysis of {name} that ignores this is biased.",
         )
-    effects = fit.effects.p_value
-    recalled = [effects["intensity", f"last[{way.response}]"] for way in pathways(fit.model, fit.labels.responses)]
+    recalled = [row.p_value for row in reading_effects(fit).values()]
     if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
         return (
             f"The {aspect} of {noun} depends on the last reading of {name}.",
@@ -97,7 +97,7 @@ def relations(fit: Results) -> list[str]:
         sentences.append(
             f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
-            + doubt(fit.solution.checks, ASSOCIATION)
+            + doubt(fit, Result.ASSOCIATION)
         )
     return sentences or ["No single pair of components stands out."]
 
@@ -105,7 +105,7 @@ def relations(fit: Results) -> list[str]:
 def pathway_sentences(fit: Results) -> Iterator[str]:
     axes = dict(zip(fit.labels.responses, fit.labels.response_axes, strict=True))
     for name, sd, through_reading, through_scores in pathways(fit.model, fit.labels.responses):
-        effect = fit.effects.loc["intensity", f"last[{name}]"]
+        effect = reading_effects(fit)[name]
         yield (
             f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
             f"{np.exp(through_reading + through_scores):.2f} times the rate of visits: a factor of "
@@ -139,7 +139,7 @@ def describe(fit: Results, score: str, sign: float) -> str:
         return f"at {describe_place(fit, points[first])} to {place(points[last], fit.model.basis.domain.measure)}"
 
     main = 1 if values.max() >= -values.min() else -1
-    first, second = (up, down)[::main]
+    first, second = (up, down) if main > 0 else (down, up)
     against = -main * values / np.abs(values).max()
     if (against[clear] > 0.3).any():
         return f"{first} {where(main)} and {second} {where(-main)}"

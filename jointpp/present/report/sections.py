@@ -11,9 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jointpp import plot
-from jointpp.inference.checks import consequences
-from jointpp.inference.curves import effect_curve_names
-from jointpp.inference.smooths import smooth_terms
+from jointpp.inference.doubts import Result
 from jointpp.model.parts.part import Part
 from jointpp.present.report import findings
 from jointpp.present.text import bias
@@ -34,14 +32,14 @@ class Panel(NamedTuple):
 
 
 @dataclass
-class Block:
+class Passage:
     title: str = ""
     text: list[str] = field(default_factory=list)
     panels: list[Panel] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
+def sections(fit: Results, summary: Summary) -> dict[str, list[Passage]]:
     """Return the report's sections by title. A section or a block with nothing to show is left out."""
     writer, model = _Writer(fit, summary), fit.model
     found = {"What the covariates do": writer.covariates()}
@@ -49,7 +47,7 @@ def sections(fit: Results, summary: Summary) -> dict[str, list[Block]]:
     found |= {f"The response: {part.wording(fit.labels).outcome}": writer.response(part) for part in model.responses}
     found |= {part.name: [writer.effects(part)] for part in model.outcomes}
     found |= {"How follow-up ends": writer.endings(), "How the parts are related": writer.associations()}
-    found |= {"Does the model suit the data?": writer.checks(), "Further estimates": [Block(tables=writer.tables)]}
+    found |= {"Does the model suit the data?": writer.checks(), "Further estimates": [Passage(tables=writer.tables)]}
     kept = {title: [own for own in blocks if own.text or own.panels or own.tables] for title, blocks in found.items()}
     return {title: blocks for title, blocks in kept.items() if blocks}
 
@@ -64,34 +62,35 @@ class _Writer:
             for part in fit.model.parts
         }
 
-    def covariates(self) -> list[Block]:
+    def covariates(self) -> list[Passage]:
         fit, found = self.fit, by_covariate(self.fit)
         told = [own for each in found.values() for own in each]
         unclear = [name for name, each in found.items() if not each]
-        block = Block(text=marked(fit, told + ([nothing_clear(fit, unclear)] if unclear else [])))
+        block = Passage(text=marked(fit, told + ([nothing_clear(fit, unclear)] if unclear else [])))
         groups = [own.name for own in self.model.layout.regressors.covariates if own.name in found]
         groups = [
             name
             for name in groups
-            if len(covariates_in(self.model)[name].levels or ()) in range(2, 6) or name in fit.solution.cohort.binary
+            if len(covariates_in(self.model)[name].levels or ()) in range(2, 6)
+            or name in fit.solution.known_cohort().binary
         ]
         parts = [
             part.name
             for part in self.model.responses[:_MOST_COMPONENTS]
             if part.family.mean_range()[0] == -np.inf or not self.model.latent.heavy_tailed
         ]
-        for of in [*parts, *["terminal"] * bool(self.model.terminals)] if groups and self.in_time else ():
+        for of in [*parts, *(["terminal"] if self.model.terminals else [])] if groups and self.in_time else ():
             caption = "The whole cohort, had everyone been in each group in turn."
             block.panels.append(Panel(partial(plot.means, fit, groups[0], of), caption))
         return [block]
 
-    def comparison(self) -> list[Block]:
+    def comparison(self) -> list[Passage]:
         fit, blocks = self.fit, []
         for part in self.model.responses if fit.converged and fit.has_comparison and self.model.processes else ():
             caption = "A broken line that leaves the band differs from the joint model by more than its uncertainty."
             caption = caption if self.in_time else "Maps that look alike mean that the location did no harm."
             first, *rest = bias.verdict(fit, part)
-            block = Block(part.names.label or "", [first + doubt(fit.solution.checks, consequences.MEANS), *rest])
+            block = Passage(part.names.label or "", [first + doubt(fit, Result.MEANS), *rest])
             block.panels.append(
                 Panel(partial(plot.compare_means, fit, variable=part.names.label), caption, not self.in_time)
             )
@@ -102,7 +101,7 @@ class _Writer:
             blocks.append(block)
         return blocks
 
-    def events(self) -> list[Block]:
+    def events(self) -> list[Passage]:
         fit, part, memory = self.fit, self.model.intensity, self.fit.solution.record.request["memory"]
         if part is None:
             return []
@@ -112,20 +111,20 @@ class _Writer:
         if fit.events is not None:
             caption = f"The data: when {self.noun} came." if self.in_time else "The data: a symbol for each subject."
             panels.append(Panel(partial(plot.raster, fit.events), caption))
-        past = Block(f"How {self.noun} depend on the last one", list(findings.pathway_sentences(fit)))
+        past = Passage(f"How {self.noun} depend on the last one", list(findings.pathway_sentences(fit)))
         if part.design.gap is not None:
             caption = "A flat line would be a Poisson process. Ticks mark observed gaps."
             past.panels.append(Panel(partial(plot.gap_effect, fit), caption))
-        return [Block(panels=panels), past, self.effects(part), self._components(part)]
+        return [Passage(panels=panels), past, self.effects(part), self._components(part)]
 
-    def response(self, part: Part) -> list[Block]:
-        alive = ", were it never to have a terminal event" * bool(self.model.terminals)
+    def response(self, part: Part) -> list[Passage]:
+        alive = ", were it never to have a terminal event" if self.model.terminals else ""
         panels = [Panel(partial(plot.response, self.fit, variable=part.names.label), f"For a typical subject{alive}.")]
         if self.fit.events is not None:
             panels.append(Panel(partial(plot.trajectories, self.fit.events, variable=part.names.label), "The data."))
-        return [Block(panels=panels), self.effects(part), self._components(part)]
+        return [Passage(panels=panels), self.effects(part), self._components(part)]
 
-    def endings(self) -> list[Block]:
+    def endings(self) -> list[Passage]:
         fit, events = self.fit, self.fit.events
         blocks = [self.effects(part) for part in self.model.terminals]
         if not blocks or events is None:
@@ -140,11 +139,11 @@ class _Writer:
         ]
         return [
             *blocks,
-            Block(panels=[fitted]),
-            Block("One subject, forecast from half its follow-up", panels=forecasts),
+            Passage(panels=[fitted]),
+            Passage("One subject, forecast from half its follow-up", panels=forecasts),
         ]
 
-    def associations(self) -> list[Block]:
+    def associations(self) -> list[Passage]:
         fit, shown, blocks = self.fit, self.shown, []
         responses = [part for part in self.model.responses if shown[part]]
         pairs = [pair for part in responses for pair in product(shown.get(self.model.intensity, []), shown[part])]
@@ -157,15 +156,15 @@ class _Writer:
                 Panel(partial(plot.correlation_surface, fit, variable=own.names.label), colours) for own in responses
             ]
             panels += [Panel(partial(plot.correlations, fit), meaning), *self._strongest_scores(pairs)]
-            blocks.append(Block(f"{self.noun.capitalize()} and responses", findings.relations(fit), panels))
+            blocks.append(Passage(f"{self.noun.capitalize()} and responses", findings.relations(fit), panels))
         if pairs := [pair for a, b in combinations(responses, 2) for pair in product(shown[a], shown[b])]:
             caption = "The responses are related through their scores alone: given those, their noise is independent."
             between = Panel(partial(plot.correlations, fit, between_responses=True), caption)
-            blocks.append(Block("The responses with each other", panels=[between, *self._strongest_scores(pairs)]))
+            blocks.append(Passage("The responses with each other", panels=[between, *self._strongest_scores(pairs)]))
         return blocks
 
-    def checks(self) -> list[Block]:
-        fit, block = self.fit, Block()
+    def checks(self) -> list[Passage]:
+        fit, block = self.fit, Passage()
         if self.summary.failed or self.summary.passed:
             checks = fit.checks()
             columns = {"statistic": checks.statistic.map("{:z.2g}".format), "evidence": checks.p_value.map(p_phrase)}
@@ -192,33 +191,30 @@ class _Writer:
             panels.append(
                 Panel(partial(plot.extremes, fit, score), f"Fitted curves and data at the extremes of {score}.")
             )
-        return [block, Block(panels=panels)]
+        return [block, Passage(panels=panels)]
 
     def _own_table(self, part: Part) -> dict[str, pd.DataFrame]:
         title = effects_title(self.fit, part)
         return {title: self.tables.pop(title)} if title in self.tables else {}
 
-    def effects(self, part: Part) -> Block:
-        fit, block = self.fit, Block(tables=self._own_table(part))
-        for own in self.model.layout.regressors.covariates:
-            curves = [
-                name for name in effect_curve_names(part) if name.removeprefix(part.names.mean + ":") in own.columns
-            ]
+    def effects(self, part: Part) -> Passage:
+        fit, block = self.fit, Passage(tables=self._own_table(part))
+        for covariate in self.model.layout.regressors.covariates:
+            curves = [name for name, curve in part.effect_curves.items() if curve.effect.columns == (covariate.name,)]
             for name in curves:
                 caption = f"A test that it is constant gives {p_phrase(fit.constancy_tests().p_value[name])}."
                 block.panels.append(Panel(partial(plot.effect_curve, fit, name), caption))
             if curves and part.names.score_symbol:
-                draw = partial(plot.groups, fit, own.name, part.names.kind, variable=part.names.label)
+                draw = partial(plot.groups, fit, covariate.name, part.names.kind, variable=part.names.label)
                 caption = "Each group's typical subject, at the average of any other covariates."
                 block.panels.append(Panel(draw, caption, not self.in_time))
-        for side, name in smooth_terms(self.model):
-            if side == part.name:
-                caption = "The curve is centred to average zero over the data."
-                block.panels.append(Panel(partial(plot.smooth, fit, name, side), caption))
+        for smooth in part.smooths:
+            caption = "The curve is centred to average zero over the data."
+            block.panels.append(Panel(partial(plot.smooth, fit, smooth.name, part.name), caption))
         return block
 
-    def _components(self, part: Part) -> Block:
-        fit, block, units = self.fit, Block("How subjects differ"), Units.of(part, self.fit.labels)
+    def _components(self, part: Part) -> Passage:
+        fit, block, units = self.fit, Passage("How subjects differ"), Units.of(part, self.fit.labels)
         for score in self.shown[part]:
             size = f"One standard deviation of it is typically {units.spread(fit.score_size[score])}"
             meaning = f"A high {score} means {findings.describe(fit, score, 1).rstrip(',')}. {size}."

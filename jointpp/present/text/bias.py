@@ -14,8 +14,9 @@ _THIN = 0.1  # the share of the data, where they are thinnest, that is left out
 
 def ignored(fit: Results) -> str:
     """Return words for what the joint model allows for and the simpler analyses do not."""
-    points = ["the timing" if len(fit.labels.point) == 1 else "the location"] * (fit.model.intensity is not None)
-    return " and ".join(points + ["the end of follow-up"] * bool(fit.model.terminals))
+    aspects = {"the timing" if len(fit.labels.point) == 1 else "the location": fit.model.intensity is not None}
+    aspects["the end of follow-up"] = bool(fit.model.terminals)
+    return " and ".join(aspect for aspect, is_modelled in aspects.items() if is_modelled)
 
 
 def verdict(fit: Results, part: Part) -> list[str]:
@@ -41,9 +42,8 @@ def verdict(fit: Results, part: Part) -> list[str]:
         relation = "disagrees" if claims else "agrees"
         sentences.append(" ".join([f"{title} {relation} with the joint model.", *claims]))
     if agreeing == len(rivals):
-        what = f"the mean of {part.wording(fit.labels).outcome}" + " and the covariates' effects on it" * bool(
-            len(effects)
-        )
+        what = f"the mean of {part.wording(fit.labels).outcome}"
+        what += " and the covariates' effects on it" if len(effects) else ""
         return [f"All three analyses agree on {what}: the simpler two stay within the joint model's uncertainty."]
     if fit.model.terminals:
         sentences.append("Pooling describes those who are still followed, and the two models the whole cohort.")
@@ -66,7 +66,9 @@ def describe_place(fit: Results, point: np.ndarray) -> str:
     labels, extents = fit.labels, np.ptp(np.array(fit.data_share.index.tolist()), axis=0)
     if len(labels.point) == 1:
         return f"{labels.time_unit[:-1] if labels.time_unit else labels.point[0]} {place(float(point), extents)}"
-    return ", ".join(f"{name} = {place(*own)}" for name, *own in zip(labels.point, point, extents, strict=True))
+    return ", ".join(
+        f"{name} = {place(at, extent)}" for name, at, extent in zip(labels.point, point, extents, strict=True)
+    )
 
 
 def _outside(table: pd.DataFrame, name: str) -> pd.Series:

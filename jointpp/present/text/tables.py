@@ -10,14 +10,15 @@ import pandas as pd
 
 from jointpp.errors import counted
 from jointpp.fitting.specification.calls import arguments_as_code, fit_call
-from jointpp.inference.checks import consequences
-from jointpp.inference.curves import effect_curve_names
+from jointpp.inference.checks.table import check_table
+from jointpp.inference.doubts import Result, do_not_report
 from jointpp.inference.independence import has_few_subjects
 from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
+from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.parts.part import Part
+from jointpp.model.terms.effects import Effect
 from jointpp.present.text.findings import findings
 from jointpp.present.text.units import Units, doubt, p_phrase, p_value_text
-from jointpp.questions.cautions import failed_checks
 from jointpp.questions.record import Record
 from jointpp.questions.results import Results
 
@@ -38,17 +39,16 @@ class Summary(str):
     @classmethod
     def of(cls, fit: Results) -> "Summary":
         """Return the summary of a fit."""
-        checks, cautions = fit.solution.checks, fit.solution.cautions()
+        checks, doubts = check_table(fit.solution.verdicts), fit.solution.doubts()
+        cautions = [str(doubt) for doubt in doubts if not doubt.checks]
         facts, test, tables = _facts(fit, fit.solution.record), _test_line(fit), _tables(fit)
         failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
         lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
-        failures = failed_checks(checks)
+        failures = {one.problem: f"{do_not_report(one.results)} {one.advice}" for one in doubts if one.checks}
+        blocks = [_wrapped("FAILED     ", f"{lead} {text}") for lead, text in failures.items()]
         if checks.remedy.notna().any() and not fit.solution.record.steps:
             failures["What to do."] = "mended() applies these remedies in turn. The command has mend=true."
-        blocks = [
-            _wrapped(" " * 11 if lead.startswith("What") else "FAILED     ", f"{lead} {text}")
-            for lead, text in failures.items()
-        ]
+            blocks.append(_wrapped(" " * 11, f"What to do. {failures['What to do.']}"))
         blocks.append(
             "\n".join(
                 f"{name:<11}{line}" if name == "Call" else _wrapped(f"{name:<11}", line) for name, line in lines.items()
@@ -102,12 +102,12 @@ def document(fit: Results) -> dict[str, Any]:
         "noise_sd": noise.to_dict() if isinstance(noise, pd.Series) else None if math.isnan(noise) else noise,
         "negligible_scores": fit.negligible,
         "effects": fit.effects.reset_index().to_dict("records"),
-        "total_effects": fit.total_effects.reset_index().to_dict("records") if fit.solution.has_cohort else None,
+        "total_effects": fit.total_effects.reset_index().to_dict("records") if fit.solution.cohort else None,
         "aic": fit.aic,
         "constancy_tests": fit.constancy_tests().to_dict("index"),
         "independence_test": fit.solution.test and fit.solution.test._asdict(),
         "checks": written_checks(fit).to_dict("index"),
-        "steps": fit.solution.record.steps,
+        "steps": [step.row() for step in fit.solution.record.steps],
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
@@ -115,8 +115,8 @@ def document(fit: Results) -> dict[str, Any]:
 
 def written_checks(fit: Results) -> pd.DataFrame:
     """Return the table of checks with each remedy as Python code."""
-    checks = fit.solution.checks
-    return checks.assign(remedy=[own and arguments_as_code(own) for own in checks.remedy])
+    checks = check_table(fit.solution.verdicts)
+    return checks.assign(remedy=[remedy and arguments_as_code(remedy) for remedy in checks.remedy])
 
 
 def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
@@ -128,11 +128,9 @@ def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
 
 def effects_title(fit: Results, part: Part) -> str:
     """Return the title of a part's table of effects, with any mark of doubt."""
-    checks = fit.solution.checks
-    if part in fit.model.terminals:
-        return f"Hazard ratios for {part.wording(fit.labels).outcome}" + doubt(checks, consequences.HAZARDS)
-    kind = consequences.RATE if part is fit.model.intensity else consequences.EFFECTS
-    return f"Effects on {part.wording(fit.labels).predictor}" + doubt(checks, kind)
+    words = part.wording(fit.labels)
+    title = f"Hazard ratios for {words.outcome}" if part.ends_follow_up else f"Effects on {words.predictor}"
+    return title + doubt(fit, Result.effects_on(part))
 
 
 def compared_table(fit: Results, part: Part) -> pd.DataFrame:
@@ -163,7 +161,7 @@ def _facts(fit: Results, record: Record) -> dict[str, str]:
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
         f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of "
         f"{counted(record.starts, 'start')}",
-        "Mended": "; then ".join(step["change"] for step in record.steps),
+        "Mended": "; then ".join(step.change for step in record.steps),
         "Call": fit_call(fit.solution.arguments()) if record.steps else "",
         "Notes": " ".join(record.notes),
     }
@@ -200,7 +198,7 @@ def _model_line(fit: Results, record: Record) -> str:
     families = {part.column(fit.labels): type(part.family).__name__ for part in model.measured}
     kinds = set(families.values())
     words = [
-        *([f"{', '.join(counts[:-1])}{' and ' * (len(counts) > 1)}{counts[-1]} components"] if counts else []),
+        *([f"{', '.join(counts[:-1])}{' and ' if len(counts) > 1 else ''}{counts[-1]} components"] if counts else []),
         *shapes,
         f"{type(model.latent).__name__} scores" + (f" ({detail})" if detail else ""),
         *([f"{kinds.pop()} responses"] if len(kinds) == 1 else [f"{kind} {name}" for name, kind in families.items()]),
@@ -229,11 +227,11 @@ def _model_line(fit: Results, record: Record) -> str:
                 if model.truncated
                 else "all conditional on having survived to enter"
             )
-    return ", ".join(words + ["cross-covariance fixed at 0"] * model.independent)
+    return ", ".join([*words, "cross-covariance fixed at 0"] if model.independent else words)
 
 
 def _tables(fit: Results) -> dict[str, pd.DataFrame]:
-    model, checks, shown = fit.model, fit.solution.checks, {}
+    model, shown = fit.model, {}
     groups = {quantity: rows.droplevel(0) for quantity, rows in fit.intervals().groupby(level=0)}
 
     def correlations(quantity: str, *beside: pd.DataFrame) -> pd.DataFrame:
@@ -245,9 +243,9 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
     if "cross_covariance" in groups and not model.independent:
         covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
         title = f"How the {fit.labels.noun}s (u) and the responses (v) are related"
-        shown[title + doubt(checks, consequences.ASSOCIATION)] = correlations("cross_correlation", covariances)
+        shown[title + doubt(fit, Result.ASSOCIATION)] = correlations("cross_correlation", covariances)
     if "response_correlation" in groups:
-        title = "How the responses are related to each other" + doubt(checks, consequences.BETWEEN_RESPONSES)
+        title = "How the responses are related to each other" + doubt(fit, Result.BETWEEN_RESPONSES)
         shown[title] = correlations("response_correlation")
     if "line_correlation" in groups:
         shown["Correlation of the random intercept and slope"] = correlations("line_correlation")
@@ -255,36 +253,30 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
         sizes = fit.score_size
         words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
-        title = "Standard deviations of the scores" + doubt(checks, consequences.VARIANCES)
+        title = "Standard deviations of the scores" + doubt(fit, Result.VARIANCES)
         shown[title] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
     for part in model.parts:
-        rows = groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0))
-        if part.links:
-            rows = _direct_and_total(fit, part, rows)
-        if part in model.terminals:
-            table = _hazard_ratios(part, rows)
+        table = _effects(fit, part, groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0)))
+        if part.ends_follow_up:
+            table = _hazard_ratios(part, table)
         else:
             constant = [] if part.mean.smooth else [groups["intercept"].loc[[part.name]].set_axis(["(intercept)"])]
-            table = _formatted(pd.concat([*constant, rows]), tested=True)
-        curved = [name.removeprefix(f"{part.names.mean}:") for name in effect_curve_names(part)]
+            table = _formatted(pd.concat([*constant, table]), tested=True)
         if len(table):
-            shown[effects_title(fit, part)] = table.rename({name: f"{name} (average)" for name in curved})
-    if any(map(effect_curve_names, model.parts)):
+            shown[effects_title(fit, part)] = table
+    if any(part.effect_curves for part in model.parts):
         shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
-    if len(
-        tests := fit.term_tests().loc[lambda own: (own.df > 1) & ~own.index.isin(list(fit.solution.constancy.terms))]
-    ):
+    whole = {key: test for key, test in fit.solution.term_tests().items() if test.df > 1 and key[1].role != "curve"}
+    if len(tests := table_of_tests(whole)):
         shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
     if "parameter" in groups:
         shown["Other parameters"] = _formatted(groups["parameter"])
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
         shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
-    if len(steps := fit.steps):
-        after = steps.iloc[:, 4:].loc[:, lambda own: ~own.columns.str.endswith(", before")]
-        first = steps.reindex(columns=after.columns + ", before").iloc[0].to_numpy()
-        columns = {"at first": first} | {f"step {at}": row for at, row in after.iterrows()}
-        table = pd.DataFrame(columns, after.columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
+    if steps := fit.solution.record.steps:
+        columns = {"at first": steps[0].before} | {f"step {at + 1}": step.after for at, step in enumerate(steps)}
+        table = pd.DataFrame(columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
         shown["How mending moved the main estimates"] = table
     return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
 
@@ -294,22 +286,23 @@ def _tests(tests: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns | {"p": tests.p_value.map(p_value_text)})
 
 
-def _direct_and_total(fit: Results, part: Part, effects: pd.DataFrame) -> pd.DataFrame:
-    """Label each covariate's effect beside a link as direct, and put its total effect below it."""
-    totals = fit.solution.overall_effects if fit.solution.has_cohort else fit.effects[:0]
-    totals = totals[totals.index.get_level_values("side") == part.name].droplevel("side")
-    of_past = {
-        *(link.name for link in part.links),
-        *(f"last[{name}]" for name in fit.labels.responses),
-        *fit.labels.point,
-    }
-    rows = {}
-    for name in dict.fromkeys([*(own for own in effects.index if own not in of_past), *totals.index, *effects.index]):
-        if name in effects.index:
-            rows[name if name in of_past else f"{name} (direct)"] = effects.loc[name]
-        if name in totals.index:
-            rows[f"{name} (total)"] = totals.loc[name]
-    return pd.DataFrame(rows.values(), list(rows))
+def _effects(fit: Results, part: Part, table: pd.DataFrame) -> pd.DataFrame:
+    """Label a part's effects. Beside a link, each covariate's is only direct, and has its total effect below it."""
+    direct, totals = dict(zip(part.effects, table.to_numpy(), strict=True)), {}
+    if part.links and fit.solution.cohort:
+        overall = fit.solution.overall_effects.loc[lambda rows: rows.index.get_level_values("side") == part.name]
+        totals = dict(zip(overall.effect, overall[table.columns].to_numpy(), strict=True))
+    trends = list(map(Effect.of, fit.labels.point))
+    of_covariates = [effect for effect in direct if effect.role == "covariate" and effect not in trends]
+    curved, rows = [curve.effect for curve in part.effect_curves.values()], {}
+    for effect in dict.fromkeys([*of_covariates, *totals, *direct] if part.links else direct):
+        name = effect.name(part.effects)
+        if effect in direct:
+            remark = " (direct)" if part.links and effect in of_covariates else " (average)" if effect in curved else ""
+            rows[name + remark] = direct[effect]
+        if effect in totals:
+            rows[f"{name} (total)"] = totals[effect]
+    return pd.DataFrame(rows.values(), list(rows), table.columns, float)
 
 
 def _hazard_ratios(part: Part, effects: pd.DataFrame) -> pd.DataFrame:
@@ -332,7 +325,7 @@ def _test_line(fit: Results) -> str | None:
     )
     return (
         f"Test of {'no correlation' if shared else 'independence'} between {fit.labels.noun}s and responses: "
-        f"{statistic}, {p_phrase(test.p_value)}.{doubt(fit.solution.checks, consequences.ASSOCIATION)}"
+        f"{statistic}, {p_phrase(test.p_value)}.{doubt(fit, Result.ASSOCIATION)}"
         + (" The two sides still share each subject's weight, so they are not independent." if shared else "")
         + ("" if test.converged else " Its fit under the null hypothesis did NOT converge.")
     )

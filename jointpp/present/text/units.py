@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import pandas as pd
-
 from jointpp.data.labels import Labels
-from jointpp.inference.checks.consequences import doubters
+from jointpp.inference.doubts import Result
 from jointpp.model.parts.part import Part
+from jointpp.questions.results import Results
 
 # Steps that a reader can picture, each with the least sd of a logarithm for which it is no extrapolation.
 _RATIOS = (
@@ -24,17 +23,18 @@ class Units(NamedTuple):
 
     name: str
     logged: bool
+    article: bool = False  # whether "the" goes before the name
 
     @classmethod
     def of(cls, part: Part, labels: Labels) -> "Units":
         """Return the units of a part's predictor."""
         wording = part.wording(labels)
-        return cls(wording.quantity, wording.logged)
+        return cls(wording.quantity, wording.logged, bool(part.family.ratio_words))
 
     def subject(self, capital: bool = False) -> str:
         """Return the name as the subject of a sentence, such as "the rate of visits" or "CD4"."""
         article = "The " if capital else "the "
-        return article + self.name if self.name.startswith(("rate ", "hazard ", "odds ", "mean ")) else self.name
+        return article + self.name if self.article else self.name
 
     def changed(self, change: float, margin: float | None = None, where: str = "") -> str:
         """Return words such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be less than the change."""
@@ -43,8 +43,8 @@ class Units(NamedTuple):
             words, limits = f"{ratio(change)} times as high", list(map(ratio, sides))
         else:
             digits = 3 if margin and margin < abs(change) / 20 else 2
-            amounts = [100 * math.expm1(min(own, 700)) if self.logged else own for own in (change, *sides)]
-            middle, *limits = (number(abs(amount), digits) + "%" * self.logged for amount in amounts)
+            amounts = [100 * math.expm1(min(size, 700)) if self.logged else size for size in (change, *sides)]
+            middle, *limits = (number(abs(amount), digits) + ("%" if self.logged else "") for amount in amounts)
             words = f"{'higher' if change > 0 else 'lower'} by {middle}"
         return words + where + (f" (95% interval {' to '.join(limits)})" if sides else "")
 
@@ -81,10 +81,10 @@ def p_phrase(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
 
-def doubt(checks: pd.DataFrame, result: str) -> str:
+def doubt(fit: Results, result: Result, form: str = " [In doubt: {}.]") -> str:
     """Return the mark for a kind of result that failed checks put in doubt, or nothing if none does."""
-    names = doubters(checks, result)
-    return f" [In doubt: the {listing(names, 'and')} check{'s' * (len(names) > 1)} failed.]" if names else ""
+    names = [name for name, verdict in fit.solution.verdicts.items() if result in verdict.spoils]
+    return form.format(f"the {listing(names, 'and')} {'checks' if len(names) > 1 else 'check'} failed") if names else ""
 
 
 def ratio(logarithm: float) -> str:

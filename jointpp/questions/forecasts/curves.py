@@ -62,7 +62,7 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
     check_memory(request, 25.0 * np.prod(shape), "Select fewer.")
     columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
     spells = Spells.of(events, model.layout.varying) if points.ndim == 1 and model.layout.varying else None
-    typical = {part: part.design.typical(points) for part in model.parts if part not in model.terminals}
+    typical = {part: part.design.typical(points) for part in model.parts if not part.ends_follow_up}
     for belief in beliefs(uncertainty, events, max(design.numel() for design in typical.values())):
         who = belief.subjects.cpu().numpy()
         for at, part in enumerate(model.measured):

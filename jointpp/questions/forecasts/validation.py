@@ -18,6 +18,7 @@ from jointpp.fitting.estimation.selection import FOLD_TOLERANCE, split_subjects
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.parallel import run_all
 from jointpp.questions.forecasts.survival import survival
+from jointpp.questions.new_subjects import known_at
 
 _RESAMPLES = 200  # of the subjects, which give the standard errors
 _MEASURES = ("auc", "brier", "brier_kaplan_meier")
@@ -130,7 +131,7 @@ def _chances(uncertainty: Uncertainty, events: Events, pairs: Pairs) -> np.ndarr
     for until in dict.fromkeys(until for until, _ in pairs):
         rows = [at for at, pair in enumerate(pairs) if pair[0] == until]
         if (at_risk := (start <= until) & (until < end)).any():
-            history = uncertainty.model.history(events.select(events.subjects[at_risk]), until)
+            history = known_at(uncertainty.model, events.select(events.subjects[at_risk]), until)
             table = survival(uncertainty, history, np.array([pairs[at][1] for at in rows]), 0.95)
             chances[np.ix_(rows, at_risk)] = table.survival.to_numpy().reshape(-1, len(rows)).T
     return chances

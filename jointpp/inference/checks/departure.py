@@ -12,6 +12,7 @@ from jointpp.data.spells import Spells
 from jointpp.engine.entry import Entrants
 from jointpp.engine.rows import Batch, gather
 from jointpp.inference.checks.remedies import Remedy
+from jointpp.inference.doubts import Result
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.part import Part
@@ -19,7 +20,7 @@ from jointpp.model.parts.part import Part
 LEVEL = 0.005  # of each check, so that all together fail under one correct model in twenty-five
 
 
-class Finding(NamedTuple):
+class Departure(NamedTuple):
     """A departure from the model. It fails if it is both significant and larger than `matters`."""
 
     statistic: float
@@ -28,30 +29,39 @@ class Finding(NamedTuple):
     advice: str
     about: str = ""  # the response that stands for {} in the advice
     remedies: tuple[Remedy, ...] = ()  # that may mend it, the likeliest first
-    spoils: tuple[str, ...] = ()  # the results that it puts in doubt, if not the usual ones for its check
-    others: tuple["Finding", ...] = ()  # further departures that fail the same check
+    spoils: tuple[Result, ...] = ()  # the results that it puts in doubt, if not the usual ones for its check
+    others: tuple["Departure", ...] = ()  # further departures that fail the same check
+    named_advice: str = ""  # the advice with a subject's id, for a fit that may name its subjects
 
     def choices(self) -> list[tuple[Remedy, ...]]:
-        """Return the remedies of each departure that this finding stands for."""
-        return [own.remedies for own in (self, *self.others)]
+        """Return the remedies of each departure that this one stands for."""
+        return [departure.remedies for departure in (self, *self.others)]
 
     @property
     def failed(self) -> bool:
         return self.p_value < LEVEL and abs(self.statistic) > self.matters
 
 
-def worst(findings: list[Finding]) -> Finding | None:
-    """Return one finding for several, with Bonferroni's correction, and with the advice of all that fail."""
-    corrected = [finding._replace(p_value=min(finding.p_value * len(findings), 1)) for finding in findings]
-    ranked = sorted(corrected, key=lambda finding: (not finding.failed, finding.p_value))
-    names: dict[str, list[str]] = {}
-    for finding in ranked:
-        if finding.failed:
-            names.setdefault(finding.advice, []).append(finding.about)
-    advice = " ".join(text.replace("{}", " and of ".join(own)) if any(own) else text for text, own in names.items())
-    failed = [finding for finding in ranked if finding.failed]
-    spoils = tuple(result for finding in failed for result in finding.spoils)
-    return ranked[0]._replace(advice=advice, spoils=spoils, others=tuple(failed[1:])) if ranked else None
+def worst(departures: list[Departure]) -> Departure | None:
+    """Return one departure for several, with Bonferroni's correction, and with the advice of all that fail."""
+    corrected = [departure._replace(p_value=min(departure.p_value * len(departures), 1)) for departure in departures]
+    ranked = sorted(corrected, key=lambda departure: (not departure.failed, departure.p_value))
+    failed = [departure for departure in ranked if departure.failed]
+
+    def joined(texts: list[str]) -> str:
+        about = {text: [one.about for one, other in zip(failed, texts, strict=True) if other == text] for text in texts}
+        return " ".join(
+            text.replace("{}", " and of ".join(names)) if any(names) else text for text, names in about.items()
+        )
+
+    if not ranked:
+        return None
+    return ranked[0]._replace(
+        advice=joined([departure.advice for departure in failed]),
+        named_advice=joined([departure.named_advice or departure.advice for departure in failed]),
+        spoils=tuple(result for departure in failed for result in departure.spoils),
+        others=tuple(failed[1:]),
+    )
 
 
 def two_sided(total: float, variance: float) -> float:

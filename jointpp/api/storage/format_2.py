@@ -1,6 +1,5 @@
-"""Saved fits of the earlier formats. Format 1 is turned into format 2, whose fixed kinds of part become terms."""
+"""Saved fits of format 2, whose fixed kinds of part become terms."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jointpp.api.storage.archive import Archive
+from jointpp.api.storage.format_3 import early_solution, link_named
 from jointpp.api.storage.objects import class_named, restore
-from jointpp.api.storage.subjects import subjects_from
-from jointpp.data.covariates import Covariate, column_names
+from jointpp.api.storage.tags import EarlyTerminal
+from jointpp.data.covariates import Covariate
 from jointpp.data.domain import Interval, Region
 from jointpp.inference.constancy import Constancy
 from jointpp.inference.rivals import RIVALS, Analysis
@@ -25,19 +25,16 @@ from jointpp.model.parts.support import Support
 from jointpp.model.parts.terminal import Terminal
 from jointpp.model.terms.columns import Columns, CovariateColumns, NotYetKnown, Product
 from jointpp.model.terms.curves import EffectCurve
+from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Levels, Linear
-from jointpp.model.terms.link import Link
 from jointpp.model.terms.memory import Gap, GapCurve, GapSpline, LastReading
 from jointpp.model.terms.term import Term
-from jointpp.questions.record import Record
 from jointpp.questions.solution import Solution
 
-_SIDES = ("intensity", "response")
 
-
-def from_earlier_format(archive: Archive, classes: Sequence[type]) -> Solution:
-    """Return the solution that a file of format 1 or 2 holds."""
-    return _Format2(_from_format_1(archive) if archive.version == 1 else archive, classes).solution()
+def from_format_2(archive: Archive, classes: Sequence[type]) -> Solution:
+    """Return the solution that a file of format 2 holds."""
+    return _Format2(archive, classes).solution()
 
 
 class _Format2:
@@ -56,8 +53,6 @@ class _Format2:
         parts = [self._part(description, f"part{at}") for at, description in enumerate(described)]
         responses: Any = {part.names.label: part for part in parts if isinstance(part, Response)}
         terminals = [part for part in parts if isinstance(part, Terminal)]
-        for terminal in terminals:
-            terminal.cross_terms = False
         latent, intensity = self._module(document["latent"], "latent"), parts[0]
         assert isinstance(intensity, Intensity)
         model = JointModel(
@@ -76,7 +71,7 @@ class _Format2:
         for at, part in enumerate(parts):
             own, terms = self._within(f"part{at}"), part.each_term()
             own |= {link.name: value[None] for link, value in zip(part.links, own.get("links", []), strict=True)}
-            own |= {term.name: own[name] for term in terms for name in term.curves(part.names)}
+            own |= {curve.name: own[name] for name, curve in part.effect_curves.items()}
             for name in dict.fromkeys(["mean", "effects", *(term.name for term in terms)]):
                 saved[part.name, name] = own[name]
         saved[FACTOR] = self.tensors["cholesky"]
@@ -84,8 +79,7 @@ class _Format2:
             parameter.assign(saved.setdefault(key, parameter.value().clone()))
         sizes = {key: value.numel() for key, value in saved.items()}
 
-        record = Record.from_json(self._record(model))
-        solution = Solution(model, record, subjects_from(self.tensors, record.labels.subject, model.score_names), None)
+        solution = early_solution(model, self.document | {"record": self._record(model)}, self.tensors)
         solution.roots = {}
         for method, root in self._within("root").items():
             columns = dict(zip(sizes, root.split(list(sizes.values()), dim=1), strict=True))
@@ -121,7 +115,7 @@ class _Format2:
             part = Response(basis, count, family=self._module(description["family"], f"{prefix}.family"))
             part.limits = [Limit(*limit) for limit in description.get("limits", [])]
         else:
-            part = Intensity(basis, count) if kind == "intensity" else Terminal(basis, description["cause"])
+            part = Intensity(basis, count) if kind == "intensity" else EarlyTerminal(basis, description["cause"])
         part.names, part.spread = part.names._replace(label=description["label"]), description["spread"]
         if "support.places" in own:
             part.support = Support(own["support.places"].numpy(), own["support.seen"].numpy(), basis.domain)
@@ -131,13 +125,13 @@ class _Format2:
             )
             effects.determined = own["estimable"].tolist()
             part.terms.append(effects)
-            for label in description.get("curved", []):
-                part.terms.append(EffectCurve.of(effects, label, basis, own["data_mean"].tolist()))
+            for effect in (effect for effect in effects.effects if effect.name() in description.get("curved", [])):
+                part.terms.append(EffectCurve.of(effects, effect, basis, own["data_mean"].tolist()))
         if "varying" in description:
             part.terms.extend(_varying_terms(**description["varying"]))
         if "memory" in description:
             part.terms.extend(self._memory_terms(prefix, *description["memory"][:3]))
-        part.terms.extend(Link(basis, *link) for link in description.get("links", []))
+        part.terms.extend(link_named(basis, *link) for link in description.get("links", []))
         return part
 
     def _memory_terms(self, prefix: str, curve: Any, readings: list[Any], known: list[bool]) -> list[Term]:
@@ -148,9 +142,9 @@ class _Format2:
             terms.append(GapCurve(splines))
             remembered.append(Gap())
         if readings:
-            names = [f"last[{name}]" for name, *_ in readings]
+            effects = [Effect.of(name, role="last") for name, *_ in readings]
             columns = [Product((LastReading(at),), (own[1],)) for at, own in enumerate(readings)]
-            terms.append(Linear("last", (), columns, names, names, [own[2] for own in readings]))
+            terms.append(Linear("last", (), columns, effects, [own[2] for own in readings]))
             remembered += map(LastReading, range(len(readings)))
         return [*terms, Levels("levels", list(map(NotYetKnown, remembered)), known)] if terms else []
 
@@ -168,10 +162,10 @@ def _constancy_from_curves(solution: Solution) -> Constancy:
     """Test constancy from the fitted curves, since the earlier formats hold neither that test nor the events."""
     model, found = solution.model, Constancy({}, {})
     for part in model.parts:
-        for term in part.each_term():
-            for name in term.curves(part.names):
-                test = solution.tester().of_penalised((part.name, term.name), model.basis.domain.dimension)
-                found.curves[name] = found.terms[part.name, term.name] = test
+        for name, curve in part.effect_curves.items():
+            found.curves[name] = solution.tester().of_penalised((part.name, curve.name), model.basis.domain.dimension)
+            if curve.by.width == 1:
+                found.terms[part.name, curve.whole_term(solution.record.labels.point)] = found.curves[name]
     return found
 
 
@@ -185,43 +179,8 @@ def _varying_terms(
     covariates, centres = _coding(coding), iter(centre)
     plain = [CovariateColumns(own, tuple(next(centres) for _ in own.columns)) for own in covariates]
     columns = [Product((own,), own.average or ()) for own in plain]
-    groups = [own.name for own in covariates for _ in own.columns]
-    effects = Linear("varying", (), columns, column_names(covariates), groups, spread, estimable, few_subjects=True)
-    return [effects, Levels("unrecorded", list(map(NotYetKnown, plain)), known)]
-
-
-def _from_format_1(archive: Archive) -> Archive:
-    """Format 1 had exactly two parts. It did not record where they had data, so they count as covering the domain."""
-    document, old = dict(archive.document), archive.tensors
-    record, centre = dict(document["record"]), old["covariate_centre"]
-    tensors = {name: value for name, value in old.items() if name.startswith(("basis.", "latent."))}
-    tensors |= {f"part1.{name}": value for name, value in old.items() if name.startswith("family.")}
-    tensors |= {"cholesky": old["cholesky"], "subjects": old["subjects"]}
-    tensors["subject_ids"] = torch.frombuffer(
-        bytearray(json.dumps(document.pop("subject_ids")).encode()), dtype=torch.uint8
-    )
-    for at, side in enumerate(_SIDES):
-        own = {field: old[f"{side}.{field}"] for field in ("mean", "effects", "components")}
-        own |= {"covariate_centre": centre, "covariate_spread": torch.ones_like(centre), "estimable": centre == centre}
-        tensors |= {f"part{at}.{field}": value for field, value in own.items()}
-    tensors |= {name: _root_by_part(root, old) for name, root in old.items() if name.startswith("root.")}
-
-    spreads = record.pop("spreads")
-    document["parts"] = [
-        {"kind": "intensity", "label": None, "spread": spreads[0]},
-        {"kind": "response", "label": None, "spread": spreads[1], "family": document.pop("family")},
+    effects = Linear.of_covariates(covariates).effects
+    return [
+        Linear("varying", (), columns, effects, spread, estimable, few_subjects=True),
+        Levels("unrecorded", list(map(NotYetKnown, plain)), known),
     ]
-    record["smoothing"] = dict(zip(("mu", "phi", "nu", "psi"), record["smoothing"], strict=True))
-    record |= {"drifts": [0.0, 0.0], "watched": document["domain"] if record.pop("has_windows") else None}
-    return Archive(2, document | {"record": record | {"late_entry": False}, "checks": {}, "most_excess": None}, tensors)
-
-
-def _root_by_part(root: Tensor, old: dict[str, Tensor]) -> Tensor:
-    """Reorder a root whose columns were the means (2, q), effects (2, c), components (2, q, p), L and the rest."""
-    (q, p1), c, p = old["intensity.components"].shape, len(old["covariate_centre"]), len(old["cholesky"])
-    means, effects, frames, rest = root.tensor_split([2 * q, 2 * (q + c), 2 * (q + c + q * p)], dim=1)
-    frames, columns = frames.reshape(len(root), 2, q, p), []
-    for side, scores in enumerate((slice(0, p1), slice(p1, p))):
-        columns += [means[:, side * q : (side + 1) * q], effects[:, side * c : (side + 1) * c]]
-        columns.append(frames[:, side, :, scores].flatten(1))
-    return torch.cat([*columns, rest], dim=1)

@@ -1,0 +1,44 @@
+"""Warnings about responses that do not suit their family, given before the fit and kept with it."""
+
+from typing import Any
+
+import numpy as np
+
+from jointpp.data.copies import copies
+from jointpp.data.events import Events
+from jointpp.model.families.discrete import Bernoulli
+from jointpp.model.families.family import Normal
+from jointpp.model.families.ordinal import Ordinal
+from jointpp.options import each
+
+
+def response_advice(events: Events, family: Any) -> list[str]:
+    """Return warnings about responses that do not suit their family, or that repeat another."""
+    names, advice = events.labels.responses, []
+    for name, chosen, values in zip(
+        names, each("family", family, names, optional=True), events.measurements.T, strict=True
+    ):
+        zeros, ones = np.sum(values == 0), np.sum(values == 1)
+        if isinstance(chosen, Normal | None) and zeros and ones and zeros + ones == np.sum(~np.isnan(values)):
+            python, command = (f"{{{name!r}: Bernoulli()}}", f".{name}") if len(names) > 1 else ("Bernoulli()", "")
+            advice.append(
+                f"{name!r} is only ever 0 or 1, which Gaussian noise does not suit. Fit with family={python} "
+                f"(family{command}=bernoulli)."
+            )
+        if isinstance(chosen, Bernoulli | Ordinal) and _constant_within_subjects(values, events.owner):
+            advice.append(
+                f"{name!r} never changes within a subject, so its scores have no finite variance and their estimates "
+                "mean nothing. It describes the subject: read it as a covariate."
+            )
+    unlinked = " No hazard is linked to it." if events.causes else ""
+    return advice + [
+        f"{copy!r} only repeats {original!r}. Each measurement then counts twice, so the scores' variances are too "
+        f"large and the intervals too narrow.{unlinked} Leave it out."
+        for copy, original in copies(events).items()
+    ]
+
+
+def _constant_within_subjects(values: np.ndarray, owner: np.ndarray) -> bool:
+    seen = ~np.isnan(values)
+    changes = np.diff(values[seen])[np.diff(owner[seen]) == 0]
+    return len(changes) > 1 and not changes.any()
