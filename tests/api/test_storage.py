@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,34 +10,57 @@ import pytest
 import safetensors.torch
 import torch
 from examples import Binary, follow_up, from_rows, trial_with_everything
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jointpp as jp
 from jointpp import writing
 from jointpp.api.storage import saving
+from jointpp.api.storage.objects import argument_names
+from jointpp.api.storage.tags import CLASSES
 from jointpp.experiments.maps import northern_sample
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.filterwarnings("ignore:The fit had scheduled")
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
-def test_every_format_version_opens(version):
-    fit, expected = (
-        jp.load(FIXTURES / f"format-{version}.safetensors"),
-        json.loads((FIXTURES / f"format-{version}.json").read_text()),
-    )
-    new = from_rows(
-        [(1, 0.2, 1.5), (1, 0.3, 2.0)], subjects=pd.DataFrame({"id": [1], "group": [1]}), covariates="group"
-    )
-    found = {
+def headline_answers(fit):
+    roster = pd.DataFrame({"id": [1], "group": [1]})
+    new = from_rows([(1, 0.2, 1.5), (1, 0.3, 2.0)], subjects=roster, covariates="group")
+    return {
         "objective": [fit.objective],
         "statistic": [fit.independence_test().statistic],
         "se": fit.intervals().se.tolist(),
         "scores": fit.scores().iloc[0].tolist(),
         "prediction": fit.predict(new, [0.7], history_until=0.5).iloc[0].tolist(),
     }
-    assert found == {name: pytest.approx(values, rel=1e-4) for name, values in expected.items()}
-    assert "StudentT" in fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore:The fit had scheduled")
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+def test_every_format_version_opens_and_can_be_saved_again(version, tmp_path):
+    fit = jp.load(FIXTURES / f"format-{version}.safetensors")
+    expected = json.loads((FIXTURES / f"format-{version}.json").read_text())
+    assert headline_answers(fit) == {name: pytest.approx(values, rel=1e-4) for name, values in expected.items()}
+    assert "StudentT" in fit.summary() and jp.load(fit.save(tmp_path / "again")).summary() == fit.summary()
+
+
+def saved_forms():
+    return {tag: [*argument_names(cls), *getattr(cls, "saved", ())] for tag, cls in CLASSES.items()}
+
+
+def test_tags_and_their_arguments_change_only_with_the_format():
+    assert saved_forms() == json.loads((FIXTURES / f"format-{saving.FORMAT_VERSION}-tags.json").read_text())
+
+
+def test_format_3_gets_back_the_structure_behind_its_names(tmp_path):
+    fit = jp.load(FIXTURES / "format-3-names.safetensors")
+    expected = json.loads((FIXTURES / "format-3-names.json").read_text())
+    assert [[*name, round(value, 6)] for name, value in fit.effects.estimate.items()] == expected["effects"]
+    assert {column: fit.checks()[column].to_dict() for column in ("affects", "advice")}.items() <= expected.items()
+    assert list(fit.model.state_dict()) == expected["state_dict"]
+    columns = {effect.name(): effect.columns for effect in fit.model.response.effects}
+    assert columns["LDL:HDL"] == ("LDL:HDL",) and columns["t:log(dose (mg))"] == ("t", "dose (mg)")
+    assert "most of all" not in jp.load(fit.save(tmp_path / "shared", subjects=False)).summary()
 
 
 def answers(fit, events, point):
@@ -131,3 +155,31 @@ def test_text_does_not_become_a_formula():
     table = pd.DataFrame({"+x": [-1.5] * 4}, pd.Index(["=1+1", "@a", "-7", "007"], name="=id"))
     rows = list(csv.reader(io.StringIO(writing.csv_bytes(table).decode())))
     assert rows == [["'=id", "'+x"], *([name, "-1.5"] for name in ("'=1+1", "'@a", "-7", "007"))]
+
+
+@given(st.lists(st.text(st.sampled_from('a,;"\\\n\r\t\x0b\x85\u2028é'), min_size=1).map("x{}".format), min_size=1))
+def test_any_text_stays_in_one_cell(texts):
+    content = writing.csv_bytes(pd.DataFrame({texts[0]: texts, "number": 1})).decode()
+    assert list(csv.reader(io.StringIO(content, newline=""))) == [
+        [texts[0], "number"],
+        *([text, "1"] for text in texts),
+    ]
+
+
+@pytest.mark.parametrize("change", [(b'"F64"', b'"I64"'), (b"[40,3]", b"[3,40]")])
+def test_the_checksum_covers_types_and_shapes(tmp_path, change):
+    content = (FIXTURES / "format-4.safetensors").read_bytes()
+    at = content.index(b'"subjects":{"dtype"')
+    (tmp_path / "fit").write_bytes(content[:at] + content[at:].replace(*change, 1))
+    with pytest.raises(jp.InputError, match="checksum"):
+        jp.load(tmp_path / "fit")
+
+
+def test_a_protected_file_and_a_pipe_are_never_replaced(tmp_path):
+    (tmp_path / "final").write_text("published")
+    (tmp_path / "final").chmod(0o444)
+    os.mkfifo(tmp_path / "pipe")
+    for name, reason in (("final", "read-only"), ("pipe", "a pipe")):
+        with pytest.raises(jp.InputError, match=reason):
+            writing.write_atomically(tmp_path / name, b"new")
+    assert (tmp_path / "final").read_text() == "published" and (tmp_path / "pipe").is_fifo()
