@@ -227,7 +227,7 @@ def test_precise_amounts_fit_as_their_logarithms_do(family):
     assert fit.effects.estimate.item() == pytest.approx(normal.effects.estimate.item(), abs=1e-4)
 
 
-def test_counts_under_a_continuous_family_and_a_changed_built_in_family_are_pointed_out():
+def test_counts_under_a_continuous_family_are_pointed_out_and_a_changed_built_in_family_is_followed():
     class PerMonth(jp.Poisson):
         def log_density(self, response, predictor):
             return super().log_density(response, predictor + 3)
@@ -235,6 +235,7 @@ def test_counts_under_a_continuous_family_and_a_changed_built_in_family_are_poin
     events = sample("Gamma", 40)
     counts = replace(events, responses=np.random.default_rng(0).poisson(0.5, len(events.owner)).astype(float))
     assert "lower bound" in "".join(jp.fit(counts, (0, 0), family=jp.Tweedie(), starts=1).warnings)
-    for family, message in [(jp.StudentNoise(), "of the values are 0"), (PerMonth(), "subclass of Family itself")]:
-        with pytest.raises(jp.InputError, match=message):
-            jp.fit(counts, (0, 0), family=family)
+    with pytest.raises(jp.InputError, match="of the values are 0"):
+        jp.fit(counts, (0, 0), family=jp.StudentNoise(), starts=1)
+    plain, changed = (jp.fit(counts, (0, 0), formula="1", family=family) for family in (jp.Poisson(), PerMonth()))
+    assert plain.curves([0.5]).nu.item() - changed.curves([0.5]).nu.item() == pytest.approx(3, abs=1e-3)
