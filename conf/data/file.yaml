@@ -23,6 +23,8 @@ varying: null  # covariates that change from visit to visit
 maps: null  # a file of cells, or GeoTIFF files by name
 categorical: null
 scheduled: null  # a column, first, or all
+cluster: null  # a column whose groups of subjects are the independent units
+sampling_weights: null  # a column of each subject's weight
 transform: null  # one, or one for each response
 time_unit: null
 origin: null  # a date, start, or a column such as the date of birth

@@ -4,8 +4,9 @@ import re
 from typing import Any
 
 from jointpp.errors import InputError
+from jointpp.reading.options import ONE_COLUMN
 
-_COLUMNS = ("subject", "response", "variable", "start", "end", "window", "terminal", "scheduled")
+_COLUMNS = ("response", *ONE_COLUMN)
 _TEXT = {"output", "workers", "formula", "task.fit", "task.of"} | {
     f"data.{key}" for key in ("path", "maps", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }

@@ -74,6 +74,10 @@ class Events:
         The covariates of the point, by name.
     measured_maps : pandas.DataFrame or None
         The values of those covariates that were measured at each event, which the responses use.
+    clusters : pandas.Series or None
+        Each subject's cluster, as a category.
+    sampling_weights : pandas.Series or None
+        Each subject's weight, as it was read.
 
     Examples
     --------
@@ -104,6 +108,8 @@ class Events:
     initial: pd.DataFrame | None = None
     maps: Mapping[str, Map] = field(default_factory=dict)
     measured_maps: pd.DataFrame | None = None
+    clusters: pd.Series | None = None
+    sampling_weights: pd.Series | None = None
 
     @classmethod
     @suggests_options
@@ -133,6 +139,8 @@ class Events:
         maps: Any = None,
         categorical: Any = None,
         scheduled: Any = None,
+        cluster: Any = None,
+        sampling_weights: Any = None,
         transform: Any = None,
         time_unit: Any = None,
         origin: Any = None,
@@ -161,6 +169,8 @@ class Events:
             Why each window ended.
         covariates, varying, maps, categorical, scheduled : optional
             What else is known of the subjects, of their visits and of the points.
+        cluster, sampling_weights : optional
+            How the subjects were sampled.
         transform, time_unit, origin : optional
             The scales of the responses and of time.
         decimal, dayfirst, encoding, sheet : optional
@@ -204,7 +214,8 @@ class Events:
             and self.coding == other.coding
             and list(self.maps) == list(other.maps)
             and all(layer.same_as(other.maps[name]) for name, layer in self.maps.items())
-            and self._endings() == other._endings()
+            and _as_words(self.terminal) == _as_words(other.terminal)
+            and _as_words(self.clusters) == _as_words(other.clusters)
             and self._varying_coding() == other._varying_coding()
             and all(np.array_equal(a, b, equal_nan=True) for a, b in zip(self._arrays(), other._arrays(), strict=True))
         )
@@ -413,6 +424,8 @@ class Events:
             windows=None if self.windows is None else self.windows[kept],
             terminal=None if self.terminal is None else self.terminal[kept],
             true_scores=None if self.true_scores is None else self.true_scores[kept],
+            clusters=None if self.clusters is None else _drop_unused_levels(self.clusters[kept]),
+            sampling_weights=None if self.sampling_weights is None else self.sampling_weights[kept],
         )
 
     def _among(self, wanted: pd.Index) -> np.ndarray:
@@ -540,9 +553,6 @@ class Events:
             for name, levels in coding_of(self.varying)
         )
 
-    def _endings(self) -> list[str] | None:
-        return None if self.terminal is None else self.terminal.astype("str").fillna("").tolist()
-
     def _arrays(self) -> list[np.ndarray]:
         """Return the numbers by which two sets of events are compared."""
         windows = np.empty(0) if self.windows is None else self.windows
@@ -552,7 +562,8 @@ class Events:
         covariates = self.design(self.coding), self.states(varying), self.initial_states(varying)
         measured = self.measured_map_values([layer.covariate for layer in self.maps.values()])
         by_event = self.owner, self.points, self.responses, sides, self.scheduled, self.visits, measured
-        return [*by_event, windows, *covariates]
+        weights = np.empty(0) if self.sampling_weights is None else self.sampling_weights.to_numpy()
+        return [*by_event, windows, weights, *covariates]
 
 
 def describe_outcomes(terminal: pd.Series, column: str | None) -> str:
@@ -568,6 +579,10 @@ def check_events(events: Any) -> None:
     """Refuse an argument that is not an `Events`."""
     if not isinstance(events, Events):
         raise InputError(f"Expected Events, from read_events or Events.from_frame; got {type(events).__name__}.")
+
+
+def _as_words(categories: pd.Series | None) -> list[str] | None:
+    return None if categories is None else categories.astype("str").fillna("").tolist()
 
 
 def _count_outcomes(terminal: pd.Series) -> dict[str, int]:

@@ -34,6 +34,8 @@ class Labels:
     zone: str | None = None  # the time zone of the data, in which dates that state none are meant
     terminal: str | None = None
     grades: tuple[tuple[str, ...], ...] = ()  # for each response that was read from ordered words: its name, and those
+    cluster: str | None = None
+    sampling_weights: str | None = None
 
     def __post_init__(self) -> None:
         for transform in self.transforms:

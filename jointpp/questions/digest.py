@@ -1,8 +1,8 @@
 """A fingerprint of the data that a model was fitted to, by which a saved fit knows its events again.
 
-It covers everything that the likelihood looks at, and nothing else: not the ids, nor the order of the subjects, nor a
-covariate that no term uses. Numbers count to single precision, since a logarithm may differ in its last bit from one
-machine to the next.
+It covers everything that the likelihood and the errors look at, and nothing else: not the ids, nor the order of the
+subjects, nor a covariate that no term uses. Numbers count to single precision, since a logarithm may differ in its last
+bit from one machine to the next.
 """
 
 import hashlib
@@ -32,7 +32,14 @@ def digest(model: JointModel, events: Events) -> str:
         of_subjects += [shapely.area(events.windows), shapely.bounds(events.windows)]
     for data in (part.observed(events) for part in model.outcomes):
         of_subjects.append(np.bincount(data.owner, data.values, len(events)))
-    return hashlib.sha256(np.sort(_hashed(sums, of_subjects)).astype("<u8").tobytes()).hexdigest()
+    if events.sampling_weights is not None:
+        of_subjects.append((events.sampling_weights / events.sampling_weights.max()).to_numpy())
+    units = _hashed(sums, of_subjects)
+    if events.clusters is not None:  # a cluster is known by its members, and not by its name
+        clusters, names = pd.factorize(events.clusters)
+        members, units = units, np.zeros(len(names), dtype=np.uint64)
+        np.add.at(units, clusters, members)
+    return hashlib.sha256(np.sort(units).astype("<u8").tobytes()).hexdigest()
 
 
 def _hashed(state: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:

@@ -23,6 +23,7 @@ from jointpp.reading.study.endings import Endings
 from jointpp.reading.study.maps import MapSources
 from jointpp.reading.study.places import with_coordinates
 from jointpp.reading.study.rosters import SubjectRows, open_rosters
+from jointpp.reading.study.sampling import read_clusters, read_sampling_weights
 from jointpp.reading.study.selection import Selection, select
 from jointpp.reading.study.subjects import Subjects
 from jointpp.reading.study.varying import read_varying
@@ -55,6 +56,8 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
     visits = read_visits(table, options, clock.labels, owner, points, recorded)
     recorded = visits.varying if visits.varying is not None else pd.DataFrame()
     covariates = pd.DataFrame({name: people.covariate(name) for name in options.covariate_names}, index=people.ids)
+    clusters = read_clusters(people, options.cluster)
+    sampling_weights = read_sampling_weights(people, options.sampling_weights)
     terminal = None if endings is None or bounds.windows is None else endings.within(bounds.windows, clock)
 
     notes = list(dict.fromkeys([*notes, *layout_notes(table, options, owner, points)]))
@@ -74,6 +77,8 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
         "initial": varying.initial,
         "maps": maps,
         "measured_maps": recorded[list(measured)] if measured else None,
+        "clusters": clusters,
+        "sampling_weights": sampling_weights,
         "notes": tuple(notes),
     }
 

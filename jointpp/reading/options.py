@@ -13,6 +13,8 @@ from jointpp.data.labels import TRANSFORMS, Labels, names_a_column
 from jointpp.errors import InputError, check_choice, some, suggestion
 
 _LISTS = (list, tuple, pd.Index, pd.Series, np.ndarray, range)
+# The options that name a single column.
+ONE_COLUMN = ("subject", "variable", "start", "end", "window", "terminal", "scheduled", "cluster", "sampling_weights")
 _NEEDS = {  # options that mean nothing without another
     "censored": ("terminal", "lists values of the terminal column"),
     "causes": ("terminal", "lists values of the terminal column"),
@@ -80,6 +82,8 @@ class Options:
     maps: Any = None
     categorical: str | Sequence[str] | None = None
     scheduled: str | None = None
+    cluster: str | None = None
+    sampling_weights: str | None = None
     transform: str | Mapping[str, str | None] | None = None
     time_unit: str | None = None
     origin: Any = None
@@ -102,7 +106,7 @@ class Options:
         return cls(**{field.name: given[field.name] for field in fields(cls) if given.get(field.name) is not None})
 
     def __post_init__(self) -> None:
-        for name in ("subject", "variable", "start", "end", "window", "terminal", "scheduled"):
+        for name in ONE_COLUMN:
             if isinstance(value := getattr(self, name), (*_LISTS, Mapping)):
                 raise InputError(f"{name} must name one column; got {value!r}.")
         for name, (needed, meaning) in _NEEDS.items():
@@ -213,7 +217,15 @@ class Options:
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that have one value for each subject."""
-        single = (self.start, self.end, self.window, self.terminal, self.origin_column)
+        single = (
+            self.start,
+            self.end,
+            self.window,
+            self.terminal,
+            self.origin_column,
+            self.cluster,
+            self.sampling_weights,
+        )
         return (*(str(name) for name in single if name is not None), *self.covariate_names)
 
     @property
@@ -247,7 +259,13 @@ class Options:
     def labels(self) -> Labels:
         """Return the labels, except for the responses and the clock's origin, which depend on the data."""
         return Labels(
-            self.subject, self.coordinates, time_unit=self.time_unit, scheduled=self.scheduled, terminal=self.terminal
+            self.subject,
+            self.coordinates,
+            time_unit=self.time_unit,
+            scheduled=self.scheduled,
+            terminal=self.terminal,
+            cluster=self.cluster,
+            sampling_weights=self.sampling_weights,
         )
 
     def response_labels(self, responses: tuple[str, ...]) -> dict[str, Any]:

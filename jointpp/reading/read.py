@@ -34,6 +34,8 @@ def read_events(
     maps: Any = None,
     categorical: Any = None,
     scheduled: Any = None,
+    cluster: Any = None,
+    sampling_weights: Any = None,
     transform: Any = None,
     time_unit: Any = None,
     origin: Any = None,
@@ -101,6 +103,10 @@ def read_events(
     scheduled : str, optional
         Which visits were planned: a true/false column, "first", or "all". They give responses, but are not random
         points.
+    cluster : str, optional
+        A column that is constant within a subject, such as its school. Its groups are the independent units.
+    sampling_weights : str, optional
+        The column with each subject's weight, as in a survey. Only relative weights matter.
     transform : {"log", "log1p"} or dict, optional
         The scale on which every response is modelled, or one for each response by name.
     time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional

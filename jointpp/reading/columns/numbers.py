@@ -16,8 +16,8 @@ _GROUPING = " '’\u00a0\u202f\u2009"
 SAMPLE = 1000  # cells that are looked at first, to tell what a column holds
 
 
-def read_numbers(table: Table, name: str, advice: str) -> np.ndarray:
-    """Read a column as finite floats, with NaN where a cell is missing. `advice` ends the error for other cells."""
+def read_numbers(table: Table, name: str, advice: str, finite: bool = True) -> np.ndarray:
+    """Read a column as floats, with NaN where a cell is missing. `advice` ends the error for other cells."""
     column = table.column(name).infer_objects()
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
@@ -29,7 +29,7 @@ def read_numbers(table: Table, name: str, advice: str) -> np.ndarray:
             table.check_calculated(name, *table.distinct(name))
             table.refuse(name, bad, "that cannot be read as a number", advice)
         values = values if typed is None else np.where(typed.isna(), values, typed)
-    if np.isinf(values).any():
+    if finite and np.isinf(values).any():
         table.refuse(name, np.isinf(values), "not finite", "Infinite values cannot be modelled: correct them.")
     _note_labelled(table, name, values)
     return values
