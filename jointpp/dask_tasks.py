@@ -15,7 +15,10 @@ PATIENCE = 30.0  # seconds without any Dask worker: enough for one that died to 
 
 
 def on_cluster(call: Callable[[int, Any], T], tasks: Sequence[Any], address: str) -> Generator[T, None, None]:
-    """Work travels as bytes that the task itself unpickles, so a failure to do so comes back as the task's error."""
+    """Yield call(position, task) for each task, as a Dask cluster finishes it.
+
+    Work travels as bytes that the task itself unpickles, so a failure to do so comes back as the task's error.
+    """
     try:
         import cloudpickle
         import distributed
@@ -30,8 +33,8 @@ def on_cluster(call: Callable[[int, Any], T], tasks: Sequence[Any], address: str
             # Scattering, which Dask advises, would lose the data with a worker that dies.
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = client.submit(bytes, cloudpickle.dumps(call), pure=False)
-            own = [cloudpickle.dumps(pair) for pair in enumerate(tasks)]
-            futures = client.map(_unpickler(), [shared] * len(own), own, pure=False)
+            pickled = [cloudpickle.dumps(pair) for pair in enumerate(tasks)]
+            futures = client.map(_unpickler(), [shared] * len(pickled), pickled, pure=False)
         done: SimpleQueue[Any] = SimpleQueue()
         for future in futures:
             future.add_done_callback(done.put)
@@ -51,7 +54,7 @@ def on_cluster(call: Callable[[int, Any], T], tasks: Sequence[Any], address: str
 
 
 def _unpickler() -> Callable[[bytes, bytes], Any]:
-    """A local function travels as its code, and so reaches even a worker that has no jointpp."""
+    """Return what a worker runs. A local function travels as its code, and so reaches even one without jointpp."""
 
     def unpickle_and_call(call: bytes, arguments: bytes) -> Any:
         return pickle.loads(call)(*pickle.loads(arguments))
@@ -60,7 +63,7 @@ def _unpickler() -> Callable[[bytes, bytes], Any]:
 
 
 def _next_done(done: SimpleQueue[Any], client: Any, address: str) -> Any:
-    """Dask itself would wait for ever for a worker."""
+    """Return the next finished task, or raise an error if no worker is left. Dask itself would wait for ever."""
     last_seen = time.monotonic()
     while time.monotonic() - last_seen < PATIENCE:
         try:

@@ -30,7 +30,7 @@ def check_pair(name: str, value: Any, otherwise: str = "", shapes: Sequence[str]
 
     first, second = value
     if isinstance(second, Mapping) and second:
-        return checked(name, first), {str(key): checked(f"{name} for {key!r}", own) for key, own in second.items()}
+        return checked(name, first), {str(key): checked(f"{name} for {key!r}", count) for key, count in second.items()}
     return checked(name, first), checked(name, second)
 
 
@@ -43,22 +43,21 @@ def check_components(value: Any) -> Counts | str | float:
 
 
 def check_smoothing(value: Any) -> list[Any] | None:
-    """The four numbers, or None if they are to be chosen. The last two may be dicts by response."""
+    """Return the four smoothing parameters, or None if they are to be chosen. The last two may be dicts by response."""
     if isinstance(value, str) and value in ("auto", "cv"):
         return None
     numbers = list(value) if hasattr(value, "__iter__") else []
-    each = [
-        xi for at, own in enumerate(numbers) for xi in (own.values() if at > 1 and isinstance(own, dict) else [own])
-    ]
-    if len(numbers) != 4 or not all(isinstance(xi, Real) and 0 <= float(xi) < math.inf for xi in each):
+    of_responses = [xi for entry in numbers[2:] for xi in (entry.values() if isinstance(entry, dict) else [entry])]
+    valid = all(isinstance(xi, Real) and 0 <= float(xi) < math.inf for xi in numbers[:2] + of_responses)
+    if len(numbers) != 4 or not valid:
         raise InputError(
             f"smoothing must be 'auto', 'cv' or four non-negative numbers, for mu, phi, nu and psi; got {value!r}."
         )
-    return [{name: float(xi) for name, xi in own.items()} if isinstance(own, dict) else float(own) for own in numbers]
+    return [{name: float(xi[name]) for name in xi} if isinstance(xi, dict) else float(xi) for xi in numbers]
 
 
 def check_kinds(name: str, value: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
-    """One of the choices or a list of them, in the choices' own order."""
+    """Return an option that gives one of the choices or a list of them, in the choices' own order."""
     given = [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
     for kind in given:
         check_choice(name, kind, choices)

@@ -29,52 +29,43 @@ _thread_pools = cache(ThreadpoolController)
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The arrays are too small for threads to pay, and results then do not depend on the machine's core count.
+    """Run torch and BLAS on one thread.
 
-    A caller's inference mode is left too, since the work inside may need gradients of its own.
+    The arrays are too small for threads to pay, and results then do not depend on the machine's core count. A caller's
+    inference mode is left too, since the work inside may need gradients of its own.
     """
     before, recording = torch.get_num_threads(), torch.is_grad_enabled()
     torch.set_num_threads(1)
     try:
-        with (
-            _thread_pools().limit(limits=1, user_api="blas"),
-            torch.inference_mode(False),
-            torch.set_grad_enabled(recording),
-        ):
+        blas = _thread_pools().limit(limits=1, user_api="blas")
+        with blas, torch.inference_mode(False), torch.set_grad_enabled(recording):
             yield
     finally:
         torch.set_num_threads(before)
 
 
 def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterable[T]:
-    """A bar once the work has taken two seconds: in a terminal, or when the "jointpp" logger is at INFO."""
+    """Show a bar once the work has taken two seconds: in a terminal, or when the "jointpp" logger is at INFO."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
-    shown = terminal or log.isEnabledFor(logging.INFO)
-    return tqdm(
-        items,
-        what,
-        total,
-        leave=False,
-        delay=2,
-        mininterval=0.2 if terminal else 10,
-        disable=not shown or _in_task.get(),
-    )
+    shown = (terminal or log.isEnabledFor(logging.INFO)) and not _in_task.get()
+    return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown)
 
 
 def in_threads(function: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
-    """function(0), function(1) and so on, in order, with only a few results held at a time."""
+    """Yield function(0), function(1) and so on, in order, with only a few results held at a time."""
     if min(count, threads) == 1 or _in_task.get():
         yield from map(function, range(count))
         return
     with ThreadPoolExecutor(threads) as pool:
         pending = deque(pool.submit(function, at) for at in range(min(2 * threads, count)))
         for at in range(2 * threads, count + 2 * threads):
-            pending.extend([pool.submit(function, at)] if at < count else [])
+            if at < count:
+                pending.append(pool.submit(function, at))
             yield pending.popleft().result()
 
 
 def run_all(function: Callable[[Any], T], tasks: Sequence[Any], workers: Workers, what: str) -> list[T]:
-    """function(task) for each task, in order."""
+    """Return function(task) for each task, in order."""
     results = dict(as_finished(function, tasks, workers, what))
     return [results[at] for at in range(len(tasks))]
 

@@ -18,10 +18,10 @@ from jointpp.reading.formats.files import open_table
 from jointpp.reading.options import Options
 from jointpp.reading.read import read_events
 
-Settings = dict[str, Any]
+Config = dict[str, Any]
 
 
-def build_events(settings: Settings) -> Events:
+def build_events(settings: Config) -> Events:
     """Read or make the data. `data.response=[a,b]` is a list, unless the file has a column called just that."""
     data = settings["data"]
     if locate(data["_target_"]) is read_events and (names := as_list(data.get("response"))):
@@ -35,7 +35,7 @@ def build_events(settings: Settings) -> Events:
     return build("data", data)
 
 
-def build_model(settings: Settings, events: Events) -> Settings:
+def build_model(settings: Config, events: Events) -> Config:
     """The arguments that `fit` and `select_components` share."""
     automatic = [value for value in settings["basis"].values() if value is not None] == ["jointpp.basis.default_basis"]
     return {
@@ -46,7 +46,7 @@ def build_model(settings: Settings, events: Events) -> Settings:
     } | {key: settings[key] for key in (*PLAIN_OPTIONS, "smoothing", "workers")}
 
 
-def build(group: str, description: Settings, *arguments: Any) -> Any:
+def build(group: str, description: Config, *arguments: Any) -> Any:
     """Call a `_target_` with its options. Those left at null keep the target's defaults."""
     options = {key: value for key, value in description.items() if value is not None}
     name = options.pop("_target_")
@@ -70,25 +70,25 @@ def locate(name: str) -> Any:
         raise InputError(f"Cannot import {name!r}: {error.__cause__ or error}") from None
 
 
-def _part(description: Settings) -> Any:
+def _part(description: Config) -> Any:
     """Build a user's part. Its family, if it is given one, has a `_target_` of its own."""
     family = description.get("family")
     return build("parts", description | ({"family": build("family", family)} if isinstance(family, dict) else {}))
 
 
-def _families(group: Settings, events: Events) -> Any:
+def _families(group: Config, events: Events) -> Any:
     """One family, or one for each response if any has its own `_target_` within the group."""
-    own = {key: value for key, value in group.items() if isinstance(value, dict) and "_target_" in value}
-    usual = {key: value for key, value in group.items() if key not in own}
-    if not own:
+    named = {key: value for key, value in group.items() if isinstance(value, dict) and "_target_" in value}
+    usual = {key: value for key, value in group.items() if key not in named}
+    if not named:
         return build("family", usual)
-    responses, own = events.labels.responses, {str(key): value for key, value in own.items()}
-    if unknown := [name for name in own if name not in responses]:
+    responses, named = events.labels.responses, {str(key): value for key, value in named.items()}
+    if unknown := [name for name in named if name not in responses]:
         raise InputError(
             f"family names {unknown[0]!r}, which is not among the responses, {some(map(repr, responses), 20)}."
             f"{suggestion(unknown[0], responses)}"
         )
     families = {
-        name: build(f"family.{name}", own[name]) if name in own else build("family", usual) for name in responses
+        name: build(f"family.{name}", named[name]) if name in named else build("family", usual) for name in responses
     }
     return families if events.labels.listed else families[responses[0]]

@@ -73,7 +73,7 @@ def main() -> None:
 
 def _for_hydra(words: list[str], sweeping: bool) -> list[str]:
     """Return the command's arguments as Hydra needs them, with the overrides quoted and together."""
-    words = [own for word in words for own in family_by_response(word)]
+    words = [rewritten for word in words for rewritten in family_by_response(word)]
     overrides = [quote(word, sweeping) for word in words if "=" in word and not word.startswith("-")]
     if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
         raise InputError(f"{empty[0]} is not a value. Leave the option out to use its default.")

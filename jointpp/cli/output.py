@@ -40,7 +40,7 @@ def staged(folder: Path) -> Iterator[Path]:
 
 
 def _publish(stage: Path, folder: Path) -> None:
-    """All the files or none: where one is locked, as by a spreadsheet, the new results get a folder of their own."""
+    """Move all the staged files or none. If one is locked, as by a spreadsheet, they get a folder of their own."""
     names, kept = sorted(file.name for file in stage.iterdir()), _unused(folder / "previous")
     moved: list[tuple[Path, Path]] = []
     try:

@@ -11,20 +11,8 @@ _TEXT = {"output", "workers", "formula", "task.fit", "task.of"} | {
     f"data.{key}" for key in ("path", "maps", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TIMES = ("task.points", "task.interval", "task.history_until", "task.horizon", "task.since", "task.over")
-_TEXT_OR_LIST = {
-    "data.point",
-    "data.covariates",
-    "data.categorical",
-    "data.varying",
-    "effect_curves",
-    "data.censored",
-    "data.causes",
-    "data.subjects",
-    "data.subjects_id",
-    "data.domain",
-    "task.by",
-    *_TIMES,
-}
+_LISTS = ("point", "covariates", "categorical", "varying", "censored", "causes", "subjects", "subjects_id", "domain")
+_TEXT_OR_LIST = {"effect_curves", "task.by", *_TIMES, *(f"data.{key}" for key in _LISTS)}
 _MAY_BE_NUMBERS = {"workers", "data.subjects", "data.domain", *_TIMES}
 FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial", "gamma", "tweedie", "ordinal", "student_noise")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -37,7 +25,7 @@ _KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNO
 
 
 def quote(argument: str, sweeping: bool) -> str:
-    """Commas part the values of a sweep, and are ordinary characters otherwise."""
+    """Return an OPTION=VALUE argument as Hydra must be given it. Commas are special only in a sweep."""
     prefixed, equals, value = argument.partition("=")
     key = prefixed.lstrip("+")
     if key.endswith("._target_"):
@@ -76,12 +64,7 @@ def by_name(value: Any) -> Any:
     """The dict that was typed. Hydra's keys cannot be quoted, so one with an awkward name travels as pairs."""
     pairs = isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value)
     value = dict(value) if pairs and value else value
-    if not isinstance(value, dict):
-        return value
-    return {
-        bytes.fromhex(key.removeprefix(_ESCAPED)).decode() if str(key).startswith(_ESCAPED) else key: own
-        for key, own in value.items()
-    }
+    return {_unescaped(key): entry for key, entry in value.items()} if isinstance(value, dict) else value
 
 
 def as_list(text: Any) -> list[str] | None:
@@ -89,6 +72,10 @@ def as_list(text: Any) -> list[str] | None:
     if not isinstance(text, str) or text[:1] + text[-1:] != "[]":
         return None
     return [_unquoted(item.strip()) for item in _split(text[1:-1]) if item.strip()]
+
+
+def _unescaped(key: Any) -> Any:
+    return bytes.fromhex(key.removeprefix(_ESCAPED)).decode() if str(key).startswith(_ESCAPED) else key
 
 
 def _is_quoted(value: str) -> bool:
@@ -123,13 +110,14 @@ def _literal(key: str, value: str) -> str:
         return value
     if key in _MAY_BE_NUMBERS and (_NUMBER.fullmatch(value) or re.fullmatch(r"(range|choice)\([\d.,\s]+\)", value)):
         return value
-    if key in _TEXT_OR_LIST and value[:1] + value[-1:] in ("[]", "()" if key in _MAY_BE_NUMBERS else "[]"):
+    ends = value[:1] + value[-1:]
+    if key in _TEXT_OR_LIST and (ends == "[]" or (ends == "()" and key in _MAY_BE_NUMBERS)):
         return f"[{','.join(_literal(key, item.strip()) for item in _split(value[1:-1]) if item.strip())}]"
     return as_literal(value)
 
 
 def as_literal(value: str) -> str:
-    """Backslashes are special only before a quote, before an interpolation, and at the end."""
+    """Quote text for Hydra. Backslashes are special only before a quote, before an interpolation, and at the end."""
     value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
     return "'" + re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value) + "'"
 

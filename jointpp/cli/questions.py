@@ -32,9 +32,8 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name in ("means", "contrasts") and options["of"] is None:
         options["of"] = "response"
     drawn = {key: value for key, value in options.items() if key != "points"}
-    return getattr(fit, name)(**options), partial(
-        getattr(plot, "calibration" if name == "validate" else name), fit, **drawn
-    )
+    draw = getattr(plot, "calibration" if name == "validate" else name)
+    return getattr(fit, name)(**options), partial(draw, fit, **drawn)
 
 
 def doubt_about(fit: Fit, task: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from jointpp.api.fit import Fit, fit, load, select_components
-from jointpp.cli.building import Settings, build, build_events, build_model, locate
+from jointpp.cli.building import Config, build, build_events, build_model, locate
 from jointpp.cli.console import say
 from jointpp.cli.output import FIT, SUMMARY
 from jointpp.cli.validation import QUESTIONS, uses_data
@@ -24,7 +24,7 @@ from jointpp.writing import csv_bytes, write_atomically
 _MOST_SHOWN = 60  # rows of an answer, all of which are in its file
 
 
-def run(settings: Settings, stage: Path, folder: Path) -> bool:
+def run(settings: Config, stage: Path, folder: Path) -> bool:
     """Write the results to `stage`, and say whether the fit converged. A study keeps its progress in `folder`."""
     if "experiment" in settings:
         return _experiment(settings, stage, folder)
@@ -34,7 +34,7 @@ def run(settings: Settings, stage: Path, folder: Path) -> bool:
     return task(settings, build_events(settings), stage).converged
 
 
-def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
+def _fit(settings: Config, events: Events, stage: Path) -> Fit:
     say(f"Fitting {events}", aside=True)
     result = fit(events, settings["components"], **build_model(settings, events))
     if settings["mend"]:
@@ -57,24 +57,23 @@ def _fit(settings: Settings, events: Events, stage: Path) -> Fit:
             tables["smooths"] = smooths
         if result.has_comparison:
             tables |= {"compared_means": result.compare_means(grid), "compared_effects": result.compare_effects()}
-        _write_tables(
-            stage,
-            tables | {"checks": summary.written_checks(result)} | ({"steps": result.steps} if settings["mend"] else {}),
-        )
+        tables["checks"] = summary.written_checks(result)
+        if settings["mend"]:
+            tables["steps"] = result.steps
+        _write_tables(stage, tables)
         say(result.summary())
         for sentence in result.findings():
             say("\n" + textwrap.fill(sentence, 110, initial_indent="Finding: ", subsequent_indent=" " * 9))
         if replicates := settings["task"].get("bootstrap"):
-            draws = result.bootstrap(
-                replicates, settings["task"]["bootstrap_method"], settings["seed"], settings["workers"]
-            )
+            scheme = settings["task"]["bootstrap_method"]
+            draws = result.bootstrap(replicates, scheme, settings["seed"], settings["workers"])
             _write_tables(stage, {"bootstrap": draws.intervals().assign(failed=draws.failed)})
             _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
         result.report(stage / "report.html")
     return result
 
 
-def _question(settings: Settings, stage: Path) -> Fit:
+def _question(settings: Config, stage: Path) -> Fit:
     from jointpp.cli.questions import answer, doubt_about  # these import matplotlib, which is slow
     from jointpp.present.report.pictures import as_png
 
@@ -89,7 +88,7 @@ def _question(settings: Settings, stage: Path) -> Fit:
         _write_summary(stage, summary.document(result))
     table, draw = answer(result, task, events)
     write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
-    _show(task["name"].replace("_", " ").capitalize(), table if len(table) <= _MOST_SHOWN else table.head(_MOST_SHOWN))
+    _show(task["name"].replace("_", " ").capitalize(), table.head(_MOST_SHOWN))
     if mark := doubt_about(result, task):
         say(mark)
     if draw is not None:
@@ -97,7 +96,7 @@ def _question(settings: Settings, stage: Path) -> Fit:
     return result
 
 
-def _select(settings: Settings, events: Events, stage: Path) -> Fit:
+def _select(settings: Config, events: Events, stage: Path) -> Fit:
     task = settings["task"]
     table = select_components(events, task["maximum"], folds=task["folds"], **build_model(settings, events))
     _write_tables(stage, {"selection": table})
@@ -105,7 +104,7 @@ def _select(settings: Settings, events: Events, stage: Path) -> Fit:
     return _fit(settings | {"components": chosen_counts(table)}, events, stage)
 
 
-def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
+def _predict(settings: Config, events: Events, stage: Path) -> Fit:
     task = settings["task"]
     result = load(task["fit"], [locate(name) for name in task["classes"]])
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
@@ -126,10 +125,8 @@ def _predict(settings: Settings, events: Events, stage: Path) -> Fit:
     return result
 
 
-def _experiment(settings: Settings, stage: Path, folder: Path) -> bool:
-    study = Study(
-        folder / "replicates", settings["seed"], settings["workers"], settings["starts"], settings["smoothing"]
-    )
+def _experiment(settings: Config, stage: Path, folder: Path) -> bool:
+    study = Study(folder / "replicates", **{key: settings[key] for key in ("seed", "workers", "starts", "smoothing")})
     options = {key: value for key, value in settings["experiment"].items() if key != "uses_data"}
     if uses_data(settings["experiment"]):
         events = build_events(settings)
@@ -167,7 +164,7 @@ def _show(title: str, table: pd.DataFrame) -> None:
     say(f"\n{title}\n{text}")
 
 
-def _write_summary(stage: Path, document: Settings) -> None:
+def _write_summary(stage: Path, document: Config) -> None:
     strict = json.loads(json.dumps(document), parse_constant=lambda _: None)  # JSON has no NaN
     write_atomically(stage / SUMMARY, (json.dumps(strict, indent=2) + "\n").encode())
 

@@ -38,7 +38,7 @@ _UNUSED = {
 
 
 def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
-    """The resolved config as plain data."""
+    """Check the config and the overrides that made it, and return it as plain data."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
@@ -54,18 +54,19 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         prefixed = override.partition("=")[0]
         key = prefixed.lstrip("+~")
         group = key.partition(".")[0]
-        own_class = isinstance(settings.get(group), dict) and is_users(settings[group].get("_target_", "jointpp."))
-        known = own_class or key in _GROUPS or key in _known_options() or _names_a_column(key, settings)
+        users_class = isinstance(settings.get(group), dict) and is_users(settings[group].get("_target_", "jointpp."))
+        known = users_class or key in _GROUPS or key in _known_options() or _names_a_column(key, settings)
         if prefixed.startswith("~") or not known:
             raise InputError(unknown_option(key))
         if group in _UNUSED.get(action, ()):
             raise InputError(f"{key} has no effect on {action}. Leave it out.")
-        if "." in key and group in ("task", "experiment") and prefixed != key and not own_class:
+        if "." in key and group in ("task", "experiment") and prefixed != key and not users_class:
             raise InputError(unknown_option(key))
     given = {override.partition("=")[0].lstrip("+") for override in overrides}
     built_in = settings["data"]["_target_"].endswith("paper_design")
-    settings["data_given"] = any(key.partition(".")[0] == "data" for key in given) or not built_in
-    if action == "task=predict" and not any(key.partition(".")[0] == "data" for key in given):
+    names_data = any(key.partition(".")[0] == "data" for key in given)
+    settings["data_given"] = names_data or not built_in
+    if action == "task=predict" and not names_data:
         raise InputError(
             "task=predict needs the subjects to predict for: give data=file and its options, as for a fit."
         )

@@ -12,7 +12,7 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas
-from jointpp.present.plots.naming import response_part
+from jointpp.present.plots.naming import response_part, survival_axis
 from jointpp.questions.means import parts_named
 from jointpp.questions.results import Results
 
@@ -46,7 +46,7 @@ def means(
     matplotlib.figure.Figure
     """
     of, part, points = _part_and_points(fit, of)
-    title = ("Survival" if part in fit.model.terminals else "Population mean") + " of survivors" * survivors
+    title = ("Survival" if part in fit.model.terminals else "Population mean") + (" of survivors" if survivors else "")
     return _curves(fit, fit.means(points, by, of, survivors, level), points, title, _axis(fit, of, part), level, ax)
 
 
@@ -119,10 +119,10 @@ def totals(
     places = table.index if numbered else np.arange(len(table))
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
-    if not numbered:
-        ax.set_xticks(
-            places[: len(table) * few], map(str, table.index[: len(table) * few]), rotation=90, parse_math=False
-        )
+    if not few:
+        ax.set_xticks([])
+    elif not numbered:
+        ax.set_xticks(places, map(str, table.index), rotation=90, parse_math=False)
     return canvas.figure(ax)
 
 
@@ -143,18 +143,15 @@ def total_effects(fit: Results, ax: Axes | None = None) -> Figure:
     if (total := fit.total_effects[:_MOST_ROWS]).empty:
         raise InputError("This plot needs a fit with covariates, and with a terminal event or follows.")
     ax = canvas.panel(ax, "Total and direct effects, with 95% intervals", "change in the log hazard or rate", "")
-    styles = (
-        (total, "total", canvas.BLUE, "o", -0.12),
-        (fit.effects.reindex(total.index), "direct", canvas.GREY, "s", 0.12),
-    )
+    direct = fit.effects.reindex(total.index)
+    styles = (total, "total", canvas.BLUE, "o", -0.12), (direct, "direct", canvas.GREY, "s", 0.12)
     for table, label, colour, marker, shift in styles:
         rows = np.arange(len(table)) + shift
         ax.errorbar(table.estimate, rows, xerr=table.upper - table.estimate, fmt=marker, color=colour, label=label)
     several = total.index.get_level_values("side").nunique() > 1
     _name_rows(ax, [f"{side}: {name}" if several else name for side, name in total.index])
     ax.axvline(0, color=canvas.GREY, linewidth=0.6)
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def term_tests(fit: Results, ax: Axes | None = None) -> Figure:
@@ -207,36 +204,31 @@ def calibration(
     matplotlib.figure.Figure
     """
     found = fit._forecasts(history_until, horizon, events, folds)
-    ax = canvas.panel(ax, "Calibration" + ", cross-validated" * (folds is not None), "forecast risk", "observed risk")
+    title = "Calibration" if folds is None else "Calibration, cross-validated"
+    ax = canvas.panel(ax, title, "forecast risk", "observed risk")
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.6)
-    for at, ((until, reached), own) in enumerate(found.items()):
-        forecast, observed, lower, upper = own.calibration(
-            int(np.clip(own.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS))
-        )
+    for at, ((until, reached), forecasts) in enumerate(found.items()):
+        groups = int(np.clip(forecasts.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS))
+        risk, observed, lower, upper = forecasts.calibration(groups)
         errors, style = [observed - lower, upper - observed], "os^Dv"[at % 5] + canvas.DASHES[at % 4]
-        ax.errorbar(
-            forecast, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=f"from {until:g} to {reached:g}"
-        )
-    canvas.legend(ax)
-    return canvas.figure(ax)
+        label = f"from {until:g} to {reached:g}"
+        ax.errorbar(risk, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=label)
+    return canvas.with_legend(ax)
 
 
 def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
     """Return the name of one part or of all the causes, that part or the first, and the points at which it has data."""
     label, (part, *_) = next(iter(parts_named(fit.model, fit.labels, of).items()))
     points = canvas.drawing_grid(fit.model)[:: _TIMES if len(fit.labels.point) == 1 else 1]
-    return (
-        of if label is None else part.name,
-        part,
-        points if part in fit.model.terminals else points[part.seen(points)],
-    )
+    if part not in fit.model.terminals:
+        points = points[part.seen(points)]
+    return of if label is None else part.name, part, points
 
 
 def _axis(fit: Results, of: str, part: Part) -> str:
     if part not in fit.model.terminals:
         return part.wording(fit.labels).mean
-    causes = fit.model.terminals if of == "terminal" else [part]
-    return f"probability of no {' or '.join(own.wording(fit.labels).outcome for own in causes)}"
+    return survival_axis(fit, fit.model.terminals if of == "terminal" else [part])
 
 
 def _curves(
@@ -250,11 +242,9 @@ def _curves(
     if isinstance(domain := fit.model.basis.domain, Region):
         maps = {label if names else title: values[0] for label, values in curves.items()}
         return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, axis)
-    ax = canvas.panel(ax, title + f", with {level:.0%} bands" * bool(names), fit.labels.point_axis, axis)
-    for at, (label, values) in enumerate(curves.items()):
-        canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    ax = canvas.panel(ax, f"{title}, with {level:.0%} bands" if names else title, fit.labels.point_axis, axis)
+    canvas.bands(ax, points, curves)
+    return canvas.with_legend(ax)
 
 
 def _name_rows(ax: Axes, names: list[str]) -> None:

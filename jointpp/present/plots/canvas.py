@@ -15,9 +15,8 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
-from jointpp.data.domain import Domain, Region
+from jointpp.data.domain import Region
 from jointpp.data.labels import Labels
-from jointpp.errors import InputError
 from jointpp.model.joint import JointModel
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -27,6 +26,7 @@ COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
 SIZE = (4.8, 3.6)
 MOST_MARKS = 5000
+_UNLABELLED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")  # what matplotlib calls a mark without a label
 
 
 def new_axes(count: int) -> list[Axes]:
@@ -36,7 +36,7 @@ def new_axes(count: int) -> list[Axes]:
 
 
 def panel(ax: Axes | None, title: str, x: str, y: str) -> Axes:
-    """Labelled axes. The labels hold users' text, so `$` is never read as mathematics."""
+    """Return axes with a title and labels. The labels hold users' text, so `$` is never read as mathematics."""
     ax = new_axes(1)[0] if ax is None else ax
     ax.set_title(textwrap.fill(title, 46), fontsize="medium", y=1, parse_math=False)
     ax.set_xlabel(textwrap.fill(x, 50), parse_math=False)
@@ -50,28 +50,29 @@ def figure(ax: Axes) -> Figure:
     return cast(Figure, ax.get_figure(root=True))
 
 
-def legend(ax: Axes) -> None:
-    """Add a legend for everything that was given a label, even one that begins with an underscore."""
+def with_legend(ax: Axes) -> Figure:
+    """Return the figure, with a legend for all that has a label, even one that begins with an underscore."""
     marks: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
-    labelled = [
-        mark
-        for mark in marks
-        if not re.fullmatch(r"(_child\d+|_container\d+|_nolegend_)?", str(mark.get_label() or ""))
-    ]
-    if not labelled:
-        return
-    order = {child: at for at, child in enumerate(ax.get_children())}
-    labelled.sort(key=lambda mark: order.get(mark, len(order)))
-    box = ax.legend(labelled, ["label"] * len(labelled), fontsize="small", framealpha=0.7, edgecolor="none")
-    for text, mark in zip(box.get_texts(), labelled, strict=True):
-        text.set(text=mark.get_label(), parse_math=False)
+    if labelled := [mark for mark in marks if not _UNLABELLED.fullmatch(str(mark.get_label() or ""))]:
+        order = {child: at for at, child in enumerate(ax.get_children())}
+        labelled.sort(key=lambda mark: order.get(mark, len(order)))
+        box = ax.legend(labelled, ["label"] * len(labelled), fontsize="small", framealpha=0.7, edgecolor="none")
+        for text, mark in zip(box.get_texts(), labelled, strict=True):
+            text.set(text=mark.get_label(), parse_math=False)
+    return figure(ax)
 
 
 def band(ax: Axes, points: np.ndarray, values: Any, colour: str, label: str, dash: str = "-") -> None:
-    """A curve between its two limits."""
+    """Draw a curve between its two limits. `values` holds the curve, the lower limit and the upper limit."""
     middle, lower, upper = values
     ax.plot(points, middle, dash, color=colour, label=label)
     ax.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
+
+
+def bands(ax: Axes, points: np.ndarray, curves: dict[str, np.ndarray]) -> None:
+    """Draw a `band` for each label, each in a style of its own."""
+    for at, (label, values) in enumerate(curves.items()):
+        band(ax, points, values, COLOURS[at % 5], label, DASHES[at % 4])
 
 
 def colour_bar(ax: Axes, image: Any, label: str) -> None:
@@ -79,30 +80,25 @@ def colour_bar(ax: Axes, image: Any, label: str) -> None:
 
 
 def spread_out(count: int, most: int = MOST_MARKS) -> np.ndarray:
-    """Evenly spaced positions, the first and last included, so that large data draw fast and stay legible."""
+    """Return evenly spaced positions, the first and last included, so that large data draw fast and stay legible."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def shown(drawn: int, total: int, noun: str) -> str:
+    """Return what a title adds if only some of the data are drawn."""
     return "" if drawn == total else f" ({drawn:,} of {total:,} {noun})"
 
 
-def needs_time(domain: Domain, what: str) -> None:
-    if isinstance(domain, Region):
-        raise InputError(f"The {what} plot needs points in time; these are spatial.")
-
-
 def map_panel(ax: Axes | None, title: str, labels: Labels, region: Region) -> tuple[Axes, PathPatch]:
-    """Axes with equal aspect, and the region's outline drawn on them."""
+    """Return axes with equal aspect, and the region's outline that is drawn on them."""
     ax = panel(ax, title, *labels.point)
     outline = draw_shape(ax, region.geometry, edgecolor=GREY, linewidth=0.7)
     ax.autoscale_view()
-    ax.set_aspect(
-        1 / np.cos(np.radians(np.clip(region.geometry.centroid.y, -80, 80))) if region.in_degrees else "equal"
-    )
+    latitude = np.clip(region.geometry.centroid.y, -80, 80)
+    ax.set_aspect(1 / np.cos(np.radians(latitude)) if region.in_degrees else "equal")
     ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
     if region.signed:
-        ax.xaxis.set_major_formatter(lambda x, _: f"{x - 360 * (x > 180):g}".replace("-", "−"))
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x - 360 if x > 180 else x:g}".replace("-", "−"))
     return ax, outline
 
 
@@ -156,9 +152,9 @@ def maps_in_a_row(
     else:
         axes = [ax.figure.add_subplot(cell) for cell in cast(Any, ax.get_subplotspec()).subgridspec(1, len(maps))]
         ax.remove()
-    for own, (title, values) in zip(axes, maps.items(), strict=True):
-        paint(*map_panel(own, title, labels, region), points, values, label if own is axes[-1] else None)
-        own.images[-1].set_clim(*np.nanquantile(list(maps.values()), [0, 1]))
+    for pane, (title, values) in zip(axes, maps.items(), strict=True):
+        paint(*map_panel(pane, title, labels, region), points, values, label if pane is axes[-1] else None)
+        pane.images[-1].set_clim(*np.nanquantile(list(maps.values()), [0, 1]))
     return figure(axes[0])
 
 

@@ -40,9 +40,8 @@ def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, 
     points = canvas.drawing_grid(fit.model)
     table = fit.compare_means(points, level)
     table = table if part.names.label is None else table.loc[part.names.label]
-    curves = {
-        name: np.where(part.seen(points), on_data_scale(part, own.to_numpy()), np.nan) for name, own in table.items()
-    }
+    seen = part.seen(points)
+    curves = {name: np.where(seen, on_data_scale(part, column.to_numpy()), np.nan) for name, column in table.items()}
     if isinstance(domain, Region):
         maps = {label: curves[name] for name, (label, *_) in _STYLES.items()}
         return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
@@ -54,8 +53,7 @@ def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, 
             canvas.band(ax, points, limits, colour, f"{label}, {level:.0%} band")
         else:
             ax.plot(points, curves[name], dash, color=colour, label=label, linewidth=2, zorder=3)
-    finish(ax, fit, part, part.names.mean, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, part.names.mean, points)
 
 
 def compare_effects(
@@ -91,5 +89,4 @@ def compare_effects(
     ax.axvspan(-1, 1, color=canvas.PALE, zorder=0)
     ax.set_yticks(range(len(table)), table.index, parse_math=False)
     ax.set_ylim(len(table) - 0.5, -0.5 - 0.4 * len(table))
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)

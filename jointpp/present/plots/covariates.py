@@ -8,7 +8,7 @@ from jointpp.data.domain import Region
 from jointpp.errors import InputError, check_choice
 from jointpp.present.plots import canvas
 from jointpp.present.plots.curves import finish
-from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale
+from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale, with_limits
 from jointpp.questions.results import Results
 
 
@@ -30,7 +30,7 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
     -------
     matplotlib.figure.Figure
     """
-    parts = {own: part for part in fit.model.parts for own in part.effect_curves}
+    parts = {curve: part for part in fit.model.parts for curve in part.effect_curves}
     if not parts:
         raise InputError("This plot needs a fit with effect_curves.")
     check_choice("name", name, parts)
@@ -42,10 +42,9 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
         canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
-    bands = fit.bands(points, level)[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
+    bands = with_limits(fit.bands(points, level), name)
     canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
-    finish(ax, fit, part, name, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, name, points)
 
 
 def smooth(
@@ -75,14 +74,13 @@ def smooth(
     for argument, value, position in (("term", term, 1), ("of", of, 0)):
         if value is not None:
             check_choice(argument, value, dict.fromkeys(key[position] for key in terms))
-            terms = {key: own for key, own in terms.items() if key[position] == value}
-    (side, name), own = next(iter(terms.items()))
+            terms = {key: smoothed for key, smoothed in terms.items() if key[position] == value}
+    (side, name), smoothed = next(iter(terms.items()))
     rows, predictor = fit.smooths(level).xs(side).xs(name), fit.model.part(side).wording(fit.labels).predictor
-    ax = canvas.panel(ax, f"Effect of {name}", own.effect.columns[0], f"change in {predictor}")
+    ax = canvas.panel(ax, f"Effect of {name}", smoothed.effect.columns[0], f"change in {predictor}")
     canvas.band(ax, rows.index, rows[["estimate", "lower", "upper"]].to_numpy().T, canvas.BLUE, f"{level:.0%} band")
     ax.axhline(0, color=canvas.GREY, linewidth=0.6)
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def groups(
@@ -118,18 +116,13 @@ def groups(
     part = named_part(fit, curve, variable)
     domain, name = fit.model.basis.domain, part.names.mean
     points = canvas.drawing_grid(fit.model)
-    table = fit.group_means(covariate, points, level)[[name, f"{name}_lower", f"{name}_upper"]]
-    means = {
-        f"{covariate} = {group:{'.4g' * isinstance(group, float)}}": np.where(
-            part.seen(points), on_data_scale(part, rows.to_numpy().T), np.nan
-        )
-        for group, rows in table.groupby(level=0, sort=False)
-    }
+    means = {}
+    for group, rows in fit.group_means(covariate, points, level).groupby(level=0, sort=False):
+        label = f"{covariate} = {group:.4g}" if isinstance(group, float) else f"{covariate} = {group}"
+        means[label] = np.where(part.seen(points), on_data_scale(part, with_limits(rows, name)), np.nan)
     if isinstance(domain, Region):
         maps = {label: values[0] for label, values in means.items()}
         return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
     ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
-    for at, (label, values) in enumerate(means.items()):
-        canvas.band(ax, points, values, canvas.COLOURS[at % 5], label, canvas.DASHES[at % 4])
-    finish(ax, fit, part, name, points)
-    return canvas.figure(ax)
+    canvas.bands(ax, points, means)
+    return finish(ax, fit, part, name, points)

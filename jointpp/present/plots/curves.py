@@ -26,6 +26,8 @@ from jointpp.present.plots.naming import (
 from jointpp.questions.results import Results
 from jointpp.questions.solving import solve
 
+_MOVES = (1, "high", canvas.ORANGE, "--"), (0, "mean", "black", "-"), (-1, "low", canvas.BLUE, ":")  # of a score
+
 
 def intensity(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Draw the baseline intensity exp(μ) with its band, at the average covariates.
@@ -116,14 +118,9 @@ def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
         canvas.paint(ax, outline, points, move, f"change in {part.wording(fit.labels).predictor}", diverging=True)
         return canvas.figure(ax)
     ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, mean_axis(fit, part))
-    for sign, label, colour, dash in (
-        (1, "high", canvas.ORANGE, "--"),
-        (0, "mean", "black", "-"),
-        (-1, "low", canvas.BLUE, ":"),
-    ):
+    for sign, label, colour, dash in _MOVES:
         ax.plot(points, on_data_scale(part, curves[part.names.mean] + sign * move), dash, color=colour, label=label)
-    finish(ax, fit, part, part.names.mean, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, part.names.mean, points)
 
 
 def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
@@ -145,9 +142,9 @@ def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, a
     -------
     matplotlib.figure.Figure
     """
-    domain = fit.model.basis.domain
+    if isinstance(fit.model.basis.domain, Region):
+        raise InputError("The smoothing plot needs points in time; these are spatial.")
     means = {part.names.mean: part for part in fit.model.parts if part.names.score_symbol}
-    canvas.needs_time(domain, "smoothing")
     part, name = (means[curve], curve) if curve in means else component_of(fit, curve)
     penalty, fitted = curve if curve in means else part.names.components, fit.smoothing.by_name(fit.model)
     if penalty not in fitted:
@@ -164,12 +161,14 @@ def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, a
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
         values_drawn = _drawn(part, name, drawn, points)
         ax.plot(points, values_drawn, canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label)
-    finish(ax, fit, part, name, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, name, points)
 
 
-def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -> None:
-    """A rate that spans orders of magnitude gets a log axis, a component its zero line, and a gap in the data shade."""
+def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -> Figure:
+    """Return the figure of a part's curve, with a legend and with shade where there are hardly any data.
+
+    A rate that spans orders of magnitude gets a log axis, and any curve but a mean gets a line at zero.
+    """
     if curve != part.names.mean:
         ax.axhline(0, color=canvas.GREY, linewidth=0.6)
     elif part is fit.model.intensity and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
@@ -178,11 +177,13 @@ def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -
     if not (seen := part.seen(points)).all():
         shade: Any = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
         ax.fill_between(points, 0, 1, where=~seen, label="hardly any data", **shade)
-    canvas.legend(ax)
+    return canvas.with_legend(ax)
 
 
 def _axis(fit: Results, part: Part, curve: str) -> str:
-    return mean_axis(fit, part) if curve == part.names.mean else curve + " (unit norm)" * (part in fit.model.shaped)
+    if curve == part.names.mean:
+        return mean_axis(fit, part)
+    return f"{curve} (unit norm)" if part in fit.model.shaped else curve
 
 
 def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
@@ -202,5 +203,4 @@ def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Ax
     ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
     drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
     canvas.band(ax, points, drawn, canvas.BLUE, f"estimate, {level:.0%} band")
-    finish(ax, fit, part, name, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, name, points)

@@ -37,17 +37,17 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
         rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
         ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
         size = np.clip(2000 / max(len(rows), 1), 5, 30)
-        marks = canvas.scatter(
-            ax, events.domain, events.points[rows], c=events.responses[rows], s=size, cmap=canvas.SEQUENTIAL
-        )
+        points, values = events.points[rows], events.responses[rows]
+        marks = canvas.scatter(ax, events.domain, points, c=values, s=size, cmap=canvas.SEQUENTIAL)
         canvas.colour_bar(ax, marks, labels.response_axis)
         return canvas.figure(ax)
     chosen = canvas.spread_out(len(events), subjects)
     title = "Trajectories" + canvas.shown(len(chosen), len(events), "subjects")
     ax = canvas.panel(ax, title, labels.point_axis, labels.response_axis)
     for at, owner in enumerate(chosen):
-        own = (events.owner == owner) & ~np.isnan(events.responses)
-        ax.plot(events.points[own], events.responses[own], ".-", color=canvas.COLOURS[at % 5], ms=3, lw=0.7, alpha=0.8)
+        rows = (events.owner == owner) & ~np.isnan(events.responses)
+        colour = canvas.COLOURS[at % 5]
+        ax.plot(events.points[rows], events.responses[rows], ".-", color=colour, ms=3, lw=0.7, alpha=0.8)
     return canvas.figure(ax)
 
 
@@ -79,10 +79,9 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
                 canvas.draw_shape(ax, events.windows[owner], edgecolor=colour, linewidth=0.8)
         return canvas.figure(ax)
     chosen = ranked[canvas.spread_out(len(events), subjects)]
-    title = f"When {events.labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
-    ax = canvas.panel(
-        ax, title, events.labels.point_axis, f"{events.labels.subject}, by number of {events.labels.noun}s"
-    )
+    labels = events.labels
+    title = f"When {labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
+    ax = canvas.panel(ax, title, labels.point_axis, f"{labels.subject}, by number of {labels.noun}s")
     ax.hlines(range(len(chosen)), *events.spans()[chosen].T, color="#DDDDDD", linewidth=0.8, zorder=0)
     ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)
     ax.set_yticks([])

@@ -31,8 +31,7 @@ def normal_scores(fit: Results, ax: Axes | None = None) -> Figure:
     ax = _against_diagonal(ax, "Normal plot of the scores", "normal quantile", "standardised score")
     for at, (name, values) in enumerate(fit.scores().drop(columns=fit.collapsed).items()):
         ax.plot(*_normal_quantiles(values), "o^sDv"[at % 5], ms=2.5, color=canvas.COLOURS[at % 5], label=name)
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def normal_residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = None) -> Figure:
@@ -76,17 +75,14 @@ def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = No
     part = response_part(fit, variable)
     domain, values = fit.model.basis.domain, fit.residuals()[_residual_name(part)].to_numpy()
     points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
-    rows, name = (
-        canvas.spread_out(len(values)),
-        f"{'quantile ' * _coarse(part)}residual of {part.wording(fit.labels).outcome}",
-    )
+    rows, kind = canvas.spread_out(len(values)), "quantile residual" if _coarse(part) else "residual"
+    name = f"{kind} of {part.wording(fit.labels).outcome}"
     title = "Residuals" + canvas.shown(len(rows), len(values), f"{fit.labels.noun}s")
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
         limit = np.quantile(np.abs(values), 0.98)
-        marks = canvas.scatter(
-            ax, domain, points[rows], c=values[rows], s=6, cmap=canvas.DIVERGING, vmin=-limit, vmax=limit
-        )
+        scale = {"cmap": canvas.DIVERGING, "vmin": -limit, "vmax": limit}
+        marks = canvas.scatter(ax, domain, points[rows], c=values[rows], s=6, **scale)
         canvas.colour_bar(ax, marks, name)
         return canvas.figure(ax)
     ax = canvas.panel(ax, title, fit.labels.point_axis, name)
@@ -94,8 +90,7 @@ def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = No
     means, edges, _ = stats.binned_statistic(points, values, bins=20)
     ax.axhline(0, color=canvas.GREY, linewidth=0.6)
     ax.plot((edges[1:] + edges[:-1]) / 2, means, color=canvas.ORANGE, label="local mean")
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
@@ -118,26 +113,16 @@ def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
     intensity_part(fit)
     events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
     owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
-    title = (
-        "Points rescaled from left to right"
-        if isinstance(events.domain, Region)
-        else f"Time-rescaled {events.labels.noun}s"
-    )
+    noun = events.labels.noun
+    title = "Points rescaled from left to right" if isinstance(events.domain, Region) else f"Time-rescaled {noun}s"
     ax = _against_diagonal(ax, title, "uniform quantile", "observed quantile")
     # Among m uniform points, a gap exceeds g with probability (1 - g)^m.
     gaps = np.where(np.diff(owner, prepend=-1) > 0, shares, np.diff(shares, prepend=0))
     probabilities = 1 - (1 - gaps.clip(0, 1)) ** np.bincount(owner)[owner]
     levels = np.linspace(0, 1, 201)
     ax.plot(levels, np.quantile(shares, levels), color=canvas.BLUE, label="positions")
-    ax.plot(
-        levels,
-        np.quantile(probabilities, levels),
-        "--",
-        color=canvas.ORANGE,
-        label=f"gaps between {events.labels.noun}s",
-    )
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    ax.plot(levels, np.quantile(probabilities, levels), "--", color=canvas.ORANGE, label=f"gaps between {noun}s")
+    return canvas.with_legend(ax)
 
 
 def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
@@ -161,24 +146,17 @@ def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
     rows = canvas.spread_out(len(events), 400)
     observed = np.sort(np.bincount(events.owner[events.random], minlength=len(events)))[rows]
     simulated = np.sort(fit.solution.replicates(seed).counts, axis=1)[:, rows]
-    ax = canvas.panel(
-        ax,
-        f"{fit.labels.noun.capitalize()}s per subject, observed and simulated",
-        "share of subjects with fewer",
-        f"unscheduled {fit.labels.noun}s",
-    )
-    shares = (rows + 0.5) / len(events)
-    ax.fill_between(
-        shares, simulated.min(0), simulated.max(0), color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations"
-    )
+    title = f"{fit.labels.noun.capitalize()}s per subject, observed and simulated"
+    ax = canvas.panel(ax, title, "share of subjects with fewer", f"unscheduled {fit.labels.noun}s")
+    shares, fewest, most = (rows + 0.5) / len(events), simulated.min(0), simulated.max(0)
+    ax.fill_between(shares, fewest, most, color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations")
     ax.plot(shares, observed, color="black", label="observed")
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * observed.max() + 1))
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def _coarse(part: Part) -> bool:
-    """Whether its plain residuals would only show the values that it can take."""
+    """Tell whether a response's plain residuals would only show the values that it can take."""
     return bool(part.family.holds or part.limits or part.family.takes_whole_numbers())
 
 

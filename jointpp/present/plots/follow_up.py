@@ -12,7 +12,7 @@ from jointpp.errors import InputError
 from jointpp.inference.replicates import REPLICATES, replicates
 from jointpp.model.simulation.endings import product_limit
 from jointpp.present.plots import canvas
-from jointpp.present.plots.naming import fitted_events, intensity_part
+from jointpp.present.plots.naming import fitted_events, intensity_part, survival_axis, with_limits
 from jointpp.questions.results import Results
 
 
@@ -36,12 +36,8 @@ def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Fig
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
     table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
-    ax = canvas.panel(
-        ax,
-        f"The rate of {fit.labels.noun}s after a gap",
-        f"{unit} since the last {fit.labels.noun}",
-        "relative to the median gap",
-    )
+    title = f"The rate of {fit.labels.noun}s after a gap"
+    ax = canvas.panel(ax, title, f"{unit} since the last {fit.labels.noun}", "relative to the median gap")
     canvas.band(ax, gaps, table.to_numpy().T, canvas.BLUE, f"estimate, {level:.0%} band")
     ax.axhline(1, color=canvas.GREY, linewidth=0.6)
     if fit.events is not None:
@@ -54,8 +50,7 @@ def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Fig
     if curve.longest > 100 * curve.floor:
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(curve.floor)))
     ax.set_xlim(0, curve.longest)
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def survival(
@@ -91,25 +86,23 @@ def survival(
         raise InputError("This plot needs a fit to events that were read with terminal=.")
     events, points = fitted_events(fit) if events is None else events, canvas.drawing_grid(fit.model)
     title = "Survival, fitted and observed" if subject is None else f"Survival of {fit.labels.subject} {subject}"
-    causes = " or ".join(part.wording(fit.labels).outcome for part in fit.model.terminals)
-    ax = canvas.panel(ax, title, fit.labels.point_axis, f"probability of no {causes}")
+    ax = canvas.panel(ax, title, fit.labels.point_axis, survival_axis(fit, fit.model.terminals))
     if subject is None:
         events = events.on(fit.model.basis.domain)
         points = points[points <= events.spans().max()]
         start, end = events.spans().T
         drawn = fit.solution.replicates(0) if events is fit.events else replicates(fit.model, events, 0)
-        simulated = [_survivors(start, *own, points) for own in zip(drawn.ends, drawn.ended, strict=True)]
+        simulated = [_survivors(start, *replicate, points) for replicate in zip(drawn.ends, drawn.ended, strict=True)]
         observed = _survivors(start, end, fit.model.ended(events), points)
-        middle, lower, upper = np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)
+        band = np.array([np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)])
         ax.step(points, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
         label = f"fitted, and {REPLICATES} simulations"
     else:
         table = fit.survival(events.select([subject]), points, history_until, level)
-        middle, lower, upper, label = table.survival, table.survival_lower, table.survival_upper, f"{level:.0%} band"
-    canvas.band(ax, points, (middle, lower, upper), canvas.ORANGE, label)
+        band, label = with_limits(table, "survival"), f"{level:.0%} band"
+    canvas.band(ax, points, band, canvas.ORANGE, label)
     ax.set_ylim(0, 1.02)
-    canvas.legend(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def _survivors(start: np.ndarray, end: np.ndarray, ended: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -29,14 +29,13 @@ def mesh(basis: Mesh | Results, ax: Axes | None = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    labels, own = (basis.labels, basis.model.basis) if isinstance(basis, Results) else (None, basis)
-    if not isinstance(own, Mesh):
-        raise InputError(f"This plot needs a Mesh, or a fit with one; got {type(own).__name__}.")
-    region = cast(Region, own.domain)
+    labels, drawn = (basis.labels, basis.model.basis) if isinstance(basis, Results) else (None, basis)
+    if not isinstance(drawn, Mesh):
+        raise InputError(f"This plot needs a Mesh, or a fit with one; got {type(drawn).__name__}.")
+    region = cast(Region, drawn.domain)
     labels = labels or Labels(point=("longitude", "latitude") if region.in_degrees else ("x", "y"))
-    ax, _ = canvas.map_panel(ax, f"A mesh of {own.size} functions", labels, region)
-    rings = (
-        region.unwrapped(region.unproject(shapely.get_coordinates(ring))) for ring in shapely.get_rings(own.pieces)
-    )
-    ax.add_collection(LineCollection(list(rings), colors=canvas.BLUE, linewidths=0.5), autolim=False)
+    ax, _ = canvas.map_panel(ax, f"A mesh of {drawn.size} functions", labels, region)
+    rings = [region.unproject(shapely.get_coordinates(ring)) for ring in shapely.get_rings(drawn.pieces)]
+    lines = [region.unwrapped(ring) for ring in rings]
+    ax.add_collection(LineCollection(lines, colors=canvas.BLUE, linewidths=0.5), autolim=False)
     return canvas.figure(ax)

@@ -1,8 +1,10 @@
 """From the names that users give to the parts of a fit, and from those to words and scales on an axis."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from jointpp.data.events import Events
@@ -56,6 +58,16 @@ def mean_axis(fit: Results, part: Part) -> str:
 def at_average(fit: Results) -> str:
     """Return what a title adds if the curve that it shows depends on covariates."""
     return ", at average covariates" if fit.model.layout.regressors.covariates else ""
+
+
+def survival_axis(fit: Results, causes: Iterable[Part]) -> str:
+    """Return the label of an axis that shows the chance of escaping these terminal events."""
+    return f"probability of no {' or '.join(cause.wording(fit.labels).outcome for cause in causes)}"
+
+
+def with_limits(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a table's column and those of its lower and upper limits, as three rows."""
+    return table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.follow_up import survival
-from jointpp.present.plots.naming import component_of, fitted_events, mean_axis, named_part
+from jointpp.present.plots.naming import component_of, fitted_events, mean_axis, named_part, with_limits
 from jointpp.questions.results import Results
 
 
@@ -54,19 +54,19 @@ def subject(
     -------
     matplotlib.figure.Figure
     """
-    own = (fitted_events(fit) if events is None else events).select([subject])
+    chosen = (fitted_events(fit) if events is None else events).select([subject])
     part = named_part(fit, curve if fit.model.responses else "intensity", variable)
     title = f"{fit.labels.subject} {subject}"
     if isinstance(fit.model.basis.domain, Region):
-        return _map(ax, fit, own, part, title, history_until)
+        return _map(ax, fit, chosen, part, title, history_until)
     beside = []
     if ax is None and fit.model.terminals:
         ax, *beside = canvas.new_axes(2)
     ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
-    points = _draw(ax, fit, own, part, history_until, level, 0, f"prediction, {level:.0%} band")
+    points = _draw(ax, fit, chosen, part, history_until, level, 0, f"prediction, {level:.0%} band")
     finish(ax, fit, part, part.names.mean, points)
     if beside:
-        survival(fit, subject, own, history_until, level, beside[0])
+        survival(fit, subject, chosen, history_until, level, beside[0])
     return canvas.figure(ax)
 
 
@@ -95,45 +95,43 @@ def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = No
     ax = canvas.panel(ax, f"The subjects with extreme {score}", fit.labels.point_axis, mean_axis(fit, part))
     for style, (word, who) in enumerate([("lowest", lowest), ("highest", highest)]):
         points = _draw(ax, fit, events.select([who]), part, None, level, style, f"{word}: {who}")
-    finish(ax, fit, part, part.names.mean, points)
-    return canvas.figure(ax)
+    return finish(ax, fit, part, part.names.mean, points)
 
 
-def _predicted(fit: Results, own: Events, part: Part, points: np.ndarray, until: Any, level: float) -> np.ndarray:
-    """A part's curve and its two limits, (3, points), where it has data."""
-    table = fit.predict(own, points, until, level)
+def _predicted(fit: Results, events: Events, part: Part, points: np.ndarray, until: Any, level: float) -> np.ndarray:
+    """Return one subject's curve for a part and its two limits, (3, points), with NaN where the part has no data."""
+    table = fit.predict(events, points, until, level)
     if "variable" in table:
-        table = table[
-            table.variable == (table.variable[0] if part is fit.model.intensity else part.wording(fit.labels).column)
-        ]
-    values = table[[part.names.kind + suffix for suffix in ("", "_lower", "_upper")]].to_numpy().T
-    return np.where(part.seen(points), values, np.nan)
+        variable = table.variable[0] if part is fit.model.intensity else part.wording(fit.labels).column
+        table = table[table.variable == variable]
+    return np.where(part.seen(points), with_limits(table, part.names.kind), np.nan)
 
 
-def _map(ax: Axes | None, fit: Results, own: Events, part: Part, title: str, until: Any) -> Figure:
+def _map(ax: Axes | None, fit: Results, events: Events, part: Part, title: str, until: Any) -> Figure:
     region = cast(Region, fit.model.basis.domain)
     (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(fit.model)
-    canvas.paint(ax, outline, points, _predicted(fit, own, part, points, until, 0.95)[0], mean_axis(fit, part))
-    canvas.scatter(ax, region, own.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
-    if (windows := own.on(region).windows) is not None:
+    canvas.paint(ax, outline, points, _predicted(fit, events, part, points, until, 0.95)[0], mean_axis(fit, part))
+    canvas.scatter(ax, region, events.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
+    if (windows := events.on(region).windows) is not None:
         canvas.draw_shape(ax, windows[0], edgecolor=canvas.ORANGE, linewidth=1.5)
     return canvas.figure(ax)
 
 
 def _draw(
-    ax: Axes, fit: Results, own: Events, part: Part, until: Any, level: float, style: int, label: str
+    ax: Axes, fit: Results, events: Events, part: Part, until: Any, level: float, style: int, label: str
 ) -> np.ndarray:
-    """Returns the points at which it drew."""
+    """Draw one subject's curve and data, and return the points at which the curve was drawn."""
     points, colour = canvas.drawing_grid(fit.model), canvas.COLOURS[style]
-    canvas.band(ax, points, _predicted(fit, own, part, points, until, level), colour, label, canvas.DASHES[style])
-    cut = points[-1] if until is None else float(own.labels.times(until, "history_until"))
+    canvas.band(ax, points, _predicted(fit, events, part, points, until, level), colour, label, canvas.DASHES[style])
+    cut = points[-1] if until is None else float(events.labels.times(until, "history_until"))
     if until is not None:
         ax.axvline(cut, color=canvas.GREY, linestyle=":", label="end of history")
     if part is fit.model.intensity:
-        heights = [0.02 + 0.04 * style] * len(own.points)
-        ax.plot(own.points, heights, "|", color=colour, transform=ax.get_xaxis_transform())
-    elif part.names.label is None or part.names.label in own.labels.responses:
-        data = part.observed(own if part.names.label or not own.labels.listed else own.only(fit.labels.responses[0]))
+        heights = [0.02 + 0.04 * style] * len(events.points)
+        ax.plot(events.points, heights, "|", color=colour, transform=ax.get_xaxis_transform())
+    elif part.names.label is None or part.names.label in events.labels.responses:
+        has_spare_responses = events.labels.listed and not part.names.label
+        data = part.observed(events.only(fit.labels.responses[0]) if has_spare_responses else events)
         for rows, face in ((data.points <= cut, colour), (data.points > cut, "white")):
             for side, marker in ((0, "os"[style]), (-1, "v"), (1, "^")):  # a censored value points past its limit
                 drawn = rows & (data.sides == side)
