@@ -16,25 +16,29 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import fits, large, peers, surroundings
-from benchmarks.measure import ONE_THREAD, Lines, Options, peak
+from benchmarks.measure import ONE_THREAD, CommandLine, Lines, peak
 
-NEED_R: dict[str, Callable[[Options], Lines]] = {
+Case = Callable[[CommandLine], Lines]
+
+
+def by_name(*cases: Case) -> dict[str, Case]:
+    return {case.__name__: case for case in cases}
+
+
+NEED_R: dict[str, Case] = {
     "tmb_auctions": peers.tmb,
     **{f"tmb_{n}": partial(peers.tmb, subjects=n) for n in (200, 2000)},
-    **{case.__name__: case for case in (peers.lme4, peers.rstanarm)},
+    **by_name(peers.lme4, peers.rstanarm),
 }
 NEED_DATA = {"auctions", "tmb_auctions", "fires"}
-CASES: dict[str, Callable[[Options], Lines]] = {
-    **{case.__name__: case for case in (fits.auctions, fits.rochester, fits.memory)},
-    **{case.__name__: case for case in (fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis)},
+CASES: dict[str, Case] = {
+    **by_name(fits.auctions, fits.rochester, fits.memory),
+    **by_name(fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis),
     **{f"{n}_responses": partial(large.many_responses, responses=n) for n in (8, 16)},
-    **{case.__name__: case for case in (large.many_components, large.cohort, large.rare_response)},
-    **{case.__name__: case for case in (large.survivors, large.liver_trial)},
+    **by_name(large.many_components, large.cohort, large.rare_response, large.survivors, large.liver_trial),
     **{str(n): partial(fits.scale, subjects=n) for n in (10_000, 100_000, 1_000_000)},
-    **{
-        case.__name__: case for case in (surroundings.reading, surroundings.reading_dates, surroundings.reading_layouts)
-    },
-    **{case.__name__: case for case in (surroundings.workers, surroundings.start_up)},
+    **by_name(surroundings.reading, surroundings.reading_dates, surroundings.reading_layouts),
+    **by_name(surroundings.workers, surroundings.start_up),
     **NEED_R,
 }
 

@@ -93,7 +93,7 @@ def nafld(*, response: str | Sequence[str] = "hdl", terminal: bool = False) -> E
     if terminal not in (True, False):
         raise InputError(f"terminal must be true or false for nafld; got {terminal!r}.")
     people, results = (from_rdatasets("survival", name) for name in ("nafld1", "nafld2"))
-    events = _quietly(
+    events = _read_quietly(
         results.assign(year=results.days / _YEAR),
         subject="id",
         point="year",
@@ -137,8 +137,8 @@ def storms(*, projected: bool = False) -> Events:
     )
 
 
-def _quietly(table: pd.DataFrame, **options: Any) -> Events:
-    """Rows that a data set leaves out by design are in its notes, and call for no warning."""
+def _read_quietly(table: pd.DataFrame, **options: Any) -> Events:
+    """Read a table without warnings. The rows that a data set leaves out by design are still in its notes."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return Events.from_frame(table, **options)
 

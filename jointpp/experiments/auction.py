@@ -18,7 +18,7 @@ from jointpp.parallel import progress
 
 
 def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.DataFrame]:
-    """The components' signs are arbitrary, so they are set to match the paper's."""
+    """Set the auctions' estimates and errors beside the paper's. The components' arbitrary signs are made to match."""
     published = json.loads((resources.files("jointpp.experiments") / "published" / "auction.json").read_text())
     if list(fit.components) != published["components"]:
         raise InputError(f"The paper's figures are for components={published['components']}. Leave components out.")
@@ -35,11 +35,8 @@ def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.Dat
         **{f"se, {scheme} bootstrap": result.standard_errors() for scheme, result in draws.items()},
         "se, paper's bootstrap": published["bootstrap_sd"],
     }
-    table = pd.DataFrame(
-        [np.ravel(row) for row in rows.values()],
-        pd.Index(list(rows), name="row"),
-        fit.intervals().loc["cross_covariance"].index,
-    )
+    pairs = fit.intervals().loc["cross_covariance"].index
+    table = pd.DataFrame([np.ravel(row) for row in rows.values()], pd.Index(list(rows), name="row"), pairs)
     failures = pd.DataFrame({"scheme": SCHEMES, "replicates": replicates, "failed": [d.failed for d in draws.values()]})
     return {"auction": table, "bootstrap_failures": failures}
 
@@ -60,9 +57,7 @@ def forecasts(study: Study, fit: Fit, folds: int, history_until: float) -> dict[
     joint, independent = (rows.drop(columns="model") for _, rows in pd.concat(errors).groupby("model", sort=False))
     divisor = pd.Series({"bid": joint.pop("bids").sum(), "count": len(joint)})
     change = joint - independent[divisor.index]
-    table = (
-        pd.DataFrame({"joint": joint.sum(), "independent": independent[divisor.index].sum()}).div(divisor, axis=0)
-        ** 0.5
-    )
+    sums = pd.DataFrame({"joint": joint.sum(), "independent": independent[divisor.index].sum()})
+    table = sums.div(divisor, axis=0) ** 0.5
     table["difference_se"] = change.std() * len(change) ** 0.5 / divisor / table.sum(axis=1)
     return {"forecast_rmse": table.rename_axis("later")}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jointpp.data.events import Events
 from jointpp.errors import check_choice
+from jointpp.experiments.study import in_unit_time
 
 RATE_SD, RECALL, VALUE_LINK, SLOPE_LINK = 0.4, 0.3, 1.0, 0.5
 SECOND_WITH_RATE, SECOND_WITH_LEVEL, SECOND_MISSING = -0.3, 0.4, 0.4
@@ -19,7 +20,9 @@ _LOG_HAZARD = -2.6
 
 
 class Clinic(NamedTuple):
-    """`timing` is "poisson", "rhythm" (hardly any visit within 0.08 of the last) or "bursts" (40 times the rate just
+    """One kind of clinic.
+
+    `timing` is "poisson", "rhythm" (hardly any visit within 0.08 of the last) or "bursts" (40 times the rate just
     after one, fading over 0.003). With `recall`, the log rate rises by 0.3 for each unit of the last reading. With
     `death`, the log hazard is the current value and half the slope. A `second` response has only a level.
     """
@@ -39,12 +42,9 @@ class Clinic(NamedTuple):
         end = _death_times(start, rise, rng) if self.death else np.ones(subjects)
         table = self._visits(RATE_SD * rate, start, rise, end.clip(max=1), rng)
         second = 1 - table.t + other[table.id] + 0.5 * rng.standard_normal(len(table))
-        return Events.from_frame(
+        return in_unit_time(
             table.assign(z=second.mask(rng.random(len(table)) < SECOND_MISSING)),
-            subject="id",
-            point="t",
             response=["y", "z"] if self.second else "y",
-            domain=(0, 1),
             scheduled="first",
             subjects=pd.DataFrame({"id": range(subjects), "end": end.clip(max=1), "died": end < 1}),
             end="end" if self.death else None,
@@ -69,13 +69,14 @@ class Clinic(NamedTuple):
         return pd.DataFrame(np.concatenate(rows), columns=["id", "t", "y"]).astype({"id": int})
 
     def _after(self, gaps: np.ndarray) -> np.ndarray:
+        """Return the factor by which the rate is multiplied at these gaps since the last visit."""
         if self.timing == "rhythm":
             return 1 / (1 + np.exp((0.08 - gaps) / 0.01))
-        return 1 + 39 * np.exp(-gaps / 0.003) * (self.timing == "bursts")
+        return 1 + 39 * np.exp(-gaps / 0.003) if self.timing == "bursts" else np.ones_like(gaps)
 
 
 def _death_times(start: np.ndarray, rise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The log hazard is a straight line, so its integral can be inverted."""
+    """Draw times of death by inverting the hazard's integral, which has a closed form as the log hazard is a line."""
     first, growth = np.exp(_LOG_HAZARD + VALUE_LINK * start + SLOPE_LINK * rise), VALUE_LINK * rise
     reach = growth * rng.exponential(size=len(start)) / first
     return np.where(reach > -1, np.log1p(reach.clip(min=-1 + 1e-15)) / growth, np.inf)

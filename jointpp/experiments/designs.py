@@ -15,7 +15,9 @@ _MOST_EVENTS = 20_000  # in a study, on average
 
 
 @dataclass(frozen=True)
-class Design:
+class RandomDesign:
+    """The size, the truth and the complications of one study."""
+
     dimension: int
     subjects: int
     events: float  # of the average subject
@@ -36,7 +38,7 @@ class Design:
     mesh: bool = False
 
     @classmethod
-    def draw(cls, rng: np.random.Generator) -> "Design":
+    def draw(cls, rng: np.random.Generator) -> "RandomDesign":
         def log_uniform(low: float, high: float) -> float:
             return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
@@ -44,7 +46,7 @@ class Design:
         true, fitted = [(1, 1), (1, 1), (1, 2), (2, 2)][rng.integers(4)]
         events = log_uniform(2, min(200, _MOST_EVENTS / subjects))
         covariates, kind = bool(rng.random() < 0.35), str(rng.choice(list(KINDS))) if rng.random() < 0.12 else "normal"
-        shifted = 0.08 * (dimension == 1 and kind == "normal")
+        shifted = 0.08 if dimension == 1 and kind == "normal" else 0.0
         return cls(
             dimension=dimension,
             subjects=subjects,
@@ -76,7 +78,7 @@ class Sample(NamedTuple):
     rates: np.ndarray  # (subjects, cells): the events expected of each subject in each cell, if anyone is watched there
 
 
-def sample(design: Design, rng: np.random.Generator) -> Sample:
+def sample(design: RandomDesign, rng: np.random.Generator) -> Sample:
     side = _CELLS[design.dimension]
     cells = (np.indices([side] * design.dimension).reshape(design.dimension, -1).T + 0.5) / side
     density, parts = _density(design.pattern, cells, rng), 1 + design.responses
@@ -92,7 +94,7 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     # Each part's curves: a first score with sd 0.3 to 0.7 on the log rate and 1 on a response, and a weaker second.
     sds = np.outer([rng.uniform(0.3, 0.7), *[1.0] * design.responses], [1, 0.45])[:, : design.true_components]
     components = [sd * shapes for sd, shapes in zip(sds, components, strict=True)]
-    curves = [own @ shapes.T for own, shapes in zip(np.hsplit(scores, parts), components, strict=True)]
+    curves = [of_part @ shapes.T for of_part, shapes in zip(np.hsplit(scores, parts), components, strict=True)]
     if design.covariates:
         curves = [curve + 0.3 * roster[["dose"]].to_numpy() for curve in curves]
     intensity = design.events / share * density * np.exp(curves[0].clip(max=4))
@@ -113,12 +115,13 @@ def sample(design: Design, rng: np.random.Generator) -> Sample:
     names, table["x"] = ["y", "z"][: design.responses], rng.normal(size=len(cell))
     for name, curve in zip(names, curves[1:], strict=True):
         values = _wave(cells, 2, rng)[cell] + curve[owner, cell] + 0.3 * design.varying * table.x.to_numpy()
-        values += 15 * (owner == 0) * (design.outliers == "shifted")
+        if design.outliers == "shifted":
+            values[owner == 0] += 15
         if name == names[-1] and design.kind != "normal":
             values = reported(design.kind, values, rng)
         else:
             values = 10 ** rng.uniform(-1, 2) * (values + rng.normal(0, rng.uniform(0.2, 1), len(cell)))
-        table[name] = np.where(rng.random(len(cell)) < 0.3 * (name == "z"), np.nan, values)
+        table[name] = np.where(rng.random(len(cell)) < (0.3 if name == "z" else 0), np.nan, values)
 
     if design.rhythm:
         table = _with_pauses(table, length * 0.3 / design.events / (side * density @ density))
@@ -179,15 +182,15 @@ def _wave(cells: np.ndarray, most_turns: float, rng: np.random.Generator) -> np.
     return np.sin(np.pi * (rng.uniform(0.5, 1) * most_turns * along + rng.uniform(0, 2)))
 
 
-def _components(design: Design, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The first is positive everywhere, and the second a contrast. Each has a mean square of one."""
+def _components(design: RandomDesign, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw components with a mean square of one. The first is positive everywhere, and the second is a contrast."""
     first = 1 + 0.6 * design.curved * _wave(cells, 2, rng)
     shapes = np.linalg.qr(np.column_stack([first, _wave(cells, 2, rng)])).Q * np.sqrt(len(cells))
     return (shapes * np.sign(shapes[0]))[:, : design.true_components]
 
 
-def _scores(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Standard ones, part by part. Scores of the same rank are related through that of the intensity."""
+def _scores(design: RandomDesign, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return standardised scores and their correlations. Those of one rank are related through the intensity's."""
     k, parts = design.true_components, 1 + design.responses
     with_u = np.vstack([np.ones(k), rng.uniform(-0.6, 0.6, (design.responses, k))])
     with_u[1, 0] = design.correlation
@@ -199,13 +202,12 @@ def _scores(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     return scores, correlation
 
 
-def _roster(design: Design, rng: np.random.Generator) -> pd.DataFrame:
+def _roster(design: RandomDesign, rng: np.random.Generator) -> pd.DataFrame:
     """Draw the subjects. `dose` affects every part. `site` affects none, and its "c" has one to three subjects."""
     n, side = design.subjects, _CELLS[design.dimension]
     start = rng.uniform(0, 0.3, n) * (rng.random(n) < 0.5)
     end = np.minimum(start + 0.05 + rng.exponential(0.8, n), rng.choice([1, 1, 0.7]))
     limits = np.round(side * np.array([start, end])) / side if design.windows else (0.0, 1.0)
     site = np.where(np.arange(n) >= n - rng.integers(1, 4), "c", np.array(["a", "b"])[np.arange(n) % 2])
-    return pd.DataFrame(
-        {"id": range(n), "start": limits[0], "end": limits[1], "dose": rng.normal(size=n), "site": site}
-    )
+    dose = rng.normal(size=n)
+    return pd.DataFrame({"id": range(n), "start": limits[0], "end": limits[1], "dose": dose, "site": site})

@@ -10,7 +10,7 @@ from jointpp.api.fit import Fit
 from jointpp.errors import check_choice
 from jointpp.experiments import clinic
 from jointpp.experiments.clinic import Clinic
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against, averages, curve_at
 
 # For each scenario: the clinic, the memory that it needs, and the check that a fit without that should fail.
 _MEMORY = {
@@ -26,20 +26,20 @@ _LATE, _HISTORY, _HORIZON, _NEW_SUBJECTS = 0.9, 0.4, 0.9, 100
 
 def responses(study: Study, replicates: int, subjects: int) -> dict[str, pd.DataFrame]:
     """The correlations of two responses with the rate and each other, when one is missing at 40% of visits."""
-    return {"responses": averages(study.run(_two_responses, replicates, subjects=subjects), ["subjects"])}
+    return {"responses": study.averaged(_two_responses, replicates, subjects=subjects)}
 
 
 def memory(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Estimates with the right term, and what a Poisson fit and its checks make of the same data."""
-    return {"memory": averages(study.run(_remembering, replicates, **levels), list(levels))}
+    return {"memory": study.averaged(_remembering, replicates, **levels)}
 
 
 def death(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """The late mean and the links, and the calibration of forecasts for new subjects in fifths of predicted risk."""
     rows = study.run(_dying, replicates, **levels)
     fifths = {}
-    for scenario, own in rows.groupby(list(levels)):
-        predicted, observed = (own.filter(regex=f"^{name}: ").to_numpy().ravel() for name in ("predicted", "observed"))
+    for scenario, runs in rows.groupby(list(levels)):
+        predicted, observed = (runs.filter(regex=f"^{name}: ").to_numpy().ravel() for name in ("predicted", "observed"))
         new = pd.DataFrame({"predicted": predicted, "observed": observed}).dropna()
         groups = new.groupby(pd.qcut(new.predicted, 5, labels=False).rename("fifth") + 1)
         fifths[scenario] = groups.mean().assign(subjects=groups.size())
@@ -80,9 +80,8 @@ def _remembering(fitter: Fitter, rng: np.random.Generator, scenario: str, subjec
         row |= against("last reading", fit.effects.loc["intensity", "last[y]"], clinic.RECALL)
     if check and not scenario.endswith("_unrelated"):
         plain = fitter(events, components=(1, 2))
-        row |= {
-            f"as Poisson, {name}": value for name, value in _rate_and_level(plain, place).items() if "error" in name
-        }
+        measures = _rate_and_level(plain, place)
+        row |= {f"as Poisson, {name}": value for name, value in measures.items() if "error" in name}
         row["as Poisson, its check fails"] = not plain.checks().passed[check]
     return row
 
@@ -103,14 +102,10 @@ def _dying(fitter: Fitter, rng: np.random.Generator, everything: bool, subjects:
     new = place.sample(_NEW_SUBJECTS, rng)
     alive = new.select(new.subjects[new.spans()[:, 1] > _HISTORY])
     predicted, observed = fit.survival(alive, [_HORIZON], _HISTORY).survival, alive.spans()[:, 1] > _HORIZON
-    return row | {
-        f"{name}: {at}": x
-        for name, own in (("predicted", predicted), ("observed", observed))
-        for at, x in enumerate(own)
-    }
+    for name, values in (("predicted", predicted), ("observed", observed)):
+        row |= {f"{name}: {at}": value for at, value in enumerate(values)}
+    return row
 
 
 def _late_mean(fit: Fit) -> dict[str, float]:
-    name = fit.model.responses[0].names.mean
-    band = fit.bands([_LATE]).iloc[0][[name, f"{name}_lower", f"{name}_upper"]]
-    return against(f"mean at {_LATE}", band.set_axis(["estimate", "lower", "upper"]), 2 * _LATE)
+    return against(f"mean at {_LATE}", curve_at(fit, fit.model.responses[0].names.mean, _LATE), 2 * _LATE)

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from jointpp.data.events import Events
 from jointpp.datasets import paper_model
-from jointpp.experiments.study import Fitter, Study
+from jointpp.experiments.study import Fitter, Study, in_unit_time
 from jointpp.experiments.truth import Comparison, root_mean_square
 from jointpp.model.simulation.draw import simulate
 
@@ -33,11 +32,8 @@ def forecasts(study: Study, replicates: int, **levels: Any) -> dict[str, pd.Data
     rows.columns = pd.MultiIndex.from_tuples([name.split(": ") for name in rows], names=["model", "measure"])
     table = rows.stack("model").groupby([*levels, "model"]).mean()
     squared = table.filter(like="_mse")
-    return {
-        "forecast": table.drop(columns=squared.columns).join(
-            squared.pow(0.5).rename(columns=lambda name: name[:-3] + "rmse")
-        )
-    }
+    roots = squared.pow(0.5).rename(columns=lambda name: name.removesuffix("mse") + "rmse")
+    return {"forecast": table.drop(columns=squared.columns).join(roots)}
 
 
 def _censored(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int) -> dict[str, float]:
@@ -46,8 +42,7 @@ def _censored(fitter: Fitter, rng: np.random.Generator, rate: float, subjects: i
     end = np.minimum(start + rng.exponential(1.0, subjects), 1)
     roster = pd.DataFrame({"id": range(subjects), "start": start, "end": end, "group": rng.integers(2, size=subjects)})
     nothing = pd.DataFrame({"id": [], "t": [], "y": []})
-    columns = {"subject": "id", "point": "t", "response": "y", "start": "start", "end": "end", "covariates": ["group"]}
-    events = simulate(truth, Events.from_frame(nothing, domain=(0, 1), subjects=roster, **columns), rng)
+    events = simulate(truth, in_unit_time(nothing, subjects=roster, start="start", end="end", covariates="group"), rng)
     comparison = Comparison(fitter(events), truth)
     measured = {"error": comparison.errors(), "covers": comparison.covered(comparison.fit.intervals())}
     row = {f"{kind}: {' '.join(name)}": value for kind, values in measured.items() for name, value in values.items()}
@@ -68,14 +63,11 @@ def _forecast(
     counts, row = np.bincount(new.owner[new.points > history_until], minlength=len(new)), {}
     for model in ("joint", "independent"):
         fit = fitter(training, independent=model == "independent")
-        bands, expected = (
-            fit.predict(new, later, history_until),
-            fit.expected_events(new, (history_until, 1), history_until),
-        )
+        bands = fit.predict(new, later, history_until)
+        expected = fit.expected_events(new, (history_until, 1), history_until)
         for name, values in true.items():
-            row[f"{model}: {name}_coverage"] = (
-                (bands[f"{name}_lower"] <= values) & (values <= bands[f"{name}_upper"])
-            ).mean()
+            covered = (bands[f"{name}_lower"] <= values) & (values <= bands[f"{name}_upper"])
+            row[f"{model}: {name}_coverage"] = covered.mean()
         row[f"{model}: count_coverage"] = ((expected.lower <= counts) & (counts <= expected.upper)).mean()
         row[f"{model}: mean_curve_mse"] = Comparison(fit, truth).curve_errors["nu"] ** 2
         row[f"{model}: response_mse"] = root_mean_square(bands.response - true["response"]) ** 2

@@ -10,7 +10,7 @@ import shapely
 from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.errors import check_choice
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against, curve_at
 from jointpp.model.basis import Basis, Mesh, Radial
 
 RATE, CORRELATION = 1e-4, 0.6  # in the north: events per km², and of a replicate's log rate with its level
@@ -20,29 +20,29 @@ _BASES = {"mesh": Mesh, "radial": Radial}
 
 def horseshoe(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """The error of a mean surface that climbs from one tip of a horseshoe round to the other."""
-    return {"horseshoe": averages(study.run(_around_the_bay, replicates, **levels), list(levels))}
+    return {"horseshoe": study.averaged(_around_the_bay, replicates, **levels)}
 
 
 def north(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """A constant rate, and the correlation, from replicates seen on different rectangles of longitude and latitude."""
-    return {"north": averages(study.run(_on_rectangles, replicates, **levels), list(levels))}
+    return {"north": study.averaged(_on_rectangles, replicates, **levels)}
 
 
 @cache
 def horseshoe_region() -> Region:
-    """Ramsay's (2002): arms 0.8 wide and 3.4 long, with 0.2 of water between them."""
+    """Return Ramsay's (2002) horseshoe: arms 0.8 wide and 3.4 long, with 0.2 of water between them."""
     bend = 0.5 * np.exp(1j * np.linspace(np.pi / 2, 3 * np.pi / 2, 60))
     return Region(shapely.LineString([(3, 0.5), *zip(bend.real, bend.imag, strict=True), (3, -0.5)]).buffer(0.4))
 
 
 def along_horseshoe(points: np.ndarray) -> np.ndarray:
-    """The distance along its middle, from -4.2 at one tip to 4.2 at the other."""
+    """Return the distance along the horseshoe's middle, from -4.2 at one tip to 4.2 at the other."""
     x, y = points.T
     return np.where(x < 0, 0.5 * np.arctan2(y, np.abs(x)), np.sign(y) * (np.pi / 4 + x))
 
 
 def horseshoe_sample(rng: np.random.Generator, noise: float = 0.5, subjects: int = 60) -> Events:
-    """About 25 points each. A replicate's level has sd 0.3."""
+    """Draw replicates on the horseshoe, of about 25 points each. A replicate's level has sd 0.3."""
     rate, level = rng.multivariate_normal([0, 0], [[0.09, 0.045], [0.045, 0.09]], subjects).T
     owner = np.arange(subjects).repeat(rng.poisson(24 * np.exp(rate)))
     points = horseshoe_region().sample(len(owner), rng)
@@ -93,6 +93,5 @@ def _on_rectangles(fitter: Fitter, rng: np.random.Generator, basis: str, subject
     fit = fitter(events, components=(1, 1), basis=_basis(basis, events.domain))
     row = against("correlation", fit.intervals().loc["cross_correlation", "u1, v1"], CORRELATION)
     for latitude in (58, 67):
-        band = fit.bands([(15, latitude)]).iloc[0][["mu", "mu_lower", "mu_upper"]]
-        row |= against(f"log rate at {latitude}°", band.set_axis(["estimate", "lower", "upper"]), np.log(RATE))
+        row |= against(f"log rate at {latitude}°", curve_at(fit, "mu", (15, latitude)), np.log(RATE))
     return row | {"any check fails": not fit.checks().passed.all()}

@@ -7,14 +7,14 @@ import pandas as pd
 
 from jointpp.errors import check_choice
 from jointpp.experiments.clinic import RATE_SD, Clinic
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against
 
 _CLINICS = {"correct": Clinic(), "recall": Clinic(correlation=0, recall=True), "rhythm": Clinic("rhythm")}
 
 
 def mending(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Measure how often mending changes the model, and the estimates and their coverage before and after it."""
-    return {"mending": averages(study.run(_mended, replicates, **levels), list(levels))}
+    return {"mending": study.averaged(_mended, replicates, **levels)}
 
 
 def _mended(fitter: Fitter, rng: np.random.Generator, scenario: str, subjects: int) -> dict[str, float]:

@@ -10,7 +10,7 @@ from scipy import special
 from jointpp.data.events import Events
 from jointpp.errors import check_choice
 from jointpp.experiments.clinic import Clinic
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against, in_unit_time
 from jointpp.model.families.discrete import Bernoulli, NegativeBinomial, Poisson
 
 # For each kind of response: its family, the predictor's mean at t = 1/2, and the sd of a subject's level.
@@ -27,17 +27,17 @@ _GRID = np.linspace(0.025, 0.975, 20)
 
 def families(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Errors of the mean and of the score's sd, as shares of that sd, at six visits a subject."""
-    return {"families": averages(study.run(_recovered, replicates, **levels), list(levels))}
+    return {"families": study.averaged(_recovered, replicates, **levels)}
 
 
 def curves(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Coverage of effect curves' bands, and how often the test of a constant effect rejects."""
-    return {"effect_curves": averages(study.run(_treated, replicates, **levels), list(levels))}
+    return {"effect_curves": study.averaged(_treated, replicates, **levels)}
 
 
 def varying(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """The effects of a dose that is set anew at each visit."""
-    return {"varying": averages(study.run(_dosed, replicates, **levels), list(levels))}
+    return {"varying": study.averaged(_dosed, replicates, **levels)}
 
 
 def reported(kind: str, predictor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -58,7 +58,7 @@ def family_sample(kind: str, subjects: int, rng: np.random.Generator) -> Events:
     times = rng.random(len(owner))
     values = reported(kind, middle + times - 0.5 + rng.normal(0, sd, subjects)[owner], rng)
     table = pd.DataFrame({"id": owner, "t": times, "y": values})
-    return Events.from_frame(table, subject="id", point="t", response="y", domain=(0, 1))
+    return in_unit_time(table)
 
 
 def trial_sample(curved: bool, share: float, subjects: int, rng: np.random.Generator) -> tuple[Events, pd.DataFrame]:
@@ -84,22 +84,15 @@ def dosed_sample(subjects: int, rng: np.random.Generator) -> Events:
         dose = rng.normal(size=len(who))
         value = level[who] + DOSE_ON_RESPONSE * dose
         rows.append(np.column_stack([who, now[who], dose, value + rng.normal(0, 0.5, len(who))]))
-        visit, death = rng.exponential(
-            np.exp([-2 - rate[who] - DOSE_ON_RATE * dose, 0.7 - 0.5 * value - DOSE_ON_HAZARD * dose])
-        )
+        log_waits = [-2 - rate[who] - DOSE_ON_RATE * dose, 0.7 - 0.5 * value - DOSE_ON_HAZARD * dose]
+        visit, death = rng.exponential(np.exp(log_waits))
         now[who] += np.minimum(visit, death)
         dying = who[(death < visit) & (now[who] < 1)]
         end[dying], died[dying] = now[dying], True
         who = who[(visit < death) & (now[who] < 1)]
     table = pd.DataFrame(np.concatenate(rows), columns=["id", "t", "dose", "y"]).astype({"id": int})
-    options = {
-        "subjects": pd.DataFrame({"id": range(subjects), "end": end, "died": died}),
-        "end": "end",
-        "terminal": "died",
-    }
-    return Events.from_frame(
-        table, subject="id", point="t", response="y", domain=(0, 1), scheduled="first", varying="dose", **options
-    )
+    people = pd.DataFrame({"id": range(subjects), "end": end, "died": died})
+    return in_unit_time(table, subjects=people, end="end", terminal="died", scheduled="first", varying="dose")
 
 
 def _recovered(fitter: Fitter, rng: np.random.Generator, family: str, subjects: int) -> dict[str, float]:

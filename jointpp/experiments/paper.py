@@ -23,10 +23,9 @@ def table1(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
     """Root mean squared errors. The paper publishes them for alpha = 0.75 and five knots."""
     rows = study.run(_errors, replicates, **levels)
     errors = rows.drop(columns=["converged", "boundary"]).melt(_SCENARIO, var_name="quantity")
-    table = (
-        errors.groupby([*_SCENARIO, "quantity"], sort=False).value.agg(root_mean_square).rename("rmse").reset_index()
-    )
-    table = _beside(table, "table1_rmse.csv", {"rmse": "paper"}).assign(ratio=lambda t: t.rmse / t.paper)
+    rmse = errors.groupby([*_SCENARIO, "quantity"], sort=False).value.agg(root_mean_square)
+    table = _beside(rmse.rename("rmse").reset_index(), "table1_rmse.csv", {"rmse": "paper"})
+    table["ratio"] = table.rmse / table.paper
     scenarios = rows.groupby(_SCENARIO)[["converged", "boundary"]].mean()
     scenarios["geometric_mean_ratio"] = table.groupby(_SCENARIO).ratio.agg(_geometric_mean)
     overall = {
@@ -74,10 +73,7 @@ def _errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[s
     fit, errors = comparison.fit, comparison.errors()
     scores = (fit.scores() * comparison.signs - cast(Events, fit.events).true_scores).apply(root_mean_square)
     row = pd.concat([cross_covariances(errors), comparison.curve_errors, errors["score_sd"].add_prefix("sd_"), scores])
-    return row.to_dict() | {
-        "sd_noise": errors["parameter", "noise_sd"],
-        "boundary": on_boundary(fit.model),
-    }
+    return row.to_dict() | {"sd_noise": errors["parameter", "noise_sd"], "boundary": on_boundary(fit.model)}
 
 
 def _standard_errors(fitter: Fitter, rng: np.random.Generator, **scenario: Any) -> dict[str, float]:

@@ -26,9 +26,8 @@ def robustness(study: Study, replicates: int, **levels: Any) -> dict[str, pd.Dat
     rows = study.run(_both_fits, replicates, **levels).groupby(list(levels))
     table = rows[["gaussian_rmse", "student_t_rmse"]].agg(root_mean_square)
     table["rmse_ratio"] = table.student_t_rmse / table.gaussian_rmse
-    return {
-        "robustness": table.assign(held_out_gain=rows.gain.mean(), gain_se=rows.gain.sem(), median_df=rows.df.median())
-    }
+    table = table.assign(held_out_gain=rows.gain.mean(), gain_se=rows.gain.sem(), median_df=rows.df.median())
+    return {"robustness": table}
 
 
 def _both_fits(fitter: Fitter, rng: np.random.Generator, scores: str, subjects: int) -> dict[str, float]:

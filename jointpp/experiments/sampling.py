@@ -9,7 +9,7 @@ import pandas as pd
 from jointpp.data.events import Events
 from jointpp.datasets.real import from_rdatasets
 from jointpp.errors import check_choice
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against, in_unit_time
 
 # Curves that were measured densely: the R package and data set, and the columns of the curve, the time and the value.
 CURVES = {
@@ -23,12 +23,12 @@ _SIDE, _INVERSE_RANGE, _NOISE = 50, 7.0, 0.3  # of the grid on which a Matérn f
 
 def thinned(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Measure the bias of the mean curve, in standard deviations, when visits come e times as often for each one."""
-    return {"thinned": averages(study.run(_thinned, replicates, **levels), list(levels))}
+    return {"thinned": study.averaged(_thinned, replicates, **levels)}
 
 
 def one_survey(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Measure the mean over the region, β and the test of preferential sampling, from one survey of a Matérn field."""
-    return {"one_survey": averages(study.run(_survey, replicates, **levels), list(levels))}
+    return {"one_survey": study.averaged(_survey, replicates, **levels)}
 
 
 @cache
@@ -49,7 +49,7 @@ def thinned_sample(curves: np.ndarray, subjects: int, rng: np.random.Generator) 
     who, when = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), _FINE)
     visits = pd.DataFrame({"id": who, "t": (when + rng.random(len(when))) / _FINE, "y": drawn[who, when]})
     people = pd.DataFrame({"id": range(subjects)})
-    return Events.from_frame(visits, subject="id", point="t", response="y", subjects=people, domain=(0, 1))
+    return in_unit_time(visits, subjects=people)
 
 
 def _thinned(fitter: Fitter, rng: np.random.Generator, curves: str, subjects: int) -> dict[str, float]:
@@ -78,16 +78,14 @@ def survey_sample(beta: float, points: int, rng: np.random.Generator) -> tuple[E
     chosen = rng.choice(len(cells), points, p=np.exp(beta * field) / np.exp(beta * field).sum())
     east, north = (cells[chosen] + rng.uniform(-0.5, 0.5, (points, 2)) / _SIDE).T
     table = pd.DataFrame({"survey": 1, "east": east, "north": north, "z": rng.normal(field[chosen], _NOISE)})
-    return Events.from_frame(
-        table, subject="survey", point=["east", "north"], response="z", domain=(0, 0, 1, 1)
-    ), field.mean()
+    events = Events.from_frame(table, subject="survey", point=["east", "north"], response="z", domain=(0, 0, 1, 1))
+    return events, field.mean()
 
 
 def _survey(fitter: Fitter, rng: np.random.Generator, beta: float, points: int) -> dict[str, float]:
     events, truth = survey_sample(beta, points, rng)
-    fit, smoother = (
-        fitter(events, components=(0, 0), formula={"intensity": "1"}, follows=own) for own in (True, False)
-    )
+    fit = fitter(events, components=(0, 0), formula={"intensity": "1"}, follows=True)
+    smoother = fitter(events, components=(0, 0), formula={"intensity": "1"})
     row = {"sample mean: error": events.responses.mean() - truth} | against("smoother", smoother.means().iloc[0], truth)
     row |= against("corrected mean", fit.means().iloc[0], truth) | against("β", fit.effects.iloc[0], beta)
     return row | {"test rejects": fit.independence_test().p_value < 0.05}

@@ -34,8 +34,7 @@ def _recovered(fitter: Fitter, rng: np.random.Generator, basis: str, subjects: i
     truth = spatial_model()
     comparison = Comparison(fitter(simulate(truth, subjects, rng), basis=_basis(basis)), truth)
     errors = comparison.curve_errors.copy()
-    errors[["mu", "nu"]] /= (
-        truth.basis.domain.measure**0.5
-    )  # as a root mean square over the region; the components have norm one
+    # The means' errors become root mean squares over the region. The components have norm one already.
+    errors[["mu", "nu"]] /= truth.basis.domain.measure**0.5
     errors["correlations"] = root_mean_square(comparison.errors()["cross_correlation"])
     return errors.to_dict() | cross_covariances(comparison.covered(comparison.fit.intervals())).to_dict()

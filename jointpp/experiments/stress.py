@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from jointpp.api.fit import Fit
 from jointpp.errors import InputError, check_count
 from jointpp.experiments import outcomes
-from jointpp.experiments.designs import Design, Sample, sample
+from jointpp.experiments.designs import RandomDesign, Sample, sample
 from jointpp.experiments.study import Fitter, Study
 from jointpp.model.basis import Mesh
 from jointpp.model.latent import StudentT
@@ -53,7 +53,7 @@ def stress(study: Study, replicates: int, replay: int | None = None) -> dict[str
 
 def _replayed(study: Study, number: int) -> dict[str, pd.DataFrame]:
     rng = study.rng({}, number)
-    design = Design.draw(rng)
+    design = RandomDesign.draw(rng)
     drawn = sample(design, rng)
     fit = _fitted(study.fit, design, drawn)
     drawn.events.to_frame().to_csv(study.folder.parent / f"draw-{number}.csv", index=False)
@@ -66,7 +66,7 @@ def _replayed(study: Study, number: int) -> dict[str, pd.DataFrame]:
 
 
 def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
-    design = Design.draw(rng)
+    design = RandomDesign.draw(rng)
     drawn = sample(design, rng)
     try:
         return _verdict(_fitted(fitter, design, drawn), design, drawn)
@@ -76,7 +76,7 @@ def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
         return {"crash": True, "warnings": 1}
 
 
-def _fitted(fitter: Fitter, design: Design, drawn: Sample) -> Fit:
+def _fitted(fitter: Fitter, design: RandomDesign, drawn: Sample) -> Fit:
     """Fit with the options that the design calls for, such as Student-t scores for a far outlying subject."""
     events = drawn.events
     family = None if design.kind == "normal" else outcomes.KINDS[design.kind][0]()
@@ -91,7 +91,7 @@ def _fitted(fitter: Fitter, design: Design, drawn: Sample) -> Fit:
     )
 
 
-def _verdict(fit: Fit, design: Design, drawn: Sample) -> dict[str, Any]:
+def _verdict(fit: Fit, design: RandomDesign, drawn: Sample) -> dict[str, Any]:
     found = _correlations(fit, drawn)
     weights, scores = fit.weights(), fit.scores().drop(columns=fit.negligible)
     effects = fit.effects.p_value.dropna()
@@ -113,18 +113,14 @@ def _verdict(fit: Fit, design: Design, drawn: Sample) -> dict[str, Any]:
 def _correlations(fit: Fit, drawn: Sample) -> pd.DataFrame:
     """Return the correlations that the summary shows, beside their true values."""
     curves = fit.curves(drawn.places)
-    blocks = [
-        _in_true_scores(fit, *own, curves, drawn.density)
-        for own in zip(fit.model.parts, drawn.components, strict=False)
-    ]
-    mixing = block_diag(*blocks)
+    by_part = zip(fit.model.parts, drawn.components, strict=False)
+    mixing = block_diag(*(_in_true_scores(fit, part, shapes, curves, drawn.density) for part, shapes in by_part))
     mixing /= np.linalg.norm(mixing, axis=1, keepdims=True).clip(min=1e-300)
     true, negligible = mixing @ drawn.correlation @ mixing.T, fit.negligible
     shown = [(at, name) for at, name in enumerate(fit.model.score_names) if mixing[at].any() and name not in negligible]
     truth = pd.Series({f"{a}, {b}": true[i, j] for i, a in shown for j, b in shown}, dtype=float)
-    table = (
-        _rows(fit, 0.95)[["estimate", "lower", "upper"]].join(truth.rename("truth"), how="inner").rename_axis("term")
-    )
+    table = _rows(fit, 0.95)[["estimate", "lower", "upper"]].join(truth.rename("truth"), how="inner")
+    table = table.rename_axis("term")
     wide = _rows(fit, 1 - _CHANCE / max(len(table), 1))
     missed = ~table.truth.between(wide.lower[table.index], wide.upper[table.index])
     far = (table.estimate - table.truth).abs() > _FAR
@@ -141,9 +137,8 @@ def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame
     They are matched where the events are, and a lone component must find its sign by itself. Without data all over the
     domain, nothing tells how two true components share its variance. They are then regressed on the fitted ones.
     """
-    fitted = (
-        curves[part.names.component_curves(part.scores.width)].to_numpy() * fit.score_sd[part.score_names].to_numpy()
-    )
+    shapes = curves[part.names.component_curves(part.scores.width)].to_numpy()
+    fitted = shapes * fit.score_sd[part.score_names].to_numpy()
     overlap, root = fitted.T * density @ true, np.sqrt(density)[:, None]
     if part.support is not None and true.shape[1] > 1:
         return np.linalg.lstsq(root * fitted, root * true)[0]
@@ -152,7 +147,7 @@ def _in_true_scores(fit: Fit, part: Part, true: np.ndarray, curves: pd.DataFrame
     return matched
 
 
-def _absurd_counts(fit: Fit, design: Design, drawn: Sample) -> bool:
+def _absurd_counts(fit: Fit, design: RandomDesign, drawn: Sample) -> bool:
     """Judge the expected counts of some fitted subjects, and in time also of the same ones with no history."""
     asked = np.arange(design.subjects // 50 + 1, design.subjects)[:_ASKED]  # the outliers come first
     events, true = drawn.events.select(asked), drawn.rates[asked].sum(1)

@@ -50,11 +50,14 @@ class Study:
             done[at][number] = row
             with files[at].open("a") as file:
                 file.write("\n" + json.dumps([number, row]))  # a line cut short by a crash stays on its own
-        table = pd.DataFrame(
-            [s | rows[number] for s, rows in zip(scenarios, done, strict=True) for number in range(replicates)]
-        )
+        found = zip(scenarios, done, strict=True)
+        table = pd.DataFrame([scenario | rows[number] for scenario, rows in found for number in range(replicates)])
         self.finished, self.failed = self.finished + len(table), self.failed + int((table.converged == 0).sum())
         return table
+
+    def averaged(self, replicate: Replicate, replicates: int, **levels: Any) -> pd.DataFrame:
+        """Run the replicates, and return each measure's mean in each scenario, with its standard error."""
+        return averages(self.run(replicate, replicates, **levels), list(levels))
 
     def rng(self, scenario: dict[str, Any], number: int) -> np.random.Generator:
         """Return a replicate's own random stream, which is the same on any worker and in a study of any size."""
@@ -67,15 +70,24 @@ class Study:
 def averages(rows: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     """Return each measure's mean over the replicates of each scenario, with its standard error."""
     long = rows.drop(columns="converged").melt(levels, var_name="measure").dropna()
-    return (
-        long.groupby([*levels, "measure"], sort=False)
-        .value.agg(mean="mean", se="sem")
-        .sort_index(level=levels, sort_remaining=False)
-    )
+    table = long.groupby([*levels, "measure"], sort=False).value.agg(mean="mean", se="sem")
+    return table.sort_index(level=levels, sort_remaining=False)
 
 
 def against(name: str, row: pd.Series, truth: float) -> dict[str, float]:
+    """Return an estimate's error, and whether its interval covers the truth."""
     return {f"{name}: error": row.estimate - truth, f"{name}: covered": row.lower <= truth <= row.upper}
+
+
+def curve_at(fit: Fit, curve: str, point: Any) -> pd.Series:
+    """Return a curve's estimate and limits at one point, in the form that `against` takes."""
+    band = fit.bands([point]).iloc[0][[curve, f"{curve}_lower", f"{curve}_upper"]]
+    return band.set_axis(["estimate", "lower", "upper"])
+
+
+def in_unit_time(table: pd.DataFrame, response: Any = "y", **options: Any) -> Events:
+    """Read simulated visits, whose subjects are in the column id and whose times, from 0 to 1, are in t."""
+    return Events.from_frame(table, subject="id", point="t", response=response, domain=(0, 1), **options)
 
 
 def _one(replicate: Replicate, fit: Fitter, task: tuple[dict[str, Any], np.random.Generator]) -> dict[str, float]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.events import Events
-from jointpp.experiments.study import Fitter, Study, against, averages
+from jointpp.experiments.study import Fitter, Study, against, in_unit_time
 
 LINK, DIRECT_EFFECT, EFFECT_ON_SLOPE = 1.0, -0.3, -0.8
 _MEAN_SLOPE, _LOG_HAZARD, _NOISE, _VISITS = 1.0, -1.2, 0.5, 8
@@ -20,12 +20,12 @@ _WHEN, _MANY = 0.8, 2_000_000  # the time of the comparisons, and the patients t
 
 def trial(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Measure the contrasts, the survivors' means and survival itself, late in a trial with deaths."""
-    return {"trial": averages(study.run(_trial, replicates, **levels), list(levels))}
+    return {"trial": study.averaged(_trial, replicates, **levels)}
 
 
 def late_entry(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFrame]:
     """Measure the mean and the link when only survivors enter, with and without `truncated`."""
-    return {"late_entry": averages(study.run(_late_entry, replicates, **levels), list(levels))}
+    return {"late_entry": study.averaged(_late_entry, replicates, **levels)}
 
 
 def patients(count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -41,14 +41,10 @@ def trial_sample(count: int, rng: np.random.Generator, latest_entry: float = 0.0
     """Return the planned visits of those among this many patients who survive to a random time of entry."""
     people = patients(count, rng).assign(entry=rng.uniform(0, latest_entry, count)).query("death > entry")
     people = people.assign(end=people.death.clip(upper=1), died=people.death < 1)
-    visits = people.loc[people.index.repeat(_VISITS)].assign(
-        t=lambda own: own.entry + own.groupby("id").cumcount() / _VISITS
-    )
-    visits = visits.query("t < end").assign(y=lambda own: rng.normal(own.level + own.slope * own.t, _NOISE))
-    windows = {"start": "entry", "end": "end", "terminal": "died", "domain": (0, 1)}
-    return Events.from_frame(
-        visits, subject="id", point="t", response="y", covariates="arm", scheduled="all", **windows
-    )
+    visits = people.loc[people.index.repeat(_VISITS)]
+    visits = visits.assign(t=visits.entry + visits.groupby("id").cumcount() / _VISITS).query("t < end")
+    visits = visits.assign(y=rng.normal(visits.level + visits.slope * visits.t, _NOISE))
+    return in_unit_time(visits, covariates="arm", scheduled="all", start="entry", end="end", terminal="died")
 
 
 @cache
@@ -56,11 +52,8 @@ def true_values() -> pd.DataFrame:
     """Return each arm's mean, its survivors' mean and its survival at the time of the comparisons."""
     people = patients(_MANY, np.random.default_rng(0))
     value, alive = people.level + people.slope * _WHEN, people.death > _WHEN
-    return (
-        pd.DataFrame({"mean": value, "survivors' mean": value.where(alive), "survival": alive})
-        .groupby(people.arm)
-        .mean()
-    )
+    table = pd.DataFrame({"mean": value, "survivors' mean": value.where(alive), "survival": alive})
+    return table.groupby(people.arm).mean()
 
 
 def _trial(fitter: Fitter, rng: np.random.Generator, curves: bool, subjects: int) -> dict[str, float]:
@@ -73,9 +66,8 @@ def _trial(fitter: Fitter, rng: np.random.Generator, curves: bool, subjects: int
         row |= against(f"{name} of controls", fit.means([_WHEN], "arm", **options).iloc[0], truth[0])
         row |= against(f"contrast in {name}", fit.contrasts("arm", [_WHEN], **options).iloc[0], truth[1] - truth[0])
     deaths = events.spans()[fit.model.ended(events), 1]
-    return row | against(
-        "total effect", fit.total_effects.iloc[0], DIRECT_EFFECT + LINK * EFFECT_ON_SLOPE * deaths.mean()
-    )
+    total = DIRECT_EFFECT + LINK * EFFECT_ON_SLOPE * deaths.mean()
+    return row | against("total effect", fit.total_effects.iloc[0], total)
 
 
 def _late_entry(fitter: Fitter, rng: np.random.Generator, subjects: int) -> dict[str, float]:
@@ -84,8 +76,6 @@ def _late_entry(fitter: Fitter, rng: np.random.Generator, subjects: int) -> dict
         fit = fitter(events, components=(0, "line"), formula={"response": "arm * t"}, truncated=truncated)
         row |= against(f"{name}, mean of controls", fit.means([_WHEN], "arm").iloc[0], _MEAN_SLOPE * _WHEN)
         row |= against(f"{name}, link", fit.effects.loc["terminal", "value[y]"], LINK)
-        row |= {
-            f"{name}, warns": any("truncated" in text for text in fit.warnings),
-            f"{name}, a check fails": not fit.checks().passed.all(),
-        }
+        row[f"{name}, warns"] = any("truncated" in text for text in fit.warnings)
+        row[f"{name}, a check fails"] = not fit.checks().passed.all()
     return row

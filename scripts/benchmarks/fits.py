@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 import jointpp as jp
-from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, Lines, Options, once, peak, single_fit, timed
+from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, CommandLine, Lines, once, peak, single_fit, timed
 from jointpp.experiments.clinic import Clinic
 
 
-def auctions(options: Options) -> Lines:
+def auctions(options: CommandLine) -> Lines:
     events = jp.datasets.palm(options.data / "palm_7day.csv")
     yield f"one fit: {timed(lambda: single_fit(events, (2, 3), AUCTION_SMOOTHING), 25)[0]:.3f} s"
     yield f"default fit with standard errors: {timed(lambda: jp.fit(events, (2, 3)).standard_errors(), 3)[0]:.2f} s"
@@ -26,20 +26,20 @@ def auctions(options: Options) -> Lines:
     yield f"report, with matplotlib's import: {seconds:.1f} s, {path.stat().st_size / 1e6:.1f} MB"
 
 
-def scale(options: Options, subjects: int) -> Lines:
+def scale(options: CommandLine, subjects: int) -> Lines:
     events = jp.datasets.paper_design(subjects)
     seconds, fit = once(lambda: single_fit(events))
     yield f"{events}: fit {seconds:.1f} s, {peak()}"
     yield f"standard errors {timed(fit.standard_errors, 1, warm=False)[0]:.1f} s"
 
 
-def rochester(options: Options) -> Lines:
+def rochester(options: CommandLine) -> Lines:
     events = jp.datasets.nafld()
     for workers in (1, 2):
         yield f"{events}, workers={workers}: {to_summary(events, workers=workers)}"
 
 
-def memory(options: Options) -> Lines:
+def memory(options: CommandLine) -> Lines:
     def with_errors(events: jp.Events, **more: Any) -> jp.Fit:
         fit = jp.fit(events, (1, 2), **more)
         fit.standard_errors()
@@ -54,7 +54,7 @@ def memory(options: Options) -> Lines:
         yield f"{events}: {timed(partial(single_fit, events, memory='gap'), 1, warm=False)[0]:.1f} s with memory"
 
 
-def events_per_subject(options: Options) -> Lines:
+def events_per_subject(options: CommandLine) -> Lines:
     for rate in (30, 300):
         objective = single_fit(events := jp.datasets.paper_design(1000, rate)).solution.objective
         theta = objective.model.theta()
@@ -64,7 +64,7 @@ def events_per_subject(options: Options) -> Lines:
     yield f"{events}: {timed(lambda: single_fit(events))[0]:.2f} s"
 
 
-def student_t(options: Options) -> Lines:
+def student_t(options: CommandLine) -> Lines:
     samples = [
         (jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(4)), n), (2, 2), DESIGN_SMOOTHING) for n in (200, 2000)
     ]
@@ -75,14 +75,14 @@ def student_t(options: Options) -> Lines:
         yield f"{sample[0]}: {heavy:.2f} s with df estimated, {heavy / gaussian:.1f} Gaussian fits"
 
 
-def fires(options: Options) -> Lines:
+def fires(options: CommandLine) -> Lines:
     columns = {"subject": "month", "point": ["x", "y"], "response": "burnt_area", "transform": "log1p"}
     events = jp.read_events(options.data / "fires.csv", domain=options.data / "fires_region.geojson", **columns)
     yield f"radial: {to_summary(events)}"
     yield f"300 vertices: {to_summary(events, basis=jp.Mesh(events.domain, 300))}"
 
 
-def large_basis(options: Options) -> Lines:
+def large_basis(options: CommandLine) -> Lines:
     events = jp.datasets.spatial_design(2000, rate=14)
     yield f"{events}, 100 kernels: {to_summary(events, basis=jp.Radial(events.domain, 100), starts=1)}"
 

@@ -1,4 +1,4 @@
-"""Models with many responses, many components or a large cohort. The cases also run on the release `8f5a6ff`."""
+"""Models with many responses, many components or a large cohort."""
 
 import time
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jointpp as jp
-from benchmarks.measure import Lines, Options, timed
+from benchmarks.measure import CommandLine, Lines, timed
 
 
 def panel(responses: int, subjects: int = 1000) -> jp.Events:
@@ -40,24 +40,24 @@ def rough_fields(replicates: int = 200, points: int = 20) -> jp.Events:
     )
 
 
-def many_responses(options: Options, responses: int) -> Lines:
+def many_responses(options: CommandLine, responses: int) -> Lines:
     yield _to_summary(panel(responses), components=(2, 2))
 
 
-def many_components(options: Options) -> Lines:
+def many_components(options: CommandLine) -> Lines:
     yield _to_summary(rough_fields(), components=(10, 10))
 
 
-def cohort(options: Options) -> Lines:
+def cohort(options: CommandLine) -> Lines:
     yield _to_summary(jp.datasets.nafld(response=["hdl", "sbp"], terminal=True), memory="gap")
 
 
-def rare_response(options: Options) -> Lines:
+def rare_response(options: CommandLine) -> Lines:
     events = jp.datasets.nafld(response=["hdl", "fib4", "sbp"], terminal=True)
     yield _to_summary(events, components=(1, 1), memory=["gap", "last"])
 
 
-def survivors(options: Options) -> Lines:
+def survivors(options: CommandLine) -> Lines:
     events = jp.datasets.nafld(terminal=True)
     events = events.select(events.subjects[:4000])
     fit = jp.fit(events, starts=1)
@@ -66,7 +66,7 @@ def survivors(options: Options) -> Lines:
     yield f"{events}: survival to 15 years in {seconds:.1f} s, with mean {table.survival.mean():.4f}"
 
 
-def liver_trial(options: Options) -> Lines:
+def liver_trial(options: CommandLine) -> Lines:
     events = jp.datasets.pbc(terminal=True)
     seconds, fit = timed(lambda: jp.fit(events), 3, clock=time.process_time)
     yield f"{events}: a default fit in {seconds:.2f} s"

@@ -10,7 +10,7 @@ from typing import Any
 
 import jointpp as jp
 
-Options = argparse.Namespace
+CommandLine = argparse.Namespace
 Lines = Iterator[str]
 AUCTION_SMOOTHING, DESIGN_SMOOTHING = (1e-4, 1e-4, 1e-6, 1e-4), (1e-5, 1e-5, 1e-5, 1e-5)
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
@@ -28,7 +28,7 @@ def timed(
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
-    """For long work. A small fit first takes torch's own start-up out of it."""
+    """Time long work in a single run. A small fit first takes torch's own start-up out of it."""
     jp.fit(jp.datasets.paper_design(40), (1, 1), starts=1).summary()
     return timed(work, 1, warm=False)
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from jointpp.experiments import follow_up, stress
-from jointpp.experiments.designs import Design, sample
+from jointpp.experiments.designs import RandomDesign, sample
 from jointpp.experiments.study import Study
 
-EASY = Design(1, 100, 20, "even", False, 1, 1, 0.7, False, False, "none", 1, False, False)
+EASY = RandomDesign(1, 100, 20, "even", False, 1, 1, 0.7, False, False, "none", 1, False, False)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import inspect
 import math
 from abc import ABCMeta, abstractmethod
 from functools import partial
-from itertools import product
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -184,10 +184,10 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
         return torch.as_tensor(self.domain.project(nodes)), torch.as_tensor(weights).sqrt()[:, None]
 
     def _curvatures(self, nodes: Tensor, root_weights: Tensor) -> Tensor:
-        pairs = [(i, j) for i, j in product(range(self.domain.dimension), repeat=2) if i <= j]
-        return torch.cat(
-            [math.sqrt(1 + (i < j)) * root_weights * self.second_derivative(nodes, i, j) for i, j in pairs]
-        )
+        pairs = combinations_with_replacement(range(self.domain.dimension), 2)
+        # A mixed derivative counts twice in the penalty.
+        scales = {(i, j): 1.0 if i == j else math.sqrt(2) for i, j in pairs}
+        return torch.cat([scales[axes] * root_weights * self.second_derivative(nodes, *axes) for axes in scales])
 
     @torch.no_grad()
     def _whiten(self) -> None:
@@ -226,6 +226,6 @@ def check_basis(basis: Any) -> None:
 
 
 def _right_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Singular values, decreasing, and right singular vectors as columns."""
+    """Return the singular values, decreasing, and right singular vectors as columns."""
     _, values, vectors = torch.linalg.svd(torch.linalg.qr(matrix, mode="r").R, full_matrices=False)
     return values, vectors.T

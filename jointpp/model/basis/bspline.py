@@ -110,7 +110,8 @@ class TensorBSpline(Basis):
         pair = list(knots) if isinstance(knots, Sequence | np.ndarray) else [knots, knots]
         if len(pair) != 2:
             raise InputError(f"knots must be one count, or a pair for x and y; got {knots!r}.")
-        self._axes = [_Axis(low, high, own, degree) for (low, high), own in zip(self.domain.bounds, pair, strict=True)]
+        by_axis = zip(self.domain.bounds, pair, strict=True)
+        self._axes = [_Axis(low, high, of_axis, degree) for (low, high), of_axis in by_axis]
         check_basis_size(self._axes[0].size * self._axes[1].size)
         self.knots = [axis.edges[1:-1].tolist() for axis in self._axes]
 

@@ -86,7 +86,7 @@ class Mesh(Basis):
         return super().constructor_arguments() if self._count is None else {"vertices": self._count}
 
     def _combined(self, points: Tensor) -> Tensor:
-        """Only three functions are not zero at a point."""
+        """Return the whitened functions at some points, from the three elements that are not zero at each."""
         functions, heights = self._local(points)
         three = torch.nn.functional.embedding_bag(functions, self.whitening, per_sample_weights=heights, mode="sum")
         return three - self.centre @ self.whitening
@@ -108,8 +108,8 @@ class Mesh(Basis):
         (pieces, triangle, functions, island), count = self._elements, self._elements.size
         areas, slopes = shapely.area(pieces), self._hats[triangle, :2]
         stiffness, mass = np.zeros((count, count)), np.bincount(functions.ravel(), areas.repeat(3) / 3)
-        own = areas[:, None, None] * slopes.transpose(0, 2, 1) @ slopes
-        np.add.at(stiffness, (functions[:, :, None], functions[:, None]), own)
+        of_pieces = areas[:, None, None] * slopes.transpose(0, 2, 1) @ slopes
+        np.add.at(stiffness, (functions[:, :, None], functions[:, None]), of_pieces)
 
         # Were its level quite free, an island without events would send the log rate down without end.
         shares = np.zeros((island.max() + 1, count))
@@ -148,9 +148,8 @@ def _checked_triangles(triangles: Any, places: np.ndarray) -> np.ndarray:
 def _check_cover(region: Region, pieces: np.ndarray) -> None:
     covered = shapely.union_all(pieces).area
     if (missing := 1 - covered / region.measure) > _UNCOVERED:
-        curved = " With a crs, their edges are straight in the equal-area plane." * (region.crs is not None)
-        raise InputError(
-            f"The triangles leave {100 * missing:.2g}% of the region uncovered. Extend them past it.{curved}"
-        )
+        curved = "" if region.crs is None else " With a crs, their edges are straight in the equal-area plane."
+        uncovered = f"The triangles leave {100 * missing:.2g}% of the region uncovered."
+        raise InputError(f"{uncovered} Extend them past it.{curved}")
     if shapely.area(pieces).sum() > (1 + _UNCOVERED) * covered:
         raise InputError("Some triangles overlap. Each place must lie in only one.")

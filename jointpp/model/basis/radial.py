@@ -72,9 +72,8 @@ class Radial(Basis):
     def constructor_arguments(self) -> dict[str, Any]:
         even = np.array_equal(self.centres, _spread(cast(Region, self.domain), len(self.centres)))
         usual = self.bandwidth == math.sqrt(self.domain.measure / len(self.centres))
-        return {"centres": len(self.centres) if even else self.centres} | (
-            {} if usual else {"bandwidth": self.bandwidth}
-        )
+        bandwidth = {} if usual else {"bandwidth": self.bandwidth}
+        return {"centres": len(self.centres) if even else self.centres} | bandwidth
 
     def _standard_centres(self, like: Tensor) -> tuple[Tensor, Tensor]:
         centres = like.new_tensor(self._places)

@@ -41,8 +41,8 @@ class Elements(NamedTuple):
         first, second = shapely.STRtree(pieces).query(pieces, "dwithin", reach)
         island = _components(first, second, len(pieces))
         corners = triangles[triangle]
-        pair, own, theirs = np.nonzero(corners[first][:, :, None] == corners[second][:, None])
-        links = [(3 * first[pair] + own, 3 * second[pair] + theirs)]
+        pair, of_first, of_second = np.nonzero(corners[first][:, :, None] == corners[second][:, None])
+        links = [(3 * first[pair] + of_first, 3 * second[pair] + of_second)]
         areas = np.bincount(island, shapely.area(pieces))
         small = np.flatnonzero((areas[island] < _SPECK * shapely.area(whole)[triangle]) & (areas[island] < areas.max()))
         links += [(3 * small, 3 * small + corner) for corner in (1, 2)]
@@ -63,9 +63,8 @@ def lattice(region: shapely.Geometry, target: int) -> tuple[np.ndarray, np.ndarr
         elements = Elements.of(region, vertices, triangles)
         # One too many is worse than one too few, which keeps within the limit on a basis's size.
         miss = elements.size - target
-        tried.append(
-            (abs(miss) * (3 if miss > 0 else 1), len(tried), vertices, triangles[np.unique(elements.triangle)])
-        )
+        cost = 3 * miss if miss > 0 else -miss
+        tried.append((cost, len(tried), vertices, triangles[np.unique(elements.triangle)]))
         if -0.02 * target <= miss <= 0:
             break
         side *= ((elements.size + 0.01 * target) / target) ** 0.65
@@ -91,6 +90,5 @@ def _even(region: shapely.Geometry, side: float) -> tuple[np.ndarray, np.ndarray
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
     """The connected components of a graph with these edges, numbered in order of their first node."""
-    return scipy.sparse.csgraph.connected_components(
-        scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count)), False
-    )[1]
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

@@ -14,24 +14,27 @@ _MOST_LIMITS = 20  # that simulations apply
 
 
 class Censored(NamedTuple):
-    """Such rows' density: log Φ(z), with z = side · (predictor - limit) / σ. The side is -1 below, and 1 above."""
+    """The log density of a censored value: log Φ(z), with z = side · (predictor - limit) / σ.
+
+    The side is -1 for a value below its limit, 1 for one above, and 0 for a row that only pads.
+    """
 
     family: Normal
 
     def forward(self, predictor: Tensor, limit: Tensor, side: Tensor) -> Derivatives:
-        """Rows that only pad have side 0."""
+        """Return the log density and its first three derivatives in the predictor."""
         return Derivatives(*self._derivatives(predictor, limit, side)[:4])
 
     def parameter_gradient(
         self, predictor: Tensor, data: tuple[Tensor, ...], multipliers: tuple[Tensor, ...]
     ) -> Tensor:
-        """The k-th derivative is σ⁻ᵏ times a function of z, which gives its change with log σ."""
+        """Return the gradient in log σ, using that the k-th derivative is σ⁻ᵏ times a function of z."""
         d, gap = self._derivatives(predictor, *data), data[0] - predictor
         changes = [multiplier * (gap * d[k + 1] - k * d[k]) for k, multiplier in enumerate(multipliers)]
         return torch.stack(changes).sum()[None]
 
     def _derivatives(self, predictor: Tensor, limit: Tensor, side: Tensor) -> list[Tensor]:
-        """Up to the fourth, from the ratio r = φ / Φ, for which r′ = -r (z + r)."""
+        """Return the log density and four derivatives, from the ratio r = φ / Φ, for which r′ = -r (z + r)."""
         slope = side / self.family.noise_sd()
         z = slope * (predictor - limit)
         scaled = torch.special.erfcx(z.abs() / math.sqrt(2)) / 2  # Φ(-|z|) exp(z² / 2), which never underflows
@@ -53,7 +56,7 @@ class Limit(NamedTuple):
 
 
 def limits_of(values: np.ndarray, sides: np.ndarray) -> list[Limit]:
-    """The commonest, from the innermost outwards."""
+    """Return the commonest limits of detection among some values, from the innermost outwards."""
     pairs, counts = np.unique(np.column_stack([sides, sides * values])[sides != 0], axis=0, return_counts=True)
     limits = []
     for at in np.sort(np.argsort(-counts)[:_MOST_LIMITS]):
@@ -64,7 +67,7 @@ def limits_of(values: np.ndarray, sides: np.ndarray) -> list[Limit]:
 
 
 def cut_at(limits: list[Limit], values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Drawn values as a laboratory would report them."""
+    """Return drawn values as a laboratory would report them."""
     for side, limit, share in limits:
         values = np.where((side * values > side * limit) & (rng.random(len(values)) < share), limit, values)
     return values

@@ -66,9 +66,8 @@ class Gamma(Family):
         shape, logged = self.log_shape.exp(), response.log()
         constant = shape * self.log_shape - shape.lgamma() - logged
         pull = weight * shape * (logged - predictor).exp()
-        return Derivatives(
-            weight * (constant + shape * (logged - predictor)) - pull, pull - weight * shape, -pull, pull
-        )
+        value = weight * (constant + shape * (logged - predictor)) - pull
+        return Derivatives(value, pull - weight * shape, -pull, pull)
 
 
 @final
@@ -121,7 +120,7 @@ class Tweedie(Family):
 
     @torch.no_grad()
     def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
-        count, shape, scale = (own.cpu().numpy() for own in self._compound(predictor))
+        count, shape, scale = (tensor.cpu().numpy() for tensor in self._compound(predictor))
         return predictor.new_tensor(rng.gamma(rng.poisson(count.clip(max=1e15)) * shape, scale))
 
     def estimates(self) -> dict[str, Tensor]:

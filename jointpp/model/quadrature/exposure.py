@@ -27,9 +27,8 @@ class Exposure:
         if isinstance(domain, Interval):
             (edges,) = self.basis.cells(refinement)
             self.edges = np.union1d(edges, design.breaks())
-            self.order = max(
-                domain.order * (len(edges) - 1) // (len(self.edges) - 1), min(2 + refinement, domain.order)
-            )
+            thinned = domain.order * (len(edges) - 1) // (len(self.edges) - 1)  # which keeps the number of nodes
+            self.order = max(thinned, min(2 + refinement, domain.order))
             self.points, weights = domain.quadrature([self.edges], self.order)
         elif design.maps:
             self.points, weights = map_rule(domain, domain.geometry, design.maps, _MAP_NODES * 4**refinement)
@@ -44,13 +43,11 @@ class Exposure:
             return [self.whole]
         if isinstance(self.basis.domain, Region):
             covered, nodes, weights = self._in_plots(self.basis.domain, windows)
-            counts = np.array([len(own) for own in weights])
+            counts = np.array([len(of_window) for of_window in weights])
             filled = np.arange(max(counts.max(), 1)) < counts[:, None]
             design = padded(self.design.typical(np.concatenate(nodes)), filled)
-            return [
-                *self._shared(covered),
-                Rows(design, padded(self.basis.tensor(np.concatenate(weights)), filled).log()),
-            ]
+            offset = padded(self.basis.tensor(np.concatenate(weights)), filled).log()
+            return [*self._shared(covered), Rows(design, offset)]
 
         covered, low, high = cut_windows(self.edges, windows)
         used = np.asarray((low < high).any(0))  # a window that starts with the domain is cut at one end only
@@ -65,8 +62,8 @@ class Exposure:
         if windows is None:
             return self.size, np.zeros(subjects, dtype=int)
         if isinstance(self.basis.domain, Region):
-            own = np.array([len(weights) for weights in self._in_plots(self.basis.domain, windows)[2]])
-            return 0 if self.design.maps else self.size, own
+            unshared = np.array([len(weights) for weights in self._in_plots(self.basis.domain, windows)[2]])
+            return 0 if self.design.maps else self.size, unshared
         reached = np.searchsorted(self.edges, windows[:, 1], side="right") - 1
         return reached * (self.order + 1), np.full(subjects, 2 * (self.order + 1))
 
@@ -100,9 +97,9 @@ class Exposure:
     def _in_plots(self, region: Region, windows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
         """Return which shared nodes each window covers, and each window's own nodes and weights."""
         if self.design.maps:
-            rules = [map_rule(region, own, self.design.maps, _PLOT_NODES * 4**self.refinement) for own in windows]
+            rules = [map_rule(region, plot, self.design.maps, _PLOT_NODES * 4**self.refinement) for plot in windows]
             return np.zeros((len(windows), 0)), [nodes for nodes, _ in rules], [weights for _, weights in rules]
         tiles = self.basis.tiles(self.refinement)
         covered, nodes, weights = zip(*map(tiles.within, in_plane(region, windows)), strict=True)
-        own = np.split(region.unproject(np.concatenate(nodes)), np.cumsum([len(own) for own in nodes])[:-1])
-        return np.array(covered)[:, tiles.piece], own, list(weights)
+        points = np.split(region.unproject(np.concatenate(nodes)), np.cumsum(list(map(len, nodes)))[:-1])
+        return np.array(covered)[:, tiles.piece], points, list(weights)

@@ -29,7 +29,7 @@ def map_rule(
     nodes, weights = _lattice(region, shape, maps, min(_FINER * count, _MOST_CELLS))
     if len(nodes) <= count:
         return nodes, weights
-    values = np.hstack([nodes, *(own.coded(nodes) for own in maps)])
+    values = np.hstack([nodes, *(layer.coded(nodes) for layer in maps)])
     lacking = np.isnan(values).any(1)
     values = standardised(np.where(np.isnan(values), np.nanmean(values, axis=0) if not lacking.all() else 0, values))
     _, stratum = np.unique(2 * strata(values, weights, count) + lacking, return_inverse=True)
@@ -38,13 +38,11 @@ def map_rule(
     kept, pooled = order[np.diff(stratum[order], prepend=-1) > 0], np.bincount(stratum, weights)
 
     columns = [np.ones(len(nodes)), *values.T[:_MOST_CALIBRATED]]
-    pairs = [*combinations_with_replacement(columns, 2), *((own**2, own**k) for own in columns[1:] for k in (1, 2))]
+    pairs = [*combinations_with_replacement(columns, 2), *((x**2, x**k) for x in columns[1:] for k in (1, 2))]
     products, totals = np.array([a[kept] * b[kept] for a, b in pairs]), [weights @ (a * b) for a, b in pairs]
     inner = products * pooled @ products.T
-    adjustment = (
-        np.linalg.solve(inner + _RIDGE * np.diag(inner.diagonal() + pooled.sum()), totals - products @ pooled)
-        @ products
-    )
+    inner += _RIDGE * np.diag(inner.diagonal() + pooled.sum())
+    adjustment = np.linalg.solve(inner, totals - products @ pooled) @ products
     return nodes[kept], pooled * (1 + adjustment.clip(-0.5, 0.5))
 
 
@@ -55,24 +53,24 @@ def _lattice(
     shapely.prepare(shape)
     spacing, axes = math.sqrt(max(shape.area, shape.envelope.area / 16) / least), []
     for axis, (low, high) in enumerate(np.reshape(shape.bounds, (2, 2)).T):
-        edges = np.concatenate([[low, high], *(own.edges[axis] for own in maps)])
+        edges = np.concatenate([[low, high], *(layer.edges[axis] for layer in maps)])
         edges = np.unique(edges.clip(low, high))
         parts = np.ceil(np.diff(edges) / spacing).astype(int)
         axes.append(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), edges))
     excess = math.sqrt(len(axes[0]) * len(axes[1]) * shape.area / shape.envelope.area / _MOST_CELLS)
     if excess > 2:
-        axes = [np.linspace(own[0], own[-1], int(len(own) / excess) + 2) for own in axes]
+        axes = [np.linspace(edges[0], edges[-1], int(len(edges) / excess) + 2) for edges in axes]
 
     def grid(along: list[np.ndarray]) -> np.ndarray:
         return np.stack(np.meshgrid(*along, indexing="ij"), axis=-1).reshape(-1, 2)
 
-    centres, sides = grid([(own[1:] + own[:-1]) / 2 for own in axes]), grid([np.diff(own) for own in axes])
+    centres = grid([(edges[1:] + edges[:-1]) / 2 for edges in axes])
+    sides = grid([np.diff(edges) for edges in axes])
     inside = shapely.intersects_xy(shape, *centres.T) & (sides > 1e-6 * spacing).all(1)
+    whole_area = shapely.area(region.project_shapes(np.array([shape])))
     if not inside.any():
-        return shapely.get_coordinates(shape.representative_point()), shapely.area(
-            region.project_shapes(np.array([shape]))
-        )
+        return shapely.get_coordinates(shape.representative_point()), whole_area
     centres, sides = centres[inside], sides[inside]
     east, north = (region.project(centres + sides * step / 2) - region.project(centres) for step in np.eye(2))
     areas = np.abs(east[:, 0] * north[:, 1] - east[:, 1] * north[:, 0])
-    return centres, areas * (shapely.area(region.project_shapes(np.array([shape])))[0] / areas.sum())
+    return centres, areas * (whole_area[0] / areas.sum())

@@ -1,6 +1,5 @@
 """Data drawn from a model."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from jointpp.data.covariates import column_names, decode
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
-from jointpp.errors import InputError, check_count, counted, some
+from jointpp.errors import InputError, check_count, counted, some, warn
 from jointpp.limits import check_memory
 from jointpp.model.families.censoring import sides_of
 from jointpp.model.joint import JointModel
@@ -64,7 +63,7 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
         visits = _all_at_once(model, design, coefficients, rng)
 
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     drawn = _with_visits(model, design, visits)
     for part in model.outcomes:
         drawn = _with_outcome(part, drawn, coefficients[part], rng)
@@ -82,9 +81,10 @@ def draw_subjects(
     e = model.free.new_zeros(len(design), len(model.score_names))
     pending, redrawn = np.arange(len(design)), 0
     for _ in range(_REDRAWS):
-        e[pending] = (
-            _entrants_scores(model, design, pending, rng) if model.truncated else _scores(model, len(pending), rng)
-        )
+        if model.truncated:
+            e[pending] = _entrants_scores(model, design, pending, rng)
+        else:
+            e[pending] = _scores(model, len(pending), rng)
         coefficients, expected = model.coefficients(design, e), np.zeros(len(design))
         if (intensity := model.intensity) is not None:
             expected = intensity.integral(coefficients[intensity][:, None], design.windows)[:, 0].cpu().numpy()
@@ -110,15 +110,12 @@ def _entrants_scores(model: JointModel, design: Events, subjects: np.ndarray, rn
         hazards = [
             ((coefficients[part] @ nodes.T).exp() * weights[pending]).sum(1) for part, (nodes, weights) in rules.items()
         ]
-        if not len(
-            pending := pending[~(torch.stack(hazards).sum(0).cpu().numpy() < rng.exponential(size=len(pending)))]
-        ):
+        survived = torch.stack(hazards).sum(0).cpu().numpy() < rng.exponential(size=len(pending))
+        if not len(pending := pending[~survived]):
             return e
         e[pending] = _scores(model, len(pending), rng)
-    raise InputError(
-        f"Under this model, subjects {some(design.subjects[subjects[pending]])} had almost no chance of surviving "
-        "to enter."
-    )
+    doomed = some(design.subjects[subjects[pending]])
+    raise InputError(f"Under this model, subjects {doomed} had almost no chance of surviving to enter.")
 
 
 def _measure(model: JointModel, design: Events, coefficients: dict[Part, Tensor], rng: np.random.Generator) -> Measure:
@@ -151,15 +148,14 @@ def follow_subjects(
     measure = _measure(model, design, coefficients, rng)
     closing = closing_times(design, rng) if model.terminals else design.spans()[:, 1]
     owner, times = planned_visits(design, closing, rng)
-    initial = np.hstack(
-        [np.full((len(design), len(model.responses)), np.nan), design.initial_states(model.layout.varying)]
-    )
+    unmeasured = np.full((len(design), len(model.responses)), np.nan)
+    initial = np.hstack([unmeasured, design.initial_states(model.layout.varying)])
     start, blocks = design.spans()[:, 0], []
     for first in range(0, len(design), _BLOCK):
-        own, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
-        paths = np.arange(len(start[own]))
-        no_past = Spells(paths, start[own], closing[own], np.full(len(paths), np.nan), initial[own], paths < 0)
-        rates = [Rate(process, coefficients[process][own]) for process in model.processes]
+        block, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
+        paths = np.arange(len(start[block]))
+        no_past = Spells(paths, start[block], closing[block], np.full(len(paths), np.nan), initial[block], paths < 0)
+        rates = [Rate(process, coefficients[process][block]) for process in model.processes]
         plan = owner[planned] - first, times[planned]
         visits, *rest = follow(rates, no_past, plan, lambda path, *visit, at=first: measure(path + at, *visit), rng)
         blocks.append((visits.path + first, *visits[1:], *rest))
@@ -194,7 +190,7 @@ def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
         responses=responses[:, kept],
         censoring=sides[:, kept] if sides.any() else None,
         varying=decode(states, model.layout.varying) if model.layout.varying else None,
-        maps={**design.maps, **{own.name: own for own in model.maps}},
+        maps={**design.maps, **{layer.name: layer for layer in model.maps}},
         measured_maps=measured,
         labels=labels,
         repeated=None,

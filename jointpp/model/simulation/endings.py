@@ -44,9 +44,8 @@ def planned_visits(design: Events, closing: np.ndarray, rng: np.random.Generator
     donors = by_length[rng.integers(shortest, len(end))]
     firsts, counts = np.searchsorted(owner, donors), np.bincount(owner, minlength=len(end))[donors]
     borrower = short.repeat(counts)
-    borrowed = (
-        start[borrower] + since_entry[np.arange(counts.sum()) + (firsts - counts.cumsum() + counts).repeat(counts)]
-    )
+    donated = np.arange(counts.sum()) + (firsts - counts.cumsum() + counts).repeat(counts)  # the donors' visits
+    borrowed = start[borrower] + since_entry[donated]
     missed = (borrowed > end[borrower]) & (borrowed <= closing[borrower])
     owner, times = np.append(owner, borrower[missed]), np.append(times, borrowed[missed])
     order = np.lexsort((times, owner))

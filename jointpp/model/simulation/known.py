@@ -67,8 +67,8 @@ def model_from_curves(
     names: list[Any] = list(nu) if isinstance(nu, Mapping) else [None]
     components, families = each("psi", psi, names), each("family", family, names, optional=True)
     if len(names) > 1:
-        families = [copy.deepcopy(own) for own in families]
-    responses = [Response(basis, len(own), coding, kind) for own, kind in zip(components, families, strict=True)]
+        families = [copy.deepcopy(kind) for kind in families]
+    responses = [Response(basis, len(psis), coding, kind) for psis, kind in zip(components, families, strict=True)]
     response = dict(zip(names, responses, strict=True)) if isinstance(nu, Mapping) else responses[0]
     model = JointModel(Intensity(basis, len(phi), coding), response, latent)
     if any(len(sizes) != len(model.parts) for sizes in (effects or {}).values()):
@@ -76,14 +76,15 @@ def model_from_curves(
             f"effects needs {len(model.parts)} numbers a covariate: the intensity's, then each response's."
         )
     nodes, weights = basis.domain.quadrature(basis.cells(1), basis.gram_order + 2)
-    of_responses = [[mean, *own] for mean, own in zip(each("nu", nu, names), components, strict=True)]
+    of_responses = [[mean, *psis] for mean, psis in zip(each("nu", nu, names), components, strict=True)]
     for side, (part, curves) in enumerate(zip(model.parts, [[mu, *phi], *of_responses], strict=True)):
         values = np.stack([weights * curve(nodes) for curve in curves], axis=1)
         coefficients = basis.at(nodes).T @ basis.tensor(values)
         part.mean.coefficients.copy_(coefficients[:, 0])
         part.scores.frame.move_to(coefficients[:, 1:])
         if effects:
-            model.terms[part.name, "effects"].coefficients.copy_(basis.tensor([own[side] for own in effects.values()]))
+            of_part = [sizes[side] for sizes in effects.values()]
+            model.terms[part.name, "effects"].coefficients.copy_(basis.tensor(of_part))
     matrix = basis.tensor(covariance)
     if matrix.shape != model.cholesky.shape or not torch.allclose(matrix, matrix.T):
         raise InputError(f"covariance must be symmetric, with a row for each of {model.score_names}; got {covariance}.")

@@ -45,7 +45,7 @@ def measuring(
         states = record(owner, points)
         known = by_covariate(states, model.layout.varying)
         if design is not None and design.measured_maps is not None and model.maps:
-            coding = [own.covariate for own in model.maps]
+            coding = [layer.covariate for layer in model.maps]
             measured = np.vstack([design.measured_map_values(coding), np.full(len(column_names(coding)), np.nan)])
             known |= by_covariate(measured[same_visits(design, owner, points)], coding)
         sites = Sites(points, known)
@@ -100,8 +100,7 @@ def recording(model: JointModel, design: Events) -> Recording:
 
     def nearest(owner: np.ndarray, places: np.ndarray) -> np.ndarray:
         known = np.column_stack([design.owner * apart, design.domain.project(design.points)])
-        return states[
-            scipy.spatial.KDTree(known).query(np.column_stack([owner * apart, design.domain.project(places)]))[1]
-        ]
+        asked = np.column_stack([owner * apart, design.domain.project(places)])
+        return states[scipy.spatial.KDTree(known).query(asked)[1]]
 
     return last_recorded if design.domain.dimension == 1 else nearest

@@ -53,9 +53,8 @@ class Rate:
         if (splines := self.design.gap) is not None:
             longest = 2 * max(splines.longest, times[-1] - times[0])
             self.gaps = splines.floor * np.expm1(np.linspace(0, np.log1p(longest / splines.floor), _GAP_STEPS))
-            curve = (
-                splines.after((self.gaps[1:] + self.gaps[:-1]) / 2) @ coefficients[0, self.design.positions([splines])]
-            )
+            middles = (self.gaps[1:] + self.gaps[:-1]) / 2
+            curve = splines.after(middles) @ coefficients[0, self.design.positions([splines])]
             self.gap_integrals = np.append(0, np.cumsum(curve.clamp(-20, 20).exp().cpu().numpy() * np.diff(self.gaps)))
 
     def propose(self, state: Spells, limit: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -67,9 +66,8 @@ class Rate:
         bound = self.bounds[paths, block] + (level if self.steady else np.maximum(level, self._level(state, horizon)))
         candidate = self._after(now, state.previous, rng.exponential(size=len(paths)) * np.exp(-bound.clip(-600, 600)))
         reached = np.minimum(candidate, horizon)
-        log_rate = self.grid.read(self.log_rates, paths, reached) + (
-            level if self.steady else self._level(state, reached)
-        )
+        of_past = level if self.steady else self._level(state, reached)
+        log_rate = self.grid.read(self.log_rates, paths, reached) + of_past
         return reached, (np.log(rng.random(len(paths))) < log_rate - bound) & (candidate < horizon)
 
     def _level(self, state: Spells, times: np.ndarray) -> np.ndarray | float:
@@ -119,7 +117,7 @@ def follow(
     while len(paths := paths[(now[paths] < end[paths]) | (upcoming[paths] < stop[paths])]):
         due = np.where(upcoming[paths] < stop[paths], plan[upcoming[paths]], np.inf)
         proposals = [rate.propose(state.only(paths), np.minimum(end[paths], due), rng) for rate in rates]
-        times, events = (np.array(own) for own in zip(*proposals, strict=True))
+        times, events = (np.array(by_process) for by_process in zip(*proposals, strict=True))
         first = times.argmin(0)
         happened = events[first, np.arange(len(paths))]
         now[paths] = times.min(0)
