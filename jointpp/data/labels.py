@@ -1,7 +1,6 @@
 """What the numbers in `Events` stand for: column names, the response's transform and the clock."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 
 from jointpp.data import cells, dates
 from jointpp.data.coordinates import in_order
-from jointpp.errors import InputError, check_choice
+from jointpp.errors import InputError, check_choice, warn
 
 _YEAR = 365.25 * 86400
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -151,7 +150,7 @@ def as_instants(values: Any, name: str, zone: str | None) -> np.ndarray:
     if read is None or np.isnat(read.instants).any():
         raise InputError(f"{name} must hold numbers, durations, or dates written like 2024-03-31; got {values!r}.")
     if zone is None and (np.abs(read.offsets) > 0).any():
-        warnings.warn(f"{name} has a time zone and the data have none, so theirs is taken as UTC.", stacklevel=2)
+        warn(f"{name} has a time zone and the data have none, so theirs is taken as UTC.")
     return in_utc(read.instants, np.isnan(read.offsets), zone).reshape(array.shape)
 
 
