@@ -3,6 +3,7 @@
 This module reads the names and the few functions, and formulaic expands +, :, * and parentheses by R's rules.
 """
 
+import ast
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -11,40 +12,55 @@ from typing import Any, NamedTuple
 from jointpp.errors import InputError, suggestion
 
 TRANSFORMATIONS = ("log", "sqrt", "log1p")
-_FUNCTIONS = (*TRANSFORMATIONS, "s", "offset")
+_FACTOR = ("factor", "as.factor", "C")
+_FUNCTIONS = (*TRANSFORMATIONS, "factor", "ns", "I", "s", "offset")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"\s*(?:(?P<name>{_NAME})(?P<call>\s*\()?|(?P<symbol>[+:*()]|1(?![\w.]))|(?P<other>[\d.]+|\S))")
 _ARGUMENTS = re.compile(rf"(?P<first>.+?)(?:,\s*(?P<by>by\s*=)?\s*(?P<second>{_NAME})\s*)?", re.DOTALL)
-_LONGEST, _MOST_CROSSINGS = 20_000, 12  # characters, and signs * in a formula: each one can double the terms
+_POWER = re.compile(r"(?P<base>.+?)\s*(?:\^|\*\*)\s*(?P<degree>-?\d*\.?\d+)\s*", re.DOTALL)
+_SPLINE = re.compile(r"(?P<base>.+?),\s*(?:df\s*=\s*)?(?P<degree>[1-9]\d?)\s*", re.DOTALL)
+_RANDOM = re.compile(r"\s*\(\s*1\s*\|")
+_LONGEST, _MOST_TERMS = 20_000, 4096  # characters in a formula, and the terms that it may expand to
 _HINTS = {
     "~": "Write only the right-hand side, since the events already name the response.",
     "-": "Terms cannot be removed. List the ones that are wanted, and put a name with a hyphen in backticks.",
     "0": "Every part has a mean. Write 1 for a constant one.",
-    "|": "Random intercepts and slopes are components: give components=(0, 'level') or (0, 'line').",
-    "^": "For a curved effect, write s(x).",
+    "|": "Write a random intercept as (1 | centre). Subjects' own slopes are components: give components=(0, 'line').",
+    "^": "Write a power as I(x^2), and a smooth curve as s(x).",
 }
 
 
 class Variable(NamedTuple):
-    """A column of the data, perhaps under one of the `TRANSFORMATIONS`."""
+    """A column of the data, perhaps under one of the `TRANSFORMATIONS`, and then perhaps in another `form`.
+
+    The forms are a "factor", a "power", and a natural spline, "ns". The last two have a `degree`.
+    """
 
     column: str
     function: str | None = None
+    form: str | None = None
+    degree: float | None = None
 
     def __str__(self) -> str:
-        return self.column if self.function is None else f"{self.function}({self.column})"
+        text = self.column if self.function is None else f"{self.function}({self.column})"
+        if self.form == "power":
+            return f"I({text}^{self.degree:g})"
+        if self.form == "ns":
+            return f"ns({text}, {self.degree:g})"
+        return text if self.form is None else f"factor({text})"
 
 
 class FormulaTerm(NamedTuple):
-    """A product of variables, or else a "smooth" of one variable or an "offset"."""
+    """A product of variables, a "smooth" of one, an "offset", or a "random" intercept for each of their groups."""
 
     variables: tuple[Variable, ...]
     kind: str = "linear"
     by: str | None = None  # the column whose effect a smooth is
 
     def __str__(self) -> str:
-        if self.kind == "linear":
-            return ":".join(map(str, self.variables))
+        if self.kind in ("linear", "random"):
+            product = ":".join(map(str, self.variables))
+            return product if self.kind == "linear" else f"(1 | {product})"
         arguments = ", ".join([*map(str, self.variables), *([] if self.by is None else [f"by={self.by}"])])
         return f"{'s' if self.kind == 'smooth' else self.kind}({arguments})"
 
@@ -75,16 +91,18 @@ def parse(text: str) -> Formula:
     from formulaic.errors import FormulaicError  # it is slow to import, and most fits have no formula
     from formulaic.parser import DefaultFormulaParser
 
-    if len(text) > _LONGEST or text.count("*") > _MOST_CROSSINGS:
-        raise InputError(f"A formula may have {_LONGEST:,} characters and {_MOST_CROSSINGS} signs *. Shorten this one.")
+    if len(text) > _LONGEST:
+        raise InputError(f"A formula may have {_LONGEST:,} characters. Shorten this one.")
     try:
         skeleton, atoms = _skeleton(text.strip().removeprefix("~"))
+        if atoms and (count := _count(ast.parse(skeleton.replace(":", "**"), mode="eval").body)) > _MOST_TERMS:
+            raise InputError(f"it expands to {count:,} terms, and the limit is {_MOST_TERMS:,}. Shorten it.")
         expanded = DefaultFormulaParser(include_intercept=False).get_terms(skeleton).root if atoms else []
         products = [[atoms[int(factor.expr[1:])] for factor in term.factors] for term in expanded]
         terms = [_product(factors) for factors in sorted(products, key=len)]
     except InputError as error:
         raise InputError(f"Cannot read the formula {text!r}: {error}") from None
-    except (FormulaicError, RecursionError):
+    except (FormulaicError, RecursionError, SyntaxError, MemoryError):
         raise InputError(
             f"Cannot read the formula {text!r}: join its terms with +, : or *, and close every parenthesis. Put a name "
             "that has spaces in backticks."
@@ -98,6 +116,11 @@ def _skeleton(text: str) -> tuple[str, list[FormulaTerm]]:
     pieces, position = [], 0
     while token := _TOKEN.match(text, position):
         position = token.end()
+        if random := _RANDOM.match(text, token.start()):
+            end = _closing(text, random.end())
+            names = (f"x{atoms.setdefault(atom, len(atoms))}" for atom in _random_terms(text[random.end() : end]))
+            pieces, position = [*pieces, "(", " + ".join(names), ")"], end + 1
+            continue
         if other := token["other"]:
             hint = _HINTS.get(other, "A formula has names, +, :, * and parentheses. Put an awkward name in backticks.")
             raise InputError(f"{other!r} is not allowed. {hint}")
@@ -115,6 +138,23 @@ def _skeleton(text: str) -> tuple[str, list[FormulaTerm]]:
     return skeleton, list(atoms)
 
 
+def _count(node: ast.expr) -> int:
+    """Return how many terms a skeleton expands to, with ** for its colons, before those that repeat are merged."""
+    if not isinstance(node, ast.BinOp):
+        return 1
+    left, right = _count(node.left), _count(node.right)
+    return {ast.Add: left + right, ast.Pow: left * right}.get(type(node.op), left + right + left * right)
+
+
+def _random_terms(groups: str) -> list[FormulaTerm]:
+    """Return the terms of (1 | groups). As in lme4, a/b stands for a and then for b within a."""
+    if not re.fullmatch(rf"\s*({_NAME})(\s*[:/]\s*({_NAME}))*\s*", groups):
+        raise InputError(f"write a random intercept as (1 | centre) or (1 | school/class), and not (1 |{groups}).")
+    names = re.findall(rf"({_NAME})\s*([:/]?)", groups)
+    variables = [Variable(name.strip("`")) for name, _ in names]
+    return [FormulaTerm(tuple(variables[: at + 1]), "random") for at, (_, sign) in enumerate(names) if sign != ":"]
+
+
 def _closing(text: str, start: int) -> int:
     """Return the position of the parenthesis that closes a call whose arguments begin at `start`."""
     depth = 1
@@ -126,7 +166,7 @@ def _closing(text: str, start: int) -> int:
 
 
 def _call(function: str, arguments: str) -> FormulaTerm:
-    if function in TRANSFORMATIONS or function not in _FUNCTIONS:
+    if function not in ("s", "offset"):
         return FormulaTerm((_variable(f"{function}({arguments})"),))
     if function == "offset":
         return FormulaTerm((_variable(arguments),), "offset")
@@ -143,13 +183,29 @@ def _variable(text: str) -> Variable:
     if re.fullmatch(_NAME, text := text.strip()):
         return Variable(text.strip("`"))
     call = re.fullmatch(r"([\w.]+)\s*\((.*)\)", text, re.DOTALL)
+    if call and call[1] in (*_FACTOR, "I", "ns"):
+        return _in_form(call[1], call[2])
     if call and call[1] not in _FUNCTIONS:
         known = ", ".join(f"{name}()" for name in _FUNCTIONS)
-        hint = " For a category, read the events with categorical=." * (call[1] in ("C", "factor", "as.factor"))
-        raise InputError(f"there is no function {call[1]!r}, only {known}.{hint or suggestion(call[1], _FUNCTIONS)}")
+        raise InputError(f"there is no function {call[1]!r}, only {known}.{suggestion(call[1], _FUNCTIONS)}")
     if not call or call[1] not in TRANSFORMATIONS or not re.fullmatch(_NAME, call[2].strip()):
         raise InputError(f"{text!r} must be a column's name, or its log(), sqrt() or log1p(). Compute it beforehand.")
     return Variable(call[2].strip().strip("`"), call[1])
+
+
+def _in_form(function: str, arguments: str) -> Variable:
+    if function in _FACTOR:
+        base, form, degree = _variable(arguments), "factor", None
+    elif found := (_POWER if function == "I" else _SPLINE).fullmatch(arguments):
+        base, form, degree = _variable(found["base"]), "power" if function == "I" else "ns", float(found["degree"])
+    else:
+        example = (
+            "a power, as in I(age^2)" if function == "I" else "a column and its degrees of freedom, as in ns(day, 3)"
+        )
+        raise InputError(f"{function}() takes {example}, and not {arguments!r}.")
+    if base.form or (form == "factor" and base.function):
+        raise InputError(f"{function}() takes a column, and not {base}.")
+    return base._replace(form=form, degree=degree)
 
 
 def _product(factors: list[FormulaTerm]) -> FormulaTerm:

@@ -10,7 +10,7 @@ from jointpp.data.cells import FLAGS, as_text
 from jointpp.errors import InputError, some
 from jointpp.limits import check_memory
 
-_MOST_EFFECTS = 2000  # time grows with their cube, and more than this are ids or measurements taken for categories
+MOST_EFFECTS = 2000  # time grows with their cube, and more than this are ids or measurements taken for categories
 
 
 class Covariate(NamedTuple):
@@ -23,6 +23,10 @@ class Covariate(NamedTuple):
     def columns(self) -> list[str]:
         """The names of this covariate's columns in the design matrix."""
         return [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+class Grouping(Covariate):
+    """A category whose levels have random effects. A level that is not among them is new, and not a mistake."""
 
 
 def coding_of(table: pd.DataFrame) -> tuple[Covariate, ...]:
@@ -43,7 +47,8 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
     width = len(column_names(coding))
     check_memory(f"{width:,} covariate effects for {len(table):,} subjects", 3.0 * width * len(table), "Use fewer.")
     blocks = [np.empty((len(table), 0))]
-    for name, levels in coding:
+    for covariate in coding:
+        name, levels = covariate
         if name not in table:
             raise InputError(f"The model has the covariate {name!r}, but these events do not. Add it to covariates.")
         column = table[name]
@@ -58,12 +63,12 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
         labels = pd.Series(pd.Index([as_text(value) for value in distinct], dtype="str")[codes], column.index)
         labels = labels.where(labels.isin(levels) | (column.dtype != float), labels.replace(flags))
         codes = pd.Index(levels).get_indexer(labels)
-        if (codes < 0).any():
+        if (codes < 0).any() and not isinstance(covariate, Grouping):
             raise InputError(
                 f"Covariate {name!r} has categories the model has not seen: {some(labels[codes < 0].unique())}, for "
                 f"subjects {some(table.index[codes < 0].unique())}. It knows {some(levels, 20)}."
             )
-        blocks.append(codes[:, None] == np.arange(1, len(levels)))
+        blocks.append((codes[:, None] == np.arange(1, len(levels))) - 1.0 * (codes[:, None] < 0))  # new is all -1
     return np.hstack(blocks)
 
 
@@ -75,7 +80,7 @@ def decode(design: np.ndarray, coding: Sequence[Covariate]) -> pd.DataFrame:
         if levels is None:
             table[name] = block[:, 0]
         else:
-            codes = np.nan_to_num(block @ np.arange(1, len(levels)), nan=-1).astype(int)
+            codes = np.nan_to_num(block @ np.arange(1, len(levels)), nan=-1).clip(min=-1).astype(int)
             table[name] = pd.Categorical.from_codes(codes, levels)
     return pd.DataFrame(table)
 
@@ -88,11 +93,11 @@ def check_estimable(table: pd.DataFrame) -> None:
     names = np.array(column_names(coding))
     if len(names) >= len(table):
         raise InputError(f"Covariates {some(table)} have {len(names):,} effects, too many for {len(table):,} subjects.")
-    if len(names) > _MOST_EFFECTS:
+    if len(names) > MOST_EFFECTS:
         largest = max(coding, key=lambda covariate: len(covariate.columns))
         raise InputError(
             f"The covariates have {len(names):,} effects, {len(largest.columns):,} of them from {largest.name!r}; the "
-            f"limit is {_MOST_EFFECTS:,}. Group its categories, or leave it out."
+            f"limit is {MOST_EFFECTS:,}. Group its categories, or leave it out."
         )
     design = encode(table, coding)
     design = (design - design.mean(axis=0)) / design.std(axis=0)

@@ -13,6 +13,7 @@ from jointpp.inference.quantities import collapsed
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
+from jointpp.model.terms.smooth import reported_weights
 
 _ALONG_A_SMOOTH = 101  # values
 
@@ -79,9 +80,12 @@ def smooth_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     tables = {}
     for part in uncertainty.model.parts:
         for smooth in part.smooths:
-            key, (values, design) = (part.name, smooth.name), smooth.along_range(_ALONG_A_SMOOTH)
-            found = uncertainty.linear(design, uncertainty.centre[key], uncertainty.changes[key])
-            tables[key] = found.table(level, pd.Index(values))
+            (values, design), weights = smooth.along_range(_ALONG_A_SMOOTH), reported_weights(smooth, part.smooths)
+            centre, changes = (
+                torch.stack([weight * source[part.name, name] for name, weight in weights.items()]).sum(0)
+                for source in (uncertainty.centre, uncertainty.changes)
+            )
+            tables[part.name, smooth.name] = uncertainty.linear(design, centre, changes).table(level, pd.Index(values))
     if not tables:
         columns = ["side", "term", "value", "estimate", "se", "lower", "upper"]
         return pd.DataFrame(columns=columns).set_index(columns[:3])

@@ -125,8 +125,10 @@ class _Format2:
             )
             effects.determined = own["estimable"].tolist()
             part.terms.append(effects)
-            for effect in (effect for effect in effects.effects if effect.name() in description.get("curved", [])):
-                part.terms.append(EffectCurve.of(effects, effect, basis, own["data_mean"].tolist()))
+            places = [(columns, position) for columns in effects.subject for position in range(columns.width)]
+            for effect, place, spread in zip(effects.effects, places, effects.spreads, strict=True):
+                if effect.name() in description.get("curved", []):
+                    part.terms.append(EffectCurve(basis, effect, *place, spread, own["data_mean"].tolist()))
         if "varying" in description:
             part.terms.extend(_varying_terms(**description["varying"]))
         if "memory" in description:

@@ -133,6 +133,8 @@ class _Format3(Decoder):
             return link_named(**arguments)
         if cls is Terminal and not attributes.pop("cross_terms"):
             cls = EarlyTerminal
+        elif cls is Transformed:
+            arguments["average"] = [arguments["average"]]
         elif cls is EffectCurve:
             del arguments["label"]
             arguments["effect"] = Effect(self._factors([arguments["by"]])[arguments["position"]])

@@ -5,11 +5,12 @@ A class may be renamed or moved freely. To change its arguments, raise the forma
 
 from torch import Tensor
 
-from jointpp.data.covariates import Covariate
+from jointpp.data.covariates import Covariate, Grouping
 from jointpp.data.domain.interval import Interval
 from jointpp.data.domain.region import Region
 from jointpp.data.labels import Labels
 from jointpp.data.maps import Map
+from jointpp.data.schedules import Schedule
 from jointpp.engine.rows import Density, Exponential, Hazard
 from jointpp.formula import Variable
 from jointpp.inference.checks.table import Verdict
@@ -24,6 +25,7 @@ from jointpp.model.parts.response import Response
 from jointpp.model.parts.support import Support
 from jointpp.model.parts.terminal import Terminal
 from jointpp.model.terms import columns, curves, derived, effects, linear, link, memory, scores, smooth
+from jointpp.model.terms.random import RandomIntercepts
 from jointpp.model.terms.term import Names
 from jointpp.questions.population import Cohort
 from jointpp.questions.record import Record, Step
@@ -45,6 +47,8 @@ CLASSES: dict[str, type] = {
     "Interval": Interval,
     "Region": Region,
     "Covariate": Covariate,
+    "Grouping": Grouping,
+    "Schedule": Schedule,
     "Map": Map,
     "Labels": Labels,
     "BSpline": basis.BSpline,
@@ -76,6 +80,7 @@ CLASSES: dict[str, type] = {
     "Levels": linear.Levels,
     "Offset": linear.Offset,
     "Smooth": smooth.Smooth,
+    "RandomIntercepts": RandomIntercepts,
     "Link": link.Link,
     "GapCurve": memory.GapCurve,
     "Constant": columns.Constant,
@@ -86,6 +91,11 @@ CLASSES: dict[str, type] = {
     "Product": columns.Product,
     "NotYetKnown": columns.NotYetKnown,
     "Transformed": derived.Transformed,
+    "Power": derived.Power,
+    "NaturalSpline": derived.NaturalSpline,
+    "NumberAsCategory": derived.NumberAsCategory,
+    "Groups": derived.Groups,
+    "Combined": derived.Combined,
     "AllLevels": derived.AllLevels,
     "Picked": derived.Picked,
     "PerUnit": derived.PerUnit,

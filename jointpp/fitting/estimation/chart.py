@@ -41,6 +41,18 @@ class LocalPenalty(NamedTuple):
     rank: int
     least: float
 
+    def then(self, other: "LocalPenalty") -> "LocalPenalty":
+        """Return the sum of this penalty and one on the coordinates that follow."""
+        return LocalPenalty(
+            self.source,
+            slice(self.positions.start, other.positions.stop),
+            self.value + other.value,
+            torch.cat([self.gradient, other.gradient]),
+            torch.block_diag(self.hessian, other.hessian),
+            self.rank + other.rank,
+            self.least + other.least,
+        )
+
 
 @torch.no_grad()
 def directions_at(model: JointModel, values: Values) -> Directions:
@@ -171,17 +183,16 @@ class Chart:
 
     @cached_property
     def penalties(self) -> dict[str, LocalPenalty]:
-        return {
-            penalty.name: LocalPenalty(
-                penalty,
-                self.positions[key],
-                float(penalty.of(local.centre)),
-                *local.penalty_derivatives(penalty.roughness),
-                *local.penalty_range(penalty.roughness),
-            )
-            for key, local in self.coordinates.items()
-            for penalty in local.parameter.penalties
-        }
+        """Each penalty by its name. Terms that share one stand next to each other."""
+        found = dict[str, LocalPenalty]()
+        for key, local in self.coordinates.items():
+            for penalty in local.parameter.penalties:
+                value, derivatives = float(penalty.of(local.centre)), local.penalty_derivatives(penalty.roughness)
+                new = LocalPenalty(
+                    penalty, self.positions[key], value, *derivatives, *local.penalty_range(penalty.roughness)
+                )
+                found[penalty.name] = found[penalty.name].then(new) if penalty.name in found else new
+        return found
 
     def penalised(self, curvature: Tensor) -> Tensor:
         """Return a curvature with those of the penalties and priors added."""

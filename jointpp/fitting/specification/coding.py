@@ -1,18 +1,20 @@
 """From the terms of a formula to columns and their effects. Categories are coded as R codes them."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from jointpp.data.covariates import MOST_EFFECTS
 from jointpp.errors import InputError
 from jointpp.fitting.specification.variables import Described, Variables
 from jointpp.formula import Formula, FormulaTerm, Variable
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.terms.columns import Columns, Product, Source
-from jointpp.model.terms.derived import AllLevels, PerUnit, Picked, Splines
+from jointpp.model.terms.derived import AllLevels, Combined, PerUnit, Picked, Splines
 from jointpp.model.terms.effects import Effect, Factor
 
 _LEAST_VALUES = 4  # that a cubic needs
@@ -50,20 +52,41 @@ def coded_terms(formula: Formula, variables: Variables, part: Part) -> list[Code
         terms.append(FormulaTerm((by,)))
         if variables.described(by).levels is not None:
             terms.append(term._replace(by=None))
-    present = {frozenset(), *(frozenset(term.variables) for term in terms if term.kind != "offset" and not term.by)}
-    present |= {frozenset([Variable(name)]) for name in variables.events.labels.point if part.mean.smooth}
-
+    earlier = [{Variable(name)} for name in variables.events.labels.point if part.mean.smooth]
+    earlier += [set(term.variables) for term in terms if term.kind == "smooth" and not term.by]
+    earlier += [set(term.variables) for term in terms if term.kind == "linear" and len(term.variables) == 1]
+    _check_size(terms, variables, part)
     found = list[Coded]()
     for term in dict.fromkeys(terms):
         if term.kind == "linear":
-            found.append(_product(term, variables, present))
+            found.append(_product(term, variables, earlier))
+            earlier.append(set(term.variables))
         elif term.kind == "offset":
             columns, factors, _ = _numeric(term, variables)
             per_unit = columns.source == Source.VISIT and variables.events.domain.dimension == 2
             found.append(_sorted(term, [Described(PerUnit(columns) if per_unit else columns, factors)]))
-        elif not _is_mean(term, variables) and not is_effect_curve(term, variables):
+        elif term.kind == "smooth" and not _is_mean(term, variables) and not is_effect_curve(term, variables):
             found += _smooths(term, variables, everywhere=isinstance(part, Process))
     return found
+
+
+def uncorrelated_contrasts(indicators: np.ndarray) -> np.ndarray:
+    """Return the weights, a row for each, of combinations of a category's columns that have the identity for covariance."""
+    covariance = np.atleast_2d(np.cov(indicators[~np.isnan(indicators).any(1)].T, bias=True))
+    variances, axes = np.linalg.eigh(covariance)
+    return axes / np.sqrt(variances.clip(min=1e-12)) @ axes.T
+
+
+def _check_size(terms: list[FormulaTerm], variables: Variables, part: Part) -> None:
+    """Refuse a formula with too many effects, before any of its columns is made."""
+    widths = {one: variables.described(one).columns.width for term in terms for one in term.variables}
+    sizes = {term: math.prod(map(widths.__getitem__, term.variables)) for term in terms if term.kind == "linear"}
+    if sum(sizes.values()) > MOST_EFFECTS:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise InputError(
+            f"The formula of the {part.name} has {sum(sizes.values()):,} effects, {sizes[largest]:,} of them from "
+            f"{largest}; the limit is {MOST_EFFECTS:,}. Group its categories, or leave it out."
+        )
 
 
 def _is_mean(term: FormulaTerm, variables: Variables) -> bool:
@@ -71,11 +94,20 @@ def _is_mean(term: FormulaTerm, variables: Variables) -> bool:
     return term.kind == "smooth" and term.by is None and set(term.variables) == point
 
 
-def _product(term: FormulaTerm, variables: Variables, present: set[frozenset[Variable]]) -> Coded:
-    """A category has contrasts if the model has the term without it, and otherwise an indicator for every level."""
+def _product(term: FormulaTerm, variables: Variables, earlier: list[set[Variable]]) -> Coded:
+    """A category has contrasts if an earlier term spans this one without it, and otherwise a column for every level.
+
+    As in R, the earlier term may have further categories. R also lets it have further numbers, but then it does not
+    span this one, and the fit would depend on the reference level.
+    """
+
+    def spans(other: set[Variable], margin: set[Variable]) -> bool:
+        return margin <= other and all(variables.described(one).levels is not None for one in other - margin)
+
     factors = [variables.described(variable) for variable in term.variables]
     for at, (variable, (columns, _, levels)) in enumerate(zip(term.variables, factors, strict=True)):
-        if levels is not None and frozenset(term.variables) - {variable} not in present:
+        margin = set(term.variables) - {variable}
+        if levels is not None and margin and not any(spans(other, margin) for other in earlier):
             factors[at] = Described(AllLevels(columns), [Factor(variable, level) for level in levels])
     coded = _sorted(term, factors)
     if not all(isinstance(factor.columns, AllLevels) for factor in factors):
@@ -95,15 +127,17 @@ def _sorted(term: FormulaTerm, factors: list[Described]) -> Coded:
     role = "smooth" if term.kind == "smooth" else "covariate"
     effects = [Effect(tuple(factor for _, factor in sorted(combination)), role) for combination in combinations]
     columns = [factors[at].columns for at in order]
-    count = sum(own.source == Source.SUBJECT for own in columns)
+    count = sum(factor.source == Source.SUBJECT for factor in columns)
     return Coded(term, tuple(columns[:count]), tuple(columns[count:]), effects)
 
 
 def _numeric(term: FormulaTerm, variables: Variables) -> Described:
     if len(term.variables) > 1:
         raise InputError(f"The formula has {term}, but a smooth of two columns must be that of the two coordinates.")
-    if (named := variables.described(term.variables[0])).levels is not None:
-        raise InputError(f"The formula has {term}, but {term.variables[0].column!r} is a category, and not a number.")
+    if (named := variables.described(term.variables[0])).levels is not None or named.columns.width > 1:
+        raise InputError(
+            f"The formula has {term}, but {str(term.variables[0])!r} is a category or a spline, and not a number."
+        )
     return named
 
 
@@ -127,5 +161,12 @@ def _smooths(term: FormulaTerm, variables: Variables, everywhere: bool) -> Itera
         yield _sorted(term, [curve])._replace(splines=splines)
         return
     by = variables.described(Variable(term.by))
-    for at, factor in enumerate(by.factors):
-        yield _sorted(term, [curve, Described(Picked(by.columns, (at,)), [factor])])._replace(splines=splines)
+    multipliers = [by.columns] if by.levels is None else _centred_contrasts(by.columns, variables)
+    for column, factor in zip(multipliers, by.factors, strict=True):
+        yield _sorted(term, [curve, Described(column, [factor])])._replace(splines=splines)
+
+
+def _centred_contrasts(category: Columns, variables: Variables) -> list[Columns]:
+    indicators = variables.values(category)
+    shares = np.nanmean(indicators, axis=0)
+    return [Combined(category, tuple(row.tolist()), -float(row @ shares)) for row in uncorrelated_contrasts(indicators)]

@@ -7,11 +7,18 @@ import numpy as np
 from jointpp.data.covariates import check_estimable
 from jointpp.data.events import Events
 from jointpp.errors import InputError, some
-from jointpp.fitting.specification.coding import Coded, coded_terms, has_smooth_mean, is_effect_curve
+from jointpp.fitting.specification.coding import (
+    Coded,
+    coded_terms,
+    has_smooth_mean,
+    is_effect_curve,
+    uncorrelated_contrasts,
+)
 from jointpp.fitting.specification.estimable import Estimability, Sides, distinct_states, usual_subjects
-from jointpp.fitting.specification.formulas import default_formula, stated_formulas, with_effect_curves
+from jointpp.fitting.specification.formulas import default_formula, only_groupings, stated_formulas, with_effect_curves
+from jointpp.fitting.specification.groups import random_intercepts
 from jointpp.fitting.specification.settings import Settings
-from jointpp.fitting.specification.variables import Variables
+from jointpp.fitting.specification.variables import Variables, known_average
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.support import gram
 from jointpp.model.terms.columns import Columns, CovariateColumns, NotYetKnown, Product, Source, products
@@ -29,11 +36,13 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
     """Give every part that has been started the terms of its formula, and then any terms of `memory`."""
     variables = Variables(events, {name for part in parts for name in part.reads})
     stated = stated_formulas(settings.formula, parts, variables)
+    for name in (groupings := only_groupings(stated.values())):
+        variables.allow_new_levels(name)
     if len(stated) < len(parts):
-        check_estimable(events.covariates[[own.name for own in variables.coding]])
+        check_estimable(events.covariates[[name for name, _ in variables.coding if name not in groupings]])
     formulas, coded = {}, {}
     for part in parts:
-        formula = stated[part] if part in stated else default_formula(part, variables)
+        formula = stated[part] if part in stated else default_formula(part, variables, groupings)
         formulas[part] = with_effect_curves(
             formula, settings.effect_curves if part.names.score_symbol else (), variables
         )
@@ -49,8 +58,11 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
         known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
         effects, others = _terms(coded[part], sides, known, variables)
         part.terms.extend([effects] if effects.effects else [])
-        part.terms.extend(curve for name in curves for curve in _curves(part, events, effects, str(name)))
+        part.terms.extend(curve for name in curves for curve in _curves(part, variables, effects, str(name)))
         part.terms.extend(others)
+        part.terms.extend(
+            random_intercepts(term, part, variables) for term in formulas[part].terms if term.kind == "random"
+        )
         if states:
             remembered = [state for term in memory.get(part, []) for state in getattr(term, "states", ())]
             sites = part.exposed_sites(events, Design(part.basis, [*states, *remembered], variables.varying))
@@ -73,9 +85,7 @@ def _centred(factors: Sequence[Columns], variables: Variables, rows: np.ndarray 
     values = np.asarray(
         products([factor.at(variables.visits if rows is None else variables.subjects) for factor in factors])
     )
-    values = values if rows is None else values[rows]
-    centre = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(0), 1)
-    return (Product(tuple(factors), tuple(centre.tolist())),)
+    return (Product(tuple(factors), known_average(values if rows is None else values[rows])),)
 
 
 def _varying_columns(coded: Sequence[Coded]) -> list[CovariateColumns]:
@@ -132,9 +142,9 @@ def _terms(
     return effects, [*rest, *others]
 
 
-def _curves(part: Part, events: Events, effects: Linear, name: str) -> Iterator[Term]:
+def _curves(part: Part, variables: Variables, effects: Linear, name: str) -> Iterator[Term]:
     """Yield a curve around each of a covariate's effects."""
-    data, column = part.observed(events), events.covariates[name]
+    data, column = part.observed(variables.events), variables.events.covariates[name]
     sizes = column.iloc[np.unique(data.owner)].value_counts()
     smallest = sizes.min() if column.dtype == "category" else sizes.sum() - sizes.max()
     if smallest < _LEAST_FOR_A_CURVE:
@@ -144,6 +154,10 @@ def _curves(part: Part, events: Events, effects: Linear, name: str) -> Iterator[
         )
     inner = gram(part.basis, data.points)
     data_mean = (inner[0] / inner[0, 0] / part.basis.domain.measure**0.5).tolist()
-    for effect in effects.effects:
-        if effect.term == Effect.of(name):
-            yield EffectCurve.of(effects, effect, part.basis, data_mean)
+    places = [(columns, position) for columns in effects.subject for position in range(columns.width)]
+    for effect, (by, position), spread in zip(effects.effects, places, effects.spreads, strict=True):
+        if effect.term == Effect.of(name) and by.width == 1:
+            yield EffectCurve(part.basis, effect, by, position, spread, data_mean)
+        elif effect.term == Effect.of(name):
+            weights = uncorrelated_contrasts(variables.values(by))[position].tolist()
+            yield EffectCurve(part.basis, effect, by, position, 1.0, data_mean, weights)

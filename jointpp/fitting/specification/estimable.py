@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from jointpp.errors import InputError, some
 from jointpp.fitting.specification.coding import Coded
@@ -18,6 +18,9 @@ from jointpp.model.terms.columns import Columns, Product, Sites, as_tensor, prod
 from jointpp.model.terms.design import Design
 from jointpp.model.terms.effects import distinct_names
 from jointpp.strata import standardised
+
+_SAMPLE = 2000  # rows that are tried first. If they leave nothing open, neither do all the rows.
+_POSITIVE = 1e-6  # beyond the tolerance of a linear programme, for columns of order one
 
 Sides = Sequence[tuple[Product, ...]]  # a term's centred columns of the subject, and those of the point
 
@@ -56,16 +59,21 @@ class Estimability(NamedTuple):
             spreads = spreads * columns.check_distinct(spreads)
 
         matrix = np.hstack([columns.at(data.owner, sites, spreads), *(state.at(sites).numpy() for state in states)])
-        unknown = np.any([undetermined(matrix[rows]) for rows in informing(part.family, data)], axis=0)
-        of_trend, of_terms = unknown[1 : columns.first], unknown[columns.first :][: len(spreads)]
-        repeats = of_terms & columns.of_point
-        if of_trend.any() and repeats.any() and np.ptp(data.points, axis=0).all() and len(matrix) > len(unknown):
+        unknown = undetermined(matrix)
+        repeats = unknown[columns.first :][: len(spreads)] & columns.of_point
+        if (
+            unknown[1 : columns.first].any()
+            and repeats.any()
+            and np.ptp(data.points, axis=0).all()
+            and len(matrix) > len(unknown)
+        ):
             raise InputError(
                 f"The covariate {some(np.array(columns.names)[repeats])} only repeats "
                 f"{'time' if events.domain.dimension == 1 else 'the coordinates'} and the other covariates, so its "
                 f"effect on the {part.name} cannot be told from the mean curve. Leave one of them out."
             )
-        return [cls(spreads[own], ~of_terms[own]) for own in columns.places]
+        unknown = undetermined(matrix[informing(matrix, part.family, data)])[columns.first :]
+        return [cls(spreads[place], ~unknown[place]) for place in columns.places]
 
 
 class _Unpenalised:
@@ -160,21 +168,45 @@ def usual_subjects(coded: Mapping[Part, Sequence[Coded]], variables: Variables) 
         plain = [own for own in terms if own.term.kind == "linear" and not own.point]
         columns = [products([factor.at(variables.subjects) for factor in own.subject]).numpy() for own in plain]
         data, matrix = part.observed(events), np.hstack([usual[:, None] | True, *map(standardised, columns)])
-        for rows in informing(part.family, data) if columns else ():
-            subjects = np.bincount(data.owner[rows], minlength=len(events)) > 0
-            if undetermined(matrix[subjects]).any() and (usual & subjects).any():
-                usual &= subjects
+        rows = informing(matrix[data.owner], part.family, data) if columns else slice(None)
+        subjects = np.bincount(data.owner[rows], minlength=len(events)) > 0
+        if undetermined(matrix[subjects]).any() and (usual & subjects).any():
+            usual &= subjects
     return usual
 
 
-def informing(family: Family, data: Observations) -> list[np.ndarray]:
-    """Return masks of the data. An effect is estimable if the covariates within each mask determine it.
+def informing(matrix: np.ndarray, family: Family, data: Observations) -> np.ndarray:
+    """Return which of the data, with this design matrix, still inform the effects as those go as far as they can.
 
-    A group whose responses are all at one end of their range, or all beyond it, has no finite effect.
+    The likelihood of a response at an end of its range, or beyond one, rises as its predictor goes that way. If some
+    direction takes such responses their way and no others against theirs, it separates them, and has no finite estimate.
     """
-    at_ends = [data.values == end for end in family.extremes(data.values)]
-    at_ends += [data.sides == side for side in (-1, 1) if (data.sides == side).any()]
-    return [~rows for rows in at_ends] or [np.ones(len(data.owner), dtype=bool)]
+    pulls = data.sides.astype(float)
+    for end in family.extremes(data.values):
+        pulls[data.values == end] = 1 if end > data.values.min() else -1
+    is_kept = pulls == 0
+    directions = linalg.null_space(matrix[is_kept].T @ matrix[is_kept], rcond=1e-12)
+    if directions.size and not is_kept.all():
+        gains = (pulls[~is_kept, None] * (matrix[~is_kept] @ directions)).round(9)
+        distinct, position = np.unique(gains, axis=0, return_inverse=True)
+        is_kept[~is_kept] = ~_separated(distinct)[position]
+        return is_kept
+    return np.ones(len(pulls), dtype=bool)
+
+
+def _separated(gains: np.ndarray) -> np.ndarray:
+    """Return which rows some direction makes positive, while it makes none negative, by linear programming."""
+    found = np.zeros(len(gains), dtype=bool)
+    sample = gains[np.random.default_rng(0).permutation(len(gains))[:_SAMPLE]]
+    if len(sample) < len(gains) and not undetermined(sample).any() and not _separated(sample).any():
+        return found
+    while not found.all():
+        rest = gains[~found]
+        best = optimize.linprog(-rest.sum(0), -rest, np.zeros(len(rest)), bounds=(-1, 1))
+        if not best.success or not (is_positive := rest @ best.x > _POSITIVE).any():
+            break
+        found[~found] = is_positive
+    return found
 
 
 def undetermined(columns: np.ndarray) -> np.ndarray:

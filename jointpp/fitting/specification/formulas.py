@@ -1,6 +1,6 @@
 """Which formula each part has: the user's, or else one with every covariate and map as a main effect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jointpp.errors import InputError, check_choice, some, suggestion
 from jointpp.fitting.specification.variables import Variables
@@ -32,10 +32,19 @@ def stated_formulas(
     return found
 
 
-def default_formula(part: Part, variables: Variables) -> Formula:
-    """Return the formula of a part for which the user gave none."""
-    names = [own.name for own in (*variables.coding, *variables.varying)] + list(variables.events.maps)
-    return _for_part(Formula(tuple(FormulaTerm((Variable(name),)) for name in names)), part, variables)
+def only_groupings(formulas: Iterable[Formula]) -> set[str]:
+    """Return the columns that these formulas use for random intercepts, and for nothing else."""
+    uses = [
+        (term.kind, variable.column) for formula in formulas for term in formula.terms for variable in term.variables
+    ]
+    return {name for kind, name in uses if kind == "random"} - {name for kind, name in uses if kind != "random"}
+
+
+def default_formula(part: Part, variables: Variables, groupings: set[str]) -> Formula:
+    """Return the formula of a part for which the user gave none. It leaves out the other parts' `groupings`."""
+    names = [covariate.name for covariate in (*variables.coding, *variables.varying)] + list(variables.events.maps)
+    terms = tuple(FormulaTerm((Variable(name),)) for name in names if name not in groupings)
+    return _for_part(Formula(terms), part, variables)
 
 
 def with_effect_curves(formula: Formula, curved: Sequence[str], variables: Variables) -> Formula:

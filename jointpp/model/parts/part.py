@@ -20,12 +20,14 @@ from jointpp.model.families.censoring import Censored, Limit, limits_of
 from jointpp.model.families.family import Family, Normal
 from jointpp.model.parts.observations import Observations, check_possible, is_concave, observed_likelihood
 from jointpp.model.parts.support import Support
-from jointpp.model.terms.columns import Columns, NotYetKnown, Sites
+from jointpp.model.terms.columns import Columns, Coordinate, NotYetKnown, Sites
 from jointpp.model.terms.curves import EffectCurve, Mean
+from jointpp.model.terms.derived import AllLevels, NumberAsCategory
 from jointpp.model.terms.design import Design, Layout
 from jointpp.model.terms.effects import Effect
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.link import Link
+from jointpp.model.terms.random import RandomIntercepts
 from jointpp.model.terms.scores import Scores, scores_term
 from jointpp.model.terms.smooth import Smooth
 from jointpp.model.terms.term import Block, Names, Term
@@ -172,6 +174,26 @@ class Part(nn.Module, ABC):
     def smooths(self) -> list[Smooth]:
         """The smooth functions of covariates."""
         return [term for term in self.each_term() if isinstance(term, Smooth)]
+
+    @property
+    def random_intercepts(self) -> list[RandomIntercepts]:
+        """The terms that give each of some groups a random intercept."""
+        return [term for term in self.each_term() if isinstance(term, RandomIntercepts)]
+
+    @property
+    def visit_levels(self) -> NumberAsCategory | None:
+        """The factor that the part's formula makes of time, if there is one."""
+        factors = (
+            factor
+            for term in self.each_term()
+            if isinstance(term, Linear)
+            for side in term.point
+            for factor in side.factors
+        )
+        inner = (factor.columns if isinstance(factor, AllLevels) else factor for factor in factors)
+        return next(
+            (one for one in inner if isinstance(one, NumberAsCategory) and isinstance(one.columns, Coordinate)), None
+        )
 
     @property
     def basis(self) -> Basis:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from jointpp.data.covariates import Covariate
 from jointpp.data.maps import Map
+from jointpp.data.schedules import Schedule
 from jointpp.model.basis import Basis
 
 
@@ -91,6 +92,11 @@ class Columns(ABC):
         """Whether the columns change as the point moves, while all that is known stays the same."""
         return any(own.source == Source.POINT for own in self.variables())
 
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether the columns rest on a varying covariate that is really a function of time."""
+        return any(isinstance(columns, CovariateColumns) and columns.schedule for columns in self.variables())
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
@@ -139,11 +145,13 @@ class Coordinate(Columns):
 class CovariateColumns(Columns):
     """A numeric covariate, or an indicator for each level of a category but its reference.
 
-    A covariate that varies from visit to visit has its `average` over the visits. One of the subject has none.
+    A covariate that varies from visit to visit has its `average` over the visits. One of the subject has none. If
+    all subjects have the same value at the same time, it also has that `schedule`.
     """
 
     covariate: Covariate
     average: tuple[float, ...] | None = None
+    schedule: Schedule | None = None
 
     @property
     def width(self) -> int:
@@ -157,6 +165,8 @@ class CovariateColumns(Columns):
         return as_tensor(sites.covariates[self.covariate.name])
 
     def typical(self, points: np.ndarray, average: bool) -> Tensor:
+        if self.schedule and average:
+            return as_tensor(self.schedule.at(points))
         return as_tensor(np.tile(np.multiply(self.average or 0, average), (len(points), 1)))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -10,7 +11,6 @@ from torch.nn.functional import pad
 from jointpp.model.basis import Basis
 from jointpp.model.terms.columns import ONE, BasisFunctions, Columns, Constant
 from jointpp.model.terms.effects import Effect
-from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.parameters import Parameter, Penalty
 from jointpp.model.terms.term import Block, Names, PooledFit, PredictorOf, Term, zeros
 
@@ -72,39 +72,43 @@ class EffectCurve(Term):
     The average itself is the ordinary linear `effect`. The column is number `position` among the columns `by`, and has
     the standard deviation `spread`. `data_mean` is the mean of the basis over the part's data, where the curve
     averages zero.
+
+    A category has as many of these terms as it has columns. So that its reference level does not matter, they share one
+    smoothing, and each multiplies a combination of the columns, with these `weights`. The combinations are uncorrelated.
     """
 
     def __init__(
-        self, basis: Basis, effect: Effect, by: Columns, position: int, spread: float, data_mean: Sequence[float]
+        self,
+        basis: Basis,
+        effect: Effect,
+        by: Columns,
+        position: int,
+        spread: float,
+        data_mean: Sequence[float],
+        weights: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.basis, self.effect, self.by, self.position = basis, effect, by, position
-        self.spread, self.data_mean = spread, basis.tensor(data_mean)
+        self.spread, self.data_mean, self.weights = spread, basis.tensor(data_mean), weights
         self.name = f"curve of {effect.name()}"
         self.coefficients = zeros(basis.size - 1)
 
-    @classmethod
-    def of(cls, linear: Linear, effect: Effect, basis: Basis, data_mean: Sequence[float]) -> "EffectCurve":
-        """Return the curve around one of a term's constant effects of the subject's columns."""
-        at = linear.effects.index(effect)
-        by, position = [(columns, position) for columns in linear.subject for position in range(columns.width)][at]
-        return cls(basis, effect, by, position, linear.spreads[at], data_mean)
-
     def parameter(self, names: Names, spread: float) -> Parameter:
         scale = spread * math.sqrt(self.basis.domain.measure) / self.spread
-        return Parameter(self.coefficients, scale, Penalty(self.curve_name(names), self.basis.roughness[1:]))
+        name = self.curve_name(names) if self.weights is None else f"{names.mean}:{self.effect.term.name()}"
+        return Parameter(self.coefficients, scale, Penalty(name, self.basis.roughness[1:]))
 
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:
         curve = pad(coefficients, (1, 0))
         centred = curve - curve @ self.data_mean * self.basis.one
-        others = self.position, self.by.width - self.position - 1
-        yield Block((self.by,), (BasisFunctions(self.basis),), pad(centred[None], (0, 0, *others)))
+        weights = np.eye(self.by.width)[self.position] if self.weights is None else self.weights
+        yield Block((self.by,), (BasisFunctions(self.basis),), torch.outer(curve.new_tensor(weights), centred))
 
     def first_smoothing(self, pooled: PooledFit) -> float:
         return _STIFFER * pooled.smoothing * self.spread**2
 
     def curve_name(self, names: Names) -> str:
-        """Return what the curve and its smoothing are called in a part with these names, such as "nu:arm[b]"."""
+        """Return what the curve of the `effect` is called in a part with these names, such as "nu:arm[b]"."""
         return f"{names.mean}:{self.effect.name()}"
 
     def whole_term(self, point: Sequence[str]) -> Effect:

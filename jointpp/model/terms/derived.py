@@ -4,12 +4,14 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from jointpp.errors import InputError
+from jointpp.errors import InputError, some
 from jointpp.model.basis import BSpline
-from jointpp.model.terms.columns import Columns, Sites, Source, as_tensor
+from jointpp.model.terms.columns import Columns, Coordinate, Sites, Source, as_tensor
 
 # Each of the transformations that a formula may name, with its inverse.
 FUNCTIONS = {"log": (torch.log, np.exp), "sqrt": (torch.sqrt, np.square), "log1p": (torch.log1p, np.expm1)}
@@ -39,27 +41,139 @@ class Derived(Columns):
 
 
 @dataclass(frozen=True)
-class Transformed(Derived):
-    """One of the `FUNCTIONS` of the numeric column `name`. One that is recorded at visits has its `average` there."""
+class OfANumber(Derived):
+    """A function of the numeric column `name`. If that is recorded at visits, the function has its `average` there."""
 
-    function: str
     name: str
-    average: float = 0.0
+    average: tuple[float, ...]
 
-    def of(self, values: Tensor) -> Tensor:
-        found = FUNCTIONS[self.function][0](values)
-        if (undefined := ~found.isfinite() & ~values.isnan()).any():
-            remedy = "Use log1p() for a column with zeros." if self.function == "log" else "Correct such values."
+    def typical(self, points: np.ndarray, average: bool) -> Tensor:
+        if self.source == Source.VISIT and not (average and self.is_scheduled):
+            return as_tensor(np.tile(np.multiply(self.average, average), (len(points), 1)))
+        return super().typical(points, average)
+
+    def _defined(self, values: Tensor, found: Tensor, written: str, remedy: str = "Correct such values.") -> Tensor:
+        """Return the function's values, unless one is undefined."""
+        if (undefined := ~found.isfinite().all(1) & ~values[:, 0].isnan()).any():
             raise InputError(
-                f"The formula has {self.function}({self.name}), which is undefined where {self.name!r} is "
+                f"The formula has {written}, which is undefined where {self.name!r} is "
                 f"{float(values[undefined][0]):g}. {remedy}"
             )
         return found
 
+
+@dataclass(frozen=True)
+class Transformed(OfANumber):
+    """One of the `FUNCTIONS` of a number."""
+
+    function: str
+
+    def of(self, values: Tensor) -> Tensor:
+        remedy = "Use log1p() for a column with zeros." if self.function == "log" else "Correct such values."
+        return self._defined(values, FUNCTIONS[self.function][0](values), f"{self.function}({self.name})", remedy)
+
+
+@dataclass(frozen=True)
+class Power(OfANumber):
+    """A power of a number."""
+
+    exponent: float
+
+    def of(self, values: Tensor) -> Tensor:
+        return self._defined(values, values**self.exponent, f"the power {self.exponent:g}")
+
+
+@dataclass(frozen=True)
+class NaturalSpline(OfANumber):
+    """The natural cubic splines that are 1 at one of the later `knots`, and 0 at the others. Beyond those they are lines."""
+
+    knots: tuple[float, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.knots) - 1
+
+    def of(self, values: Tensor) -> Tensor:
+        splines = CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:], bc_type="natural")
+        inside = values[:, 0].clamp(self.knots[0], self.knots[-1]).numpy()
+        return as_tensor(splines(inside) + splines(inside, 1) * (values.numpy() - inside[:, None]))
+
+
+@dataclass(frozen=True)
+class NumberAsCategory(OfANumber):
+    """An indicator for each of a number's `levels` but the first. Time holds each level until it reaches the next."""
+
+    levels: tuple[float, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) - 1
+
+    def of(self, values: Tensor) -> Tensor:
+        levels = values.new_tensor(self.levels)
+        position = (torch.searchsorted(levels, values + self._rounding, right=True) - 1).clamp(min=0)
+        indicators = (position == torch.arange(1, len(levels))) + 0 * values
+        if isinstance(self.columns, Coordinate):
+            return indicators
+        found = indicators.where((values - levels[position]).abs() <= self._rounding, torch.nan)
+        return self._defined(values, found, f"factor({self.name})", f"Its levels are {self.listed}.")
+
+    def has_level(self, values: np.ndarray) -> np.ndarray:
+        """Return whether each value is one of the levels."""
+        return (np.abs(values[:, None] - np.array(self.levels)) <= self._rounding).any(1)
+
+    def breaks(self) -> np.ndarray:
+        return np.array(self.levels) if isinstance(self.columns, Coordinate) else super().breaks()
+
+    @property
+    def listed(self) -> str:
+        """The levels, for a message."""
+        return some((f"{level:g}" for level in self.levels), 20)
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-6 * min(np.diff(self.levels))
+
+
+@dataclass(frozen=True)
+class Groups(Columns):
+    """An indicator for each group that the fit has seen. A group has one value, or one level, of each of `by`.
+
+    `keys` has each group's values, with a level given by its position. A new group has no indicator.
+    """
+
+    by: tuple[Columns, ...]
+    keys: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.keys)
+
+    @property
+    def ingredients(self) -> tuple[Columns, ...]:
+        return self.by
+
+    def keys_at(self, sites: Sites) -> np.ndarray:
+        """Return the key of the group at each site."""
+        return np.column_stack([columns.at(sites).numpy() @ np.arange(1, columns.width + 1) for columns in self.by])
+
+    def at(self, sites: Sites) -> Tensor:
+        found = pd.MultiIndex.from_tuples(self.keys).get_indexer(pd.MultiIndex.from_arrays(self.keys_at(sites).T))
+        return as_tensor(found[:, None] == np.arange(self.width))
+
     def typical(self, points: np.ndarray, average: bool) -> Tensor:
-        if self.source == Source.VISIT:
-            return as_tensor(np.full((len(points), 1), self.average * average))
-        return super().typical(points, average)
+        return as_tensor(np.zeros((len(points), self.width)))
+
+
+@dataclass(frozen=True)
+class Combined(Derived):
+    """One column: a weighted sum of the others, plus a constant."""
+
+    weights: tuple[float, ...]
+    constant: float
+
+    def of(self, values: Tensor) -> Tensor:
+        return values @ values.new_tensor(self.weights)[:, None] + self.constant
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ class Effect(NamedTuple):
     | "covariate" | the product of the factors | arm[b]:log(age) |
     | "smooth" | a smooth function of the first factor, times any second | s(age):arm[b] |
     | "curve" | the last factor, by a smooth function of the point, whose columns are the others | s(day, by=arm) |
+    | "random" | an intercept for each group that the factors make | (1 \\| centre) |
     | "last" | the last reading of a response | last[bili] |
     | "gap" | a smooth function of the time since the last visit | gap |
     | a kind of link | something of a response's curve, or with no factors the subject's rate | value[bili], rate |
@@ -46,6 +47,16 @@ class Effect(NamedTuple):
         """The whole term that the effect belongs to, with all the levels of its categories."""
         return self._replace(factors=tuple(Factor(factor.variable) for factor in self.factors))
 
+    def contains(self, other: "Effect") -> bool:
+        """Return whether this term has all the factors of another, or higher powers of them, and something more."""
+
+        def covers(mine: Variable, theirs: Variable) -> bool:
+            is_higher = mine.form == "power" and theirs.form in (None, "power") and mine[:2] == theirs[:2]
+            return mine == theirs or (is_higher and (mine.degree or 1) > (theirs.degree or 1) and mine.degree % 1 == 0)  # type: ignore[operator]
+
+        has_all = all(any(covers(mine, theirs) for mine, _ in self.factors) for theirs, _ in other.factors)
+        return has_all and self.role == other.role and self.term != other.term
+
     def name(self, among: Iterable["Effect"] = ()) -> str:
         """Return the effect's name. If one of the others has that name too, its columns are put in backticks."""
         plain = self._written(quoted=False)
@@ -60,6 +71,8 @@ class Effect(NamedTuple):
             words.append(str(variable) if level is None else f"{variable}[{level}]")
         if self.role == "covariate":
             return ":".join(words)
+        if self.role == "random":
+            return f"(1 | {':'.join(words)})"
         if self.role == "smooth":
             return ":".join([f"s({words[0]})", *words[1:]])
         if self.role == "curve":
