@@ -34,9 +34,9 @@ def follow_up(subjects=150, seed=0, **model_options):
     return model, jp.simulate(model, design, seed)
 
 
-def unfitted(events, components=(1, 2), seed=0, **options):
+def unfitted(events, components=(1, 2), seed=0, basis=None, **options):
     """The model that `fit` would build for these events, at random parameters."""
-    model = requested_model(events, Settings(components, jp.BSpline(events.domain, 2), **options))
+    model = requested_model(events, Settings(components, basis or jp.BSpline(events.domain, 2), **options))
     generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for parameter in model.parameters():

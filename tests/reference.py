@@ -1,153 +1,222 @@
-"""The likelihood as the manual states it, a subject at a time. It shares only the curves with the package."""
+"""The likelihood as the manual states it, a subject at a time.
+
+It takes from the package only the coefficients, the basis functions, the families and where each column is centred.
+A predictor is a matrix with a row for each point: its first column is the fixed part, and the others multiply e.
+"""
 
 import math
 
 import numpy as np
+import shapely
 import torch
+from scipy.special import roots_sh_legendre
 from torch.autograd.functional import hessian, jacobian
+from torch.nn.functional import pad
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(150)
+from jointpp.model.terms.curves import EffectCurve
+from jointpp.model.terms.linear import Linear, Offset
+from jointpp.model.terms.smooth import Smooth
+
+MEMORY = "gap", "last", "levels"
 
 
-def log_joint(model, events, subject, e):
-    """log p(data, e) for Gaussian scores, but for the normal's constant."""
-    return with_hazards(model, events, subject, e)[0]
+class PlainLikelihood:
+    """One subject's likelihood.
 
+    `columns(covariates, points, recorded)` gives each effect's column by its name, from the subject's covariates and
+    the last `recorded` value of its varying covariate. For a smooth it gives the argument and a multiplier.
+    The columns may jump at the `breaks`, which in the plane serve for both coordinates.
+    """
 
-def with_hazards(model, events, subject, e):
-    """That, and for each cause the log of each quadrature node's share of the cumulative hazard."""
-    own, (start, end) = events.select(events.subjects[subject]), events.spans()[subject]
-    x = torch.tensor(events.design(events.coding)[subject])
-    scores = {part: (model.factor() @ e)[model.places(part)] for part in model.parts}
-    edges = np.array([start, *own.points, end])
-    nodes = (edges[:-1, None] + np.diff(edges)[:, None] * ((NODES + 1) / 2) ** 2).ravel()  # dense just after a visit
-    weights = torch.tensor((np.diff(edges)[:, None] * (NODES + 1) / 2 * WEIGHTS).ravel())
+    def __init__(self, model, events, subject, columns, breaks=()):
+        self.model, self.data, self.columns = model, events.select(events.subjects[subject]), columns
+        self.breaks = np.array(breaks)
+        nodes, weights = self.quadrature()
+        self.at_events, self.constant = [], 0  # the log rates where something happened, and the factorial
+        self.on_nodes = {}  # the log of each node's share of a cumulative rate
+        for part in (*([model.intensity] if model.intensity else []), *model.terminals):
+            if part is model.intensity:
+                points = self.data.points[self.data.random]
+                self.constant = -math.lgamma(len(points) + 1)
+            else:
+                points = self.data.spans()[(self.data.terminal == part.cause).to_numpy(), 1]
+            self.at_events += [self.log_rate(part, points)] if len(points) else []
+            self.on_nodes[part] = self.log_rate(part, nodes) + self.fixed(np.log(weights))
+        self.seen = dict(zip(model.responses, ~np.isnan(self.data.measurements.T), strict=True))
+        self.at_visits = {
+            part: self.curve(part, self.data.points[seen], self.recorded(self.data.points, "right")[seen], offsets=True)
+            for part, seen in self.seen.items()
+        }
 
-    def term(part, name):
-        return model.terms.get((part.name, name))
+    # The predictors
 
-    def curve(part, times):
-        mean, components = part(torch.tensor(times))
-        total = mean + components @ scores[part] + x @ term(part, "effects").coefficients
-        if (departure := term(part, "curve of dose")) is not None:
-            total = total + x[0] * (model.basis.at(times) - departure.data_mean)[:, 1:] @ departure.coefficients
+    def quadrature(self):
+        """Gauss's rule between visits and breaks, with nodes dense just after each, or over a rectangular window."""
+        if self.data.points.ndim == 1:
+            (start, end), (x, w) = self.data.spans()[0], gauss(np.array([0, 1]), 150)
+            edges = np.unique([start, *self.data.points, *self.breaks.clip(start, end), end])
+            return (edges[:-1, None] + np.outer(np.diff(edges), x**2)).ravel(), np.outer(
+                np.diff(edges), 2 * x * w
+            ).ravel()
+        window = self.data.domain.geometry if self.data.windows is None else self.data.windows[0]
+        (x, x_weights), (y, y_weights) = (
+            gauss(np.unique([low, *self.breaks.clip(low, high), high]), 16)
+            for low, high in shapely.bounds(window).reshape(2, 2).T
+        )
+        return np.column_stack([x.repeat(len(y)), np.tile(y, len(x))]), np.outer(x_weights, y_weights).ravel()
+
+    def fixed(self, values):
+        return pad(torch.as_tensor(values)[:, None], (0, len(self.model.score_names)))
+
+    def recorded(self, points, side="left"):
+        """The varying covariate as last recorded before each time, or with side="right" up to it."""
+        if self.data.varying is None or (points.ndim == 2 and side == "left"):
+            return np.full(len(points), np.nan)
+        values = self.data.varying.iloc[:, 0]
+        if points.ndim == 2:
+            return values.to_numpy()
+        return np.append(np.nan, values.ffill())[np.searchsorted(self.data.points, points, side)]
+
+    def mean(self, part, points):
+        functions = self.model.basis.at(points)[:, : len(part.mean.coefficients)]
+        return self.fixed(functions @ part.mean.coefficients)
+
+    def curve(self, part, points, recorded, offsets=False):
+        """The mean, the subject's own components and the terms of the formula."""
+        columns = self.columns(self.data.covariates.iloc[0], points, recorded)
+
+        def column(name):
+            return torch.tensor(columns[name] + np.zeros(len(points)))
+
+        total = self.mean(part, points) + pad(
+            part.scores.at(points) @ self.model.factor()[self.model.places(part)], (1, 0)
+        )
+        for term in (term for term in part.terms if term.name not in MEMORY):
+            centred = term.at_zero(term.coefficients) if isinstance(term, Linear | Offset) else 0
+            if isinstance(term, Smooth):
+                spline, (argument, by) = term.splines.spline, columns[term.name]
+                functions = spline.at(np.clip(argument + np.zeros(len(points)), *spline.domain.bounds[0]))[:, 1:]
+                added = by * (functions - torch.tensor(term.splines.centre, dtype=torch.float64)) @ term.coefficients
+            elif isinstance(term, Linear):
+                values = torch.stack([column(effect.name()) for effect in term.effects], dim=1)
+                added = (values.nan_to_num() @ term.coefficients).where(~values.isnan().any(1), -centred)
+            elif isinstance(term, EffectCurve):
+                functions = (self.model.basis.at(points) - term.data_mean)[:, 1:]
+                added = (column(term.effect.name()) - term.by.centre[term.position]) * (functions @ term.coefficients)
+            elif isinstance(term, Offset) and offsets:
+                added = column(term.name)
+            elif term.name == "unrecorded":
+                added = torch.tensor(np.isnan(recorded)) * term.value()
+            else:
+                continue
+            total = total + self.fixed(added + centred)
         return total
 
-    def varying(part, times, side="left"):
-        """What the last dose recorded before each time adds, or with side="right" up to it."""
-        if (dose := term(part, "varying")) is None:
+    def linked(self, link, points):
+        """What a link's coefficient multiplies. The area is only for a source without a varying covariate."""
+        source, recorded = self.model.part(link.source), self.recorded(points)
+        if link.kind == "slope":
+            return (self.curve(source, points + 1e-6, recorded) - self.curve(source, points - 1e-6, recorded)) / 2e-6
+        if link.kind == "rate":
+            return self.curve(source, points, recorded) - self.mean(source, points)
+        if link.kind == "value":
+            return self.curve(source, points, recorded) - self.fixed(np.full(len(points), link.centre))
+        start = self.data.domain.bounds[0, 0]
+        edges = np.unique([*np.linspace(start, points.max(), 100), *self.breaks, *points])
+        nodes, weights = gauss(edges, 2)
+        pieces = self.curve(source, nodes, np.full(len(nodes), np.nan)) * torch.tensor(weights)[:, None]
+        areas = pieces.cumsum(0)[2 * np.searchsorted(edges, points) - 1]
+        return areas / torch.tensor(points - start)[:, None] - self.fixed(np.full(len(points), link.centre))
+
+    def remembered(self, part, times):
+        """What the gap since the last visit, and the last reading of each response, add to the log rate."""
+        gap, last, levels = (self.model.terms.get((part.name, name)) for name in MEMORY)
+        if levels is None:
             return 0
-        doses = own.varying.iloc[:, 0].ffill().to_numpy()
-        last = torch.tensor(np.append(np.nan, doses)[np.searchsorted(own.points, times, side)])
-        unrecorded = dose.coefficients * dose.point[0].centre[0] + term(part, "unrecorded").value()
-        return torch.where(last.isnan(), unrecorded, dose.coefficients * last.nan_to_num())
+        visits = self.data.points
+        gaps = times - np.append(np.nan, visits)[np.searchsorted(visits, times)]
+        total, unknown = 0, []
+        if gap is not None:
+            total = gap.splines.after(np.nan_to_num(gaps, nan=gap.splines.median)) @ gap.coefficients
+            unknown.append(np.isnan(gaps))
+        for at, values in enumerate(self.data.measurements.T if last is not None else []):
+            seen = ~np.isnan(values)
+            reading = np.append(np.nan, values[seen])[np.searchsorted(visits[seen], times)]
+            total = total + last.coefficients[at] * torch.tensor(np.nan_to_num(reading - last.point[at].centre[0]))
+            unknown.append(np.isnan(reading))
+        return self.fixed(total + levels.value() @ torch.tensor(np.array(unknown)).double())
 
-    def linked(part, times):
-        total = 0
-        for link in part.links:
-            source = model.part(link.source)
-            value = curve(source, times) + varying(source, times)
-            slope = (curve(source, times + 1e-6) - curve(source, times - 1e-6)) / 2e-6
-            own_rate = value - model.basis.at(times) @ source.mean.coefficients
-            quantity = {"value": value - link.centre, "slope": slope, "rate": own_rate}[link.kind]
-            total = total + link.coefficients * quantity
+    def log_rate(self, part, points):
+        total = self.curve(part, points, self.recorded(points), offsets=True) + self.remembered(part, points)
+        return total + sum(link.coefficients * self.linked(link, points) for link in part.links)
+
+    # The likelihood
+
+    def log_joint(self, e):
+        """log p(data, e) for Gaussian scores, but for the normal's constant."""
+        regressors = pad(e, (1, 0), value=1)
+        total = self.constant - e @ e / 2 + sum((rates @ regressors).sum() for rates in self.at_events)
+        total = total - sum((rates @ regressors).exp().sum() for rates in self.on_nodes.values())
+        for at, (part, seen) in enumerate(self.seen.items()):
+            predictor, values = self.at_visits[part] @ regressors, torch.tensor(self.data.measurements[seen, at])
+            density = part.family.log_density(values, predictor)
+            if self.data.censoring is not None and (sides := torch.tensor(self.data.censoring[seen, at])).any():
+                beyond = torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
+                density = density.where(sides == 0, beyond)
+            total = total + density.sum()
         return total
 
-    def log_rate(part, times):
-        memory = remembered(own, times, *(term(part, name) for name in ("gap", "last", "levels")))
-        return curve(part, times) + varying(part, times) + linked(part, times) + memory
+    def log_marginal(self):
+        """Laplace's method, summed over the precisions at which the package looks."""
+        nodes = self.model.posterior(self.model.batches(self.data))
+        return (torch.stack([self.given_precision(w) for w in nodes.precision[0]]) + nodes.log_weight[0]).logsumexp(0)
 
-    total = -e @ e / 2
-    if model.intensity is not None:
-        points = own.points[own.random]
-        total = total + log_rate(model.intensity, points).sum() - weights @ log_rate(model.intensity, nodes).exp()
-        total = total - math.lgamma(len(points) + 1)
-    for at, part in enumerate(model.responses):
-        seen = ~np.isnan(own.measurements[:, at])
-        predictor = curve(part, own.points[seen]) + varying(part, own.points[seen], "right")
-        values = torch.tensor(own.measurements[seen, at])
-        density = part.family.log_density(values, predictor)
-        if own.censoring is not None and (sides := torch.tensor(own.censoring[seen, at])).any():
-            beyond = torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
-            density = density.where(sides == 0, beyond)
-        total = total + density.sum()
-    hazards = [(log_rate(part, nodes) + weights.log())[weights > 0] for part in model.terminals]
-    for part, hazard in zip(model.terminals, hazards, strict=True):
-        happened = own.terminal.iloc[0] == part.cause
-        total = total + happened * log_rate(part, np.array([end]))[0] - hazard.exp().sum()
-    return total, hazards
+    def given_precision(self, w):
+        """The last Newton step stays on the graph, so that gradients follow the mode."""
+        model = self.model
 
+        def joint(e):
+            return self.log_joint(e) + (len(e) * w.log() + (1 - w) * e @ e) / 2
 
-def curve_of(model, events, subject, e, part, times):
-    """One part's whole predictor, on the graph, as the package's own table has it."""
-    regressors = torch.cat([model.regressors(events)[subject], e])
-    return part.design.typical(times) @ (regressors @ model.theta_of(model.values()))[model.columns(part)]
+        def hazards(e):
+            return (log_hazards @ pad(e, (1, 0), value=1)).exp()
 
-
-def remembered(own, times, gap, last, levels):
-    """What the gap since the last visit, and the last reading of each response, add to the log rate."""
-    if levels is None:
-        return 0
-    gaps = times - np.append(np.nan, own.points)[np.searchsorted(own.points, times)]
-    total, unknown = 0, []
-    if gap is not None:
-        total = gap.splines.after(np.nan_to_num(gaps, nan=gap.splines.median)) @ gap.coefficients
-        unknown.append(np.isnan(gaps))
-    for at, values in enumerate(own.measurements.T if last is not None else []):
-        seen = ~np.isnan(values)
-        reading = np.append(np.nan, values[seen])[np.searchsorted(own.points[seen], times)]
-        total = total + last.coefficients[at] * torch.tensor(np.nan_to_num(reading - last.point[at].centre[0]))
-        unknown.append(np.isnan(reading))
-    return total + levels.value() @ torch.tensor(np.array(unknown)).double()
-
-
-def log_marginal(model, events, subject):
-    """Laplace's method, summed over the precisions at which the package looks."""
-    nodes = model.posterior(model.batches(events.select(events.subjects[subject])))
-    each = [given_precision(model, events, subject, w) for w in nodes.precision[0]]
-    return (torch.stack(each) + nodes.log_weight[0]).logsumexp(0)
-
-
-def given_precision(model, events, subject, w):
-    """The last Newton step stays on the graph, so that gradients follow the mode."""
-
-    def joint(e):
-        return log_joint(model, events, subject, e) + (len(e) * w.log() + (1 - w) * e @ e) / 2
-
-    def log_hazards(e):
-        return torch.cat([e[:0], *with_hazards(model, events, subject, e)[1]])
-
-    e = torch.zeros(len(model.score_names), dtype=torch.float64)
-    while (step := -torch.linalg.solve(hessian(joint, e), jacobian(joint, e))).norm() > 1e-9:
-        e = e + step / max(step.norm(), 1)
-    e = e - torch.linalg.solve(hessian(joint, e), jacobian(joint, e, create_graph=True))
-    curvature, own = -hessian(joint, e, create_graph=True), events.select(events.subjects[subject])
-    skewed = any(
-        data.sides.any() if part.family.quadratic else len(data.values)
-        for part, data in ((part, part.observed(own)) for part in model.responses)
-    )
-    total = joint(e) - torch.logdet(curvature) / 2
-    if skewed or w != 1:
-        term = next_term(joint, e, curvature.inverse())
+        e = torch.zeros(len(model.score_names), dtype=torch.float64)
+        while (step := -torch.linalg.solve(hessian(joint, e), jacobian(joint, e))).norm() > 1e-9:
+            e = e + step / max(step.norm(), 1)
+        e = e - torch.linalg.solve(hessian(joint, e), jacobian(joint, e, create_graph=True))
+        curvature = -hessian(joint, e, create_graph=True)
+        observed = {part: part.observed(self.data) for part in model.responses}
+        skewed = any(data.sides.any() if part.family.quadratic else len(data.values) for part, data in observed.items())
+        log_hazards = torch.cat([self.on_nodes[part] for part in model.terminals]) if model.terminals else None
+        total = joint(e) - torch.logdet(curvature) / 2
+        if skewed or w != 1:
+            term = next_term(joint, e, curvature.inverse())
+            if model.terminals:
+                term = term - next_term(lambda e: -hazards(e).sum(), e, curvature.inverse())
+            total = total + (term / (1 + 4 * term.abs()) if skewed else w.log().tanh() ** 2 * term.tanh())
         if model.terminals:
-            term = term - next_term(lambda e: -log_hazards(e).exp().sum(), e, curvature.inverse())
-        total = total + (term / (1 + 4 * term.abs()) if skewed else w.log().tanh() ** 2 * term.tanh())
-    if model.terminals:
-        logs = torch.stack([log_hazards(step) for step in torch.cat([e[None], e + torch.eye(len(e))])])
-        hazard, slopes = logs[0].exp(), logs[1:] - logs[0]
-        v = (slopes * torch.linalg.solve(curvature, slopes)).sum(0)
-        missed = hazard @ ((v / 2).exp() - 1 - v / 2)
-        total = total - (-3 * hazard @ v).exp() * missed / (1 + 4 * missed)
-        total = total - ((missed - 0.25).relu() ** 2).log1p() / 4
-    return total
+            slopes = log_hazards[:, 1:].T
+            v = (slopes * torch.linalg.solve(curvature, slopes)).sum(0)
+            missed = hazards(e) @ ((v / 2).exp() - 1 - v / 2)
+            total = total - (-3 * hazards(e) @ v).exp() * missed / (1 + 4 * missed)
+            total = total - ((missed - 0.25).relu() ** 2).log1p() / 4
+        return total
+
+
+def gauss(edges, count):
+    """The nodes and weights of Gauss's rule between each two edges."""
+    x, w = roots_sh_legendre(count)
+    return (edges[:-1, None] + np.outer(np.diff(edges), x)).ravel(), np.outer(np.diff(edges), w).ravel()
 
 
 def next_term(joint, e, m):
     """Of Laplace's expansion, from the whole tensors of third and fourth derivatives."""
 
     def derivative(tensor):
-        entries = [torch.autograd.grad(entry, e, create_graph=True)[0] for entry in tensor.flatten()]
-        return torch.stack(entries).view(*tensor.shape, -1)
+        each = torch.eye(tensor.numel(), dtype=torch.float64)
+        entries = torch.autograd.grad(tensor.flatten(), e, each, create_graph=True, is_grads_batched=True)[0]
+        return entries.view(*tensor.shape, -1)
 
     third = derivative(derivative(derivative(joint(e))))
     fourth = derivative(third)
@@ -156,3 +225,9 @@ def next_term(joint, e, m):
         + torch.einsum("ijk,lmn,ij,kl,mn", third, third, m, m, m) / 8
         + torch.einsum("ijk,lmn,il,jm,kn", third, third, m, m, m) / 12
     )
+
+
+def curve_of(model, events, subject, e, part, times):
+    """One part's whole predictor, on the graph, as the package's own table has it."""
+    regressors = torch.cat([model.regressors(events)[subject], e])
+    return part.design.typical(times) @ (regressors @ model.theta_of(model.values()))[model.columns(part)]

@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import torch
-from examples import Binary, clinic, unfitted
-from reference import log_marginal
+from examples import Binary, clinic, from_rows, unfitted
+from reference import PlainLikelihood
 
 import jointpp as jp
 from jointpp.engine.hessian import exact_information
@@ -33,7 +34,54 @@ MODELS = {
     "censored": {},
     "varying": {"link": ("value",), "memory": ("gap",)},
     "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "effect_curves": ("dose",)},
+    "smooths": {"formula": "dose + s(log(age)) + s(size, by=dose)", "link": ("value",)},
+    "offsets": {"formula": "dose + offset(log(size)) + offset(heat)", "link": ("value",)},
+    "a calendar": {"formula": "dose * season + heat", "link": ("value",)},
+    "a calendar and memory": {"formula": "season + s(heat)", "memory": ("gap",)},
+    "lines": {"formula": "dose * t", "components": ("level", "line"), "link": ("value", "slope")},
+    "area": {"formula": "dose + dose:t + season + offset(heat)", "link": ("area",)},
 }
+PLANAR = {
+    "the plane": {"formula": "dose + s(log(age))"},
+    "plots that follow the response": {"formula": "dose + offset(log(size))", "follows": ("y",)},
+    "maps and effort": {"formula": "dose * season + s(heat) + offset(log(effort))"},
+    "maps in plots": {"formula": "season + heat"},
+}
+BREAKS = np.arange(1, 8) / 8  # where the calendars change, and the maps along each axis
+
+
+def heat(points):
+    cells = np.floor(8 * points)
+    return np.sin(cells if points.ndim == 1 else cells @ [1, 3])
+
+
+def season(points):
+    return np.where(heat(points) > 0.5, "wet", "dry")
+
+
+def columns(covariates, points, recorded):
+    """The column of each effect in those models, by its name."""
+    dose, age, size, wet = covariates.dose, covariates.get("age", 1), covariates.get("size", 1), season(points) == "wet"
+    return {
+        "dose": dose,
+        "x": recorded,
+        "t": points,
+        "dose:t": dose * points,
+        "heat": heat(points),
+        "season[wet]": wet,
+        "dose:season[wet]": dose * wet,
+        "s(log(age))": (np.log(age), 1),
+        "s(size):dose": (size, dose),
+        "s(heat)": (heat(points), 1),
+        "offset(log(size))": np.log(size),
+        "offset(heat)": heat(points),
+        "offset(log(effort))": np.log(np.nan_to_num(recorded, nan=1).clip(min=1e-9)),
+    }
+
+
+def people(count):
+    at = np.arange(count)
+    return pd.DataFrame({"id": at, "dose": np.sin(at), "age": 50 + 30 * np.cos(2 * at), "size": 2 + np.sin(3 * at)})
 
 
 @cache
@@ -52,6 +100,34 @@ def study():
     )
 
 
+@cache
+def calendars():
+    starts = np.append(0, BREAKS)
+    return from_rows(
+        [(0, 0.5, 0)], maps=pd.DataFrame({"t": starts, "heat": heat(starts), "season": season(starts)})
+    ).maps
+
+
+def survey(name):
+    """Thirty replicates in the unit square, or each in a rectangle of its own."""
+    rng, roster = np.random.default_rng(0), people(30)
+    corners = np.hstack([rng.uniform(0, 0.3, (30, 2)), rng.uniform(0.6, 1, (30, 2))])
+    owner = np.arange(30).repeat(rng.poisson(12, 30))
+    rows = pd.DataFrame(rng.uniform(corners[owner, :2], corners[owner, 2:]), columns=["east", "north"])
+    rows = rows.assign(id=owner, y=rng.normal(size=len(owner)), effort=rng.uniform(1, 4, len(owner)))
+    options = {"subjects": roster.assign(plot=shapely.box(*corners.T)), "covariates": ["dose", "age", "size"]}
+    if "plots" in name:
+        options["window"] = "plot"
+    if "maps" in name:
+        cells = (np.indices((8, 8)).reshape(2, -1).T + 0.5) / 8
+        options["maps"] = pd.DataFrame(cells, columns=["east", "north"]).assign(heat=heat(cells), season=season(cells))
+    if "effort" in name:
+        options["varying"] = "effort"
+    return jp.Events.from_frame(
+        rows, subject="id", point=["east", "north"], response="y", domain=(0, 0, 1, 1), **options
+    )
+
+
 def example(name):
     events = study() if "link" in MODELS[name] else replace(study(), terminal=None)
     rows = np.arange(len(events.owner))
@@ -59,6 +135,9 @@ def example(name):
         events = replace(events, censoring=np.column_stack([rows % 3 - 1, 0 * rows]).astype(np.int8))
     if name == "varying":
         events = replace(events, varying=pd.DataFrame({"x": np.where(rows % 4, np.cos(rows), np.nan)}))
+    if "formula" in MODELS[name]:
+        events = replace(events.only("y"), covariates=people(150).set_index("id"), maps=calendars())
+        return unfitted(events, **MODELS[name]), events
     if "latent" in MODELS[name]:  # whose plain version is five times as slow
         options = MODELS[name] | {"family": MODELS[name].get("family", {}).get("z")}
         return unfitted(events.only("z"), (1, 1), **options), events.only("z")
@@ -66,18 +145,35 @@ def example(name):
     return unfitted(events, (1, {"y": 2 - skewed, "z": 1}), **MODELS[name]), events
 
 
+def assert_plain(model, events, subjects, atol):
+    found = model.log_prob(events.select(events.subjects[sorted(subjects)]))
+    expected = torch.stack(
+        [PlainLikelihood(model, events, at, columns, BREAKS).log_marginal() for at in sorted(subjects)]
+    )
+    torch.testing.assert_close(found, expected, atol=atol, rtol=0)
+    gradients = [torch.autograd.grad(x.sum(), model.parameters(), materialize_grads=True) for x in (found, expected)]
+    torch.testing.assert_close(*gradients, atol=10 * atol, rtol=1e-4)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_value_and_gradient_match_the_plain_likelihood(name):
     model, events = example(name)
-    model.intensity.refinement += 3
+    for part in (model.intensity, *model.terminals):
+        part.refinement += 3
     endings = study().terminal.cat.codes.to_numpy()
     subjects = [np.flatnonzero(endings == code)[at] for code, at in ((0, 1), (-1, 0), (1, 0))]
-    subjects = subjects[: 1 if model.gaussians > 1 else None]
-    found = model.log_prob(events)[subjects]
-    expected = torch.stack([log_marginal(model, events, subject) for subject in subjects])
-    torch.testing.assert_close(found, expected, atol=2e-5, rtol=0)
-    gradients = [torch.autograd.grad(x.sum(), model.parameters(), materialize_grads=True) for x in (found, expected)]
-    torch.testing.assert_close(*gradients, atol=2e-4, rtol=1e-4)
+    assert_plain(model, events, subjects[: 1 if model.gaussians > 1 else None], atol=2e-5)
+
+
+@pytest.mark.parametrize("name", PLANAR)
+def test_value_and_gradient_match_the_plain_likelihood_in_the_plane(name):
+    events = survey(name)
+    model = unfitted(events, basis=jp.Radial(events.domain, 6), **PLANAR[name])
+    if events.maps:  # whose rule promises a thousandth of a count, and the counts are about 12
+        assert_plain(model, events, [0, 1], atol=5e-3)
+    else:
+        model.intensity.refinement += 2
+        assert_plain(model, events, [0, 1], atol=2e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if "link" in MODELS[name]])

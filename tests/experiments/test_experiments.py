@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from jointpp.experiments import follow_up, stress
 from jointpp.experiments.designs import RandomDesign, sample
@@ -33,4 +34,8 @@ def test_a_replay_is_the_draw_that_was_counted(study):
 def test_the_death_study_measures_what_it_says(study):
     tables = follow_up.death(study, 2, everything=False, subjects=200)
     assert abs(tables["death"]["mean"].droplevel([0, 1])["value[y]: error"]) < 0.3
-    assert tables["calibration"].predicted.is_monotonic_increasing
+    fifths = tables["calibration"]
+    z = (fifths.observed - fifths.predicted) / np.sqrt(fifths.predicted * (1 - fifths.predicted) / fifths.subjects)
+    assert stats.chi2.sf((z**2).sum(), 5) > 0.001
+    by_chance = np.sqrt(2 * 0.25 / fifths.subjects.min())  # the largest error of a difference between two fifths
+    assert fifths.observed.iloc[-1] - fifths.observed.iloc[0] > 3 * by_chance

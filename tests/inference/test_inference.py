@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from examples import follow_up, from_rows
+from scipy import stats
 
 import jointpp as jp
 from jointpp.fitting.estimation import optimise
@@ -115,10 +116,19 @@ def test_nearly_equal_variances_draw_a_warning(fit):
     assert "nearly equal" in " ".join(jp.fit(jp.datasets.paper_design(100, alpha=0.5), starts=1).warnings)
 
 
-def test_the_independence_test_has_power_and_a_chi_squared_null(fit):
-    assert fit.independence_test().p_value < 1e-6 and fit.independence_test().df == 4
-    nulls = [jp.fit(jp.datasets.paper_design(80, correlation=0, seed=seed), starts=1) for seed in range(15)]
-    assert np.mean([null.independence_test().statistic for null in nulls]) == pytest.approx(4, abs=3 * (8 / 15) ** 0.5)
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_the_independence_test_is_the_score_test_of_the_products_of_the_scores(correlation):
+    """Under the null hypothesis the products average zero, so with their own variance this form is chi-squared."""
+    events = jp.datasets.paper_design(100, correlation=correlation)
+    fit = jp.fit(events, starts=1)
+    scores = jp.fit(events, independent=True, smoothing=fit.smoothing, starts=1).scores()
+    scores -= scores.mean()
+    products = np.column_stack([scores[u] * scores[v] for u in ("u1", "u2") for v in ("v1", "v2")])
+    expected = products.sum(0) @ np.linalg.solve(products.T @ products, products.sum(0))
+    test = fit.independence_test()
+    assert test.statistic == pytest.approx(expected, rel=0.005) and test.df == 4
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 4), rel=1e-6, abs=0)
+    assert (test.p_value < 0.001) == bool(correlation)
 
 
 def test_the_independence_test_of_two_levels_is_that_of_their_residuals():

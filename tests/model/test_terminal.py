@@ -3,8 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from examples import clinic
 from matplotlib import pyplot
+from reference import PlainLikelihood, gauss
+from scipy import stats
 
 import jointpp as jp
 
@@ -53,10 +56,27 @@ def test_forecasts_for_new_subjects_are_calibrated_and_allow_for_death(dying):
     forecast, survived = dying.survival(alive, [0.9], history_until=0.4), alive.windows[:, 1] > 0.9
     for half in (forecast.survival > forecast.survival.median(), forecast.survival <= forecast.survival.median()):
         assert forecast.survival[half].mean() == pytest.approx(survived[half].mean(), abs=0.12)
-    assert (forecast.survival + forecast.incidence).tolist() == pytest.approx([1] * len(alive))
     assert ((forecast.survival_lower < forecast.survival) & (forecast.survival < forecast.survival_upper)).all()
     expected = dying.expected_events(alive, history_until=0.4).expected
     assert expected.sum() == pytest.approx((alive.points > 0.4).sum(), rel=0.15)
+
+
+@torch.no_grad()
+def test_survival_and_incidence_are_those_of_the_plain_likelihood(dying):
+    """The chance of surviving is the likelihood of the history with that survival, over the likelihood without it."""
+    new = clinic(12, 1, death=True)
+    history = new.select(new.subjects[new.windows[:, 1] > 0.4][:3]).until(0.4)
+    scores = torch.tensor(stats.qmc.MultivariateNormalQMC(np.zeros(3), seed=0).random(4096))
+    (death,), (times, lengths), expected = dying.model.terminals, gauss(np.array([0.4, 0.9]), 20), []
+    for subject in range(3):
+        plain = PlainLikelihood(dying.model, history, subject, lambda *_: {})
+        log_rates = plain.log_rate(death, times)
+        hazards = (log_rates[:, 0] + scores @ log_rates[:, 1:].T).exp() @ torch.tensor(lengths)
+        posterior = (torch.vmap(plain.log_joint)(scores) + scores.square().sum(1) / 2).softmax(0)
+        expected.append(float(posterior @ (-hazards).exp()))
+    forecast = dying.survival(history, [0.9], history_until=0.4)
+    assert forecast.survival.tolist() == pytest.approx(expected, abs=0.01)
+    assert (1 - forecast.incidence).tolist() == pytest.approx(expected, abs=0.01)
 
 
 def test_the_dead_have_no_future(dying):

@@ -138,6 +138,17 @@ def test_the_auc_and_the_brier_score_are_their_weighted_definitions():
     assert Forecasts(1 - risk, end.clip(max=1), failed, end > 1).measures(np.ones(200)) == pytest.approx(expected)
 
 
+def test_calibration_is_kaplan_and_meiers_risk_in_each_group():
+    rng = np.random.default_rng(0)
+    risk = rng.random(300)
+    death, censoring = rng.exponential(1 / (0.1 + risk)), rng.exponential(2, 300)
+    end, failed = np.minimum(death, censoring), death < np.minimum(censoring, 1)
+    forecast, observed, _, _ = Forecasts(1 - risk, end.clip(max=1), failed, end > 1).calibration(3)
+    thirds = np.argsort(risk).reshape(3, -1)
+    curves = [stats.ecdf(stats.CensoredData.right_censored(end[at], (death > censoring)[at])).sf for at in thirds]
+    np.testing.assert_allclose([forecast, observed], [risk[thirds].mean(1), [1 - sf.evaluate(1) for sf in curves]])
+
+
 def test_validation_scores_the_forecasts_of_survival(trial):
     table = trial.validate([0.2, 0.5], [0.4, 1])
     assert table.index.tolist() == [(0.2, 0.4), (0.2, 1), (0.5, 1)]
