@@ -3,16 +3,19 @@
 import math
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 
 import jointpp as jp
 from jointpp.experiments.clinic import Clinic
 from jointpp.experiments.outcomes import dosed_sample
 from jointpp.fitting.specification.build import requested_model
 from jointpp.fitting.specification.settings import Settings
+from jointpp.present.report import page
 
 COLUMNS = {"subject": "id", "point": "t", "response": "y"}
 
@@ -83,6 +86,16 @@ def whole(fit, folder, points):
     assert 0.8 < len(simulated.owner) / len(fit.events.owner) < 1.25
     assert fit.bootstrap(2, "parametric").failed == 0
     return simulated
+
+
+def without_pixels():
+    """A context in which a report makes its plots but does not turn them into pixels, which is most of its time."""
+    return mock.patch.object(page, "as_png", lambda draw, wide: draw(ax=Figure().subplots()) and b"")
+
+
+def report_text(fit, folder):
+    with without_pixels():
+        return fit.report(folder / "report.html").read_text(encoding="utf-8")
 
 
 def trial_with_everything(subjects=150):

@@ -50,7 +50,7 @@ def test_mending_grows_the_rank_and_widens_the_family():
         np.exp(2 + scores[:, 0] / 2 + scores[:, 1] * np.cos(3 * times) / 2) * rng.gamma(4, 1 / 4, 2000)
     )
     events = from_rows(zip(owner, times, counts, strict=True), scheduled="all")
-    mended = jp.fit(events, (0, 1), family=jp.Poisson(), starts=1).mended()
+    mended = jp.fit(events, (0, 1), basis=jp.BSpline((0, 1), 0), family=jp.Poisson(), starts=1).mended()
     assert mended.components == (0, 2) and isinstance(mended.model.response.family, jp.NegativeBinomial)
 
 
@@ -59,8 +59,9 @@ def test_automatic_components_go_as_high_as_the_data_ask_and_agree_with_the_tabl
     times = rng.random(2400)
     values = (rng.normal(size=(120, 5))[owner] * np.cos(np.pi * np.outer(times, range(5)))).sum(1)
     events = from_rows(zip(owner, times, rng.normal(values, 0.3), strict=True), scheduled="all")
-    table = jp.select_components(events, starts=1)
-    assert jp.fit(events, "auto", starts=1).components == (0, 5) == (0, table.response[table.chosen].item())
+    options = {"basis": jp.BSpline((0, 1), 3), "starts": 1}
+    table = jp.select_components(events, **options)
+    assert jp.fit(events, "auto", **options).components == (0, 5) == (0, table.response[table.chosen].item())
 
 
 def test_the_weak_prior_is_that_of_the_canonical_correlations_with_its_derivatives():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import from_rows
+from examples import from_rows, report_text
 
 import jointpp as jp
 
@@ -26,7 +26,7 @@ def test_a_file_without_subjects_names_and_describes_none(private, tmp_path):
     ages = [age.tobytes() for age in private.events.covariates.age.to_numpy()]
     assert b"patient-" in whole and b"patient-" not in shared and not any(age in shared for age in ages)
     loaded = jp.load(tmp_path / "False")
-    assert "patient-" not in loaded.summary() + loaded.report(tmp_path / "report.html").read_text()
+    assert "patient-" not in loaded.summary() + report_text(loaded, tmp_path)
     pd.testing.assert_frame_equal(loaded.scores(private.events), private.scores())
     assert loaded.means().estimate.item() == pytest.approx(private.means().estimate.item())
     with pytest.raises(jp.InputError, match="subjects=False"):

@@ -116,7 +116,7 @@ def test_a_file_holds_no_events_and_takes_them_back(fit, events, tmp_path):
 
 def test_own_classes_are_passed_in_and_never_imported(tmp_path):
     _, events = follow_up(80, family=Binary())
-    fit = jp.fit(events, (1, 1), family=Binary(), starts=1)
+    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0), family=Binary(), starts=1)
     path = fit.save(tmp_path / "fit")
     with pytest.raises(jp.InputError, match=r"classes=\[Binary\]"):
         jp.load(path)

@@ -14,7 +14,8 @@ from omegaconf import OmegaConf
 import jointpp as jp
 from jointpp.cli.overrides import quote
 
-QUICK = ["data.subjects=30", "starts=1", "components=[1,1]"]
+QUICK = ["data.subjects=30", "starts=1", "components=[1,1]", "basis.knots=1"]
+QUICKEST = ["data.subjects=30", "starts=1", "components=[0,0]"]
 
 
 def summary(folder="results"):
@@ -28,7 +29,12 @@ def test_the_bare_command_in_a_new_process(tmp_path):
     )
     found = summary(tmp_path / "results")
     assert found["converged"] and found["subjects"] == 200 and abs(found["cross_correlation"][0][0] - 0.7) < 0.15
-    assert jp.load(tmp_path / "results" / "fit.safetensors").objective == found["objective"]
+    loaded = jp.load(tmp_path / "results" / "fit.safetensors")  # in another process than the one that made it
+    assert loaded.objective == found["objective"] and loaded.summary() in done.stdout
+    written = pd.read_csv(tmp_path / "results" / "scores.csv", index_col=0)
+    assert loaded.scores(jp.datasets.paper_design()).to_numpy() == pytest.approx(
+        written.iloc[:, :4].to_numpy(), abs=1e-6
+    )
     assert "is informative" in (tmp_path / "results" / "report.html").read_text()
 
 
@@ -71,12 +77,12 @@ def test_any_text_survives_hydras_grammar(text):
 
 
 def test_reruns_keep_earlier_results_and_sweeps_get_a_folder_each(command):
-    command(*QUICK)
+    command(*QUICKEST)
     first = summary()
     Path("results/mine.txt").touch()
-    assert "previous-1" in command(*QUICK, "seed=1")[1]
+    assert "previous-1" in command(*QUICKEST, "seed=1")[1]
     assert summary("results/previous-1") == first != summary() and Path("results/mine.txt").exists()
-    assert command(*QUICK[1:], "--multirun", "data.subjects=20,25", "output=sweep")[0] == 0
+    assert command(*QUICKEST[1:], "--multirun", "data.subjects=20,25", "output=sweep")[0] == 0
     assert [summary(f"sweep/{job}")["subjects"] for job in (0, 1)] == [20, 25]
 
 
@@ -84,10 +90,10 @@ def test_an_interrupt_leaves_earlier_results_as_they_were(command, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    command(*QUICK)
+    command(*QUICKEST)
     before = {path: path.read_bytes() for path in Path("results").iterdir()}
     monkeypatch.setattr(jp.Fit, "report", interrupt)
-    assert command(*QUICK, "seed=1")[0] == 130
+    assert command(*QUICKEST, "seed=1")[0] == 130
     assert {path: path.read_bytes() for path in Path("results").iterdir()} == before
 
 
@@ -135,19 +141,20 @@ def test_mistakes_get_one_clear_message(command, words, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "column"),
+    ("name", "options", "column", "least", "most"),
     [
-        ("table1", ["subjects=50", "rate=10"], "paper"),
-        ("table2", ["subjects=100", "rate=30"], "paper_ratio"),
-        ("independence", ["subjects=100", "correlation=0.9"], "rejected"),
-        ("effects", ["subjects=60"], "sd"),
-        ("forecast", ["subjects=40", "rate=10"], "response_coverage"),
-        ("robustness", ["subjects=40", "scores=outliers"], "rmse_ratio"),
+        ("table1", ["subjects=50", "rate=10"], "ratio", 0.5, 1.5),  # of our error to the paper's
+        ("table2", ["subjects=100", "rate=30"], "sandwich_coverage", 0.75, 1),
+        ("independence", ["subjects=100", "correlation=0.9"], "rejected", 1, 1),
+        ("effects", ["subjects=60"], "coverage", 0.6, 1),
+        ("forecast", ["subjects=40", "rate=10"], "response_coverage", 0.9, 0.99),
+        ("robustness", ["subjects=40", "scores=outliers"], "rmse_ratio", 0.1, 0.99),
     ],
 )
-def test_experiments(command, name, options, column):
+def test_experiments(command, name, options, column, least, most):
     assert command(f"experiment={name}", "starts=1", *(f"experiment.{o}" for o in ["replicates=2", *options]))[0] == 0
-    assert (pd.read_csv(f"results/{name}.csv")[column] > 0).all() and summary()["replicates"] == 2
+    assert least <= pd.read_csv(f"results/{name}.csv")[column].mean(skipna=False) <= most
+    assert summary()["replicates"] == 2
 
 
 def test_the_auction_experiments(command, shared_data):
@@ -161,7 +168,7 @@ def test_the_auction_experiments(command, shared_data):
 
 def test_a_trial_with_two_families_and_a_treatment_curve(command):
     words = "data=pbc data.response=[bili,hepato] family.hepato=bernoulli effect_curves=[trt] components=[1,1] starts=1"
-    code, output = command(*words.split())
+    code, output = command(*words.split(), "basis.knots=0")
     assert code == 0 and all(text in output for text in ("Bernoulli hepato", "nu[bili]:trt"))
 
 
@@ -174,8 +181,9 @@ def test_memory_and_death_from_the_command_to_a_forecast(command):
     table[table.id < 4].to_csv("new.csv")
     data = "data=file data.subject=id data.point=t data.response=y data.domain=[0,1] data.end=end data.terminal=died"
     data += " data.scheduled=first data.path="
-    code, output = command(*f"{data}all.csv memory=gap link=[value,rate] components=[1,1] starts=1".split())
+    code, output = command(*f"{data}all.csv memory=gap link=[value,rate] components=[1,1] starts=1".split(), QUICK[-1])
     assert code == 0 and "Hazard ratios for died" in output and "the gap since the last visit" in output
     task = "task=predict task.fit=results/fit.safetensors task.history_until=0.5 task.points=[0.8] output=later"
     assert command(*f"{data}new.csv {task}".split())[0] == 0
-    assert pd.read_csv("later/survival.csv").survival.between(0, 1).all()
+    expected = jp.load("results/fit.safetensors").survival(events.select(range(4)), [0.8], history_until=0.5).survival
+    assert pd.read_csv("later/survival.csv").survival.tolist() == pytest.approx(expected.tolist())

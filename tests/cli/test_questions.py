@@ -20,7 +20,7 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
     events = trial_sample(150, np.random.default_rng(0))
     people = events.covariates.assign(end=events.windows[:, 1], died=events.terminal.notna())
     events.to_frame().join(people, on="id").to_csv("visits.csv")
-    model = ["components=[0,line]", "formula.response=arm*t", "starts=1", "output=first"]
+    model = ["components=[0,line]", "formula.response=arm*t", "starts=1", "basis.knots=0", "output=first"]
     assert command(*TRIAL, *model, "task=contrasts", "task.by=arm", "task.points=[0.5,1]", "task.since=0")[0] == 0
     fit = jp.load("first/fit.safetensors")
     np.testing.assert_allclose(

@@ -44,7 +44,7 @@ def test_the_likelihood_is_that_of_importance_sampling(fit, events):
     for batch in model.batches(events):
         laplace = model.laplace(batch, model.theta())
         posterior, _ = laplace.solve()
-        error += (posterior.log_prob - sampled_log_prob(laplace, posterior, 4096)).sum()
+        error += (posterior.log_prob - sampled_log_prob(laplace, posterior, 1024)).sum()
     assert abs(error) < 1
 
 

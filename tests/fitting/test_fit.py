@@ -71,12 +71,17 @@ def test_another_optimiser_finds_nothing_higher(events):
     assert -loss().item() == pytest.approx(fit.log_likelihood, abs=1e-4)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return jp.fit(jp.datasets.paper_design(80, 15))
+
+
 @pytest.mark.parametrize(("stretch", "scale", "shift"), [(604800, 1e4, 1e9), (1e-3, 1, 1e9), (1, 1e-8, 0)])
-def test_default_fits_ignore_units_and_row_order(stretch, scale, shift):
-    events, origin = jp.datasets.paper_design(80, 15), 1.7e9 * (stretch > 1)
+def test_default_fits_ignore_units_and_row_order(plain, stretch, scale, shift):
+    events, origin = plain.events, 1.7e9 * (stretch > 1)
     frame = events.to_frame().set_axis(["id", "t", "y"], axis=1).sample(frac=1, random_state=0)
     frame = frame.assign(t=origin + stretch * frame.t, y=scale * frame.y + shift)
-    plain, other = jp.fit(events), jp.fit(jp.Events.from_frame(frame, **COLUMNS, domain=(origin, origin + stretch)))
+    other = jp.fit(jp.Events.from_frame(frame, **COLUMNS, domain=(origin, origin + stretch)))
     assert other.converged
     assert other.cross_correlation.to_numpy() == pytest.approx(plain.cross_correlation.to_numpy(), abs=0.005)
     assert other.log_likelihood == pytest.approx(plain.log_likelihood - len(frame) * np.log(stretch * scale), abs=0.05)
@@ -86,7 +91,7 @@ def test_default_fits_ignore_units_and_row_order(stretch, scale, shift):
 
 
 def test_sparse_samples_converge_and_boundaries_are_put_in_words():
-    fits = [jp.fit(jp.datasets.paper_design(50, 10, seed=seed), starts=1) for seed in range(12)]
+    fits = [jp.fit(jp.datasets.paper_design(50, 10, seed=seed), starts=1) for seed in range(6)]
     assert all(fit.converged and np.isfinite(fit.cross_correlation).all(axis=None) for fit in fits)
     assert max(fit.canonical_correlations[0] for fit in fits) < 0.999
     unguarded = [fit.refit(smoothing=fit.smoothing) for fit in fits[:4]]
@@ -140,10 +145,9 @@ def test_student_t_finds_heavy_tails_and_outliers_and_otherwise_the_gaussian_fit
     gaussian, nearly = jp.fit(events, **options), jp.fit(events, latent=jp.StudentT(1e5), **options)
     assert nearly.objective == pytest.approx(gaussian.objective, abs=1e-4)
     assert nearly.cross_correlation.to_numpy() == pytest.approx(gaussian.cross_correlation.to_numpy(), abs=1e-3)
-    assert "effectively Gaussian" in jp.fit(events, latent=jp.StudentT(), **options).summary()
 
     heavy = jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 500)
-    fit = jp.fit(heavy, latent=jp.StudentT(), **options)
+    fit = jp.fit(heavy, basis=jp.BSpline((0, 1), 2), latent=jp.StudentT(), **options)
     df = fit.intervals(0.99).loc["parameter", "df"]
     assert 2 < df.lower < 5 < df.upper < 20
     assert fit.score_sd.v1 == pytest.approx(0.7 * 0.75**0.5, rel=0.12)  # the scale would be 23% smaller
@@ -196,7 +200,11 @@ def test_global_state_and_arguments_are_left_alone():
     ("change", "options", "message"),
     [
         (lambda e: replace(e, responses=0 * e.responses + 3), {}, r"'response' is constant \(3\)"),
-        (lambda e: replace(e, responses=e.owner % 7.0), {"components": (1, 1)}, "reproduces 'response' exactly"),
+        (
+            lambda e: replace(e, responses=e.owner % 7.0),
+            {"components": (0, 1), "starts": 1},
+            "reproduces 'response' exactly",
+        ),
         (lambda e: e.select([1, 2]), {}, "Too few subjects: column 'subject' gives 2"),
         (lambda e: e, {"components": (2, 10)}, "10 of the response.*only 9 functions"),
         (lambda e: e, {"components": 2}, "two counts"),

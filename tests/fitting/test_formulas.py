@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic, from_rows, unfitted, whole
+from examples import clinic, from_rows, report_text, unfitted, whole
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -123,13 +123,13 @@ def test_a_stated_model_is_recovered_and_is_whole(tmp_path):
     fit = jp.fit(trial(), (0, "line"), formula=formula, starts=1)
     truth = {("intensity", "arm[b]:t"): 1, ("intensity", "t"): 0, ("response", "arm[b]:t"): -2}
     truth |= {("response", "log(dose)"): 0.5}
-    assert all(abs(fit.effects.estimate[key] - value) < 3 * fit.effects.se[key] for key, value in truth.items())
+    assert all(abs(fit.effects.estimate[key] - value) < 3 * fit.effects.se[key] < 0.6 for key, value in truth.items())
     assert fit.intervals().estimate["intercept", "intensity"] == pytest.approx(np.log(4), abs=0.15)
     curve = fit.smooths(0.999).xs("response").xs("s(age)")
     true_curve = np.sin(curve.index / 10) - np.sin(trial().covariates.age / 10).mean()
     assert ((curve.lower < true_curve) & (true_curve < curve.upper)).all() and curve.se.median() < 0.12
     whole(fit, tmp_path, [0.3])
-    assert "The curve is centred" in fit.report(tmp_path / "report.html").read_text()
+    assert "The curve is centred" in report_text(fit, tmp_path)
     assert jp.load(tmp_path / "fit", events=trial()).refit().log_likelihood == pytest.approx(fit.log_likelihood)
 
     # One new subject has one arm and one age, and is still coded with the fit's own levels and knots.

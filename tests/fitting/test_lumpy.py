@@ -55,7 +55,7 @@ def test_a_stray_event_does_not_raise_the_ceiling_of_other_subjects_rates(fitted
 def test_sentences_speak_only_of_places_with_data():
     fit = jp.fit(sample(first_third)[0], (2, 2), starts=1)
     words = " ".join(findings.describe(fit, score, 1) for score in fit.model.score_names).replace(",", "").split()
-    assert max([float(word) for word in words if word[0].isdigit()], default=0) < 0.4
+    assert max([float(word) for word in words if word[0].isdigit()]) < 0.4
 
 
 def test_with_given_smoothing_a_hidden_mean_is_reported():
@@ -84,7 +84,8 @@ def test_a_category_of_one_subject_is_as_uncertain_as_one_subject():
 
 def test_one_outlier_does_not_hide_a_correlation_under_student_t():
     events, correlation = sample(lambda rng, count: rng.random(count), correlation=0.7)
-    fit = jp.fit(replace(events, responses=events.responses + 300 * (events.owner == 0)), (1, 1), latent=jp.StudentT())
+    spoilt = replace(events, responses=events.responses + 300 * (events.owner == 0))
+    fit = jp.fit(spoilt, (1, 1), latent=jp.StudentT(), starts=1)
     assert not fit.negligible and fit.cross_correlation.iloc[0, 0] == pytest.approx(correlation, abs=0.1)
 
 

@@ -41,10 +41,17 @@ def read(rows=None, **options):
     return jp.Events.from_frame(rows, subject="id", point=["x", "y"], response="z", **options)
 
 
-def assert_poisson_regression(fit, rows, looks):
-    """The rate's effects are those of an exact sum over the cells, for this many looks at the whole square."""
-    cells, points = (np.column_stack([own.x**0, own.x, own.depth, own.soil == "sand"]) for own in (survey()[1], rows))
-    exact = optimize.minimize(lambda b: looks * np.exp(cells @ b).mean() - (points @ b).sum(), np.zeros(4)).x[1:]
+def fitted(events, components, formula):
+    """With few basis functions, which these formulas leave unused."""
+    return jp.fit(events, components, basis=jp.Radial(events.domain, 4), formula=formula, starts=1)
+
+
+def assert_poisson_regression(fit, rows, grid, looks):
+    """The rate's effects are those of an exact sum over these cells, for this many looks at each."""
+    cells, points = (np.column_stack([own.x**0, own.x, own.depth, own.soil == "sand"]) for own in (grid, rows))
+    exact = optimize.minimize(lambda b: looks * np.exp(cells @ b).sum() / SIDE**2 - (points @ b).sum(), np.zeros(4)).x[
+        1:
+    ]
     effects = fit.effects.loc["intensity"]
     assert fit.converged and ((effects.estimate - exact).abs() < 0.2 * effects.se).all()
 
@@ -52,8 +59,8 @@ def assert_poisson_regression(fit, rows, looks):
 def test_a_map_far_finer_than_the_basis_gives_the_likelihood_of_its_cells(tmp_path):
     events = read(varying="effort")
     formula = "x + depth + soil + offset(log(effort))"
-    fit = jp.fit(events, (0, "level"), formula=formula, starts=1)
-    assert_poisson_regression(fit, survey()[0], looks=30)
+    fit = fitted(events, (0, "level"), formula)
+    assert_poisson_regression(fit, *survey(), looks=30)
     assert fit.effects.estimate["response", "depth"] == pytest.approx(-0.7, abs=0.02)
     assert fit.checks().passed.all()
     simulated = whole(fit, tmp_path, [(0.5, 0.5)])
@@ -63,10 +70,10 @@ def test_a_map_far_finer_than_the_basis_gives_the_likelihood_of_its_cells(tmp_pa
 
 
 def test_maps_work_within_each_subjects_own_window():
-    rows = survey()[0].query("(x < 0.5) == (id < 15)")
-    plots = pd.DataFrame({"id": range(30), "plot": [shapely.box(0, 0, 0.5, 1)] * 15 + [shapely.box(0.5, 0, 1, 1)] * 15})
-    fit = jp.fit(read(rows, subjects=plots, window="plot"), (0, 0), formula="x + depth + soil", starts=1)
-    assert_poisson_regression(fit, rows, looks=15)
+    rows = survey()[0].query("(x < 0.5) == (id < 15) and y < 0.25")
+    plots = pd.DataFrame({"id": range(30), "plot": shapely.box([0, 0.5], 0, [0.5, 1], 0.25).repeat(15)})
+    fit = fitted(read(rows, subjects=plots, window="plot"), (0, 0), "x + depth + soil")
+    assert_poisson_regression(fit, rows, survey()[1].query("y < 0.25"), looks=15)
 
 
 def test_a_place_without_a_value_is_named_unless_the_response_measured_it():
@@ -76,7 +83,7 @@ def test_a_place_without_a_value_is_named_unless_the_response_measured_it():
         with pytest.raises(jp.InputError, match=rf"map of 'depth' has no value at .* {message}, such as \(0.[89]"):
             jp.fit(read(table, maps=holed), (0, 0), formula="1 + depth")
     events = read(rows.assign(depth=2 * rows.depth), maps=holed, scheduled="all")
-    fit = jp.fit(events, (0, "level"), formula="1 + depth", starts=1)
+    fit = fitted(events, (0, "level"), "1 + depth")
     assert fit.effects.estimate.item() == pytest.approx(-0.35, abs=0.02)
     assert fit.refit(fit.simulate()).effects.estimate.item() == pytest.approx(-0.35, abs=0.02)
     with pytest.raises(jp.InputError, match=r"asked for, such as \(0.9, 0.9\)"):
@@ -118,7 +125,7 @@ def test_a_raster_in_another_system_is_converted(tmp_path):
         events = read(rows, maps=path, crs="EPSG:4326", domain=(-129.5, 50, -128.5, 51))
     expected = Transformer.from_crs("EPSG:4326", "EPSG:32609", always_xy=True).transform(*events.points.T)[0]
     np.testing.assert_allclose(events.maps["east"].at(events.points), expected, atol=800)
-    fit = jp.fit(events, (0, 0), formula="1 + east", starts=1)
+    fit = fitted(events, (0, 0), "1 + east")
     assert fit.expected_events(events).expected.sum() == pytest.approx(len(rows), rel=0.01)
     assert jp.load(fit.save(tmp_path / "fit")).model.maps[0].same_as(events.maps["east"])
 
@@ -133,7 +140,7 @@ def test_hexagons_and_slivers_at_the_boundary_have_values():
     inside = [table[shapely.intersects_xy(disc, table.x, table.y)] for table in (rows[["id", "x", "y", "z"]], grid)]
     with pytest.warns(UserWarning, match="sliver"):
         events = read(inside[0], maps=inside[1], domain=disc)
-    assert jp.fit(events, (0, 0), formula="1 + depth", starts=1).converged
+    assert fitted(events, (0, 0), "1 + depth").converged
 
 
 @pytest.mark.parametrize("memory", [None, "gap"])

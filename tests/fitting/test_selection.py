@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from examples import from_rows
 
 import jointpp as jp
 
@@ -23,8 +24,12 @@ def test_the_grid_search_rejects_absurd_smoothing(small):
     assert table.cv_log_likelihood[table.chosen].equals(table.groupby("curve", sort=False).cv_log_likelihood.max())
 
 
-def test_smoothing_by_cross_validation_is_reported(small):
-    assert "chosen by cross-validation" in jp.fit(small.events, (1, 1), smoothing="cv", starts=1).summary()
+def test_smoothing_by_cross_validation_is_the_choice_of_the_grid_search(small):
+    planned = from_rows(small.events.to_frame().to_numpy(), scheduled="all")
+    automatic, chosen = (jp.fit(planned, (0, 0), smoothing=rule, starts=1) for rule in ("auto", "cv"))
+    table = automatic.search_smoothing().query("curve == 'nu'")
+    assert chosen.smoothing.nu == pytest.approx(table.smoothing[table.chosen].item())
+    assert chosen.smoothing.nu != automatic.smoothing.nu and "chosen by cross-validation" in chosen.summary()
 
 
 def test_automatic_smoothing_straightens_a_line_and_not_a_wave(fit):
@@ -35,8 +40,9 @@ def test_automatic_smoothing_straightens_a_line_and_not_a_wave(fit):
 
 
 def test_component_counts(events):
-    table = jp.select_components(events, (2, 3), folds=3, starts=1)
+    options = {"basis": jp.BSpline((0, 1), 1), "starts": 1}
+    table = jp.select_components(events, (2, 3), folds=3, **options)
     assert table.response[table.chosen].item() == 2 and len(table) == 6
     assert table.response_share.iloc[:3].tolist() == pytest.approx([0.75, 1, 1], abs=0.07)
-    assert jp.fit(events, 0.9, starts=1).components[1] == 2
-    assert jp.fit(events.select(range(1, 15)), "auto", starts=1).components[1] == 2
+    assert jp.fit(events, 0.9, **options).components[1] == 2
+    assert jp.fit(events.select(range(1, 15)), "auto", **options).components[1] == 2

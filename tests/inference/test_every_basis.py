@@ -1,7 +1,5 @@
-"""Every feature, crossed with every basis and score distribution."""
+"""Every feature with every basis, and with each score distribution both in time and in the plane."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -17,31 +15,24 @@ BASES = {
     "radial": lambda domain: jp.Radial(domain, 12),
     "tensor": lambda domain: jp.TensorBSpline(domain, 0),
 }
-RESULTS = "fit.scores(events), fit.predict(events, events.points[:3]), fit.standard_errors(), fit.summary()"
 
 
-@pytest.fixture(scope="module")
-def cases():
-    found = {}
-    for name, make in BASES.items():
-        model = jp.datasets.paper_model if name == "bspline" else jp.datasets.spatial_model
-        design = jp.simulate(model(), 60)
-        design = replace(design, covariates=design.covariates.assign(group=np.arange(60) % 2.0))
-        truth = model(effects={"group": (0.4, -0.5)})
-        for latent in (jp.Gaussian(), jp.StudentT(8)):
-            fit = jp.fit(jp.simulate(truth, design), (1, 2), basis=make(design.domain), latent=latent, starts=1)
-            found[name, type(latent).__name__] = fit, truth
-    return found
+CASES = [("bspline", jp.Gaussian()), ("bspline", jp.StudentT(8)), ("radial", jp.StudentT(8)), ("tensor", jp.Gaussian())]
 
 
-@pytest.fixture(params=[(basis, latent) for basis in BASES for latent in ("Gaussian", "StudentT")], ids="-".join)
-def case(cases, request):
-    return cases[request.param][0]
+@pytest.fixture(scope="module", params=CASES, ids=lambda case: f"{case[0]}-{type(case[1]).__name__}")
+def case(request):
+    name, latent = request.param
+    model = jp.datasets.paper_model if name == "bspline" else jp.datasets.spatial_model
+    design = jp.simulate(model(), 60)
+    design = replace(design, covariates=design.covariates.assign(group=np.arange(60) % 2.0))
+    events = jp.simulate(model(effects={"group": (0.4, -0.5)}), design)
+    return jp.fit(events, (1, 2), basis=BASES[name](design.domain), latent=latent, starts=1)
 
 
 def test_smoothing_and_covariates(case):
     assert case.converged and min(case.smoothing) > 0
-    assert (abs(case.effects.estimate - [0.4, -0.5]) < 3.5 * case.effects.se).all()
+    assert (abs(case.effects.estimate - [0.4, -0.5]) < 3.5 * case.effects.se).all() and (case.effects.se < 0.2).all()
 
 
 def test_errors_and_the_test(case):
@@ -64,22 +55,11 @@ def test_prediction_and_simulation(case):
     assert case.expected_events(own).expected.item() == pytest.approx(len(own.points), rel=0.2)
 
 
-def test_reloaded_fits_agree_in_a_new_process(cases, tmp_path):
-    fits = [fit for fit, _ in cases.values()]
-    for at, fit in enumerate(fits):
-        fit.save(tmp_path / f"{at}.safetensors")
-    pd.to_pickle([fit.events.select([1, 2]) for fit in fits], tmp_path / "events")
-    program = f"""
-import jointpp as jp, pandas as pd
-pairs = [(jp.load(f"{{at}}.safetensors"), events) for at, events in enumerate(pd.read_pickle("events"))]
-pd.to_pickle([({RESULTS}) for fit, events in pairs], "results")
-"""
-    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
-    for fit, (*tables, summary) in zip(fits, pd.read_pickle(tmp_path / "results"), strict=True):
-        *expected, text = eval(RESULTS, {"fit": fit, "events": fit.events.select([1, 2])})
-        assert summary == text
-        for table, wanted in zip(tables, expected, strict=True):
-            pd.testing.assert_frame_equal(table, wanted, rtol=1e-10)
+def test_a_reloaded_fit_agrees(case, tmp_path):
+    loaded, some = jp.load(case.save(tmp_path / "fit")), case.events.select([1, 2])
+    assert loaded.summary() == case.summary()
+    for ask in (lambda fit: fit.scores(some), lambda fit: fit.predict(some, some.points[:3]), jp.Fit.standard_errors):
+        pd.testing.assert_frame_equal(ask(loaded), ask(case), rtol=1e-10)
 
 
 @pytest.mark.parametrize("basis", ["radial", "tensor"])

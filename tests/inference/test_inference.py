@@ -39,7 +39,12 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
 
 @torch.no_grad()
 def test_the_delta_method_matches_differences_through_the_rotation():
-    fit = jp.fit(jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100), latent=jp.StudentT(), starts=1)
+    fit = jp.fit(
+        jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100),
+        basis=jp.BSpline((0, 1), 1),
+        latent=jp.StudentT(),
+        starts=1,
+    )
     changes, columns, curves = fit.solution.uncertainty("sandwich").changes, [], []
     x = torch.tensor([0.3], dtype=torch.float64)
     for at, others in enumerate(fit.solution.uncertainty("sandwich").of_others):
@@ -78,7 +83,8 @@ def test_results_do_not_depend_on_the_workers(fit):
 
     alone = fit.bootstrap(4, "wild").draws
     pd.testing.assert_frame_equal(fit.bootstrap(4, "wild", workers=2).draws, alone, check_exact=True)
-    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+    in_threads = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    with LocalCluster(**in_threads, dashboard_address=None) as cluster:
         pd.testing.assert_frame_equal(
             fit.bootstrap(4, "wild", workers=cluster.scheduler_address).draws, alone, check_exact=True
         )
@@ -167,5 +173,6 @@ def test_the_least_error_of_a_correlation_is_that_of_noisy_scores():
 
 
 def test_an_estimate_on_the_boundary_is_not_taken_as_certain():
-    df = jp.fit(jp.datasets.paper_design(80, seed=3), latent=jp.StudentT(), starts=1).intervals().loc["parameter", "df"]
-    assert df.estimate > 1000 and df.lower < 100
+    fit = jp.fit(jp.datasets.paper_design(80, seed=3), latent=jp.StudentT(), starts=1)
+    df = fit.intervals().loc["parameter", "df"]
+    assert df.estimate > 1000 and df.lower < 100 and "effectively Gaussian" in fit.summary()

@@ -22,7 +22,7 @@ def trial():
 
 @pytest.fixture(scope="module")
 def dosed():
-    return jp.fit(outcomes.dosed_sample(400, np.random.default_rng(0)), (1, 1), starts=1)
+    return jp.fit(outcomes.dosed_sample(400, np.random.default_rng(0)), (1, 1), basis=jp.BSpline((0, 1), 0), starts=1)
 
 
 def test_effect_curves_are_recovered_and_found_not_constant(trial):

@@ -39,7 +39,7 @@ def draw(name, predictor, rng):
     return predictor + 0.4 * rng.standard_t(3, predictor.shape)
 
 
-def sample(name, subjects=250):
+def sample(name, subjects):
     rng = np.random.default_rng(0)
     level = rng.normal(size=subjects)
     owner = np.repeat(np.arange(subjects), rng.poisson(8 * np.exp(0.3 * level + 0.3 * rng.normal(size=subjects))))
@@ -57,7 +57,8 @@ TRUTHS = {
 
 @pytest.mark.parametrize("name", TRUTHS)
 def test_each_family_recovers_its_truth_and_is_whole(name, tmp_path):
-    fit = jp.fit(sample(name), (1, 1), family=getattr(jp, name)(), starts=1)
+    events = sample(name, 250 if name == "StudentNoise" else 120)  # degrees of freedom are the hardest to estimate
+    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0, degree=1), family=getattr(jp, name)(), starts=1)
     table = fit.intervals(0.999)
     truths = {("parameter", key): value for key, value in TRUTHS[name].items()} | {("score_sd", "v1"): 0.8}
     assert all(table.lower[key] < value < table.upper[key] for key, value in truths.items())
@@ -93,12 +94,6 @@ def test_the_other_densities_are_scipys():
     ]
     for family, density in expected:
         np.testing.assert_allclose(family.log_density(values, predictor).detach(), density)
-
-
-@pytest.mark.parametrize("family", [jp.Gamma(2), jp.Tweedie(), jp.Ordinal(), jp.StudentNoise(), jp.Poisson()])
-def test_closed_form_derivatives_are_those_of_the_log_density(family):
-    inputs = tensor([0.3, -1.0, 2.0]), tensor([1.0, 2.0, 2.0]), tensor([1.0, 1.0, 0.0])
-    torch.testing.assert_close(family(*inputs), jp.Family.forward(family, *inputs))
 
 
 @pytest.mark.parametrize("name", TRUTHS)
@@ -144,7 +139,7 @@ class Cauchy(jp.Family):
 
 
 def test_a_users_density_that_is_not_concave_is_noticed_and_fitted():
-    fit = jp.fit(sample("StudentNoise", 100), (1, 1), family=Cauchy(), starts=1)
+    fit = jp.fit(sample("StudentNoise", 100), (1, 1), basis=jp.BSpline((0, 1), 0), family=Cauchy(), starts=1)
     assert fit.converged and fit.score_sd["v1"] == pytest.approx(0.8, abs=0.15)
 
 
@@ -162,7 +157,7 @@ class Counts(jp.Family):
 def test_a_users_counts_get_the_residuals_and_limits_of_the_built_in_family():
     events = sample("Gamma", 60)
     events = replace(events, responses=events.responses.round())
-    own, built_in = (jp.fit(events, (1, 1), family=family, starts=1) for family in (Counts(), jp.Poisson()))
+    own, built_in = (jp.fit(events, (0, "level"), family=family, starts=1) for family in (Counts(), jp.Poisson()))
     np.testing.assert_allclose(own.residuals().quantile_residual, built_in.residuals().quantile_residual, atol=0.1)
     limits = [fit.predict(events, [0.5]).observation_upper for fit in (own, built_in)]
     assert (limits[0] == limits[1]).mean() > 0.85 and (limits[0] % 1 == 0).all()

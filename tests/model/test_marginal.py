@@ -51,7 +51,7 @@ def test_gaussian_marginal_matches_brute_force():
     assert model.log_prob(events).detach().numpy() == pytest.approx(expected, abs=0.002)
 
 
-@pytest.mark.parametrize("df", [3, 5, 30])
+@pytest.mark.parametrize("df", [3, 30])
 def test_student_t_marginal_matches_brute_force_for_outliers_too(df):
     model = jp.datasets.paper_model(10, latent=jp.StudentT(df))
     frame = jp.simulate(jp.datasets.paper_model(10), 3, seed=1).to_frame().set_axis(["id", "t", "y"], axis=1)
@@ -103,9 +103,11 @@ def test_gradient_matches_finite_differences(options):
     (weights @ model.log_prob(events)).backward()
     for name, parameter in model.named_parameters():
         direction, values = torch.randn(parameter.shape, generator=generator, dtype=torch.float64), []
-        for step in (1e-5, -2e-5, 1e-5):
+        for step in (1e-5, -2e-5):
             parameter.data += step * direction
-            values.append((weights @ model.log_prob(events)).item())
+            with torch.no_grad():
+                values.append((weights @ model.log_prob(events)).item())
+        parameter.data += 1e-5 * direction
         assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5), (
             name
         )

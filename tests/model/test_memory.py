@@ -27,9 +27,11 @@ def test_spells_tile_each_window_and_know_only_the_past(rows):
     spells = Spells.of(events)
     assert np.bincount(spells.owner, spells.end - spells.start).tolist() == [10] * 4
     assert spells.happened.sum() == len(rows)
+    spells = spells.only(spells.end > spells.start)
     for owner, end, value in zip(spells.owner, spells.end, spells.values[:, 0], strict=True):
-        earlier = [y for who, t, y in rows if who == owner + 1 and t < end and not np.isnan(y)]
-        assert earlier or np.isnan(value) or end == 10
+        earlier = [(t, y) for who, t, y in rows if who == owner + 1 and t < end and not np.isnan(y)]
+        latest = [y for t, y in earlier if t == max(earlier)[0]]  # readings at one time count as their mean
+        np.testing.assert_allclose(value, np.mean(latest) if latest else np.nan)
 
 
 def test_the_true_effects_are_recovered(recalling):

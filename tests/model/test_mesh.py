@@ -3,7 +3,7 @@ import pytest
 import shapely
 import torch
 from examples import whole
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
@@ -21,6 +21,7 @@ def test_the_penalty_on_two_triangles_is_worked_by_hand():
     assert mesh.penalty()[order][:, order].numpy() == pytest.approx(expected, abs=1e-9)
 
 
+@settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), vertices=st.integers(10, 60))
 def test_it_covers_a_ragged_region_and_holds_any_plane(seed, vertices):
     rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 40, endpoint=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import clinic
+from examples import clinic, report_text
 
 import jointpp as jp
 from jointpp.experiments.trial import trial_sample
@@ -40,9 +40,9 @@ def test_a_users_outcome_is_linked_to_the_response_and_is_whole(tmp_path):
     link = fit.effects.loc["weight", "value[response]"]
     assert abs(link.estimate - 2) < 3 * link.se < 1
     loaded = jp.load(fit.save(tmp_path / "fit"), [FinalWeight], events)
-    assert loaded.summary() == fit.summary() and "weight" in loaded.report(tmp_path / "report.html").read_text()
+    assert loaded.summary() == fit.summary() and "weight" in report_text(loaded, tmp_path)
     assert fit.simulate().covariates.weight.std() == pytest.approx(events.covariates.weight.std(), rel=0.2)
-    assert fit.means(of="weight").estimate.notna().all()
+    assert fit.means([1.0], of="weight").estimate.item() == pytest.approx(events.covariates.weight.mean(), abs=0.1)
     assert fit.predict(events.select(1), [1.0], history_until=0.5).variable.tolist() == ["response", "weight"]
     with_weight = events.select([1, 2])
     without = replace(with_weight, covariates=with_weight.covariates[[]])
@@ -58,7 +58,7 @@ def test_events_without_a_response_never_mention_one(tmp_path):
     fit = jp.fit(events, ("level", 0), starts=1)
     assert fit.score_sd["u1"] == pytest.approx(0.4, abs=0.1) and fit.effects.lower["terminal", "rate"] > 0
     assert fit.means().equals(fit.means(of="intensity"))
-    page = jp.load(fit.save(tmp_path / "fit"), events=events).report(tmp_path / "report.html").read_text()
+    page = report_text(jp.load(fit.save(tmp_path / "fit"), events=events), tmp_path)
     assert "response" not in fit.summary() and "response" not in page.partition("<cite>")[0]
     assert len(fit.simulate().owner) == pytest.approx(len(events.owner), rel=0.15)
 
@@ -66,7 +66,7 @@ def test_events_without_a_response_never_mention_one(tmp_path):
 def test_planned_visits_never_mention_a_rate(tmp_path):
     events = trial_sample(150, np.random.default_rng(0))
     fit = jp.fit(events, starts=1)
-    text = fit.summary() + fit.report(tmp_path / "report.html").read_text()
+    text = fit.summary() + report_text(fit, tmp_path)
     assert fit.components == (0, 2) and not any(word in text for word in ("intensity", "rate of", "timing"))
     assert fit.simulate().scheduled.all() and fit.bootstrap(2).failed == 0
 

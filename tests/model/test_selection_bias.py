@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 import torch
-from examples import clinic, unfitted, whole
+from examples import clinic, report_text, unfitted, whole
 from reference import curve_of
 
 import jointpp as jp
@@ -30,8 +30,8 @@ def test_following_the_response_removes_the_bias_of_the_mean(thinned, tmp_path):
     assert (means.mixed > means.joint).all()  # it takes the subjects' own curves to be too high
     assert fit.findings()[0].startswith("Times with y higher") and fit.checks().passed.all()
     whole(fit, tmp_path, [0.5])
-    assert "The rate of visits follows y" in fit.report(tmp_path / "report.html").read_text()
-    assert fit.refit(components=(3, 3), starts=1).model.independent
+    assert "The rate of visits follows y" in report_text(fit, tmp_path)
+    assert fit.refit(components=(1, 1), starts=1).model.independent
 
 
 def test_follows_finds_nothing_where_the_rate_is_its_own():
@@ -45,10 +45,12 @@ def test_one_survey_is_corrected(tmp_path):
         jp.fit(events)
     fit = jp.fit(events, (0, 0), formula={"intensity": "1"}, follows=True, starts=1)
     mean, smoother = fit.means().iloc[0], fit.compare_means(events.domain.grid(900)).mixed.mean()
-    assert abs(mean.estimate - truth) < 3 * mean.se and mean.estimate < smoother < events.responses.mean()
+    assert abs(mean.estimate - truth) < 3 * mean.se < 0.3 and mean.estimate < smoother < events.responses.mean()
     assert fit.effects.estimate.item() == pytest.approx(1.5, abs=0.5) and fit.independence_test().p_value < 1e-6
-    assert jp.load(fit.save(tmp_path / "fit")).summary() == fit.summary() and fit.report(tmp_path / "report.html")
-    assert f"whole domain is {mean.estimate:.3g}" in fit.findings()[-1]
+    assert jp.load(fit.save(tmp_path / "fit")).summary() == fit.summary()
+    assert all(
+        f"whole domain is {mean.estimate:.3g}" in text for text in (fit.findings()[-1], report_text(fit, tmp_path))
+    )
     with pytest.raises(jp.InputError, match="parametric"):
         fit.bootstrap()
     with pytest.warns(UserWarning, match="too sure of the link"):
@@ -80,7 +82,7 @@ def test_a_late_entrants_likelihood_is_divided_by_its_chance_of_entering(latent)
 
 def test_truncation_recovers_the_cohort_and_is_suggested(tmp_path):
     events = trial.trial_sample(1500, np.random.default_rng(0), latest_entry=0.8)
-    plain = jp.fit(events, (0, "line"), formula={"response": "arm * t"}, starts=1)
+    plain = jp.fit(events, (0, "line"), basis=jp.BSpline((0, 1), 0), formula={"response": "arm * t"}, starts=1)
     fit = jp.load(plain.refit(truncated=True).save(tmp_path / "fit"), events=events)
     ignored, mean = (own.means([0.8], "arm").iloc[0] for own in (plain, fit))
     assert ignored.upper < 0.8 and mean.lower < 0.8 < mean.upper and fit.checks().passed.all()

@@ -12,11 +12,6 @@ from scipy import stats
 import jointpp as jp
 
 
-@pytest.fixture(scope="module")
-def dying():
-    return jp.fit(clinic(600, death=True), (1, 2), link=["value", "slope"], starts=1)
-
-
 def test_the_links_and_the_late_mean_are_recovered(dying):
     links = dying.effects.loc["terminal"]
     assert (np.abs(links.estimate - [1, 0.5]) < 3 * links.se).all() and (links.se < 0.15).all()
@@ -28,6 +23,7 @@ def test_a_link_to_a_slope_that_all_subjects_share_stays_finite_and_is_named(dyi
     fit = jp.fit(clinic(death=True, second=True), (0, {"y": 2, "z": 1}), link=["value", "slope"], starts=1)
     links = fit.effects.loc["terminal"]
     assert fit.converged and (np.abs(links.estimate - [1, 0, 0.5, 0]) < 3 * links.se).all()
+    assert (links.se[["value[y]", "slope[y]"]] < 0.25).all()
     assert any("terminal to slope[z]:" in text for text in fit.warnings) and not dying.warnings
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from examples import report_text
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -70,7 +71,7 @@ def test_the_finding_follows_the_fit(fit):
 
 
 def test_a_loaded_fit_reports_without_its_events(fit, tmp_path):
-    page = jp.load(fit.save(tmp_path / "fit")).report(tmp_path / "report.html").read_text()
+    page = report_text(jp.load(fit.save(tmp_path / "fit")), tmp_path)
     assert "How subjects differ" in page and "<h2>The data" not in page and "bias the result" in page
 
 

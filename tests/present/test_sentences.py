@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from examples import clinic, follow_up
 from matplotlib.figure import Figure
@@ -43,7 +42,7 @@ def test_sizes_are_in_the_datas_units_whatever_the_unit_of_time(logged):
 
 
 def test_what_is_significant_but_trivial_is_left_out():
-    fit = jp.fit(clinic(12_000, correlation=0.08), (1, 1), starts=1)
+    fit = jp.fit(clinic(12_000, correlation=0.08), (1, 1), basis=jp.BSpline((0, 1), 0), starts=1)
     assert fit.independence_test().p_value < 0.001 and fit.findings() == []
 
 
@@ -66,8 +65,7 @@ def test_the_rivals_are_least_squares_and_the_mixed_model():
     assert len(jp.plot.compare_effects(fit, ax=Figure().subplots()).axes[0].containers) == 3
 
 
-def test_the_verdict_finds_the_bias_of_ignoring_death_and_none_without_it():
-    dying = jp.fit(clinic(600, death=True), (1, 2), link=["value", "slope"], starts=1)
+def test_the_verdict_finds_the_bias_of_ignoring_death_and_none_without_it(dying):
     late = dying.compare_means([0.9]).iloc[0]
     assert late.pooled < late.mixed < late.joint_lower < 1.8 < late.joint_upper
     assert re.match(r"A mixed model.* disagrees.* y lower by 0\.[12]", bias.verdict(dying, dying.model.response)[0])
@@ -80,7 +78,8 @@ def test_a_thin_stretch_is_not_well_observed():
     events = clinic(300)
     fit = jp.fit(events.with_rows((events.points < 0.5) | (np.arange(len(events.owner)) % 50 == 0)), (1, 1), starts=1)
     assert 0.45 < bias.well_observed(fit, "response").max() < 0.55
-    pd.testing.assert_series_equal(fit.data_share.sum(), pd.Series({"intensity": 1.0, "response": 1.0}))
+    late = fit.data_share.response[fit.data_share.index > 0.5].sum()
+    assert late == pytest.approx(np.mean(fit.events.points > 0.5), abs=0.003)
 
 
 @pytest.mark.parametrize(

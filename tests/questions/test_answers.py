@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic, follow_up, from_rows
+from examples import clinic, follow_up, from_rows, report_text
 from scipy import stats
 
 import jointpp as jp
@@ -29,7 +29,7 @@ def test_survivors_and_survival_are_those_of_a_simulation_from_the_fit(trial):
     assert trial.means([0.8], "arm", "terminal").estimate[1, 0.8] == pytest.approx(len(drawn.owner) / 40_000, abs=0.007)
     truth = design.true_values()["survivors' mean"]
     found = trial.contrasts("arm", [0.8], survivors=True).iloc[0]
-    assert abs(found.estimate - (truth[1] - truth[0])) < 3 * found.se
+    assert abs(found.estimate - (truth[1] - truth[0])) < 3 * found.se < 0.5
 
 
 def test_contrasts_of_straight_lines_are_the_effects(trial):
@@ -191,7 +191,7 @@ def test_each_answer_has_a_picture_and_the_report_leads_with_the_treatment(trial
         assert figure.axes[0].has_data()
     forecast, observed = jp.plot.calibration(trial, 0.2, 1).axes[0].containers[0][0].get_data()
     assert np.abs(forecast - observed).mean() < 0.1
-    page = trial.report(tmp_path / "report.html").read_text()
+    page = report_text(trial, tmp_path)
     assert "<h1>The effect of arm on y" in page and "paper" not in page and "timing" not in page
 
 
