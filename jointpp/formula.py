@@ -113,7 +113,8 @@ def parse(text: str) -> Formula:
 def _skeleton(text: str) -> tuple[str, list[FormulaTerm]]:
     """Replace each name, call and 1 by a numbered placeholder. Return that text, and what each stands for."""
     atoms: dict[FormulaTerm, int] = {}
-    pieces, position = [], 0
+    pieces: list[str] = []
+    position = 0
     while token := _TOKEN.match(text, position):
         position = token.end()
         if random := _RANDOM.match(text, token.start()):

@@ -3,11 +3,18 @@
 import numpy as np
 
 
-def strata(rows: np.ndarray, weights: np.ndarray, most: int, smallest: int = 1, scaled: bool = True) -> np.ndarray:
+def strata(
+    rows: np.ndarray,
+    weights: np.ndarray,
+    most: int,
+    smallest: int = 1,
+    scaled: bool = True,
+    counts: np.ndarray | None = None,
+) -> np.ndarray:
     """Return each row's stratum, numbered from zero, for at most this many strata of at least `smallest` rows.
 
     Each stratum is split again and again at the mean of the column in which it varies most. If the columns are to be
-    `scaled`, that is relative to their standard deviations over all the rows.
+    `scaled`, that is relative to their standard deviations over all the rows. Each row may stand for some `counts`.
     """
     standard = standardised(rows) if scaled else rows
     stratum = np.zeros(len(rows), dtype=int)
@@ -15,8 +22,8 @@ def strata(rows: np.ndarray, weights: np.ndarray, most: int, smallest: int = 1, 
         departures = standard - means(standard, weights, stratum)[stratum]
         squares = means(departures**2, weights, stratum) * np.bincount(stratum, weights)[:, None]
         above = np.take_along_axis(departures, squares.argmax(1)[stratum, None], axis=1)[:, 0] > 1e-9
-        upper = np.bincount(stratum, above)
-        gains = squares.max(1) * (np.minimum(upper, np.bincount(stratum) - upper) >= smallest)
+        upper = np.bincount(stratum, above if counts is None else above * counts)
+        gains = squares.max(1) * (np.minimum(upper, np.bincount(stratum, counts) - upper) >= smallest)
         split = np.argsort(-gains, kind="stable")[: min(most - count, np.count_nonzero(gains))]
         if not len(split):
             break

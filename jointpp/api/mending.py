@@ -63,7 +63,7 @@ def _described(changes: dict[str, Any]) -> str:
 
 
 def _failed(solution: Solution) -> dict[str, Departure]:
-    return {name: departure for name, departure in solution.departures.items() if departure.failed}
+    return {name: departure for name, departure in solution.checker.departures().items() if departure.failed}
 
 
 def _candidates(

@@ -24,9 +24,14 @@ class Directions:
 
     Direction t is left[at_left[t]] ⊗ right[at_right[t]]. The right vectors are the Q columns and then the p `shapes`,
     which are the table's rows for the scores.
+
+    The first `crowded` rectangles are each one column of very many regressors, such as the centres' effects on a level.
     """
 
-    def __init__(self, rectangles: Sequence[Rectangle], factor: Tensor, shapes: Tensor, regressors: int) -> None:
+    def __init__(
+        self, rectangles: Sequence[Rectangle], factor: Tensor, shapes: Tensor, regressors: int, crowded: int = 0
+    ) -> None:
+        self.crowds, self._rest, self._factor = rectangles[:crowded], rectangles[crowded:], factor
         (p, width), self.shapes, self.regressors = shapes.shape, shapes, regressors
         of_table = torch.block_diag(torch.eye(regressors).to(shapes), factor)
         of_factor = pad(torch.eye(p).to(shapes), (regressors, 0))
@@ -42,6 +47,13 @@ class Directions:
         self.at_left, self.at_right = at_left[self._kept], at_right[self._kept]
         self.count, self._cells = len(self.at_left), len(self.at_left) - p * (p + 1) // 2
         self._rows = torch.cat([*(rows for rows, _ in rectangles), torch.arange(p)])[self.at_left]
+
+    def without_crowds(self) -> tuple["Directions", Tensor]:
+        """Return the other directions, which are the last of these, and the rows of Θ that they are left with."""
+        first_and_scores = torch.tensor([0, *range(self.regressors, self.left.shape[1])])
+        kept = torch.cat([first_and_scores, *(rows for rows, _ in self._rest)]).unique()
+        rectangles = [(torch.searchsorted(kept, rows), columns) for rows, columns in self._rest]
+        return Directions(rectangles, self._factor, self.shapes, len(kept) - len(self.shapes)), kept
 
     def entries(self, table: Tensor, factor: Tensor) -> Tensor:
         """Return the entries of a table and of L that these directions stand for."""
@@ -59,6 +71,16 @@ class Directions:
         matrices = self.of_right(gradients[:, :size].unflatten(1, (-1, self.shapes.shape[1])))
         by_block = [(self.left[rows] @ matrices[..., columns]).flatten(1) for rows, columns in self._blocks]
         return torch.cat([torch.cat(by_block, dim=1)[:, self._kept], gradients[:, size:]], dim=1)
+
+    def of_subjects(self, regressors: Tensor, gradients: Tensor) -> Tensor:
+        """Return `pulled` for subjects with these regressors, whose gradients are as `Batch.in_theta` takes them."""
+        (p, width), fixed = self.shapes.shape, self.regressors
+        matrices = self.of_right(gradients[:, : (1 + p) * width].unflatten(1, (1 + p, width)))
+        by_block = []
+        for rows, columns in self._blocks:
+            of_means = (regressors @ self.left[rows, :fixed].T)[:, :, None] * matrices[:, :1, columns]
+            by_block.append((of_means + self.left[rows, fixed:] @ matrices[:, 1:, columns]).flatten(1))
+        return torch.cat([torch.cat(by_block, dim=1)[:, self._kept], gradients[:, (1 + p) * width :]], dim=1)
 
     def changes(self, steps: Tensor) -> Tensor:
         """Return the changes to Θ, (steps, m, Q), that steps along the directions make, (steps, T)."""

@@ -17,6 +17,7 @@ from jointpp.engine.rows import Batch, Slot, gradient_in_parameters
 
 _DRAWS, _STEERING_DRAWS = 1024, 64  # of the scores, for the chance itself and for its curvature
 _LARGEST = 300.0  # a logarithm, short of overflow when two are added
+_STEP = 1e-6  # of a difference in Θ
 _BLOCK = 2**21  # numbers held at once
 
 
@@ -69,14 +70,16 @@ class Entrants:
 
     def gradient(self, width: int) -> Tensor:
         """Return each subject's gradient of the log chance, in this many inputs, of which the last are the law's."""
+        of_theta, of_law = self._in_coefficients().flatten(1), self._through_law()
+        return torch.cat([pad(of_theta, (0, width - of_theta.shape[1] - of_law.shape[1])), of_law], dim=1)
+
+    def _in_coefficients(self) -> Tensor:
         n, ones_and_scores = len(self.weight), pad(self.scores, (1, 0), value=1.0)
         of_coefficients = self.theta.new_zeros(n, ones_and_scores.shape[1], self.theta.shape[1])
         for columns, design, of_subjects, of_draws, _ in self.causes:
             moments = self.weight @ (ones_and_scores[:, :, None] * of_draws[:, None]).flatten(1)
             of_coefficients[..., columns] = -(moments.view(n, -1, len(design)) * of_subjects[:, None]) @ design
-        of_fixed = self.batch.regressors[:, :, None] * of_coefficients[:, :1]
-        of_theta, of_law = torch.cat([of_fixed, of_coefficients[:, 1:]], dim=1).flatten(1), self._through_law()
-        return torch.cat([pad(of_theta, (0, width - of_theta.shape[1] - of_law.shape[1])), of_law], dim=1)
+        return of_coefficients
 
     def _through_law(self) -> Tensor:
         if next(self.latent.parameters(), None) is None:
@@ -91,14 +94,27 @@ class Entrants:
 
         return vmap(one)(of_precisions, of_weights)
 
-    def information(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the hazards' columns of Θ, and minus the Hessian there of the log chances summed with these shares."""
+    def by_level(self, column: int) -> Tensor:
+        """Return how fast each subject's gradient of the log chance falls, as Θ's first row rises in one column."""
+        moved = self.theta.clone()
+        moved[0, column] += _STEP
+        both = [Entrants(self.batch, theta, self.slots, self.latent, _STEERING_DRAWS) for theta in (self.theta, moved)]
+        before, after = (entrants._in_coefficients().flatten(1) for entrants in both)
+        return (before - after) / _STEP
+
+    def information(self, shares: Tensor, rows_of_theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the hazards' columns of Θ, and minus the Hessian there of the log chances summed with these shares.
+
+        Only some rows of Θ count. They include all those of the scores.
+        """
         few = Entrants(self.batch, self.theta, self.slots, self.latent, _STEERING_DRAWS)
-        (m, width), draws = self.theta.shape, len(few.scores)
+        m, width, draws = len(rows_of_theta), self.theta.shape[1], len(few.scores)
         used = torch.cat([torch.arange(width)[cause.columns] for cause in few.causes])
         total = self.theta.new_zeros(m, len(used), m, len(used))
         for rows in torch.arange(len(shares)).split(_BLOCK // (draws * m * len(used)) + 1):
-            regressors = self.batch.regressors[rows, None].expand(-1, draws, -1)
+            regressors = self.batch.regressors[rows][:, None, rows_of_theta[: m - few.scores.shape[1]]].expand(
+                -1, draws, -1
+            )
             z = torch.cat([regressors, few.scores.expand(len(rows), -1, -1)], dim=2)
             weight, gradients, at = few.weight[rows], [], 0
             mass = shares[rows, None] * weight

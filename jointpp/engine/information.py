@@ -16,6 +16,7 @@ from jointpp.engine.directions import BLOCK, Directions
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.variational import Averaged
 
+_WIDE = 100  # columns of a design, beyond which a matrix for each subject costs more than one for each pair
 _CACHED = 2**16  # numbers that stay in the cache
 
 
@@ -56,6 +57,13 @@ class Linearised:
             total[columns, columns] += curvature[0, :, 0]
         return total
 
+    def diagonal(self) -> Tensor:
+        """Return the diagonal of each subject's W: (n, Q)."""
+        total = torch.zeros_like(self.residual)
+        for term, weights in zip(self.terms, self.weights, strict=True):
+            total[:, term.columns] += (weights[:, None] @ term.design.square())[:, 0]
+        return total
+
     def applied(self, directions: Tensor) -> Tensor:
         """Return Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions, Q)."""
         images = directions.new_zeros(len(self.residual), *directions.shape)
@@ -77,6 +85,9 @@ def weighted_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> 
         pooled = multipliers.flatten(0, 1).T @ weights.flatten(0, 1)
         step = _CACHED // design.numel() + 1
         sums = torch.cat([(design.T * row_weights[:, None]) @ design for row_weights in pooled.split(step)])
+    elif design.shape[2] > _WIDE and len(first) < len(design):
+        pooled, flat = (multipliers.mT @ weights).transpose(0, 1).flatten(1), design.flatten(0, 1)
+        sums = torch.stack([flat.T * row_weights @ flat for row_weights in pooled])
     else:
         step = BLOCK // (weights.shape[1] * max(design.shape[1:]) * design.shape[2]) + 1
         blocks = zip(design.split(step), weights.split(step), multipliers.split(step), strict=True)
@@ -101,6 +112,42 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directio
     The first group pairs a with b and j with l. The second crosses them.
     """
     local, covariance = Linearised(laplace, posterior), posterior.average(posterior.covariance)
+    if not directions.crowds:
+        return _information(laplace, local, covariance, shares, directions, torch.arange(local.regressors.shape[1]))
+    rest, rows_of_theta = directions.without_crowds()
+    total, regressors = shares.new_zeros(directions.count, directions.count), laplace.batch.regressors
+    of_crowds = [
+        regressors[:, rows].T
+        * shares
+        @ directions.of_subjects(regressors, _by_level(laplace, local, covariance, columns.start))
+        for rows, columns in directions.crowds
+    ]
+    first = directions.count - rest.count
+    total[:first] = torch.cat(of_crowds)
+    total[first:, :first] = total[:first, first:].T
+    local.regressors = local.regressors[:, rows_of_theta]
+    total[first:, first:] = _information(laplace, local, covariance, shares, rest, rows_of_theta)
+    return total
+
+
+def _by_level(laplace: Laplace, local: Linearised, covariance: Tensor, column: int) -> Tensor:
+    """Return how fast each subject's gradient falls as one of its mean coefficients rises: entries [0 a, l b]."""
+    unit = torch.eye(local.residual.shape[1]).to(covariance)[column, None]
+    gain = covariance @ local.pull[..., column, None]
+    absorbed = local.applied(unit) - gain.mT @ local.pull
+    scores = local.regressors[:, laplace.batch.regressors.shape[1] :, None]
+    change = torch.cat([absorbed, scores * absorbed + gain * local.residual[:, None]], dim=1).flatten(1)
+    return change if laplace.entrants is None else change - laplace.entrants.by_level(column)
+
+
+def _information(
+    laplace: Laplace,
+    local: Linearised,
+    covariance: Tensor,
+    shares: Tensor,
+    directions: Directions,
+    rows_of_theta: Tensor,
+) -> Tensor:
     fixed, total = directions.regressors, shares.new_zeros(directions.count, directions.count)
     second_moment = local.regressors[:, :, None] * local.regressors[:, None] + pad(covariance, (fixed, 0, fixed, 0))
     for columns, curvature in local.summed(shares[:, None, None] * second_moment):
@@ -116,6 +163,6 @@ def information(laplace: Laplace, posterior: Posterior, shares: Tensor, directio
         rest = torch.baddbmm(gain, z[:, :, None], residual, beta=-0.5).mul_(share)
         total += directions.products(paired, [(gain, rest), (rest, gain)])
     if laplace.entrants is not None:
-        columns_used, of_entry = laplace.entrants.information(shares)
+        columns_used, of_entry = laplace.entrants.information(shares, rows_of_theta)
         directions.add_block(total, -of_entry, columns_used)
     return total

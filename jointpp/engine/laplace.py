@@ -61,8 +61,10 @@ class Laplace:
             self.constant = self.constant - self.entrants.log_chance
         self.linear = (batch.event_sum @ loadings.T)[:, None]
 
-    def solve(self, start: Posterior | None = None, place: bool = True) -> tuple[Posterior, Tensor]:
-        """The posterior, and each subject's gradient in Θ, the densities' parameters and the score distribution's.
+    def solve(
+        self, start: Posterior | None = None, place: bool = True, gradients: bool = True
+    ) -> tuple[Posterior, Tensor]:
+        """The posterior, and each subject's gradient in the form that `Batch.in_theta` describes.
 
         The search begins from an earlier posterior if given. With `place`, the mixture's nodes move to suit it.
         """
@@ -82,7 +84,7 @@ class Laplace:
             precision, log_weight = self._nodes(hint)
             if torch.equal(precision, posterior.precision):
                 break
-        return self._integrate(hint, precision, log_weight, mode, covariance, exact=start is None, scores=True)
+        return self._integrate(hint, precision, log_weight, mode, covariance, exact=start is None, scores=gradients)
 
     def _nodes(self, hint: Tensor) -> tuple[Tensor, Tensor]:
         log_precision, log_weight = vmap(self.latent.forward)(hint)
@@ -107,16 +109,16 @@ class Laplace:
         def one(e: Tensor, w: Tensor, log_weight: Tensor, linear: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
             remaining = iter(tensors)
             terms = [term.for_subject(remaining) for term in self.terms]
-            regressors, event_sum, subject_hint, best_covariance = remaining
+            event_sum, subject_hint, best_covariance = remaining
             if self.variational:
                 marginal: Marginal = Variational(terms, e, w, log_weight, linear, best_covariance)
             else:
                 marginal = Marginal(terms, e, w, log_weight, linear)
-            gradient = marginal.gradient(regressors, event_sum, subject_hint, self.latent) if scores else w
+            gradient = marginal.gradient(event_sum, subject_hint, self.latent) if scores else w
             return marginal.log_prob, marginal.weight, marginal.shift, marginal.covariance, gradient
 
         of_terms = [tensor for term in self.terms for tensor in term.subject_tensors()]
-        for_gradient = self.batch.regressors, self.batch.event_sum, hint
+        for_gradient = self.batch.event_sum, hint
         by_subject = vmap(one)(mode, precision, log_weight, self.linear, *of_terms, *for_gradient, covariance)
         log_prob, weight, shift, covariance, gradient = by_subject
         posterior = Posterior(log_prob + self.constant, hint, precision, log_weight, weight, mode, shift, covariance)

@@ -98,8 +98,8 @@ class Marginal:
         if self.skews:
             yield list(self.skews), second_order(list(self.skews.values()), self.covariance, self.precision)
 
-    def gradient(self, regressors: Tensor, event_sum: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
-        """Return the gradient in flattened Θ, each part's density's parameters, and the score distribution's."""
+    def gradient(self, event_sum: Tensor, hint: Tensor, latent: nn.Module) -> Tensor:
+        """Return the subject's gradient, in the form that `Batch.in_theta` describes."""
         share = self.weight[:, None]
         # A mean is the loading of a score that is always one. Both are (1 + p, J), ready to be summed over J.
         mode, shift = (share * pad(self.e, (1, 0), value=1.0)).T, (share * pad(self.shift, (1, 0))).T
@@ -118,9 +118,8 @@ class Marginal:
                 multipliers = share, share * moved, 0.5 * share * bend.variance
                 of_densities.setdefault(term.part, []).append(self._through_density(at, term.density, multipliers))
 
-        of_fixed, of_loadings = regressors[:, None] * of_coefficients[0], of_coefficients[1:]
         of_latent = gradient_in_parameters(latent, (hint,), self._through_nodes)
-        return torch.cat([of_fixed.flatten(), of_loadings.flatten(), *map(_total, of_densities.values()), of_latent])
+        return torch.cat([of_coefficients.flatten(), *map(_total, of_densities.values()), of_latent])
 
     def _through_density(self, at: int, density: Density, multipliers: tuple[Tensor, ...]) -> Tensor:
         """The gradient in one term's density's parameters. The correction's d₄ is a difference of two d₃."""

@@ -74,6 +74,18 @@ class Batch(NamedTuple):
         before_entry = {at: entry for at, entry in enumerate(entries) if entry}
         return cls(subjects, regressors, list(rows), event_sum, constant, torch.cat(origins), before_entry)
 
+    def in_theta(self, gradients: Tensor, shares: Tensor | None = None) -> Tensor:
+        """Turn the subjects' gradients into those in flattened Θ and the other parameters, or sum them with `shares`.
+
+        A subject's own gradient is in its mean coefficients, then in each score's loadings, and then in the densities'
+        parameters and the score distribution's. Θ's first rows move its mean coefficients, times its regressors.
+        """
+        width = self.event_sum.shape[1]
+        of_means, rest = gradients[:, :width], gradients[:, width:]
+        if shares is None:
+            return torch.cat([(self.regressors[:, :, None] * of_means[:, None]).flatten(1), rest], dim=1)
+        return torch.cat([(self.regressors.T * shares @ of_means).flatten(), shares @ rest])
+
 
 class Slot(NamedTuple):
     """Where one part sits in Θ, and the densities of its rows, which share one set of parameters."""

@@ -1,20 +1,25 @@
 """Three bootstraps. Each refits from the estimate, with its smoothing held fixed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from jointpp.data.events import Events
-from jointpp.errors import check_choice, check_count, check_fraction
+from jointpp.errors import InputError, check_choice, check_count, check_fraction
 from jointpp.fitting.estimation.canonical import align
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, refit, report_failures, warm_start
+from jointpp.fitting.estimation.smoothing import random_penalties
 from jointpp.inference.quantities import cross_table, quantities, quantity_index
 from jointpp.model.joint import JointModel
 from jointpp.model.simulation.draw import simulate
+from jointpp.model.terms.parameters import flatten
 from jointpp.options import SCHEMES
 from jointpp.parallel import Workers, run_all
 
@@ -29,6 +34,17 @@ class Bootstrap:
     draws: pd.DataFrame = field(repr=False)
     failed: int
     _model: JointModel = field(repr=False)
+    _values: Tensor = field(repr=False)  # the flattened parameters of each replicate that converged
+
+    def root(self, model: JointModel) -> Tensor:
+        """Return the replicates' departures from their mean as a root of the covariance of this model's parameters."""
+        with torch.no_grad():
+            fitted, asked = (flatten(one.values()) for one in (self._model, model))
+        if fitted.shape != asked.shape or not torch.allclose(fitted, asked):
+            raise InputError("This bootstrap is of another fit. Give method= the result of this fit's bootstrap().")
+        if len(self._values) < 2:
+            raise InputError("Under two replicates of this bootstrap converged, so it gives no standard errors.")
+        return torch.linalg.qr(self._values - self._values.mean(0), mode="r").R / math.sqrt(len(self._values) - 1)
 
     def standard_errors(self) -> pd.DataFrame:
         """Shaped like `Fit.cross_covariance`."""
@@ -49,29 +65,37 @@ def bootstrap(
         _replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0)
     )
     numbers = range(check_count("replicates", replicates, 2))
-    rows = np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap"))
-    failed = int(np.isnan(rows).all(axis=1).sum())
-    report_failures(failed, replicates, "bootstrap replicates")
-    return Bootstrap(method, pd.DataFrame(rows, columns=quantity_index(objective.model)), failed, objective.model)
+    model, index = objective.model, quantity_index(objective.model)
+    rows, values = np.hsplit(np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap")), [len(index)])
+    has_failed = np.isnan(values).all(axis=1)
+    report_failures(int(has_failed.sum()), replicates, "bootstrap replicates")
+    draws = pd.DataFrame(rows, columns=index)
+    return Bootstrap(method, draws, int(has_failed.sum()), model, model.basis.tensor(values[~has_failed]))
 
 
 def _replicates(
     objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]
 ) -> np.ndarray:
-    """Refit these replicates. Each has its own random stream, so it is the same on any worker."""
-    model, n = objective.model, objective.subjects
+    """Return each replicate's quantities and parameters. Each has its own random stream, the same on any worker."""
+    model, everyone = objective.model, np.ones(len(objective.weights))
     start = warm_start(objective) if design is None else None  # simulated data share nothing with the fit
-    rows = np.full((len(numbers), len(quantity_index(model))), np.nan)
+    rows = np.full((len(numbers), len(quantity_index(model)) + len(flatten(model.values()))), np.nan)
     for row, number in zip(rows, numbers, strict=True):
         rng = np.random.default_rng([seed, number])
-        if design is not None:
-            refitted, maximum = refit(
-                objective, np.ones(n), None, _TOLERANCE, batches=model.batches(simulate(model, design, rng))
-            )
+        if design is None:
+            refitted, maximum = refit(objective, objective.sampling.resampled(rng, method == "wild"), start, _TOLERANCE)
         else:
-            weights = rng.exponential(size=n) if method == "wild" else np.bincount(rng.integers(n, size=n), minlength=n)
-            refitted, maximum = refit(objective, weights, start, _TOLERANCE)
+            batches = model.batches(simulate(_with_new_groups(model, rng), design, rng))
+            refitted, maximum = refit(objective, everyone, None, _TOLERANCE, batches=batches)
         if maximum.converged:
             align(refitted.model, model)
-            row[:] = quantities(refitted.model)
+            row[:] = np.append(quantities(refitted.model), flatten(refitted.model.values()).detach().cpu().numpy())
     return rows
+
+
+def _with_new_groups(model: JointModel, rng: np.random.Generator) -> JointModel:
+    """Return the model with every random intercept drawn afresh."""
+    model = model.copy() if random_penalties(model) else model
+    for term in random_penalties(model).values():
+        term.coefficients.data.copy_(model.basis.tensor(rng.normal(0, term.sd, len(term.levels))))
+    return model

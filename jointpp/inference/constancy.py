@@ -17,7 +17,7 @@ from torch import Tensor
 from jointpp.data.events import Events
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import maximise
-from jointpp.inference.covariance import covariance_roots
+from jointpp.inference.covariance import covariances
 from jointpp.inference.term_tests import Test, Tests
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.support import thinned
@@ -73,7 +73,7 @@ class RankPolynomials(Columns):
         return as_tensor(np.prod(each, axis=0))
 
 
-def constancy_tests(objective: Objective, events: Events, freedom: int) -> Constancy:
+def constancy_tests(objective: Objective, events: Events, freedom: float) -> Constancy:
     """Return the Wald tests of a refit. They are NaN if that does not converge."""
     model, names, terms = objective.model.copy(), dict[str, Key](), defaultdict[tuple[str, Effect], list[Key]](list)
     for part in model.parts:
@@ -94,17 +94,17 @@ def constancy_tests(objective: Objective, events: Events, freedom: int) -> Const
     converged = maximise(unpenalised, tolerance=1e-3).converged
     with torch.no_grad():
         values = model.values()
-    roots = covariance_roots(unpenalised) if converged else {}
+    found = covariances(unpenalised, freedom)[0] if converged else None
 
     def test(keys: list[Key]) -> Test:
         estimates = torch.cat([values[key] for key in keys])
-        if not converged:
+        if found is None:
             return Test(np.nan, len(estimates), np.nan)
         changes = (
-            torch.cat([unflatten(roots[method], values)[key] for key in keys], dim=1)
-            for method in ("sandwich", "observed")
+            torch.cat([unflatten(found.roots[method], values)[key] for key in keys], dim=1)
+            for method in (found.default, "observed")
         )
-        return Test.of(estimates, [own.T @ own for own in changes], freedom)
+        return Test.of(estimates, [root.T @ root for root in changes], freedom)
 
     return Constancy(
         {name: test([key]) for name, key in names.items()}, {term: test(keys) for term, keys in terms.items()}

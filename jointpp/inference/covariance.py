@@ -1,93 +1,172 @@
-"""The sampling covariance of the parameters, by three estimators.
+"""The sampling covariance of the parameters, from each independent unit's influence on them.
 
-Each is returned as a root: a matrix whose rows are changes to the model's flattened values, with covariance rootᵀ root.
-The standard error of any quantity is then the norm of the changes that the rows make to it.
+A unit's influence is H⁻¹ times the weighted sum of its subjects' gradients. The sandwich is the sum of the influences'
+squares, plus H⁻¹ S H⁻¹ for the penalty's Hessian S, which allows for the bias of smoothing and for random effects.
+
+Each covariance is kept as a root: a matrix whose rows are changes to the model's flattened values, with covariance
+rootᵀ root. The standard error of any quantity is then the norm of the changes that the rows make to it.
 """
 
+import math
+from typing import NamedTuple
+
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from jointpp.engine.rows import skewed
-from jointpp.fitting.estimation.chart import Chart, directions_at
-from jointpp.fitting.estimation.metric import Metric
-from jointpp.fitting.estimation.objective import Objective, Solved
+from jointpp.fitting.estimation.chart import Chart
+from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.one_survey import survey_links
-from jointpp.inference.leverage import unseen_variance
+from jointpp.fitting.estimation.smoothing import random_penalties
+from jointpp.inference.curvature import Optimum
+from jointpp.inference.freedom import Freedom
+from jointpp.inference.leverage import MeanInformation
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.joint import FACTOR
+from jointpp.model.terms.parameters import Key
 
 METHODS = ("sandwich", "observed", "outer_product")
-_STEP = 1e-4  # of the finite differences, in units of one subject's standard error
-_NEGLIGIBLE = 3e-3  # a relative error of the curvature
+FEW_SUBJECTS = 20  # below which a sandwich is mostly noise
 _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
+_LEAST_VARIANCE = 1e-6  # relative to the model's, which keeps a sandwich of few clusters invertible
+_MOST_WORK = 2e10  # clusters times the cube of the coordinates, beyond which clusters' leverages are not worth finding
+_MANY_CLUSTERS = 100  # which leave every quantity enough degrees of freedom
 
 
-def covariance_roots(objective: Objective) -> dict[str, Tensor]:
-    """The roots by method. The outer product is left out where it is singular."""
-    objective, n = objective.copy(), objective.subjects
-    theta, outer = objective.model.theta(), _OuterProduct(objective)
-    exact = objective.model.gaussians == 1 and not objective.model.truncated
-    exact = exact and not skewed(objective.batches, objective.model.slots())
-    # Differences in every direction need a gradient whose modes were found as theirs will be, by a warm start.
-    solved = objective.solve(theta, None if exact else objective.likelihood(theta))
-    chart = Chart(objective, objective.averaged(map(outer.add, solved)))
-    curvature = chart.likelihood_curvature(chart.curvature_of_others(), exact)
-    if not curvature.isfinite().all():  # as in a fit that ran off
-        return dict.fromkeys(METHODS[:2], chart.changes(curvature * torch.nan))
-    bread = Metric(chart.penalised(curvature), chart).root
-    if not exact:
-        bread = _by_differences(chart, bread, torch.eye(len(bread)).to(bread))
-    elif links := [
-        bread[chart.positions[part.name, link.name]] for part in chart.model.terminals for link in part.links
-    ]:
-        bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian leaves out the hazard correction
-    if not has_replicates(chart.model, n):  # the fit follows every subject, so their gradients show no variance
-        widened = torch.eye(len(bread)).to(bread) + bread.T @ _bias_of_tightening(chart) @ bread
-        roots = {"sandwich": bread @ _root(widened), "observed": bread}
-    else:
-        roots = _from_subjects(chart, outer, curvature, bread)
-    return {method: chart.changes(root.T) / n**0.5 for method, root in roots.items()}
+class Covariances(NamedTuple):
+    """A root of the parameters' covariance by each method that can be had, with what goes with them."""
+
+    roots: dict[str, Tensor]
+    of_curvature: Tensor  # a root of H⁻¹ itself, which also counts the effective parameters
+    default: str  # the method that "auto" stands for
+    freedom: Freedom  # of the sandwich
+    # For each term of random intercepts, the share of a group's estimate that is signal, and the variance's freedom.
+    reliabilities: dict[Key, tuple[float, float]]
 
 
-def _from_subjects(chart: Chart, outer: "_OuterProduct", curvature: Tensor, bread: Tensor) -> dict[str, Tensor]:
-    """Return the roots in the chart's coordinates, for one subject's worth of data."""
-    products = outer.mean(chart)
+class Influence(NamedTuple):
+    """The units' gradients, and the matrix that expresses them in the rows of the sandwich's root.
 
-    # The penalty, read as a prior, joins the meat: that allows for the bias that smoothing brings.
-    meat = chart.penalised(_gradient_variance(chart, products, curvature, outer.levels)) + _bias_of_tightening(chart)
-    roots = {"sandwich": bread @ _root(bread.T @ meat @ bread), "observed": bread}
-
-    scale = products.diagonal().rsqrt()
-    if outer.subjects > len(products) and scale.isfinite().all():
-        values, vectors = torch.linalg.eigh(scale[:, None] * products * scale)
-        if values[0] > 1e-10:
-            roots["outer_product"] = scale[:, None] * vectors * values.rsqrt()
-    return roots
-
-
-class _OuterProduct:
-    """Gathers Σ s sᵀ from the subjects' gradients s along the directions of Θ, as they pass by batch by batch.
-
-    It also keeps their gradients in each curve's constant, which is what a covariate moves.
+    Anything else that is summed over the units has, in those rows, the changes `shared_with` it.
     """
 
-    def __init__(self, objective: Objective) -> None:
-        model = objective.model
-        self.subjects, self.directions = objective.subjects, directions_at(model, model.values())
-        self.constants = [columns.start for columns in model.layout.columns]
-        self.levels: list[Tensor] = []
-        self.total = torch.zeros(()).to(model.free)
+    gradients: Tensor  # (units, coordinates)
+    to_rows: Tensor
 
-    @torch.no_grad()
-    def add(self, solved: Solved) -> Solved:
-        gradients = self.directions.pulled(solved[1])
-        self.levels.append(solved[1][:, self.constants])
-        self.total = self.total + gradients.T @ gradients
-        return solved
+    def shared_with(self, features: sparse.csr_array) -> Tensor:
+        """Return how the sums of some features, (units, features), change along each row of the root."""
+        return self.to_rows @ self.to_rows.new_tensor(features.T @ self.gradients.cpu().numpy()).T
 
-    def mean(self, chart: Chart) -> Tensor:
-        """Return the mean outer product in the chart's coordinates."""
-        return chart.pulled_back(chart.pulled_back(self.total).T) / self.subjects
+
+@torch.no_grad()
+def covariances(objective: Objective, freedom: float) -> tuple[Covariances, Influence | None]:
+    """Return the covariances, and the units' influence unless the fit follows every unit."""
+    with torch.enable_grad():
+        optimum = Optimum.of(objective)
+    chart, bread, sampling = optimum.chart, optimum.bread, objective.sampling
+    is_plain = not (sampling.is_clustered or sampling.is_weighted)
+    identity, tightening = torch.eye(len(bread)).to(bread), _bias_of_tightening(chart)
+
+    def in_values(root: Tensor) -> Tensor:
+        return chart.changes(root.T) / math.sqrt(objective.size)
+
+    if not bread.isfinite().all():  # as in a fit that ran off
+        nothing = in_values(bread)
+        return Covariances(dict.fromkeys(METHODS[:2], nothing), nothing, "sandwich", Freedom(freedom), {}), None
+    observed, reliabilities = in_values(bread @ _root(identity + bread.T @ tightening @ bread)), _reliabilities(optimum)
+    if not has_replicates(chart.model, len(sampling.units)):  # the subjects' gradients then show no variance
+        roots = dict.fromkeys(METHODS[:2], observed)
+        return Covariances(roots, in_values(bread), "observed", Freedom(freedom), reliabilities), None
+    roots = {"observed": observed}
+    if is_plain and (outer := _outer_product(optimum.gradients)) is not None:
+        roots["outer_product"] = in_values(outer)
+    sandwich = _Sandwich(optimum)
+    standard = _root(bread.T @ (sandwich.meat() + tightening) @ bread, _LEAST_VARIANCE)
+    roots["sandwich"], inverse = in_values(bread @ standard), torch.linalg.inv(standard)
+    default = "observed" if is_plain and len(sampling.units) < FEW_SUBJECTS else "sandwich"
+    found = Covariances(
+        roots, in_values(bread), default, sandwich.freedom(freedom, inverse.T, reliabilities), reliabilities
+    )
+    return found, Influence(sandwich.gradients, math.sqrt(objective.size) * inverse @ bread.T)
+
+
+class _Sandwich:
+    """The units' gradients, with what their leverage takes from them put back."""
+
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum, chart, sampling = optimum, optimum.chart, optimum.chart.objective.sampling
+        shares = chart.objective.weights / len(sampling.units)
+        is_random = torch.zeros_like(chart.scale, dtype=torch.bool)
+        for name in random_penalties(chart.model):
+            is_random[chart.penalties[name].positions] = True
+        gradients, mean = optimum.gradients.mul_(shares[:, None]), optimum.gradients.sum(0)
+        self.owners, self.clusters = torch.full_like(is_random, -1, dtype=torch.long), None
+        if sampling.is_clustered:
+            units = torch.as_tensor(sampling.units)
+            gradients, shares = (
+                x.new_zeros(sampling.unit_count, *x.shape[1:]).index_add_(0, units, x) for x in (gradients, shares)
+            )
+            # A random intercept within one cluster is a part of that cluster, and so is its prior.
+            self.owners = gradients.abs().argmax(0).where(is_random & (gradients.count_nonzero(0) == 1), -1)
+        self.gradients = gradients.addr_(shares, mean, alpha=-1).mul_(self.owners < 0)
+        means = MeanInformation(optimum, ~is_random | sampling.is_clustered)
+        if sampling.is_clustered and sampling.unit_count * len(means.coordinates) ** 3 < _MOST_WORK:
+            self.clusters = means.of_clusters(self.owners)
+            restored, self.hidden = self.clusters.restored(gradients[:, means.coordinates]), self.clusters.hidden()
+            self.gradients *= math.sqrt(sampling.unit_count / (sampling.unit_count - 1))
+            self.gradients[:, means.coordinates] = restored
+        else:
+            self.hidden = MeanInformation(optimum, ~is_random).hidden_by_subjects()
+
+    def meat(self) -> Tensor:
+        """Return the covariance of the gradient, for one subject's worth of data."""
+        chart, curvature = self.optimum.chart, self.optimum.curvature
+        variance = chart.objective.size * self.gradients.T @ self.gradients + self.hidden
+        # On a boundary, such as a zero in L's diagonal, every unit's gradient vanishes. The curvature stands in.
+        bounded = slice(chart.positions[FACTOR].start, None)
+        found, expected = variance.diagonal()[bounded], (curvature.diagonal().abs() + chart.ridge)[bounded]
+        found.copy_(found.where(found > _VANISHED * expected, expected))
+        for key, term in chart.model.terms.items():
+            if term.effects:  # along an effect that the data say nothing of, the optimiser's wide prior stands in
+                variance.diagonal()[chart.positions[key]] += chart.ridge[chart.positions[key]] * ~term.estimable()
+        return variance + chart.penalised(torch.zeros_like(variance)) * (self.owners < 0)
+
+    def freedom(self, overall: float, to_model: Tensor, reliabilities: dict[Key, tuple[float, float]]) -> Freedom:
+        """Return the degrees of freedom, given the matrix that takes changes to those along the bread's columns."""
+        chart, directions = self.optimum.chart, self.optimum.bread @ to_model
+        of_random = []
+        for key, (_, freedom) in reliabilities.items():
+            penalty, span = chart.model.declared()[key].penalties[0], chart.positions[key]
+            rows = directions[span][self.owners[span] < 0] * math.sqrt(2 * chart.objective.xi(penalty))
+            of_random += [(rows, freedom)] if len(rows) else []
+        if self.clusters is None or chart.objective.sampling.unit_count > _MANY_CLUSTERS:
+            return Freedom(overall, to_model if of_random else None, of_random=tuple(of_random))
+        of_means = self.clusters.root.T @ directions[self.clusters.means.coordinates]
+        return Freedom(overall, to_model, of_means, self.clusters.axes, self.clusters.seen, tuple(of_random))
+
+
+def _reliabilities(optimum: Optimum) -> dict[Key, tuple[float, float]]:
+    chart, found = optimum.chart, {}
+    for part in chart.model.parts:
+        for term in part.random_intercepts:
+            rows, xi = (
+                optimum.bread[chart.positions[part.name, term.name]],
+                chart.objective.xi(term.penalty(part.names)),
+            )
+            signal = torch.linalg.eigvalsh(torch.eye(len(rows)).to(rows) - 2 * xi * rows @ rows.T).clamp(min=1e-12)
+            total, squares = float(signal.sum()), float(signal @ signal)
+            found[part.name, term.name] = squares / total, total**2 / squares
+    return found
+
+
+def _outer_product(gradients: Tensor) -> Tensor | None:
+    """Return a root of the inverse of the gradients' mean outer product, unless that is singular."""
+    products = gradients.T @ gradients / len(gradients)
+    scale = products.diagonal().rsqrt()
+    if len(gradients) <= len(products) or not scale.isfinite().all():
+        return None
+    values, vectors = torch.linalg.eigh(scale[:, None] * products * scale)
+    return scale[:, None] * vectors * values.rsqrt() if values[0] > 1e-10 else None
 
 
 def _bias_of_tightening(chart: Chart) -> Tensor:
@@ -97,58 +176,17 @@ def _bias_of_tightening(chart: Chart) -> Tensor:
     on the link of one survey stands for a slope of the likelihood, and is taken out of its curvature in the same way.
     """
     gained = torch.zeros(len(chart.scale), len(chart.scale)).to(chart.scale)
-    for own in chart.penalties.values():
-        if own.source.prior and (tightening := chart.objective.smoothing.get(own.source.name, 1.0)) > 1:
-            share = 1 if own.source.name in survey_links(chart.objective) else tightening - 1
-            gained[own.positions, own.positions] = share * chart.objective.xi(own.source) * own.hessian
+    for name, local in chart.penalties.items():
+        if local.source.prior and (tightening := chart.objective.smoothing.get(name, 1.0)) > 1:
+            share = 1 if name in survey_links(chart.objective) else tightening - 1
+            gained[local.positions, local.positions] = share * chart.objective.xi(local.source) * local.hessian
     return gained
 
 
-def _root(matrix: Tensor) -> Tensor:
-    """R with R Rᵀ = the matrix, less any negative part."""
+def _root(matrix: Tensor, least: float = 0.0) -> Tensor:
+    """Return R such that R Rᵀ is the matrix, with its eigenvalues raised to the `least` that is allowed."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed:
+    if not failed and factor.diagonal().min() ** 2 > least:
         return factor
     values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=0).sqrt()
-
-
-def _gradient_variance(chart: Chart, outer: Tensor, curvature: Tensor, levels: list[Tensor]) -> Tensor:
-    """The covariance of a subject's gradient, mended in the places where small gradients would pass for certainty."""
-    mean = chart.directions.pulled(chart.likelihood.gradient[None])[0] @ chart.jacobian
-    variance = outer - torch.outer(mean, mean) + unseen_variance(chart, torch.cat(levels))
-
-    # On a boundary, such as a zero in L's diagonal, every subject's gradient vanishes. The curvature stands in.
-    bounded = slice(chart.positions[FACTOR].start, None)
-    own, expected = variance.diagonal()[bounded], (curvature.diagonal().abs() + chart.ridge)[bounded]
-    own.copy_(own.where(own > _VANISHED * expected, expected))
-
-    for key, term in chart.model.terms.items():
-        own = variance.diagonal()[chart.positions[key]]
-        if term.effects:
-            # It also vanishes along an effect that the data say nothing of, where the optimiser's wide prior stands in.
-            own += chart.ridge[chart.positions[key]] * ~term.estimable()
-        if term.few_subjects:  # the fit may follow those few, so the effect is known no better than the model says
-            own.copy_(own.maximum(curvature.diagonal()[chart.positions[key]]))
-    return variance
-
-
-def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor) -> Tensor:
-    """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
-
-    They are taken in `axes` that an approximate curvature makes orthonormal, so their error is relative in every
-    direction, however badly the parameters are scaled. The columns of `suspect` are the first directions. The next are
-    those in which the approximation turned out wrong, until none is left: Lanczos's method.
-    """
-    known = axes.T @ chart.penalised(chart.ridge.diag() - chart.reparametrisation) @ axes
-    taken, errors, new = axes[:, :0], axes[:, :0], torch.linalg.qr(suspect).Q
-    while new.shape[1]:
-        found = chart.directions.pulled(chart.differences((axes @ new).T, _STEP)) @ chart.jacobian @ axes
-        taken, errors = torch.cat([taken, new], dim=1), torch.cat([errors, found.T + known @ new - new], dim=1)
-        if taken.shape[1] >= len(axes) or not errors.isfinite().all():
-            break
-        directions, sizes, _ = torch.linalg.svd(errors - taken @ (taken.T @ errors), full_matrices=False)
-        new = directions[:, sizes > _NEGLIGIBLE]
-    half = (errors - taken @ (taken.T @ errors) / 2) @ taken.T
-    values, vectors = torch.linalg.eigh(torch.eye(len(axes)).to(axes) + half + half.T)
-    return axes @ vectors * values.abs().clamp(min=1e-8).rsqrt()
+    return vectors * values.clamp(min=least).sqrt()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from jointpp.data.labels import free_name
 from jointpp.inference.quantities import collapsed
+from jointpp.inference.stencils import Stencil
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
@@ -33,22 +34,26 @@ def by_variable(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
 
 
 @torch.no_grad()
-def curve_table(model: JointModel, points: np.ndarray, average: bool = False) -> pd.DataFrame:
+def curve_table(model: JointModel, points: np.ndarray, average: bool = False, derivative: int = 0) -> pd.DataFrame:
     """Return every curve at these points. The means are for covariates at zero, or at their `average`."""
     table, columns = torch.cat(model.table(model.values(), linked=False)), dict[str, np.ndarray]()
+    stencil = Stencil.of(model, None, points, derivative)
     for part in model.parts:
-        design = part.design.typical(points, average)
+        design = stencil.applied(part.design.typical(stencil.points, average).T).T
         columns |= {name: (design @ curve).cpu().numpy() for name, curve in _curves(model, part, table, average)}
     return pd.DataFrame(columns, point_index(points))
 
 
 @torch.no_grad()
-def band_table(uncertainty: Uncertainty, points: np.ndarray, level: float, average: bool = False) -> pd.DataFrame:
+def band_table(
+    uncertainty: Uncertainty, points: np.ndarray, level: float, average: bool = False, derivative: int = 0
+) -> pd.DataFrame:
     """Return `curve_table`, with pointwise limits beside each curve."""
     model = uncertainty.model
     table, columns = torch.cat(model.table(model.values(), linked=False)), dict[str, np.ndarray]()
+    stencil = Stencil.of(model, None, points, derivative)
     for part in model.parts:
-        design = part.design.typical(points, average)
+        design = stencil.applied(part.design.typical(stencil.points, average).T).T
         changes = dict(_curves(model, part, uncertainty.of_unlinked_table, average))
         for name, curve in _curves(model, part, table, average):
             columns |= uncertainty.linear(design, curve, changes[name]).band(name, level)

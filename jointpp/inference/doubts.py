@@ -20,6 +20,13 @@ class Result(StrEnum):
     EFFECTS = "effects"
     HAZARDS = "hazards"
     LIMITS = "limits"
+    SURVIVAL = "survival"
+    FORECASTS = "forecasts"
+
+    @classmethod
+    def means_of(cls, part: Part) -> "Result":
+        """Return the kind of result that the population mean of a part is."""
+        return cls.SURVIVAL if part.ends_follow_up else cls.RATE if isinstance(part, Intensity) else cls.MEANS
 
     @classmethod
     def effects_on(cls, part: Part) -> "Result":
@@ -36,6 +43,8 @@ RESULT_WORDS = {
     Result.EFFECTS: "the intervals for effects on the response",
     Result.HAZARDS: "the hazard ratios",
     Result.LIMITS: "the limits of forecasts of the response",
+    Result.SURVIVAL: "the cohort's survival",
+    Result.FORECASTS: "forecasts or simulations of subjects whose histories are short",
 }
 
 
@@ -47,6 +56,7 @@ class Doubt(NamedTuple):
     advice: str
     results: tuple[Result, ...] = ()
     checks: tuple[str, ...] = ()  # the failed checks that it stands for
+    part: str | None = None  # if it touches only some results of this one part
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.problem, do_not_report(self.results) if self.checks else "", self.advice]))
@@ -57,7 +67,10 @@ def among_results(results: Iterable[Result], model: JointModel) -> tuple[Result,
     responses, has_rate = len(model.responses), model.intensity is not None
     has = dict.fromkeys((Result.MEANS, Result.EFFECTS, Result.LIMITS), responses > 0)
     has |= {Result.ASSOCIATION: has_rate and responses > 0, Result.BETWEEN_RESPONSES: responses > 1}
-    has |= {Result.RATE: has_rate, Result.HAZARDS: bool(model.terminals)}
+    has |= {Result.RATE: has_rate, Result.HAZARDS: bool(model.terminals), Result.SURVIVAL: bool(model.terminals)}
+    results = list(results)
+    if Result.ASSOCIATION in results and model.intensity is not None and model.intensity.links:
+        results.append(Result.MEANS)  # which are corrected by that association
     kept = tuple(dict.fromkeys(kind for kind in results if has.get(kind, True)))
     return kept or (Result.VARIANCES if responses else Result.RATE,)
 

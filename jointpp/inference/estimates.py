@@ -24,11 +24,25 @@ class Estimates(NamedTuple):
     errors: np.ndarray
     freedom: float | np.ndarray
     limits: tuple[float, float] = UNLIMITED
+    reach: np.ndarray | None = None  # see `reaching`
+
+    def reaching(self, others: np.ndarray) -> "Estimates":
+        """Allow for effects without a finite estimate, given what the values would be at each one's 95% limit.
+
+        A value that such an effect decides lies at an end of its range, where a standard error means nothing.
+        """
+        moves = np.nan_to_num(others - self.values)
+        moves = np.where(np.abs(moves) > self.errors, moves, 0)
+        return self._replace(reach=np.linalg.norm([moves.clip(max=0), moves.clip(min=0)], axis=1))
 
     def interval(self, level: float) -> np.ndarray:
         """Return the lower limits and the upper limits, as two rows."""
         critical = scipy.special.stdtrit(self.freedom, (1 + check_fraction("level", level)) / 2)
         (low, high), margins = self.limits, _SIDES * critical * self.errors
+        if self.reach is not None:
+            reach = self.reach * math.log1p(-level) / math.log(0.05)  # as for a count of zero
+            ends = (self.values + _SIDES * np.hypot(margins, reach)).clip(low, high)
+            return np.where(reach.any(0), ends, self._replace(reach=None).interval(level))
         with np.errstate(all="ignore"):
             if math.isfinite(high - low):
                 share = (self.values - low) / (high - low)
@@ -42,7 +56,9 @@ class Estimates(NamedTuple):
 
     def p_values(self) -> np.ndarray:
         """Return the two-sided p-values against zero. An estimate that has no error is no evidence."""
-        statistics = np.divide(self.values, self.errors, out=0 * self.values * self.errors, where=self.errors > 0)
+        towards_zero = 0 if self.reach is None else np.where(self.values > 0, *self.reach)
+        errors = np.hypot(self.errors, towards_zero / scipy.special.ndtri(0.975))
+        statistics = np.divide(self.values, errors, out=0 * self.values * errors, where=errors > 0)
         return 2 * scipy.special.stdtr(self.freedom, -np.abs(statistics))
 
     def table(self, level: float, index: pd.Index | None = None, tested: bool = False) -> pd.DataFrame:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from jointpp.engine.rows import gather
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import maximise
 from jointpp.inference.term_tests import Test
-from jointpp.inference.uncertainty import Uncertainty
+from jointpp.inference.uncertainty import Uncertainty, fixed_regressors
 from jointpp.model.joint import JointModel
 
 _FEW, _SUBJECTS_A_DEGREE = 30, 3  # below either, a sum of squares of the subjects' own gradients can hardly be large
@@ -56,7 +57,7 @@ def independence_test(objective: Objective, uncertainty: Uncertainty | None) -> 
     if uncertainty is not None:
         changes = torch.cat([uncertainty.changes[key] for key in links], dim=1)
         wald = Test.of(
-            torch.cat([uncertainty.centre[key] for key in links]), [changes.T @ changes], uncertainty.freedom
+            torch.cat([uncertainty.centre[key] for key in links]), [changes.T @ changes], uncertainty.freedom.overall
         )
         return IndependenceTest(wald.statistic, wald.p_value, wald.df, True)
 
@@ -66,25 +67,24 @@ def independence_test(objective: Objective, uncertainty: Uncertainty | None) -> 
     maximum = maximise(null, tolerance=1e-4)
     with torch.no_grad():
         theta, values, fixed = model.theta(), model.values(), model.layout.regressors.width
-        shapes, of_links = model.shapes().T, theta.new_zeros(theta.numel(), len(links))
-        for at, key in enumerate(links):  # a link's share of the gradient that goes through the scores
-            of_links[fixed * theta.shape[1] :, at] = (model.theta_of(values | {key: values[key] + 1}) - theta)[
-                fixed:
-            ].flatten()
-    solved = [scores for _, scores in null.solve(theta, maximum.likelihood)]
-    of_means = torch.cat([scores[:, : len(shapes)] @ shapes for scores in solved])
-    of_means = normalize(of_means - of_means.mean(0), dim=0, eps=1e-300)
+        loadings = slice(theta.shape[1], theta.shape[1] * (1 + len(theta) - fixed))  # of a subject's gradient
+        through_links = [(model.theta_of(values | {key: values[key] + 1}) - theta)[fixed:] for key in links]
+        shapes, of_links = model.shapes().T, torch.stack([theta[fixed:], *through_links]).flatten(1)[1:].T
+    gradients = gather(null.batches, [gradient for _, gradient in null.solve(theta, maximum.likelihood)])
+    of_means, weights = gradients[:, : len(shapes)] @ shapes, null.weights[:, None]
+    of_means = normalize(of_means - (weights * of_means).mean(0), dim=0, eps=1e-300)
     products = (of_means[:, u, None] * of_means[:, None, v]).flatten(1)
-    followed = torch.cat([scores[:, : theta.numel()] @ of_links for scores in solved])
-    if links and objective.model.independent:
-        products = products[:, :0]
-
-    axes, sizes, _ = torch.linalg.svd(
-        normalize(torch.cat([products, followed], dim=1), dim=0, eps=1e-300), full_matrices=False
-    )
+    products = products[:, :0] if links and objective.model.independent else products
+    by_unit = null.sampling.by_unit(torch.cat([products, gradients[:, loadings] @ of_links], dim=1).cpu().numpy())
+    terms, sampling = theta.new_tensor(by_unit), null.sampling
+    if has_few_subjects(len(terms), terms.shape[1]):
+        if sampling.is_clustered or sampling.is_weighted:
+            return IndependenceTest(*_largest_t(terms[0, :0], terms, len(terms)), maximum.converged)
+        correlations, followed = terms.tensor_split([products.shape[1]], dim=1)
+        freedom = len(terms) - fixed_regressors(model)
+        return IndependenceTest(*_largest_t(correlations.sum(0), followed, freedom), maximum.converged)
+    axes, sizes, _ = torch.linalg.svd(normalize(terms, dim=0, eps=1e-300), full_matrices=False)
     axes = axes[:, sizes > 1e-8]
-    if has_few_subjects(len(axes), products.shape[1] + len(links)):
-        return IndependenceTest(*_largest_t(products.sum(0), followed, len(axes) - fixed), maximum.converged)
     statistic, df = float(axes.sum(0).square().sum()), axes.shape[1]
     return IndependenceTest(statistic, float(scipy.stats.chi2.sf(statistic, df)), df, maximum.converged)
 

@@ -1,9 +1,11 @@
 """Standard errors, intervals and p-values of the reported scalars, each on the scale that suits it."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -12,9 +14,13 @@ from jointpp.inference import quantities
 from jointpp.inference.estimates import Estimates
 from jointpp.inference.quantities import BOUNDARY, Pairs, entries
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.joint import JointModel
+from jointpp.model.terms.parameters import Key
 
 
-def interval_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+def interval_table(
+    uncertainty: Uncertainty, reliabilities: Mapping[Key, tuple[float, float]], level: float
+) -> pd.DataFrame:
     """Return the rows of `quantities` with their errors, limits and p-values."""
     model, centre, changes = uncertainty.model, uncertainty.centre, uncertainty.changes
     scores, pairs = _Scores(uncertainty, level), quantities.score_pairs(model)
@@ -27,6 +33,7 @@ def interval_table(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         scores.standard_deviations(),
         uncertainty.estimates(*effects).table(level, tested=True),
         uncertainty.estimates(*intercepts).table(level, tested=True),
+        _random_sds(model, reliabilities, level),
         _other_parameters(uncertainty, level),
     ]
     return pd.concat(groups).set_axis(quantities.quantity_index(model))
@@ -54,10 +61,10 @@ class _Scores:
     def correlations(self, pairs: Pairs) -> pd.DataFrame:
         uncertainty, sd = self.uncertainty, self.uncertainty.scale.diagonal().sqrt()
         changes = quantities.correlation_changes(self.correlation, uncertainty.of_scale / sd / sd[:, None])
-        r, errors, freedom, _ = uncertainty.estimates(entries(self.correlation, pairs), entries(changes, pairs))
+        r, errors, freedom, *_ = uncertainty.estimates(entries(self.correlation, pairs), entries(changes, pairs))
         if quantities.on_boundary(uncertainty.model):
             # The boundary holds the estimate still in some directions. It is known no better than if scores were seen.
-            errors = np.maximum(errors, (1 - r**2) / np.sqrt(max(uncertainty.freedom - 2, 1)))
+            errors = np.maximum(errors, (1 - r**2) / np.sqrt(max(uncertainty.freedom.overall - 2, 1)))
         if uncertainty.least_errors is not None:
             errors = np.maximum(errors, _array(uncertainty.least_errors, pairs))
         table = Estimates(r, errors, freedom, (-1, 1)).table(self.level)
@@ -74,6 +81,18 @@ class _Scores:
         plain, logged = found.table(self.level), found._replace(limits=(0, math.inf)).table(self.level)
         # The log scale suits a standard deviation only when it is clearly above zero.
         return logged.where(plain.lower > 0, plain.clip(lower=0), axis=0)
+
+
+def _random_sds(model: JointModel, reliabilities: Mapping[Key, tuple[float, float]], level: float) -> pd.DataFrame:
+    """The variance of the groups' own estimates is a multiple of chi-squared, of which a known part is only noise."""
+    rows = []
+    for part in model.parts:
+        for term in part.random_intercepts:
+            signal, freedom = reliabilities.get((part.name, term.name), (np.nan, np.nan))
+            total, quantiles = term.sd**2 / signal, scipy.stats.chi2.interval(level, freedom)[::-1]
+            limits = np.sqrt(np.maximum(total * (freedom / np.array(quantiles) - 1) + term.sd**2, 0))
+            rows.append([term.sd, min(total / term.sd / math.sqrt(2 * freedom), limits[1] / 2), *limits])
+    return pd.DataFrame(rows, columns=["estimate", "se", "lower", "upper"], dtype=float)
 
 
 def _other_parameters(uncertainty: Uncertainty, level: float) -> pd.DataFrame:

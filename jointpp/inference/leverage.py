@@ -1,72 +1,130 @@
-"""What the sandwich misses in a small group.
+"""What a sandwich misses because the fit follows its units, in forms that do not depend on how the model is coded.
 
-It takes each subject's variance from that subject's own gradient. But a fit follows a subject with leverage h, whose
-squared gradient shrinks by the share h: in a category of one, to nothing. So each subject is given a share 2h of the
-variance that the model expects of it. One h restores what was lost, and the other pays for the noise in so few
-squares. For the mean of any number of normal values, a 5% test then rejects between 2.5% and 5.5% of the time.
+A unit's leverage A is its share of the information about the means. Under the model its gradient has the variance A,
+but at the estimate only A - A² is left of that: in a category of one, nothing.
+
+- A cluster's gradient is scaled by (I - A)^-½ (Bell and McCaffrey, 2002), which restores it whatever its variance is.
+- A subject is given 2A² - A³ of the variance that the model expects. One A² restores what was lost. The rest pays for
+  the noise in so few squares, and vanishes for a subject who stands alone, whose variance is then the model's.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from jointpp.fitting.estimation.chart import Chart
+from jointpp.inference.curvature import Optimum
+from jointpp.inference.uncertainty import fixed_regressors
 
-_ROUNDING = 1e-6  # the share of the variance that is left when the fit follows every subject that has any data
-
-
-@torch.no_grad()
-def unseen_variance(chart: Chart, gradients: Tensor) -> Tensor:
-    """Return what leverage hides of the covariance of the subjects' gradients, in the chart's coordinates.
-
-    `gradients` are theirs in each curve's constant, batch after batch.
-    """
-    objective = chart.objective
-    regressors = torch.cat([batch.regressors for batch in objective.batches])
-    if regressors.shape[1] == 1:
-        return chart.scale.new_zeros(())
-    levels = [columns.start for columns in objective.model.layout.columns]  # a covariate moves each curve's constant
-    weights = torch.cat([own[..., levels].diagonal(dim1=1, dim2=2) for own in _with_levels(chart, levels)]).clamp(min=0)
-    standard = regressors / regressors.square().mean(0).sqrt()
-    inverses = torch.linalg.pinv(standard.T * weights.T[:, None] @ standard, rtol=1e-10, hermitian=True)
-    leverage = (weights * (standard @ inverses * standard).sum(-1).T).clamp(0, 1)
-    # Where subjects differ more than the model says, so would this one.
-    left = (weights * (1 - leverage)).sum(0)
-    dispersion = (gradients.square().sum(0) / left).where(left > _ROUNDING * weights.sum(0), 1).clamp(min=1)
-    return _shares_of_variance(chart, levels, ((2 * leverage).clamp(max=1) * dispersion).sqrt())
+_BLOCK = 2**21  # numbers held at once
+_ALONE = 1 - 1e-3  # a leverage at which a cluster's gradient is only rounding
 
 
-def _shares_of_variance(chart: Chart, levels: list[int], root_shares: Tensor) -> Tensor:
-    """The mean over subjects of these shares, (n, parts), of the variance of their gradients in the constants.
+class MeanInformation:
+    """Each subject's information about the coordinates that move only the means, with the variances held fixed."""
 
-    The rest of a curve's gradient follows by regression on its constant's. A subject's scores absorb what lies along
-    the components, so a gradient in the constant alone is one that no subject could have.
-    """
-    objective, width = chart.objective, chart.theta.shape[1]
-    batches, own_columns = objective.batches, chart.theta.new_zeros(len(levels), width)
-    for row, columns in zip(own_columns, objective.model.layout.columns, strict=True):
-        row[columns] = 1
-    jacobian = (
-        chart.theta_changes(torch.eye(len(chart.scale)).to(chart.scale))[:, : batches[0].regressors.shape[1]]
-        .flatten(1)
-        .T
-    )
-    free = jacobian.any(1).nonzero()[:, 0]
-    total = jacobian.new_zeros(len(free), len(free))
-    shares = root_shares.split([len(batch.subjects) for batch in batches])
-    for batch, share, covariances in zip(batches, shares, _with_levels(chart, levels), strict=True):
-        expected = covariances[..., levels]
-        variances = expected.diagonal(dim1=1, dim2=2)[..., None]
-        slopes = (share[..., None] * own_columns * covariances / variances).where(variances > 0, 0)
-        moves = slopes[..., free % width] * batch.regressors[:, None, free // width]
-        total.addmm_(moves.flatten(0, 1).T, (expected @ moves).flatten(0, 1))
-    return jacobian[free].T @ total @ jacobian[free] / objective.subjects
+    def __init__(self, optimum: Optimum, among: Tensor) -> None:
+        self.optimum, chart = optimum, optimum.chart
+        changes = chart.theta_changes(torch.eye(len(chart.scale)).to(chart.scale))
+        of_means, of_loadings = changes.tensor_split([chart.model.layout.regressors.width], dim=1)
+        self.coordinates = torch.nonzero(among & of_means.flatten(1).any(1) & ~of_loadings.flatten(1).any(1))[:, 0]
+        self.columns = torch.nonzero(of_means[self.coordinates].flatten(0, 1).any(0))[:, 0]
+        self.changes = of_means[self.coordinates][..., self.columns]
+        penalty = chart.penalised(chart.ridge.diag())
+        self.penalty = penalty[self.coordinates[:, None], self.coordinates]
+
+    def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield some subjects, with J, which takes the coordinates to their coefficients, and V, their information."""
+        chart, columns = self.optimum.chart, self.columns
+        units = torch.eye(chart.theta.shape[1]).to(chart.theta)[columns]
+        for batch, (local, posterior) in zip(
+            chart.objective.batches, chart.objective.linearised(chart.likelihood), strict=True
+        ):
+            pull = local.pull[..., columns]
+            information = local.applied(units)[..., columns] - pull.mT @ posterior.average(posterior.covariance) @ pull
+            for rows in torch.arange(len(pull)).split(_BLOCK // self.changes[:, 0].numel() + 1):
+                jacobians = torch.einsum("nm,fmq->nfq", batch.regressors[rows], self.changes)
+                yield batch.subjects[rows], jacobians, information[rows]
+
+    def hidden_by_subjects(self) -> Tensor:
+        """Return what the subjects' leverage hides of the covariance of their gradients, among all the coordinates."""
+        objective = self.optimum.chart.objective
+        shares = objective.weights[:, None, None] / len(objective.weights)
+        total, expected = self.penalty.clone(), self.penalty.new_zeros(len(self.columns))
+        for subjects, jacobians, information in self.blocks():
+            total += torch.einsum("nfq,ngq->fg", jacobians @ (shares[subjects] * information), jacobians)
+            expected += (shares[subjects] ** 2 * information).sum(0).diagonal()
+        whitening, hidden, scale = _whitening(total)[1], torch.zeros_like(total), self._dispersion(expected).sqrt()
+        for subjects, jacobians, information in self.blocks():
+            whitened = whitening @ jacobians
+            leverage = shares[subjects] * information @ (whitened.mT @ whitened)
+            once = leverage @ information
+            scaled = shares[subjects] * jacobians * scale
+            hidden += torch.einsum("nfq,ngq->fg", scaled @ (2 * once - leverage @ once), scaled)
+        return objective.size * self._among_all(hidden)
+
+    def _dispersion(self, expected: Tensor) -> Tensor:
+        """Return, by column, how many times more subjects differ in its part's level than the model says, or 1."""
+        model, weights = self.optimum.chart.model, self.optimum.chart.objective.weights
+        found = (weights / len(weights)).square() @ self.optimum.of_levels.square()
+        found = found * len(weights) / (len(weights) - fixed_regressors(model))
+        dispersion = torch.ones_like(expected)
+        for seen, span in zip(found, model.layout.columns, strict=True):
+            if (modelled := expected[self.columns == span.start].sum()) > 0:
+                dispersion[(span.start <= self.columns) & (self.columns < span.stop)] = (seen / modelled).clamp(min=1)
+        return dispersion
+
+    def of_clusters(self, owners: Tensor) -> "ClusterLeverage":
+        """Return the clusters' leverage. A coordinate with an owner, other than -1, has its penalty in that cluster."""
+        objective = self.optimum.chart.objective
+        units, shares = torch.as_tensor(objective.sampling.units), objective.weights / len(objective.weights)
+        informations = self.penalty.new_zeros(objective.sampling.unit_count, *self.penalty.shape)
+        for subjects, jacobians, information in self.blocks():
+            weighted = jacobians @ (shares[subjects, None, None] * information)
+            for unit in units[subjects].unique():
+                is_member = units[subjects] == unit
+                informations[unit] += torch.einsum("nfq,ngq->fg", weighted[is_member], jacobians[is_member])
+        root, whitening = _whitening(informations.sum(0) + self.penalty)
+        is_owned = owners[self.coordinates] == torch.arange(len(informations))[:, None]
+        leverages, axes = torch.linalg.eigh(whitening @ (informations + self.penalty * is_owned[:, None]) @ whitening.T)
+        return ClusterLeverage(self, root, whitening, axes, leverages.clamp(0, 1))
+
+    def _among_all(self, matrix: Tensor) -> Tensor:
+        whole = torch.zeros_like(self.optimum.bread)
+        whole[self.coordinates[:, None], self.coordinates] = matrix
+        return whole
 
 
-def _with_levels(chart: Chart, levels: list[int]) -> Iterator[Tensor]:
-    """The model's covariance of each subject's gradient in Θ's first row with these entries of it: (n, levels, Q)."""
-    directions = torch.eye(chart.theta.shape[1]).to(chart.theta)[levels]
-    for local, posterior in chart.objective.linearised(chart.likelihood):
-        absorbed = local.pull[..., levels].mT @ posterior.average(posterior.covariance) @ local.pull  # by its scores
-        yield local.applied(directions) - absorbed
+class ClusterLeverage(NamedTuple):
+    """The eigenvalues and axes of each cluster's leverage, in coordinates where the whole information is R Rᵀ = I."""
+
+    means: MeanInformation
+    root: Tensor
+    whitening: Tensor  # R⁻¹
+    axes: Tensor  # (clusters, coordinates, coordinates)
+    leverages: Tensor  # (clusters, coordinates)
+
+    @property
+    def seen(self) -> Tensor:
+        """The leverages, with zero along any axis that one cluster alone decides."""
+        return self.leverages * (self.leverages < _ALONE)
+
+    def restored(self, gradients: Tensor) -> Tensor:
+        """Return the clusters' gradients in the coordinates of the means, scaled up by what the fit took of them."""
+        along = (gradients @ self.whitening.T)[:, None] @ self.axes
+        scaled = along * ((1 - self.seen).rsqrt() * (self.leverages < _ALONE))[:, None]
+        return (scaled @ self.axes.mT)[:, 0] @ self.root.T
+
+    def hidden(self) -> Tensor:
+        """Return the model's own variance along the axes that one cluster alone decides, among all the coordinates."""
+        alone = self.axes.mT[self.leverages >= _ALONE] @ self.root.T
+        return self.means._among_all(alone.T @ alone)
+
+
+def _whitening(information: Tensor) -> tuple[Tensor, Tensor]:
+    """Return R and its inverse, where R Rᵀ is this information."""
+    scale = information.diagonal().abs().sqrt()
+    values, axes = torch.linalg.eigh(information / scale / scale[:, None])
+    sizes = values.abs().clamp(min=1e-14).sqrt()
+    return scale[:, None] * axes * sizes, (axes / sizes / scale[:, None]).T

@@ -49,6 +49,11 @@ def effect_quantity(part: Part) -> str:
     return part.names.of(f"{part.names.kind}_effect")
 
 
+def sd_quantity(part: Part) -> str:
+    """Return what the standard deviations of a part's random intercepts are called, such as "response_sd"."""
+    return part.names.of(f"{part.names.kind}_sd")
+
+
 def effect_index(parts: Sequence[Part]) -> pd.MultiIndex:
     """Return the part and the name of each of these parts' effects."""
     rows = [(part.name, name) for part in parts for name in distinct_names(part.effects)]
@@ -80,6 +85,8 @@ def quantity_index(model: JointModel) -> pd.MultiIndex:
     groups = {"cross_covariance": pairs["cross_correlation"], **pairs, "score_sd": model.score_names}
     groups |= {effect_quantity(part): distinct_names(part.effects) for part in model.parts}
     groups["intercept"] = [part.name for part in with_intercept(model)]
+    for part in model.parts:
+        groups[sd_quantity(part)] = [term.grouping for term in part.random_intercepts]
     groups["parameter"] = list(other_estimates(model))
     rows = [(quantity, term) for quantity, terms in groups.items() for term in terms]
     return pd.MultiIndex.from_tuples(rows, names=["quantity", "term"])
@@ -98,6 +105,7 @@ def quantities(model: JointModel) -> pd.Series:
         covariance.diagonal().sqrt(),
         effects_of(model.parts, model.values()),
         intercepts(model, model.values()),
+        model.basis.tensor([term.sd for part in model.parts for term in part.random_intercepts]),
         *other_estimates(model).values(),
     ]
     return pd.Series(torch.cat([value.flatten() for value in found]).cpu().numpy(), quantity_index(model))

@@ -14,7 +14,7 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.parts.part import Part
 
 
-class Average(NamedTuple):
+class CurveAverage(NamedTuple):
     """How a weighted average of one part's curve differs between subjects."""
 
     loading: Tensor  # (p,), for scores of unit variance
@@ -22,7 +22,7 @@ class Average(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, uncertainty: Uncertainty, part: Part, places: np.ndarray, weights: np.ndarray) -> "Average":
+    def of(cls, uncertainty: Uncertainty, part: Part, places: np.ndarray, weights: np.ndarray) -> "CurveAverage":
         """Return the average of a part's predictor at these places, with these weights."""
         model = uncertainty.model
         rows, columns = slice(model.layout.regressors.width, None), model.columns(part)
@@ -34,13 +34,13 @@ class Average(NamedTuple):
         """The standard deviation of the average between subjects."""
         return float(self.loading.norm())
 
-    def beyond(self, other: "Average") -> "Average":
+    def beyond(self, other: "CurveAverage") -> "CurveAverage":
         """Return what is left of this average among subjects who are alike in the other."""
         slope, changes = self.slope_on(other)
         moved = self.changes - slope * other.changes - changes[:, None] * other.loading
-        return Average(self.loading - slope * other.loading, moved)
+        return CurveAverage(self.loading - slope * other.loading, moved)
 
-    def slope_on(self, other: "Average") -> tuple[Tensor, Tensor]:
+    def slope_on(self, other: "CurveAverage") -> tuple[Tensor, Tensor]:
         """Return the slope of this average on the other, and the changes to that slope."""
         x, y, variance = other.loading, self.loading, max(other.sd**2, 1e-300)
         slope = x @ y / variance

@@ -16,9 +16,10 @@ from torch import Tensor
 from jointpp.data.events import Events
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import maximise
-from jointpp.inference.covariance import covariance_roots
+from jointpp.inference.covariance import covariances
 from jointpp.inference.curves import by_variable, point_index
 from jointpp.inference.estimates import Estimates
+from jointpp.inference.freedom import Freedom
 from jointpp.inference.quantities import effect_index, effects_of
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
@@ -56,9 +57,8 @@ def rival_analyses(objective: Objective, events: Events, joint: Uncertainty) -> 
         smoothing = defaultdict(float, objective.smoothing)
         rival = replace(objective, model=model, batches=model.batches(events), smoothing=smoothing, remembered=None)
         if maximise(rival, tolerance=1e-3).converged:
-            found[name] = Analysis.of(
-                Uncertainty(model, covariance_roots(rival)["sandwich"], joint.freedom), joint.model
-            )
+            root = covariances(rival, joint.freedom.overall)[0].roots[joint.method]
+            found[name] = Analysis.of(Uncertainty(model, root, Freedom(joint.freedom.overall)), joint.model)
         else:
             means, effects = Analysis.of(joint, joint.model)
             found[name] = Analysis([mean * torch.nan for mean in means], effects * torch.nan)
@@ -72,7 +72,9 @@ def compared_means(joint: Uncertainty, analyses: dict[str, Analysis], points: np
         design, columns = part.design.typical(points), dict[str, np.ndarray]()
         for name, analysis in analyses.items():
             curves = analysis.means[at] @ design.T
-            columns |= Estimates(curves[0].numpy(), curves[1:].norm(dim=0).numpy(), joint.freedom).band(name, level)
+            columns |= Estimates(curves[0].numpy(), curves[1:].norm(dim=0).numpy(), joint.freedom.overall).band(
+                name, level
+            )
         tables[part.names.label] = pd.DataFrame(columns, point_index(points))
     return by_variable(tables)
 
@@ -81,7 +83,7 @@ def compared_effects(joint: Uncertainty, analyses: dict[str, Analysis], level: f
     """Return each analysis's effects on the responses, with their limits."""
     columns = dict[str, np.ndarray]()
     for name, (_, (values, errors)) in analyses.items():
-        columns |= Estimates(values.numpy(), errors.numpy(), joint.freedom).band(name, level)
+        columns |= Estimates(values.numpy(), errors.numpy(), joint.freedom.overall).band(name, level)
     return pd.DataFrame(columns, effect_index(joint.model.responses))
 
 

@@ -1,6 +1,7 @@
 """One test for each term of the model, and the effective number of parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import pandas as pd
@@ -8,8 +9,13 @@ import scipy
 import torch
 from torch import Tensor
 
+from jointpp.data.cells import as_text
+from jointpp.inference.quantities import effects_of
 from jointpp.inference.uncertainty import Uncertainty
-from jointpp.model.terms.effects import Effect
+from jointpp.model.covariates import categories
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
+from jointpp.model.terms.effects import Effect, Factor
 from jointpp.model.terms.memory import GapCurve
 from jointpp.model.terms.parameters import Key, Orthonormal
 from jointpp.model.terms.smooth import Smooth
@@ -26,7 +32,7 @@ class Test(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, vector: Tensor, variances: list[Tensor], freedom: int) -> "Test":
+    def of(cls, vector: Tensor, variances: list[Tensor], freedom: float) -> "Test":
         """Test that a vector's mean is zero, by whichever of these estimates of its variance is the most cautious."""
         statistic, df = min(_quadratic(vector, variance) for variance in variances), len(vector)
         return cls(statistic, df, float(scipy.stats.f.sf(statistic / df, df, max(freedom + 1 - df, 1))))
@@ -42,45 +48,76 @@ def table_of_tests(tests: Tests) -> pd.DataFrame:
 
 
 class Tester(NamedTuple):
-    """A fit's parameters with both estimates of their covariance, and its smoothing, for this many subjects."""
+    """A fit's parameters with their covariance by some method and by the curvature, and its smoothing and size."""
 
     sandwich: Uncertainty
     observed: Uncertainty
     smoothing: Mapping[str, float]
-    subjects: int
+    subjects: float
+    point: Sequence[str]  # the names of the point's columns
 
     @torch.no_grad()
-    def of_terms(self, of_curves: Tests) -> Tests:
-        """Return every term's test. Those of the effects that are curves are given."""
+    def of_terms(self, known: Tests, differences_only: bool = False) -> Tests:
+        """Return every term's test, unless it is among those that are `known` from a refit.
+
+        A term with a slope for every level of a category, such as arm:day alone, says both that there are slopes and
+        that they differ. Only the second is tested if `differences_only`, or if a smooth mean holds the common slope.
+        """
         tests: Tests = {}
         for part in self.sandwich.model.parts:
-            for term in part.each_term():
-                if term.effects:
-                    tests |= self._of_effects((part.name, term.name))
-                elif isinstance(term, Smooth | GapCurve):
-                    tests[part.name, term.effect] = self.of_penalised((part.name, term.name))
-            tests |= {key: test for key, test in of_curves.items() if key[0] == part.name}
+            of_terms = (
+                [term.effect] if isinstance(term, Smooth | GapCurve) else term.effects for term in part.each_term()
+            )
+            wholes = [effect.term for effects in of_terms for effect in effects]
+            for whole in dict.fromkeys(wholes):
+                if (test := known.get((part.name, whole)) or self._of_term(part, whole, differences_only)) is not None:
+                    tests[part.name, whole] = test
+            tests |= {key: test for key, test in known.items() if key[0] == part.name}
         return tests
 
-    @torch.no_grad()
-    def of_penalised(self, key: Key, dimension: int = 1) -> Test:
-        """Test that a penalised curve is zero by its score, which smoothing does not shrink as it does the curve.
+    def _of_term(self, part: Part, whole: Effect, differences_only: bool) -> Test | None:
+        """Test a term after all the others, but for those that contain it: a type II test."""
+        if whole.role in ("smooth", "gap"):
+            terms = (
+                term for term in part.each_term() if isinstance(term, Smooth | GapCurve) and term.effect.term == whole
+            )
+            return self.of_penalised([(part.name, term.name) for term in terms])
+        values, changes = effects_of([part], self.sandwich.centre), effects_of([part], self.sandwich.changes)
+        is_known = ~values.isnan()
+        if not (is_tested := is_known & torch.tensor([effect.term == whole for effect in part.effects]).bool()).any():
+            return None
+        hypothesis = torch.eye(len(values)).to(values)[is_tested]
+        if differences_only or part.mean.smooth:
+            tested = list(compress(part.effects, is_tested))
+            hypothesis = (
+                _between_levels(tested, self.sandwich.model, self.point, differences_only).to(values) @ hypothesis
+            )
+        # What the containing terms' estimates say of this one's is taken out, as if they had been left out of the fit.
+        model = effects_of([part], self.observed.changes).nan_to_num(0)
+        is_higher = is_known & torch.tensor([effect.contains(whole) for effect in part.effects])
+        scale = model[:, is_higher].norm(dim=0)
+        slopes = torch.linalg.pinv(model[:, is_higher] / scale) @ model @ hypothesis.T
+        hypothesis[:, is_higher] -= slopes.T / scale
+        changes = changes.nan_to_num(0) @ hypothesis.T
+        return Test.of(hypothesis @ values.nan_to_num(0), [changes.T @ changes], self.sandwich.freedom.of_all(changes))
 
-        With the penalty's Hessian S, the curve's coefficients c have the precision P = information + S. At the maximum
+    @torch.no_grad()
+    def of_penalised(self, keys: list[Key], dimension: int = 1) -> Test:
+        """Test that some penalised curves are zero by their score, which smoothing does not shrink as it does them.
+
+        With the penalty's Hessian S, the curves' coefficients c have the precision P = information + S. At the maximum
         their score is S c, so at c = 0 it is P c. Its variance is taken both from the model and from the subjects,
         since the second alone is too bold for a small group.
         """
-        penalty = self.sandwich.model.declared()[key].penalty
-        assert penalty is not None
-        robust, plain = self.sandwich.changes[key], self.observed.changes[key]
+        penalties = [self.sandwich.model.declared()[key].penalties[0] for key in keys]
+        robust, plain = (torch.cat([one.changes[key] for key in keys], dim=1) for one in (self.sandwich, self.observed))
         inverse_root = torch.linalg.inv(torch.linalg.qr(plain, mode="r").R)
-        precision, first = inverse_root @ inverse_root.T, slice(_DIRECTIONS[dimension])
-        hessian, pulled = (
-            (2 * self.subjects * self.smoothing[penalty.name] * penalty.roughness).diag(),
-            robust @ precision,
-        )
-        variances = [(total - hessian)[first, first] for total in (precision, pulled.T @ pulled)]
-        return Test.of((precision @ self.sandwich.centre[key])[first], variances, self.sandwich.freedom)
+        precision = inverse_root @ inverse_root.T
+        hessian = torch.cat([2 * self.subjects * self.smoothing[one.name] * one.roughness for one in penalties]).diag()
+        first = torch.cat([torch.arange(len(one.roughness)) < _DIRECTIONS[dimension] for one in penalties])
+        pulled, scores = robust @ precision, precision @ torch.cat([self.sandwich.centre[key] for key in keys])
+        variances = [(total - hessian)[first][:, first] for total in (precision, pulled.T @ pulled)]
+        return Test.of(scores[first], variances, self.sandwich.freedom.overall)
 
     @torch.no_grad()
     def effective_parameters(self) -> float:
@@ -96,14 +133,24 @@ class Tester(NamedTuple):
                 count -= float(curvature) * 2 * self.subjects * penalty.weight(self.smoothing, self.subjects)
         return count
 
-    def _of_effects(self, key: Key) -> Tests:
-        term, tests = self.sandwich.model.terms[key], {}
-        for whole in dict.fromkeys(effect.term for effect in term.effects):
-            tested = torch.tensor([effect.term == whole for effect in term.effects]) & term.estimable()
-            if tested.any():
-                values, changes = self.sandwich.centre[key][tested], self.sandwich.changes[key][:, tested]
-                tests[key[0], whole] = Test.of(values, [changes.T @ changes], self.sandwich.freedom)
-        return tests
+
+def _between_levels(effects: list[Effect], model: JointModel, point: Sequence[str], always: bool) -> Tensor:
+    """Return combinations of a term's effects that take differences along each category that has all its levels there.
+
+    Unless that is `always` wanted, it is done only where the rest of the term is a function of the point.
+    """
+    rows, references = dict(zip(effects, torch.eye(len(effects)), strict=True)), categories(model)
+    for at, (variable, _) in enumerate(effects[0].factors):
+        others = {column for column in effects[0].columns if column != variable.column}
+        if variable.column not in references or not others or not (always or others <= set(point)):
+            continue
+        first = Factor(variable, as_text(references[variable.column][0]))
+        base = {one: one._replace(factors=(*one.factors[:at], first, *one.factors[at + 1 :])) for one in rows}
+        if all(reference in rows for reference in base.values()) and (
+            later := [one for one in rows if base[one] != one]
+        ):
+            rows = {effect: rows[effect] - rows[base[effect]] for effect in later}
+    return torch.stack(list(rows.values()))
 
 
 def _quadratic(vector: Tensor, variance: Tensor) -> float:

@@ -1,6 +1,6 @@
 """The delta method: from the covariance of the parameters to the errors of what is reported."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,18 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vmap
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import parameters_to_vector
 
 from jointpp.data.events import Events
-from jointpp.errors import InputError
+from jointpp.data.sampling import Sampling
 from jointpp.inference.estimates import UNLIMITED, Estimates
+from jointpp.inference.freedom import Freedom
 from jointpp.inference.quantities import collapsed
 from jointpp.model.joint import FACTOR, OTHERS, JointModel
-from jointpp.model.parts.part import Part
 from jointpp.model.terms.parameters import Values, flatten, unflatten
-
-_STEP = 1e-5  # of the finite differences, in standard errors
-_NEGLIGIBLE = 1e-7  # a direction in which the parameters are uncertain, relative to the longest
 
 
 def measured_subjects(events: Events) -> dict[str, int]:
@@ -28,9 +25,15 @@ def measured_subjects(events: Events) -> dict[str, int]:
     return {name: len(np.unique(events.owner[~np.isnan(values)])) for name, values in columns}
 
 
+def fixed_regressors(model: JointModel) -> int:
+    """Return the number of columns that describe the subjects, with the constant and without random intercepts."""
+    random = {term.columns for part in model.parts for term in part.random_intercepts}
+    return sum(columns.width for columns in model.layout.regressors.columns if columns not in random)
+
+
 def has_replicates(model: JointModel, subjects: int) -> bool:
     """Return whether the subjects' own spread can be seen. It cannot in one survey, or with an effect for each year."""
-    return subjects > model.layout.regressors.width
+    return subjects > fixed_regressors(model)
 
 
 def rests_on_observations(model: JointModel, subjects: int) -> bool:
@@ -38,58 +41,58 @@ def rests_on_observations(model: JointModel, subjects: int) -> bool:
     return not has_replicates(model, subjects) and not model.score_names
 
 
-def degrees_of_freedom(model: JointModel, measured: Mapping[str, int], counts: Mapping[str, int]) -> int:
-    """Return those of a regression with a row for each subject that has a value of the rarest response."""
+def degrees_of_freedom(
+    model: JointModel, measured: Mapping[str, int], counts: Mapping[str, int], sampling: Sampling | None = None
+) -> int:
+    """Return those of a regression with a row for each subject that has a value of the rarest response.
+
+    Weights lower that number to the effective one, and clusters to one less than theirs.
+    """
     subjects = counts["subjects"]
     if rests_on_observations(model, subjects):
         return max(counts["events"] - subjects, 1)
     if not has_replicates(model, subjects):
         return max(subjects - 1, 1)
-    return max(min(measured.values(), default=subjects) - model.layout.regressors.width, 1)
+    rows = min(measured.values(), default=subjects) * (1 if sampling is None else sampling.size / subjects)
+    return max(
+        min(round(rows) - fixed_regressors(model), (subjects if sampling is None else sampling.unit_count) - 1), 1
+    )
 
 
 class Uncertainty:
-    """A model in the paper's form, with a root of the covariance of its parameters.
+    """A model in the paper's form, with a root of the covariance of its parameters by some `method`.
 
     Each row of the root is a *change* to the parameters, and the covariance is rootᵀ root. The standard error of any
     quantity is then the norm of the changes that the rows make to it. A tensor of changes has them along its first
-    axis. `freedom` is that of Student's t, and `least_errors` bounds the correlations' standard errors from below.
+    axis. `least_errors` bounds the correlations' standard errors from below.
     """
 
-    def __init__(self, model: JointModel, root: Tensor, freedom: int, least_errors: Any = None) -> None:
-        self.model, self.root, self.freedom = model, root, freedom
+    def __init__(
+        self, model: JointModel, root: Tensor, freedom: Freedom, least_errors: Any = None, method: str = "sandwich"
+    ) -> None:
+        self.model, self.root, self.freedom, self.method = model, root, freedom, method
         self.least_errors = None if least_errors is None else model.basis.tensor(least_errors)
         with torch.no_grad():
             self.centre = {key: value.detach() for key, value in model.values().items()}
         self.changes = unflatten(root, self.centre)
         self.scale = self.centre[FACTOR] @ self.centre[FACTOR].T  # the covariance, but for the mixture's variance
 
-    def estimates(self, values: Tensor, changes: Tensor, limits: tuple[float, float] = UNLIMITED) -> Estimates:
-        """Return the flattened estimates that have these changes. One that is NaN has no error either."""
-        errors = changes.norm(dim=0).where(~values.isnan(), torch.nan)
-        return Estimates(_flat(values), _flat(errors), self.freedom, limits)
+    def estimates(
+        self, values: Tensor, changes: Tensor, limits: tuple[float, float] = UNLIMITED, errors: Tensor | None = None
+    ) -> Estimates:
+        """Return the flattened estimates that have these changes. One that is NaN has no error either.
+
+        The `errors` are given if the parameters are not their only source.
+        """
+        errors = (changes.norm(dim=0) if errors is None else errors).where(~values.isnan(), torch.nan)
+        freedom = self.freedom.of_each(changes.detach().reshape(len(changes), values.numel()))
+        return Estimates(_flat(values), _flat(errors), freedom, limits)
 
     def linear(self, design: Tensor, coefficients: Tensor, changes: Tensor) -> Estimates:
         """Return the estimates of design · coefficients, given the changes to the coefficients."""
-        return self.estimates(design @ coefficients, torch.linalg.qr(changes, mode="r").R @ design.T)
-
-    @torch.no_grad()
-    def differences(
-        self, parts: Sequence[Part], function: Callable[[JointModel, Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """Return function(model, Θ) and its changes. It may use these parts' columns of Θ, and the other parameters."""
-        model, theta = self.model.copy(), self.model.theta()
-        used = torch.zeros_like(theta, dtype=torch.bool)
-        for part in parts:
-            used[:, self.model.columns(part)] = True
-        others = model.other_parameters()
-        centre = parameters_to_vector(others) if others else theta.new_zeros(0)
-        values, changes = function(model, theta), []
-        for direction in _principal(torch.cat([self.of_theta[:, used], self.of_others], dim=1)):
-            of_theta, of_others = (_STEP * direction).tensor_split([int(used.sum())])
-            vector_to_parameters(centre + of_others, others)
-            changes.append((function(model, theta.masked_scatter(used, theta[used] + of_theta)) - values) / _STEP)
-        return values, torch.stack(changes)
+        if self.freedom.whole is None:  # fewer changes then do as well, which matters at very many points
+            changes = torch.linalg.qr(changes, mode="r").R
+        return self.estimates(design @ coefficients, changes @ design.T)
 
     @torch.enable_grad()
     def changes_of(self, function: Callable[[Values], Tensor]) -> Tensor:
@@ -159,12 +162,3 @@ class Uncertainty:
 
 def _flat(values: Tensor) -> np.ndarray:
     return values.detach().flatten().cpu().numpy()
-
-
-def _principal(changes: Tensor) -> Tensor:
-    """Return as few changes as give the same covariance, since each costs one evaluation of the function."""
-    if not changes.isfinite().all():
-        raise InputError("This fit has no standard errors, since it did not reach a maximum. See its summary.")
-    sizes = changes.norm(dim=0)
-    _, lengths, axes = torch.linalg.svd(changes / sizes.clamp(min=1e-300), full_matrices=False)
-    return (lengths[:, None] * axes * sizes)[lengths >= _NEGLIGIBLE * lengths[0]]

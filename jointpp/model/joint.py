@@ -306,7 +306,9 @@ class JointModel(nn.Module):
             theta = self.theta_of(values).detach()
             solved = [self.laplace(batch, theta).solve() for batch in batches]
         log_prob = gather(batches, [posterior.log_prob for posterior, _ in solved])
-        gradients = gather(batches, [gradient for _, gradient in solved])
+        gradients = gather(
+            batches, [batch.in_theta(gradient) for batch, (_, gradient) in zip(batches, solved, strict=True)]
+        )
         return _KnownGradient.apply(self.inputs_of(values), log_prob.detach(), gradients.detach())
 
     def forward(self, events: Events) -> Tensor:
@@ -332,7 +334,7 @@ class JointModel(nn.Module):
     def posterior(self, batches: list[Batch]) -> Posterior:
         """Return the posterior of e for all subjects, in their order."""
         theta = self.theta()
-        return joined(batches, [self.laplace(batch, theta).solve()[0] for batch in batches])
+        return joined(batches, [self.laplace(batch, theta).solve(gradients=False)[0] for batch in batches])
 
 
 def other_values(values: Values) -> list[Tensor]:

@@ -1,5 +1,7 @@
 """The members of `Fit` that answer a study's questions. Each only forwards to the layers below."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,16 +9,19 @@ import pandas as pd
 
 from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.errors import InputError
+from jointpp.errors import InputError, counted, warn
+from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
 from jointpp.questions.forecasts import validation
 from jointpp.questions.forecasts.curves import checked_points
-from jointpp.questions.means import Question, contrast_table, mean_table
+from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
 from jointpp.questions.new_subjects import comparable, history_of
-from jointpp.questions.solution import Solution
+from jointpp.questions.solution import Method, Solution
 from jointpp.questions.totals import total_table
+from jointpp.questions.warning import warn_of_doubts
 
 
 class Answers:
@@ -28,9 +33,18 @@ class Answers:
 
     @one_thread()
     def means(
-        self, points: Any = None, by: Any = None, of: str = "response", survivors: bool = False, level: float = 0.95
+        self,
+        points: Any = None,
+        by: Any = None,
+        of: str = "response",
+        survivors: bool = False,
+        level: float = 0.95,
+        *,
+        original: bool = False,
+        derivative: int = 0,
+        method: Method = "auto",
     ) -> pd.DataFrame:
-        """Estimate population means, averaged over the scores and over the subjects' other covariates.
+        """Estimate population means: averages over the fitted subjects, each with what its data say of its scores.
 
         Parameters
         ----------
@@ -45,7 +59,13 @@ class Answers:
         survivors : bool, default False
             Whether to average over only those who are still alive at each point.
         level : float, default 0.95
-            The coverage of the intervals.
+            The coverage of the intervals, which allow for the parameters and for which subjects were sampled.
+        original : bool, default False
+            Whether to undo a response's `transform` before averaging over the scores and the noise.
+        derivative : {0, 1, 2}
+            With 1, the slope of the mean along time, and with 2 its acceleration.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
@@ -59,8 +79,10 @@ class Answers:
         >>> fit.means([0.25, 0.75]).shape
         (2, 4)
         """
-        question = Question(None if points is None else self._points(points), by, of, survivors, level)
-        return mean_table(self.solution.uncertainty(), self.solution.known_cohort(), self.labels, question)
+        question = Question(
+            None if points is None else self._points(points), by, of, survivors, level, original, derivative
+        )
+        return self._warned(mean_table(self.solution.averager(method), self.labels, question), question)
 
     @one_thread()
     def contrasts(
@@ -71,6 +93,10 @@ class Answers:
         since: Any = None,
         survivors: bool = False,
         level: float = 0.95,
+        *,
+        original: bool = False,
+        ratio: bool = False,
+        method: Method = "auto",
     ) -> pd.DataFrame:
         """Estimate each group's population mean less that of the reference group, which is the first.
 
@@ -80,22 +106,31 @@ class Answers:
             As for `means`.
         since : float, date or (x, y), optional
             A point of reference. The contrast is then the difference between the groups' changes since that point.
-        survivors, level
+        survivors, level, original, method
             As for `means`.
+        ratio : bool, default False
+            Whether to give the ratio of the means, and not their difference. The p-value is then against a ratio of 1.
 
         Returns
         -------
         pandas.DataFrame
             The `estimate`, `se`, `lower`, `upper` and `p_value` for each other group and each point.
         """
-        question = Question(None if points is None else self._points(points), by, of, survivors, level)
+        question = Question(None if points is None else self._points(points), by, of, survivors, level, original)
         baseline = None if since is None else self._points(since)
-        return contrast_table(
-            self.solution.uncertainty(), self.solution.known_cohort(), self.labels, question, baseline
-        )
+        table = contrast_table(self.solution.averager(method), self.labels, question, baseline, ratio)
+        return self._warned(table, question, of_effects=True)
 
     @one_thread()
-    def totals(self, events: Events | None = None, over: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def totals(
+        self,
+        events: Events | None = None,
+        over: Any = None,
+        level: float = 0.95,
+        *,
+        original: bool = False,
+        method: Method = "auto",
+    ) -> pd.DataFrame:
         """Estimate each subject's integral of its expected response: an abundance index, or an area under the curve.
 
         Parameters
@@ -107,6 +142,8 @@ class Answers:
             the centres of a grid's cells. The default is each subject's own window.
         level : float, default 0.95
             The coverage of the intervals, which allow for the uncertainty of the scores and of the parameters.
+        original, method
+            As for `means`.
 
         Returns
         -------
@@ -116,7 +153,9 @@ class Answers:
         """
         record = self.solution.record
         events = self.solution.fitted_events() if events is None else comparable(events, record, self.model)
-        return total_table(self.solution.uncertainty(), events, over, level)
+        table = total_table(self.solution.uncertainty(method), self.solution.at_limits(), events, over, level, original)
+        warn_of_doubts(self.solution, [Result.MEANS], self.model.responses)
+        return table
 
     @property
     def total_effects(self) -> pd.DataFrame:
@@ -125,19 +164,65 @@ class Answers:
         The effect is averaged over the times of the terminal events, and has the rows and columns of `effects`. Any
         other part that has links is included too.
         """
-        linked = [part.name for part in self.model.parts if part.links or part.ends_follow_up]
-        table = self.solution.overall_effects
-        return table[table.index.get_level_values("side").isin(linked)].drop(columns="effect")
+        linked, table = (
+            [part for part in self.model.parts if part.links or part.ends_follow_up],
+            self.solution.overall_effects,
+        )
+        self._warn_of_effects(linked)
+        return table[table.index.get_level_values("side").isin([part.name for part in linked])].drop(columns="effect")
 
-    def term_tests(self) -> pd.DataFrame:
+    @property
+    def separated_effects(self) -> pd.DataFrame:
+        """The effects that are too strong for a finite estimate, as when nobody in one group has the outcome.
+
+        The rows are as in `effects`. One of `lower` and `upper` is infinite, and the other is a one-sided 95% limit
+        from the profile likelihood. The `p_value` is that of the likelihood ratio.
+        """
+        found = self.solution.separation.effects
+        names = [(one.part, one.effect.name(self.model.part(one.part).effects)) for one in found]
+        rows = [(one.sign * np.inf, *sorted([one.sign * np.inf, one.limit]), one.p_value) for one in found]
+        index = pd.MultiIndex.from_tuples(names, names=["side", "covariate"])
+        return pd.DataFrame(rows, index, ["estimate", "lower", "upper", "p_value"], float)
+
+    def random_effects(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Predict each group's random intercept, for the terms such as ``(1 | centre)``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals, which come from the model's own information.
+
+        Returns
+        -------
+        dict
+            For each grouping column, the `estimate`, `se`, `lower` and `upper`, indexed by the part and the level.
+            `intervals` has each standard deviation, in a row such as ``("response_sd", "centre")``.
+        """
+        uncertainty, tables = self.solution.tester().observed, defaultdict[str, dict[str, pd.DataFrame]](dict)
+        for part in self.model.parts:
+            for term in part.random_intercepts:
+                key = part.name, term.name
+                found = uncertainty.estimates(uncertainty.centre[key], uncertainty.changes[key])
+                tables[term.grouping][part.name] = found.table(level, pd.Index(term.levels))
+        return {grouping: pd.concat(by_part, names=["side", "level"]) for grouping, by_part in tables.items()}
+
+    def term_tests(self, *, method: Method = "auto") -> pd.DataFrame:
         """Test each term of each part as a whole, such as a category with four levels, or a smooth.
+
+        These are type II tests: each term is tested after all the others, but for any interactions that contain it.
+
+        Parameters
+        ----------
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
             The chi-squared `statistic`, its `df` and its `p_value`, indexed by the part and the term.
         """
-        return table_of_tests(self.solution.term_tests())
+        self._warn_of_effects(self.model.parts)
+        return table_of_tests(self.solution.term_tests(method))
 
     @property
     def aic(self) -> float:
@@ -180,6 +265,21 @@ class Answers:
         pairs = validation.time_pairs(self._points(history_until), self._points(horizon))
         return validation.forecasts(
             self.solution.uncertainty(), (record.smoothing, record.weak_prior), events, pairs, folds
+        )
+
+    def _warned(self, table: pd.DataFrame, question: Question, of_effects: bool = False) -> pd.DataFrame:
+        """Return a table of means or contrasts, after a warning of whatever puts it in doubt."""
+        parts = [part for named in parts_named(self.model, self.labels, question.of).values() for part in named]
+        parts += self.model.terminals if question.survivors else []
+        results = {*map(Result.means_of, parts), *map(Result.effects_on, parts if of_effects else ())}
+        if left_out := self.solution.known_cohort().left_out:
+            warn(f"The average leaves out {counted(left_out, 'subject')} in groups that have no responses at all.")
+        warn_of_doubts(self.solution, results, parts)
+        return table
+
+    def _warn_of_effects(self, parts: Sequence[Part]) -> None:
+        warn_of_doubts(
+            self.solution, {Result.effects_on(part) for part in parts if part.effects or part.smooths}, parts
         )
 
     def _points(self, points: Any) -> np.ndarray:

@@ -19,10 +19,10 @@ from jointpp.data.domain.windows import placed
 from jointpp.data.labels import Labels
 from jointpp.data.maps import Map, check_mapped, mapped
 from jointpp.errors import InputError, warn
+from jointpp.inference.outcomes import cell_edges, gauss_nodes
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.quadrature.map_rule import map_rule
-from jointpp.questions.forecasts.futures import cell_edges, gauss_nodes
 from jointpp.reading.columns.numbers import read_numbers
 from jointpp.reading.formats.files import open_table
 from jointpp.reading.grids import lattice_cells

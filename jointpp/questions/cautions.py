@@ -11,6 +11,7 @@ from jointpp.errors import counted, some
 from jointpp.fitting.estimation.symptoms import allowed_drift
 from jointpp.inference import quantities
 from jointpp.inference.doubts import Doubt, Result
+from jointpp.inference.separation import Separation
 from jointpp.inference.uncertainty import Uncertainty, rests_on_observations
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
@@ -22,7 +23,8 @@ from jointpp.questions.record import Record
 # huge, but cannot make a strong signal doubtful.
 _NO_SIGNAL, _STRONG_SIGNAL = 1, 10
 _UNSEEN = 0.3  # a component's mean square where there are data, relative to that over the domain
-_FEW_SUBJECTS = 30
+_FEW_SUBJECTS, _FEW_CLUSTERS = 30, 8
+_SMALL_GROUP = 2.0  # the median information of a group, which eight yes/no answers give at best
 _SURVIVOR_BIAS = 0.05  # in standard deviations between subjects
 _CORRELATED = 0.2  # below this, how two components are split changes no correlation that anyone would report
 _VAGUE = 0.5  # a link's standard error, as a share of its prior's
@@ -40,7 +42,7 @@ def negligible_scores(record: Record, uncertainty: Uncertainty) -> list[str]:
 
 
 def cautions(
-    record: Record, uncertainty: Uncertainty, subjects: pd.DataFrame | None, failed: list[Doubt]
+    record: Record, uncertainty: Uncertainty, separation: Separation, subjects: pd.DataFrame | None, failed: list[Doubt]
 ) -> list[Doubt]:
     """Return the doubts that a fit calls for apart from its `failed` checks, the most important first.
 
@@ -50,12 +52,11 @@ def cautions(
     of_families = dict.fromkeys(text for part in model.measured for text in part.family.cautions())
     spoiled = {result for doubt in failed for result in doubt.results}
     return [
-        *_of_convergence(record, model),
+        *direct_doubts(record, model, separation),
         *(Doubt("data", text, "") for text in record.advice),
         *(Doubt("family", text, "") for text in of_families),
-        *_of_late_entry(record),
-        *_of_effects(model, record.labels),
         *_of_links(record, uncertainty),
+        *_of_small_groups(record, model),
         *dominant_subject(record, uncertainty, subjects),
         *_of_hidden_means(record, model),
         *(() if failed else _of_unseen_components(record, model)),
@@ -72,10 +73,18 @@ def cautions(
     ]
 
 
+def direct_doubts(record: Record, model: JointModel, separation: Separation) -> list[Doubt]:
+    """Return the doubts that undermine some results outright, and need no checks or errors to be known."""
+    return [*_of_convergence(record, model), *_of_late_entry(record), *_of_effects(model, record.labels, separation)]
+
+
 def _of_the_sample(record: Record, model: JointModel) -> Iterator[Doubt]:
     subjects = record.counts["subjects"]
     if rests_on_observations(model, subjects):
         return
+    if (clusters := record.counts.get("clusters", subjects)) < min(_FEW_CLUSTERS, subjects):
+        problem = f"With {counted(clusters, 'cluster')}, intervals are wide and the errors themselves are rough."
+        yield Doubt("few subjects", problem, f"A random intercept, (1 | {record.labels.cluster}), makes more of them.")
     if subjects < _FEW_SUBJECTS:
         problem = f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best."
         yield Doubt("few subjects", problem, "Compare them with those of bootstrap(method='parametric').")
@@ -87,6 +96,19 @@ def _of_the_sample(record: Record, model: JointModel) -> Iterator[Doubt]:
                 "p-values that involve it are rough at best, and the others are wider than they need be."
             )
             yield Doubt("few subjects", problem, "")
+
+
+def _of_small_groups(record: Record, model: JointModel) -> Iterator[Doubt]:
+    """Maximising over a group's intercept, and not integrating, is biased where its data are few and not Normal."""
+    for part in (part for part in model.parts if not part.family.quadratic):
+        for term in part.random_intercepts:
+            if record.group_information[term.penalty(part.names).name] < _SMALL_GROUP:
+                yield Doubt(
+                    "small groups",
+                    f"Each {term.grouping} has so few data on the {part.name} that its effects, and the standard "
+                    "deviation between those groups, are biased towards zero.",
+                    f"Read the events with subject={term.grouping!r}, and give that part a 'level'.",
+                )
 
 
 def _of_late_entry(record: Record) -> Iterator[Doubt]:
@@ -151,13 +173,15 @@ def _mostly_unseen(part: Part) -> bool:
     return bool(torch.linalg.eigvalsh(values.T @ values)[0] * part.basis.domain.measure < _UNSEEN * len(values))
 
 
-def _of_effects(model: JointModel, labels: Labels) -> Iterator[Doubt]:
-    for part in model.parts:
-        if unknown := [effect.name(part.effects) for effect in part.undetermined]:
-            problem = (
-                f"The effect of {some(unknown)} on the {part.name} is not estimable: {part.wording(labels).lacking}."
-            )
-            yield Doubt("not estimable", problem, "Merge that group with another, or leave the covariate out.")
+def _of_effects(model: JointModel, labels: Labels, separation: Separation) -> Iterator[Doubt]:
+    for part in (part for part in model.parts if part.undetermined):
+        names = [effect.name(part.effects) for effect in part.undetermined]
+        problem = f"The effect of {some(names)} on the {part.name} is not estimable: {part.wording(labels).lacking}."
+        advice = "Merge that group with another, or leave the covariate out."
+        if names := [one.effect.name(part.effects) for one in separation.effects if one.part == part.name]:
+            problem = f"The effect of {some(names)} on the {part.name} is not estimable, because it separates the data."
+            advice = "It is too strong for a finite estimate. Report its one-sided limit, from separated_effects."
+        yield Doubt("not estimable", problem, advice, (Result.effects_on(part), Result.means_of(part)), part=part.name)
 
 
 def has_faint_rate(record: Record, model: JointModel) -> bool:

@@ -10,6 +10,7 @@ from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, some, warn
 from jointpp.model.joint import JointModel
+from jointpp.model.terms.columns import varying_columns
 from jointpp.questions.record import Record
 
 _OVERHANG = 0.05  # of the domain: how far past the last window a rate may be carried
@@ -127,6 +128,7 @@ def _with_fitted_grades(events: Events, fitted: Labels) -> Events:
 
 def history_of(events: Events, record: Record, model: JointModel, history_until: Any) -> Events:
     """Return the `comparable` events from which to forecast."""
-    if model.basis.domain.dimension == 1 and (names := [own.name for own in model.layout.varying]):
+    varying = varying_columns(columns for part in model.parts for columns in part.design.columns)
+    if model.basis.domain.dimension == 1 and (names := [one.covariate.name for one in varying if not one.schedule]):
         warn(f"Forecasts carry each subject's last recorded {some(names)} forward unchanged.")
     return comparable(events, record, model, history_until)

@@ -10,6 +10,7 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.errors import counted
 from jointpp.fitting.estimation.estimate import Estimate
+from jointpp.fitting.estimation.symptoms import group_information, saturated_times
 from jointpp.fitting.specification.settings import Settings
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.curves import point_index
@@ -73,18 +74,22 @@ class Record:
     digest: str | None  # of the events
     weak_prior: bool  # whether the criterion had the prior that keeps correlations off the boundary
     survivor_bias: float  # how far late entry may have shifted a response, in sds between subjects
+    size: float  # the effective number of subjects, which is less than their number if they are weighted
+    group_information: dict[str, float]  # for each term of random intercepts, of its median group
+    saturated: dict[str, list[float]]  # the times of the responses whose components can take any values at them
     steps: list[Step]  # the changes that mending made
 
     @classmethod
     def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
         """Gather the facts of an estimate."""
-        log_prob, windows = result.posterior.log_prob, events.windows if events.domain.dimension == 1 else None
+        log_prob = result.objective.weights * result.posterior.log_prob
+        windows = events.windows if events.domain.dimension == 1 else None
         model, places = result.objective.model, result.objective.model.grid(PLACES)
         observed = {part.name: part.observed(events).points for part in model.parts}
         return cls(
             converged=bool(result.converged),
             objective=float(log_prob.mean() - result.objective.penalty()),
-            log_likelihood=float(log_prob.sum()),
+            log_likelihood=float(log_prob.sum()) * result.objective.size / len(events),
             smoothing={name: float(xi) for name, xi in result.objective.smoothing.items()},
             smoothing_chosen_by=settings.smoothing_chosen_by,
             starts=int(result.starts),
@@ -94,7 +99,8 @@ class Record:
             signal_to_noise=result.signal_to_noise,
             hidden=result.hidden,
             drifts=result.drifts,
-            counts=events.counts,
+            counts=events.counts
+            | ({} if events.clusters is None else {"clusters": result.objective.sampling.unit_count}),
             watched=None if windows is None else [float(windows.min()), float(windows.max())],
             has_ends=events.windows is not None and not events.open_ends[1],
             late_entry=windows is not None and bool(np.ptp(windows[:, 0])),
@@ -110,6 +116,9 @@ class Record:
             weak_prior=result.objective.weak_prior,
             survivor_bias=survivor_bias(model, events),
             digest=digest(model, events),
+            size=result.objective.size,
+            group_information=group_information(result.objective),
+            saturated={part.name: times for part in model.responses if (times := saturated_times(part, events))},
             steps=[],
         )
 

@@ -14,6 +14,7 @@ from jointpp.fitting.specification.settings import Smoothing
 from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.checks.table import check_table
+from jointpp.inference.doubts import Result
 from jointpp.inference.group_means import group_means
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
@@ -26,7 +27,8 @@ from jointpp.questions.forecasts import counts
 from jointpp.questions.forecasts import curves as forecast
 from jointpp.questions.forecasts.survival import survival
 from jointpp.questions.new_subjects import comparable, history_of, watched_part
-from jointpp.questions.solution import Solution, subject_table
+from jointpp.questions.solution import Method, Solution, subject_table
+from jointpp.questions.warning import warn_of_doubts
 
 
 class Results(Answers):
@@ -108,14 +110,15 @@ class Results(Answers):
         The rows are indexed by the part and the covariate. A row of NaN is an effect that the data cannot estimate.
         Beside a link, a covariate's effect is only the direct one. `total_effects` has the whole.
         """
-        return quantities.effect_table(self.model, self.intervals())
+        self._warn_of_effects(self.model.parts)
+        return quantities.effect_table(self.model, self.solution.intervals())
 
     @property
     def data_share(self) -> pd.DataFrame:
         """The share of each part's data that is nearest to each point of an even grid."""
         return self.solution.record.data_share
 
-    def curves(self, points: Any, *, average: bool = False) -> pd.DataFrame:
+    def curves(self, points: Any, *, average: bool = False, derivative: int = 0) -> pd.DataFrame:
         """Evaluate the mean curves, the components and any effect curves.
 
         Parameters
@@ -125,13 +128,15 @@ class Results(Answers):
         average : bool, default False
             Whether the means are for covariates at their average. Otherwise they are for numeric covariates at zero
             and categories at their reference.
+        derivative : {0, 1, 2}
+            With 1, the curves' slopes along time, and with 2 their accelerations.
 
         Returns
         -------
         pandas.DataFrame
             A row for each point, with the columns `mu`, `phi1`, …, `nu`, `psi1`, … and `log_hazard`.
         """
-        return curves.curve_table(self.model, self._points(points), average)
+        return curves.curve_table(self.model, self._points(points), average, derivative)
 
     def supported(self, points: Any) -> pd.DataFrame:
         """Say whether each part has data near each point. Where it has none, its curves are extrapolations.
@@ -180,41 +185,46 @@ class Results(Answers):
 
     # Inference
 
-    def standard_errors(self, method: str = "sandwich") -> pd.DataFrame:
+    def standard_errors(self, method: Method = "auto") -> pd.DataFrame:
         """Estimate the standard errors of the cross-covariances.
 
         Parameters
         ----------
-        method : {"sandwich", "observed", "outer_product"}
-            The estimator of the parameters' covariance. The last is the paper's.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
             In the shape of `cross_covariance`.
         """
-        return quantities.cross_table(self.model, self.intervals(method=method).se, "cross_covariance")
+        return quantities.cross_table(self.model, self.solution.intervals(method=method).se, "cross_covariance")
 
-    def intervals(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, method: Method = "auto") -> pd.DataFrame:
         """Give an interval for every covariance, correlation, standard deviation, effect and other parameter.
 
         Parameters
         ----------
         level : float, default 0.95
             The coverage of the intervals.
-        method : {"sandwich", "observed", "outer_product"}
-            The estimator of the parameters' covariance.
+        method : {"auto", "sandwich", "observed", "outer_product"} or Bootstrap
+            The estimator of the parameters' covariance. "auto" is the sandwich, except that with under 20 subjects and
+            no clusters or weights it is "observed", the model's own information. "outer_product" is the paper's. The
+            result of `bootstrap` gives percentile intervals here, and elsewhere the covariance of its replicates.
 
         Returns
         -------
         pandas.DataFrame
             The columns `estimate`, `se`, `lower`, `upper` and `p_value`, indexed by quantity and term.
         """
+        of_scores = [Result.ASSOCIATION, Result.BETWEEN_RESPONSES, Result.VARIANCES] if self.model.score_names else []
+        of_effects = [Result.effects_on(part) for part in self.model.parts if part.effects]
+        warn_of_doubts(self.solution, of_scores + of_effects, self.model.parts)
         return self.solution.intervals(level, method)
 
     @one_thread()
     def bands(
-        self, points: Any, level: float = 0.95, method: str = "sandwich", *, average: bool = False
+        self, points: Any, level: float = 0.95, method: Method = "auto", *, average: bool = False, derivative: int = 0
     ) -> pd.DataFrame:
         """Evaluate the `curves` with pointwise confidence limits.
 
@@ -224,19 +234,22 @@ class Results(Answers):
             Times, or (x, y) pairs.
         level : float, default 0.95
             The coverage of the limits at each point.
-        method : {"sandwich", "observed", "outer_product"}
-            The estimator of the parameters' covariance.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
         average : bool, default False
             Whether the means are for covariates at their average, and not at zero.
+        derivative : {0, 1, 2}
+            As for `curves`.
 
         Returns
         -------
         pandas.DataFrame
             Each curve, with its limits in columns such as `mu_lower` and `mu_upper`.
         """
-        return curves.band_table(self.solution.uncertainty(method), self._points(points), level, average)
+        warn_of_doubts(self.solution, set(map(Result.means_of, self.model.parts)), self.model.parts)
+        return curves.band_table(self.solution.uncertainty(method), self._points(points), level, average, derivative)
 
-    def gap_effect(self, gaps: Any, level: float = 0.95) -> pd.DataFrame:
+    def gap_effect(self, gaps: Any, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
         """Show how the rate of a fit with ``memory="gap"`` depends on the time since the last visit.
 
         Parameters
@@ -245,21 +258,25 @@ class Results(Answers):
             Lengths of time.
         level : float, default 0.95
             The coverage of the limits.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
             The `ratio` of the rate after each gap to that after the median gap, with `lower` and `upper`.
         """
-        return gap_effect(self.solution.uncertainty(), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
+        return gap_effect(self.solution.uncertainty(method), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
 
-    def smooths(self, level: float = 0.95) -> pd.DataFrame:
+    def smooths(self, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
         """Evaluate the formula's smooth functions of covariates, such as ``s(age)``, across the range of the data.
 
         Parameters
         ----------
         level : float, default 0.95
             The coverage of the limits at each value.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
@@ -267,7 +284,7 @@ class Results(Answers):
             What each smooth adds to its part's linear predictor, which averages zero over the data. The columns are
             `estimate`, `se`, `lower` and `upper`, and the index is the part, the term and the covariate's value.
         """
-        return curves.smooth_table(self.solution.uncertainty(), level)
+        return curves.smooth_table(self.solution.uncertainty(method), level)
 
     def constancy_tests(self) -> pd.DataFrame:
         """Test whether each effect that is a curve could be a constant.
@@ -280,7 +297,7 @@ class Results(Answers):
         tests = self.solution.constancy.curves
         return pd.DataFrame(tests.values(), pd.Index(list(tests), name="curve"), ["statistic", "df", "p_value"])
 
-    def group_means(self, covariate: str, points: Any, level: float = 0.95) -> pd.DataFrame:
+    def group_means(self, covariate: str, points: Any, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
         """Evaluate the typical subject's curves μ and ν in each group, at the average of the other covariates.
 
         Parameters
@@ -291,14 +308,17 @@ class Results(Answers):
             Times, or (x, y) pairs.
         level : float, default 0.95
             The coverage of the limits.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
             A row for each group and point, with each curve and its limits.
         """
+        warn_of_doubts(self.solution, set(map(Result.means_of, self.model.parts)), self.model.parts)
         groups = self.solution.record.groups.get(covariate)
-        return group_means(self.solution.uncertainty(), covariate, groups, self._points(points), level)
+        return group_means(self.solution.uncertainty(method), covariate, groups, self._points(points), level)
 
     @property
     def has_comparison(self) -> bool:
@@ -350,6 +370,7 @@ class Results(Answers):
         """
         if self.solution.test is None:
             raise InputError(f"The test needs follows, or components on both sides; this fit has {self.components}.")
+        warn_of_doubts(self.solution, [Result.ASSOCIATION])
         return self.solution.test
 
     @one_thread()
@@ -434,7 +455,9 @@ class Results(Answers):
     # Prediction
 
     @one_thread()
-    def predict(self, events: Events, points: Any, history_until: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, events: Events, points: Any, history_until: Any = None, level: float = 0.95, *, method: Method = "auto"
+    ) -> pd.DataFrame:
         """Predict each subject's own curves, given its data.
 
         Parameters
@@ -447,6 +470,8 @@ class Results(Answers):
             Use only what was known by this time.
         level : float, default 0.95
             The coverage of the limits.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
@@ -455,11 +480,18 @@ class Results(Answers):
             `_lower` and `_upper` limits, and limits for a new observation.
         """
         history = history_of(events, self.solution.record, self.model, history_until)
-        return forecast.predict(self.solution.uncertainty(), history, self._points(points), level)
+        warn_of_doubts(self.solution, [Result.LIMITS, Result.FORECASTS], self.model.measured)
+        return forecast.predict(self.solution.uncertainty(method), history, self._points(points), level)
 
     @one_thread()
     def expected_events(
-        self, events: Events, interval: Any = None, history_until: Any = None, level: float = 0.95
+        self,
+        events: Events,
+        interval: Any = None,
+        history_until: Any = None,
+        level: float = 0.95,
+        *,
+        method: Method = "auto",
     ) -> pd.DataFrame:
         """Forecast each subject's number of unscheduled events, allowing for a terminal event coming first.
 
@@ -474,6 +506,8 @@ class Results(Answers):
             Use only what was known by this time.
         level : float, default 0.95
             The coverage of the limits.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
@@ -484,10 +518,13 @@ class Results(Answers):
         record = self.solution.record
         history = history_of(events, record, self.model, history_until)
         edges = watched_part(counts.checked_interval(interval, history, history_until), record, history.domain)
-        return counts.expected_events(self.solution.uncertainty(), history, edges, level)
+        warn_of_doubts(self.solution, [Result.RATE, Result.FORECASTS], self.model.processes)
+        return counts.expected_events(self.solution.uncertainty(method), history, edges, level)
 
     @one_thread()
-    def survival(self, events: Events, points: Any, history_until: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def survival(
+        self, events: Events, points: Any, history_until: Any = None, level: float = 0.95, *, method: Method = "auto"
+    ) -> pd.DataFrame:
         """Forecast each subject's chance of no terminal event, given its history and its survival to the end of that.
 
         Parameters
@@ -500,6 +537,8 @@ class Results(Answers):
             Use only what was known by this time.
         level : float, default 0.95
             The coverage of the limits.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
 
         Returns
         -------
@@ -507,7 +546,8 @@ class Results(Answers):
             A row for each subject and point, with `survival`, its limits, and the `incidence` of each cause.
         """
         history = history_of(events, self.solution.record, self.model, history_until)
-        return survival(self.solution.uncertainty(), history, self._points(points), level)
+        warn_of_doubts(self.solution, [Result.FORECASTS], self.model.terminals)
+        return survival(self.solution.uncertainty(method), history, self._points(points), level)
 
     def simulate(self, subjects: int | Events | None = None, seed: int = 0) -> Events:
         """Draw new data from the fitted model.

@@ -1,38 +1,45 @@
 """A fitted model with the costly results that follow from it, each computed once when it is first needed."""
 
 import copy
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
-from jointpp.errors import InputError, check_choice, check_fraction
+from jointpp.errors import InputError, check_choice, check_fraction, warn
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.specification.settings import Settings, Smoothing
-from jointpp.inference.checks.departure import Departure
-from jointpp.inference.checks.table import Verdict, failed_checks, run_checks
+from jointpp.inference.bootstrap import Bootstrap
+from jointpp.inference.checks.table import SPOILS, Checker, Verdict, checks_of, failed_checks
 from jointpp.inference.constancy import Constancy, constancy_tests
-from jointpp.inference.covariance import METHODS, covariance_roots
-from jointpp.inference.doubts import Doubt
+from jointpp.inference.covariance import METHODS, Covariances, Influence, covariances
+from jointpp.inference.doubts import Doubt, Result
+from jointpp.inference.freedom import Freedom
 from jointpp.inference.independence import IndependenceTest, can_be_informative, independence_test
 from jointpp.inference.intervals import interval_table
 from jointpp.inference.replicates import Replicates, replicates
 from jointpp.inference.residuals import residuals
 from jointpp.inference.rivals import Analysis, rival_analyses
+from jointpp.inference.separation import Separation, separation
 from jointpp.inference.term_tests import Tester, Tests
 from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
-from jointpp.questions.cautions import cautions
+from jointpp.questions.averages import Averager
+from jointpp.questions.cautions import cautions, direct_doubts
+from jointpp.questions.cohort import Cohort
 from jointpp.questions.forecasts.beliefs import check_solved
 from jointpp.questions.overall_effects import overall_effects
-from jointpp.questions.population import Cohort, covariates_in
+from jointpp.questions.posteriors import cohort_of
 from jointpp.questions.record import Record
+
+Method = str | Bootstrap  # of estimating the parameters' covariance
 
 
 class Solution:
@@ -45,6 +52,7 @@ class Solution:
         self.model, self.record, self.subjects, self.events = model, record, subjects, events
         self._uncertainties: dict[str, Uncertainty] = {}
         self._intervals: dict[tuple[float, str], pd.DataFrame] = {}
+        self._influence: Influence | None = None  # which is known only where the covariances were computed
         self._replicates: dict[int, Replicates] = {}
 
     def with_record(self, record: Record) -> "Solution":
@@ -89,15 +97,22 @@ class Solution:
     @cached_property
     def objective(self) -> Objective:
         """The criterion that was maximised, with its data."""
-        events = self.fitted_events()
-        weights = self.model.basis.tensor(np.ones(len(events)))
-        return Objective(self.model, self.model.batches(events), self.record.smoothing, weights, self.record.weak_prior)
+        return Objective.of(self.model, self.fitted_events(), self.record.smoothing, self.record.weak_prior)
 
     @cached_property
     @one_thread()
-    def roots(self) -> dict[str, Tensor]:
-        """A root of the parameters' covariance, by each method that can be had."""
-        return covariance_roots(self.objective)
+    def covariances(self) -> Covariances:
+        """The parameters' covariance by each method that can be had."""
+        freedom = degrees_of_freedom(self.model, self.record.measured, self.record.counts, self.objective.sampling)
+        found, self._influence = covariances(self.objective, freedom)
+        return found
+
+    @cached_property
+    @one_thread()
+    def separation(self) -> Separation:
+        """The effects that have no finite estimate, with their limits and tests."""
+        can_be_had = self.events is not None and any(part.undetermined for part in self.model.parts)
+        return separation(self.objective) if can_be_had else Separation([], {})
 
     @cached_property
     @one_thread()
@@ -109,21 +124,20 @@ class Solution:
         return independence_test(self.objective, None if varies else self.uncertainty())
 
     @cached_property
-    def freedom(self) -> int:
-        """The degrees of freedom of Student's t."""
-        return degrees_of_freedom(self.model, self.record.measured, self.record.counts)
-
-    @cached_property
-    @one_thread()
-    def departures(self) -> dict[str, Departure]:
-        """What each check of the model against its data finds."""
-        return run_checks(self.objective, self.fitted_events())
+    def checker(self) -> Checker:
+        """What runs the checks of the model against its data."""
+        return Checker(self.objective, self.fitted_events())
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
         """The verdict of each check, if the events were ever at hand."""
-        departures = {} if self.events is None else self.departures
-        return {name: Verdict.of(name, departure, self.model) for name, departure in departures.items()}
+        return self._verdicts_of(SPOILS)
+
+    @one_thread()
+    def _verdicts_of(self, names: Iterable[str]) -> dict[str, Verdict]:
+        if "verdicts" in vars(self) or self.events is None:
+            return vars(self).get("verdicts", {})
+        return {name: Verdict.of(name, found, self.model) for name, found in self.checker.departures(names).items()}
 
     @cached_property
     @one_thread()
@@ -139,18 +153,25 @@ class Solution:
         """The tests that the effects which are curves are constant."""
         if not any(part.effect_curves for part in self.model.parts):
             return Constancy({}, {})
-        return constancy_tests(self.objective, self.fitted_events(), self.freedom)
+        return constancy_tests(self.objective, self.fitted_events(), self.covariances.freedom.overall)
 
     @cached_property
+    @one_thread()
     def cohort(self) -> Cohort | None:
-        """The covariates of the fitted subjects, if there are none or the events were ever at hand."""
-        if not covariates_in(self.model):
-            return Cohort(np.empty((1, 0)), np.array([self.record.counts["subjects"]]), [], {})
-        return None if self.events is None else Cohort.of(self.model, self.events)
+        """The fitted subjects as a population, if the events were ever at hand."""
+        return None if self.events is None else cohort_of(self.events, self.uncertainty("sandwich"), self._influence)
 
     def known_cohort(self) -> Cohort:
         """Return the `cohort`, or say how to supply the events that it comes from."""
-        return self.cohort or Cohort.of(self.model, self.fitted_events())
+        return self.cohort or cohort_of(self.fitted_events(), self.uncertainty(), None)
+
+    def at_limits(self) -> list[JointModel]:
+        """Return the model with each effect that has no finite estimate at its limit in turn."""
+        return [effect.model_at_limit(self.model) for effect in self.separation.effects]
+
+    def averager(self, method: Method = "auto") -> Averager:
+        """Return what takes averages over the fitted subjects."""
+        return Averager(self.uncertainty(method), self.known_cohort(), self.at_limits())
 
     @cached_property
     @one_thread()
@@ -158,14 +179,15 @@ class Solution:
         """What each covariate does to each part in all. The column `effect` has the record of each row."""
         return overall_effects(self.uncertainty(), self.known_cohort(), self.record.data_share)
 
-    def term_tests(self) -> Tests:
+    def term_tests(self, method: Method = "auto", differences_only: bool = False) -> Tests:
         """Return the test of each whole term."""
-        return self.tester().of_terms(self.constancy.terms)
+        return self.tester(method).of_terms(self.constancy.terms | self.separation.tests, differences_only)
 
-    def tester(self) -> Tester:
+    def tester(self, method: Method = "auto") -> Tester:
         """Return what tests of terms are made from."""
-        uncertainties = self.uncertainty("sandwich"), self.uncertainty("observed")
-        return Tester(*uncertainties, self.record.smoothing, self.record.counts["subjects"])
+        robust, record = self.uncertainty(method), self.record
+        curvature = Uncertainty(self.model, self.covariances.of_curvature, Freedom(robust.freedom.overall))
+        return Tester(robust, curvature, record.smoothing, record.size, record.labels.point)
 
     def analyses(self) -> dict[str, Analysis]:
         """Return the two simpler analyses and this one."""
@@ -191,30 +213,48 @@ class Solution:
     def doubts(self) -> list[Doubt]:
         """Return every reason to doubt the fit, the most important first."""
         failed = failed_checks(self.verdicts)
-        others = cautions(self.record, self.uncertainty(), self.subjects, failed)
+        others = cautions(self.record, self.uncertainty(), self.separation, self.subjects, failed)
         return sorted(failed + others, key=lambda doubt: doubt.kind != "convergence")
 
-    def uncertainty(self, method: str = "sandwich") -> Uncertainty:
-        """Return the delta method for one estimator of the parameters' covariance."""
-        check_choice("method", method, METHODS)
-        record, subjects = self.record, self.record.counts["subjects"]
-        if method not in self.roots:
+    def doubts_about(self, results: Collection[Result], parts: Collection[Part] = ()) -> list[Doubt]:
+        """Return the doubts that undermine these kinds of result, in the model as a whole or in these parts."""
+        failed = failed_checks(self._verdicts_of(checks_of(results, self.model)))
+        doubts, names = direct_doubts(self.record, self.model, self.separation) + failed, [part.name for part in parts]
+        return [doubt for doubt in doubts if set(doubt.results) & set(results) and doubt.part in (None, *names)]
+
+    def uncertainty(self, method: Method = "auto") -> Uncertainty:
+        """Return the delta method for one estimator of the parameters' covariance, or for a bootstrap."""
+        found, record = self.covariances, self.record
+        if isinstance(method, Bootstrap):
+            return Uncertainty(self.model, method.root(self.model), Freedom(found.freedom.overall), None, "bootstrap")
+        check_choice("method, unless it is the result of bootstrap(),", method, ("auto", *METHODS))
+        if method != "auto" and method != "sandwich" and (record.labels.cluster or record.labels.sampling_weights):
+            warn(f"method={method!r} knows nothing of clusters or weights, so its errors may be far off. Leave it out.")
+        if (name := found.default if method == "auto" else method) not in found.roots:
             raise InputError(
-                f"The outer product of the subjects' gradients is singular: it needs well over "
-                f"{len(self.roots['observed'])} subjects, one for each parameter, and a fit off the boundary; this "
-                f"one has {subjects}. Use method='sandwich'."
+                "The outer product of the subjects' gradients is singular. It needs a fit off the boundary, and well "
+                f"over {len(found.of_curvature)} independent subjects of equal weight, one for each parameter; this "
+                f"one has {record.counts['subjects']}. Use method='sandwich'."
             )
-        if method not in self._uncertainties:
-            self._uncertainties[method] = Uncertainty(self.model, self.roots[method], self.freedom, record.least_errors)
-        return self._uncertainties[method]
+        if name not in self._uncertainties:
+            freedom = found.freedom if name == "sandwich" else Freedom(found.freedom.overall)
+            self._uncertainties[name] = Uncertainty(self.model, found.roots[name], freedom, record.least_errors, name)
+        return self._uncertainties[name]
 
     @one_thread()
-    def intervals(self, level: float = 0.95, method: str = "sandwich") -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, method: Method = "auto") -> pd.DataFrame:
         """Return every reported scalar with its standard error, interval and p-value."""
-        uncertainty, key = self.uncertainty(method), (check_fraction("level", level), method)
-        if key not in self._intervals:
-            self._intervals[key] = interval_table(uncertainty, level)
-        return self._intervals[key].copy()
+        uncertainty = self.uncertainty(method)
+        if (key := (check_fraction("level", level), uncertainty.method)) not in self._intervals or isinstance(
+            method, Bootstrap
+        ):
+            self._intervals[key] = interval_table(uncertainty, self.covariances.reliabilities, level)
+        table = self._intervals[key].copy()
+        if isinstance(method, Bootstrap):
+            table.update(method.intervals(level))
+        for name in self.record.saturated:  # only the sum of its noise and its scores is known
+            table.loc[("parameter", self.model.part(name).names.of("noise_sd")), "se":] = np.nan
+        return table
 
     @one_thread()
     def posterior(self, events: Events) -> Posterior:

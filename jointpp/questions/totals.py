@@ -1,8 +1,8 @@
 """Each subject's integral of its expected response: an abundance index, or an area under the curve."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,16 @@ from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
-from jointpp.errors import InputError
+from jointpp.errors import InputError, warn
 from jointpp.inference.curves import by_variable
+from jointpp.inference.outcomes import expected_value
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_rule
 from jointpp.questions.forecasts.beliefs import Belief, beliefs
 from jointpp.questions.forecasts.counts import checked_interval
+from jointpp.questions.means import transform_to_undo
 
 _PLOT_NODES = 1024  # in one subject's own window
 _STEP = 1e-5  # of the difference that gives the slope of a family's mean, in spreads of the predictor
@@ -29,36 +31,63 @@ Designs = Callable[[Part, np.ndarray], tuple[Tensor, Tensor]]  # for some subjec
 
 
 @torch.no_grad()
-def total_table(uncertainty: Uncertainty, events: Events, over: Any, level: float) -> pd.DataFrame:
-    """Return a row for each subject. The estimate averages over what its data leave unknown about its scores."""
-    model = uncertainty.model
+def total_table(
+    uncertainty: Uncertainty, at_limits: Sequence[JointModel], events: Events, over: Any, level: float, original: bool
+) -> pd.DataFrame:
+    """Return a row for each subject. The estimate averages over what its data leave unknown about its scores.
+
+    `at_limits` has the model with each effect that has no finite estimate at its limit.
+    """
+    model, labels = uncertainty.model, events.labels
     if not model.responses:
         raise InputError("totals needs a response. For numbers of events, use expected_events.")
-    rows, nodes = (_in_plane if isinstance(events.domain, Region) else _in_time)(model, events, over)
-    found = model.free.new_empty(len(model.responses), 2, len(events))
-    for belief in beliefs(uncertainty, events, nodes * max(part.design.width for part in model.responses)):
-        for at, part in enumerate(model.responses):
-            design, weights = rows(part, belief.subjects.cpu().numpy())
-            found[at, :, belief.subjects] = _integrals(part, belief.of(model.columns(part)), design, weights)
+    undone = [transform_to_undo(part, labels, original) for part in model.responses]
+    if not original and any(labels.transforms):
+        warn(f"This is a total of {labels.response_axis}, which is seldom wanted. Give original=True to undo that.")
+    designs, nodes = (_in_plane if isinstance(events.domain, Region) else _in_time)(model, events, over)
+
+    def integrals(uncertainty: Uncertainty) -> Tensor:
+        fitted, found = uncertainty.model, model.free.new_empty(len(undone), 2 + len(uncertainty.root), len(events))
+        for belief in beliefs(uncertainty, events, nodes * max(part.design.width for part in model.responses)):
+            for at, (part, transform) in enumerate(zip(fitted.responses, undone, strict=True)):
+                rule = designs(model.responses[at], belief.subjects.cpu().numpy())
+                found[at, :, belief.subjects] = _integrals(
+                    uncertainty, part, belief.of(fitted.columns(part)), *rule, transform
+                )
+        return found
+
+    others = [
+        integrals(Uncertainty(other, uncertainty.root, uncertainty.freedom))[:, 0].cpu().numpy() for other in at_limits
+    ]
     tables = {}
-    for part, (values, errors) in zip(model.responses, found, strict=True):
-        limits = (0.0 if part.family.mean_range()[0] >= 0 else -math.inf, math.inf)
-        label = part.names.label if len(model.responses) > 1 else None
-        tables[label] = uncertainty.estimates(values, errors[None], limits).table(level, events.subjects)
+    for at, (part, found) in enumerate(zip(model.responses, integrals(uncertainty), strict=True)):
+        is_positive = undone[at] == "log" or part.family.mean_range()[0] >= 0
+        errors = found[1:].norm(dim=0)
+        estimates = uncertainty.estimates(found[0], found[2:], (0.0 if is_positive else -math.inf, math.inf), errors)
+        estimates = estimates.reaching(np.array(others)[:, at]) if others else estimates
+        tables[part.names.label if len(model.responses) > 1 else None] = estimates.table(level, events.subjects)
     return by_variable(tables)
 
 
-def _integrals(part: Part, belief: Belief, design: Tensor, weights: Tensor) -> Tensor:
-    """Return the totals and their standard errors, for a design (subjects or 1, nodes, width) with these weights."""
+def _integrals(
+    uncertainty: Uncertainty, part: Part, belief: Belief, design: Tensor, weights: Tensor, transform: str | None
+) -> Tensor:
+    """Return the totals, their errors by the scores, and their changes, for a design (subjects or 1, nodes, width)."""
     centres, variances = belief.mean @ design.mT, (belief.of_scores @ design.mT[:, None]).square().sum(2)
-    step = _STEP * part.spread
+    step, variances = _STEP * part.spread, variances + (part.local_variance if part.basis.domain.dimension == 2 else 0)
     expected, above = (
-        part.family.mean_over_normal(centres + shift, variances) * weights[:, None] for shift in (0, step)
+        expected_value(part, centres + shift, variances, transform) * weights[:, None] for shift in (0, step)
     )
-    totals, gradients = expected.sum(-1), (above - expected) / step @ design
-    estimates = (belief.weight * totals).sum(1)
-    within = (gradients[:, :, None] @ belief.covariance() @ gradients[..., None])[..., 0, 0]
-    return torch.stack([estimates, (belief.weight * (within + (totals - estimates[:, None]) ** 2)).sum(1).sqrt()])
+    totals, slopes = expected.sum(-1), (above - expected) / step
+    estimates, gradients = (belief.weight * totals).sum(1), slopes @ design
+    within = (belief.of_scores @ gradients[..., None]).square().sum((-2, -1))
+    of_scores = (belief.weight * (within + (totals - estimates[:, None]) ** 2)).sum(1).sqrt()
+    changes = (belief.of_parameters @ (belief.weight[:, None] @ gradients).mT)[..., 0].T
+    if transform is not None:  # half the noise's variance acts as a shift of the predictor
+        with torch.enable_grad():
+            of_noise = uncertainty.through_others(cast(Tensor, part.family.noise_sd()) ** 2 / 2)
+        changes = changes + torch.outer(of_noise, (belief.weight * slopes.sum(-1)).sum(1))
+    return torch.cat([estimates[None], of_scores[None], changes])
 
 
 def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int]:
@@ -75,7 +104,7 @@ def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int
         times, weights = _stacked([rule(subject) for subject in subjects], windows[0, :1])
         check_mapped(part.design.maps, times[weights > 0], "of the totals", "Give over= a stretch that it covers.")
         sites = part.design.within(spells.at(subjects.repeat(times.shape[1]), times.ravel()), times.ravel())
-        return part.design.at(sites).unflatten(0, times.shape), model.basis.tensor(weights)
+        return part.design.at(part.design.on_schedule(sites)).unflatten(0, times.shape), model.basis.tensor(weights)
 
     most_visits = np.diff(firsts).max() * bool(model.layout.varying)
     return rows, len(in_interval(model, *events.domain.bounds[0])[0]) + 2 * int(most_visits)

@@ -79,11 +79,11 @@ class _Format2:
             parameter.assign(saved.setdefault(key, parameter.value().clone()))
         sizes = {key: value.numel() for key, value in saved.items()}
 
-        solution = early_solution(model, self.document | {"record": self._record(model)}, self.tensors)
-        solution.roots = {}
+        roots = {}
         for method, root in self._within("root").items():
             columns = dict(zip(sizes, root.split(list(sizes.values()), dim=1), strict=True))
-            solution.roots[method] = torch.cat([columns[key] for key in model.declared()], dim=1)
+            roots[method] = torch.cat([columns[key] for key in model.declared()], dim=1)
+        solution = early_solution(model, self.document | {"record": self._record(model)}, self.tensors, roots)
         if rivals := {name: own for name in RIVALS if (own := self._within(name))}:
             widths = [part.design.width - self.basis.size for part in model.responses]
             solution.rivals = {
@@ -165,7 +165,7 @@ def _constancy_from_curves(solution: Solution) -> Constancy:
     model, found = solution.model, Constancy({}, {})
     for part in model.parts:
         for name, curve in part.effect_curves.items():
-            found.curves[name] = solution.tester().of_penalised((part.name, curve.name), model.basis.domain.dimension)
+            found.curves[name] = solution.tester().of_penalised([(part.name, curve.name)], model.basis.domain.dimension)
             if curve.by.width == 1:
                 found.terms[part.name, curve.whole_term(solution.record.labels.point)] = found.curves[name]
     return found
@@ -183,6 +183,6 @@ def _varying_terms(
     columns = [Product((own,), own.average or ()) for own in plain]
     effects = Linear.of_covariates(covariates).effects
     return [
-        Linear("varying", (), columns, effects, spread, estimable, few_subjects=True),
+        Linear("varying", (), columns, effects, spread, estimable),
         Levels("unrecorded", list(map(NotYetKnown, plain)), known),
     ]

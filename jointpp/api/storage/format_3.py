@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import permutations, product
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from jointpp.api.storage.archive import Archive
@@ -18,13 +19,16 @@ from jointpp.data.labels import Labels
 from jointpp.formula import Variable
 from jointpp.inference.checks.table import SPOILS, Verdict
 from jointpp.inference.constancy import Constancy
+from jointpp.inference.covariance import Covariances
 from jointpp.inference.curves import support_table
 from jointpp.inference.doubts import RESULT_WORDS
+from jointpp.inference.freedom import Freedom
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.rivals import Analysis
 from jointpp.inference.term_tests import Test
-from jointpp.inference.uncertainty import has_replicates
+from jointpp.inference.uncertainty import degrees_of_freedom, has_replicates
 from jointpp.model.basis.base import Basis
+from jointpp.model.covariates import covariates_in
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.terminal import Terminal
 from jointpp.model.terms.columns import Coordinate, MapColumns, Product
@@ -35,7 +39,7 @@ from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.link import Link
 from jointpp.model.terms.memory import LastReading
 from jointpp.model.terms.smooth import Smooth
-from jointpp.questions.population import Cohort
+from jointpp.questions.cohort import Cohort, Members
 from jointpp.questions.record import PLACES, Record, Step
 from jointpp.questions.solution import Solution
 
@@ -49,19 +53,18 @@ _LATER_FACTS: dict[str, Any] = {
     "own_notes": [],
     "steps": [],
 }
-_LATER_FACTS |= {"digest": None, "weak_prior": False, "survivor_bias": 0.0}
+_LATER_FACTS |= {"digest": None, "weak_prior": False, "survivor_bias": 0.0, "group_information": {}, "saturated": {}}
 
 
 def from_format_3(archive: Archive, classes: Sequence[type]) -> Solution:
     """Return the solution that a file of format 3 holds."""
     document, decoder = archive.document, _Format3(archive, classes)
     model, remedies = decoder.model(document), decoder.decode(document["remedies"])
-    solution = early_solution(model, document, archive.tensors)
-    solution.roots = decoder.decode(document["roots"])
+    solution = early_solution(model, document, archive.tensors, decoder.decode(document["roots"]))
     if rivals := decoder.decode(document["rivals"]):
         solution.rivals = {name: Analysis(*fields) for name, fields in rivals.items()}
     if cohort := decoder.decode(document["cohort"]):
-        solution.cohort = Cohort(*cohort)
+        solution.cohort = _cohort_under_the_law(model, *cohort)
     for name, remedy in remedies.items():
         remedy |= {"components": tuple(remedy["components"])} if "components" in remedy else {}
         solution.verdicts[name] = solution.verdicts[name]._replace(remedy=remedy)
@@ -74,9 +77,11 @@ def from_format_3(archive: Archive, classes: Sequence[type]) -> Solution:
     return solution
 
 
-def early_solution(model: JointModel, document: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
+def early_solution(
+    model: JointModel, document: dict[str, Any], tensors: dict[str, Tensor], roots: dict[str, Tensor]
+) -> Solution:
     """Return a solution with the record, the subjects, the independence test and the checks of an early file."""
-    facts: dict[str, Any] = _LATER_FACTS | document["record"]
+    facts: dict[str, Any] = _LATER_FACTS | document["record"] | {"size": document["record"]["counts"]["subjects"]}
     if not facts.get("shares"):
         places = model.basis.domain.grid(PLACES)
         even = support_table(model, places)
@@ -91,9 +96,31 @@ def early_solution(model: JointModel, document: dict[str, Any], tensors: dict[st
     solution.test = document["independence_test"] and IndependenceTest(*document["independence_test"])
     if checks := document["checks"]:
         solution.verdicts = {name: _verdict(name, *row) for name, row in checks.items()}
+    freedom = degrees_of_freedom(model, record.measured, record.counts)
     if record.labels.responses and not record.measured and has_replicates(model, record.counts["subjects"]):
-        solution.freedom = record.counts["subjects"] - 1
+        freedom = record.counts["subjects"] - 1
+    solution.covariances = Covariances(roots, roots["observed"], "sandwich", Freedom(freedom), {})
+    if not covariates_in(model):
+        solution.cohort = _cohort_under_the_law(model, np.empty((1, 0)), np.array([record.counts["subjects"]]), [], {})
     return solution
+
+
+def _cohort_under_the_law(
+    model: JointModel,
+    coded: np.ndarray,
+    counts: np.ndarray,
+    binary: list[str],
+    spreads: dict[str, float],
+    states: Any = None,
+    state_counts: Any = None,
+) -> Cohort:
+    """Return a cohort for a file that holds no posteriors. Its subjects' scores follow the fitted law."""
+    regressors, p = model.layout.regressors.of(coded), len(model.score_names)
+    shares, zeros = model.basis.tensor(counts / counts.sum())[None], regressors.new_zeros(1, len(coded), p, p)
+    within = regressors.new_zeros(1, 0, regressors.shape[1] + p)
+    members = Members(counts, coded, regressors, shares, zeros.sum(-1), zeros, within).under(model.latent)
+    states, state_counts = (np.empty((1, 0)), np.ones(1)) if states is None else (states, state_counts)
+    return Cohort(members, members, None, states, state_counts, binary, spreads, {})
 
 
 def link_named(basis: Basis, kind: str, source: str, name: str, centre: float, spread: float) -> Link:
@@ -142,7 +169,7 @@ class _Format3(Decoder):
             del arguments["variable"]
             arguments["effect"] = _in_order(self._of_term(arguments)[0], "smooth", arguments.pop("name"))
         elif cls is Linear:
-            del arguments["groups"]
+            del arguments["groups"], arguments["few_subjects"]
             role = "last" if arguments["name"] == "last" else "covariate"
             pairs = zip(self._of_term(arguments), arguments.pop("effect_names"), strict=True)
             arguments["effects"] = [_in_order(factors, role, name) for factors, name in pairs]

@@ -25,7 +25,7 @@ from jointpp.questions.solution import Solution, subject_table
 
 FORMAT_VERSION = 4
 # What a `Solution` computes from its events, and so must be saved.
-_COMPUTED = ("roots", "freedom", "test", "verdicts", "rivals", "constancy", "cohort")
+_COMPUTED = ("covariances", "separation", "test", "verdicts", "rivals", "constancy", "cohort")
 
 
 @torch.no_grad()
@@ -51,7 +51,7 @@ def _without_subjects(solution: Solution) -> dict[str, Any]:
     return {
         "record": solution.record.anonymous(list(map(str, dominant))),
         "verdicts": {name: one._replace(advice=one.shared_advice) for name, one in solution.verdicts.items()},
-        "cohort": solution.cohort and solution.cohort.anonymous(),
+        "cohort": solution.cohort and solution.cohort.anonymous(solution.model),
     }
 
 
@@ -67,6 +67,8 @@ def read(path: str | os.PathLike[str], classes: Sequence[type], events: Events |
     except (AttributeError, LookupError, RuntimeError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{source.name} is damaged, or does not suit the classes given: {error!r}") from None
     if events is not None:
+        if solution.subjects is None and archive.version == FORMAT_VERSION:
+            del solution.covariances  # the units' influence comes with them, and the whole cohort needs that
         _take_back(solution, events)
     return solution
 
@@ -104,7 +106,8 @@ def _take_back(solution: Solution, events: Events) -> None:
                 f"These are not the fitted events: their log-likelihood is {found:.3f}, and that of the fit is "
                 f"{record.log_likelihood:.3f}."
             )
+    if solution.subjects is None or solution.cohort is None or solution.cohort.variation is None:
+        vars(solution).pop("cohort", None)  # which was pooled, or holds no posteriors
     if solution.subjects is None:
         solution.subjects = subject_table(model, events, solution.posterior(events))
-    vars(solution).pop("cohort", None)  # which may have been pooled
     solution.events, solution.record = events, replace(record, digest=digest(model, events))

@@ -15,8 +15,11 @@ from jointpp.engine.rows import Density, Exponential, Hazard
 from jointpp.formula import Variable
 from jointpp.inference.checks.table import Verdict
 from jointpp.inference.constancy import Constancy
+from jointpp.inference.covariance import Covariances
+from jointpp.inference.freedom import Freedom
 from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.rivals import Analysis
+from jointpp.inference.separation import Separated, Separation
 from jointpp.inference.term_tests import Test
 from jointpp.model import basis, families, latent
 from jointpp.model.families.censoring import Limit
@@ -27,7 +30,7 @@ from jointpp.model.parts.terminal import Terminal
 from jointpp.model.terms import columns, curves, derived, effects, linear, link, memory, scores, smooth
 from jointpp.model.terms.random import RandomIntercepts
 from jointpp.model.terms.term import Names
-from jointpp.questions.population import Cohort
+from jointpp.questions.cohort import Cohort, Members, Variation
 from jointpp.questions.record import Record, Step
 
 
@@ -113,6 +116,12 @@ CLASSES: dict[str, type] = {
     "IndependenceTest": IndependenceTest,
     "Constancy": Constancy,
     "Analysis": Analysis,
+    "Covariances": Covariances,
+    "Freedom": Freedom,
+    "Separation": Separation,
+    "Separated": Separated,
     "Cohort": Cohort,
+    "Members": Members,
+    "Variation": Variation,
 }
 TAGS = {cls: tag for tag, cls in CLASSES.items()}

@@ -57,7 +57,10 @@ class LocalPenalty(NamedTuple):
 @torch.no_grad()
 def directions_at(model: JointModel, values: Values) -> Directions:
     """Return the directions in which a model can move Θ from its value at these parameters."""
-    return Directions(model.layout.rectangles, values[FACTOR], model.table(values)[1], model.layout.regressors.width)
+    layout = model.layout
+    return Directions(
+        layout.rectangles, values[FACTOR], model.table(values)[1], layout.regressors.width, layout.crowded
+    )
 
 
 class Chart:
@@ -65,7 +68,9 @@ class Chart:
 
     def __init__(self, objective: Objective, likelihood: Likelihood | None = None) -> None:
         self.objective, self.model = objective, objective.model
-        self.coordinates = {key: coordinates_of(parameter) for key, parameter in self.model.declared().items()}
+        self.coordinates = {
+            key: coordinates_of(parameter, objective.held.get(key)) for key, parameter in self.model.declared().items()
+        }
         centre = {key: local.centre for key, local in self.coordinates.items()}
         self.theta, self.directions = self.model.theta_of(centre), directions_at(self.model, centre)
         self.likelihood = likelihood or objective.likelihood(self.theta)
@@ -74,7 +79,7 @@ class Chart:
         ends = zip(self.coordinates, self.sizes, accumulate(self.sizes), strict=True)
         self.positions = {key: slice(end - size, end) for key, size, end in ends}
         self.scale = torch.cat([local.scale for local in self.coordinates.values()])
-        self.ridge = WIDE_PRIOR / objective.subjects / self.scale**2
+        self.ridge = WIDE_PRIOR / objective.size / self.scale**2
         others = sum(len(local.free) for (owner, _), local in self.coordinates.items() if owner == OTHERS)
         self.others = slice(len(self.scale) - others, len(self.scale))
 
@@ -108,8 +113,8 @@ class Chart:
                 value += float((slope * values[key].detach()).sum()) / 2
                 outputs, slopes = [*outputs, values[key]], [*slopes, slope]
         if (prior := self.objective.correlation_prior(values[FACTOR])) is not None:
-            value += prior.value / self.objective.subjects
-            outputs, slopes = [*outputs, values[FACTOR]], [*slopes, prior.gradient / self.objective.subjects]
+            value += prior.value / self.objective.size
+            outputs, slopes = [*outputs, values[FACTOR]], [*slopes, prior.gradient / self.objective.size]
         moving = [local for local in self.coordinates.values() if len(local.free)]
         gradients = torch.autograd.grad(outputs, [local.tensor for local in moving], slopes)
         gradient = torch.cat([whole.flatten()[local.free] for local, whole in zip(moving, gradients, strict=True)])
@@ -123,9 +128,9 @@ class Chart:
             value -= xi * penalty.value
             gradient[penalty.positions] -= xi * penalty.gradient
         if self._prior is not None:
-            value += self._prior.value / self.objective.subjects
+            value += self._prior.value / self.objective.size
             of_factor = self._prior.gradient.flatten()[self.coordinates[FACTOR].free]
-            gradient[self.positions[FACTOR]] += of_factor / self.objective.subjects
+            gradient[self.positions[FACTOR]] += of_factor / self.objective.size
         return Point(torch.zeros_like(self.scale), value, gradient, self.likelihood)
 
     @property
@@ -220,7 +225,7 @@ class Chart:
     @cached_property
     def _prior_hessian(self) -> Tensor:
         assert self._prior is not None
-        return self._prior.hessian(self.coordinates[FACTOR].free) / self.objective.subjects
+        return self._prior.hessian(self.coordinates[FACTOR].free) / self.objective.size
 
     @cached_property
     def _gradient(self) -> Tensor:

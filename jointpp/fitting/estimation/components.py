@@ -10,11 +10,12 @@ import pandas as pd
 import torch
 
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.errors import InputError
 from jointpp.fitting.estimation.estimate import estimate
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, report_failures
-from jointpp.fitting.estimation.selection import held_out, split_subjects
+from jointpp.fitting.estimation.selection import held_out
 from jointpp.fitting.estimation.symptoms import Interpolated
 from jointpp.fitting.specification.settings import Settings
 from jointpp.model.joint import JointModel
@@ -37,7 +38,7 @@ class _Trials:
 
     def __init__(self, events: Events, settings: Settings, least: Pair, folds: int | str, workers: Workers) -> None:
         self.events, self.settings, self.least, self.workers = events, settings, least, workers
-        self.folds, self.made = split_subjects(len(events), folds, settings.seed), dict[Pair, _Trial]()
+        self.folds, self.made = Sampling.of(events).folds(folds, settings.seed), dict[Pair, _Trial]()
 
     def __getitem__(self, pair: Pair) -> _Trial:
         if pair not in self.made:
@@ -56,7 +57,12 @@ class _Trials:
             differences = self[larger].held_out - self[smaller].held_out
         except Interpolated:
             return False
-        return self[larger].converged and differences.sum() > _standard_error(differences)
+        return self[larger].converged and differences.sum() > self.standard_error(differences)
+
+    def standard_error(self, differences: np.ndarray) -> float:
+        """Return the standard error of the sum of the subjects' differences, which already have their weights."""
+        by_unit = np.bincount(Sampling.of(self.events).units, differences)
+        return float(np.std(by_unit, ddof=1) * np.sqrt(len(by_unit)))
 
     def chosen(self, most: Pair) -> Pair:
         """Add components to the response for as long as each one gains, and then likewise to the intensity."""
@@ -113,7 +119,7 @@ def _pair_table(
     table["converged"] = [trial.converged for trial in made.values()]
     best = list(made.values())[table.cv_log_likelihood.idxmax()]
     table["shortfall"] = table.cv_log_likelihood.max() - table.cv_log_likelihood
-    table["shortfall_se"] = [_standard_error(best.held_out - trial.held_out) for trial in made.values()]
+    table["shortfall_se"] = [trials.standard_error(best.held_out - trial.held_out) for trial in made.values()]
     for side, name in enumerate(("intensity", "response")):
         model = made[max(made, key=lambda pair, side=side: (pair[side], pair))].objective.model  # type: ignore[misc]
         by_part = zip(model.parts, variance_shares(model), strict=True)
@@ -121,10 +127,6 @@ def _pair_table(
         table[f"{name}_share"] = np.cumsum([0, *shares])[table[name]]
     report_failures(table.failed_folds.sum(), len(table) * len(trials.folds), "folds")
     return table.assign(chosen=[pair == chosen for pair in made])
-
-
-def _standard_error(differences: np.ndarray) -> float:
-    return float(np.std(differences, ddof=1) * np.sqrt(len(differences)))
 
 
 def chosen_counts(table: pd.DataFrame) -> tuple[int, Any]:

@@ -41,9 +41,10 @@ class Coordinates(ABC):
 class Flat(Coordinates):
     """The free entries of an ordinary parameter."""
 
-    def __init__(self, parameter: Parameter) -> None:
+    def __init__(self, parameter: Parameter, held: Tensor | None) -> None:
         centre = parameter.value().detach().clone()
         mask = torch.ones_like(centre) if parameter.free is None else parameter.free
+        mask = mask if held is None else mask * ~held
         super().__init__(parameter, centre, parameter.tensor, mask.flatten().nonzero()[:, 0])
         self.scale = (mask * parameter.scale).flatten()[self.free]
 
@@ -94,6 +95,6 @@ class Tangent(Coordinates):
         return k * (q - max(k, int((roughness == 0).sum()))), float(roughness[:k].sum())
 
 
-def coordinates_of(parameter: Parameter | Orthonormal) -> Coordinates:
-    """Return coordinates around a parameter's current value."""
-    return Tangent(parameter) if isinstance(parameter, Orthonormal) else Flat(parameter)
+def coordinates_of(parameter: Parameter | Orthonormal, held: Tensor | None = None) -> Coordinates:
+    """Return coordinates around a parameter's current value, which leave any entries that are `held` as they are."""
+    return Tangent(parameter) if isinstance(parameter, Orthonormal) else Flat(parameter, held)

@@ -9,12 +9,14 @@ import numpy as np
 import torch
 
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.engine.laplace import Posterior, joined
 from jointpp.fitting.estimation.canonical import to_paper_form
 from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.fitting.estimation.one_survey import move_to_posterior_mean, survey_links
 from jointpp.fitting.estimation.pilot import carry_over, pilot_basis, pilot_subjects
 from jointpp.fitting.estimation.search import Search
+from jointpp.fitting.estimation.smoothing import record_random_sds
 from jointpp.fitting.estimation.starts import principal_start, random_start
 from jointpp.fitting.estimation.symptoms import Interpolated, drifts, signal_to_noise
 from jointpp.fitting.estimation.warm import start_from
@@ -93,7 +95,7 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
 
     if piloted:
         # The evidence settles n ξ, and not ξ.
-        small, share = search, len(sample) / len(events)
+        small, share = search, search.objective.size / Sampling.of(events).size
         smoothing = {name: xi * share if name in tuned else xi for name, xi in small.objective.smoothing.items()}
         carry_over(small.objective.model, model)
         search = Search(events, tuned, _objective(model, events, smoothing, settings), settings.smoothing is None)
@@ -111,6 +113,7 @@ def _finished(search: Search, starts: int) -> Estimate:
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
     _record_excess(objective, likelihood)
+    record_random_sds(objective)
     return Estimate(
         objective,
         joined(objective.batches, likelihood.posteriors),
@@ -125,8 +128,7 @@ def _finished(search: Search, starts: int) -> Estimate:
 
 
 def _objective(model: JointModel, events: Events, smoothing: dict[str, float], settings: Settings) -> Objective:
-    weights = model.basis.tensor(np.ones(len(events)))
-    return Objective(model, model.batches(events), smoothing, weights, settings.smoothing is None, settings.threads)
+    return Objective.of(model, events, smoothing, settings.smoothing is None, settings.threads)
 
 
 def _record_excess(objective: Objective, likelihood: Likelihood) -> None:

@@ -1,20 +1,22 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.engine.directions import Directions
 from jointpp.engine.information import Linearised, information
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.rows import Batch
 from jointpp.fitting.estimation.weak_prior import WeakPrior
 from jointpp.model.joint import JointModel
-from jointpp.model.terms.parameters import Penalty
+from jointpp.model.terms.parameters import Key, Penalty
 from jointpp.parallel import in_threads
 
 _COSTLY = 5e7  # subjects times the entries of the information
@@ -39,14 +41,27 @@ class Objective:
     model: JointModel
     batches: list[Batch]
     smoothing: dict[str, float]  # ξ, by the penalty's name
-    weights: Tensor  # (subjects,)
+    weights: Tensor  # (subjects,): those of the sampling, times those of any fold or draw
+    sampling: Sampling
     weak_prior: bool = False  # whether the criterion has the `WeakPrior`
     threads: int = 1  # that share the batches
+    held: dict[Key, Tensor] = field(default_factory=dict)  # masks of coefficients that stay where they are
     remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, entries, information
 
-    @property
-    def subjects(self) -> int:
-        return len(self.weights)
+    @classmethod
+    def of(
+        cls, model: JointModel, events: Events, smoothing: dict[str, float], weak_prior: bool = False, threads: int = 1
+    ) -> "Objective":
+        """Return the criterion of a model for these events."""
+        sampling = Sampling.of(events)
+        return cls(
+            model, model.batches(events), smoothing, model.basis.tensor(sampling.weights), sampling, weak_prior, threads
+        )
+
+    @cached_property
+    def size(self) -> float:
+        """The number of subjects that the data are worth, against which the priors are weighed."""
+        return self.sampling.size
 
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""
@@ -54,10 +69,10 @@ class Objective:
 
     def xi(self, penalty: Penalty) -> float:
         """Return the weight of a penalty in the criterion."""
-        return penalty.weight(self.smoothing, self.subjects)
+        return penalty.weight(self.smoothing, self.size)
 
     def shares(self, batch: Batch) -> Tensor:
-        return self.weights[batch.subjects] / self.subjects
+        return self.weights[batch.subjects] / len(self.weights)
 
     def likelihood(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Likelihood:
         return self.averaged(self.solve(theta, start, place))
@@ -65,9 +80,8 @@ class Objective:
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
         # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
-        closed_form = all(part.family.closed_form for part in self.model.parts) and not list(
-            self.model.latent.parameters()
-        )
+        closed_form = all(part.family.closed_form for part in self.model.parts)
+        closed_form &= not list(self.model.latent.parameters())
 
         def solved(at: int) -> Solved:
             with torch.inference_mode() if closed_form else torch.no_grad():
@@ -82,7 +96,7 @@ class Objective:
         for batch, (posterior, scores) in zip(self.batches, solved, strict=True):
             shares = self.shares(batch)
             values.append(float(shares @ posterior.log_prob))
-            gradients.append(shares @ scores)
+            gradients.append(batch.in_theta(scores, shares))
             posteriors.append(posterior)
         return Likelihood(sum(values), sum(gradients[1:], gradients[0]), posteriors)
 
@@ -103,7 +117,7 @@ class Objective:
 
         A costly one is kept until the entries have moved enough to change it.
         """
-        if self.subjects * theta.numel() ** 2 < _COSTLY:
+        if len(self.weights) * theta.numel() ** 2 < _COSTLY:
             return self.summed(information, theta, at, directions)
         if self.remembered is not None and self.remembered[0] is self.batches and self.remembered[1] is self.weights:
             step, matrix = entries - self.remembered[2], self.remembered[3]
@@ -129,7 +143,7 @@ class Objective:
             for penalty in parameter.penalties
         )
         prior = self.correlation_prior(self.model.factor())
-        return total - (0 if prior is None else prior.value / self.subjects)
+        return total - (0 if prior is None else prior.value / self.size)
 
     def correlation_prior(self, factor: Tensor) -> WeakPrior | None:
         """Return the weak prior at this value of L, if the criterion has one and the model has correlations for it."""

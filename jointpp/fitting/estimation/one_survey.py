@@ -26,7 +26,7 @@ _NO_LINK = 1e-6  # a squared link, in units of its prior, below which the points
 def survey_links(objective: Objective) -> dict[str, Link]:
     """Return the links of the rate by the names of their priors, if this is one survey with automatic smoothing."""
     rate = objective.model.intensity
-    if rate is None or objective.subjects > 1 or not objective.weak_prior:
+    if rate is None or len(objective.weights) > 1 or not objective.weak_prior:
         return {}
     return {prior.name: link for link in rate.links for prior in link.parameter(rate.names, rate.spread).penalties}
 

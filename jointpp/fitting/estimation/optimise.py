@@ -50,7 +50,7 @@ def maximise(
     Convergence is confirmed with the curvature there. With a looser `tolerance`, BFGS's own estimate is enough after a
     round that began close to a maximum.
     """
-    n = objective.subjects
+    n = objective.size
     enough, measured_at, damping, near = max(tolerance / n, 1e-11), -math.inf, _DAMPING, True
     due = 0  # the round in which the finite differences may next be taken
     likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
@@ -140,7 +140,7 @@ def _leave_saddle(chart: Chart, point: Point, metric: Metric, enough: float) -> 
     A zero on L's diagonal is always stationary, so a small gradient alone does not show a maximum.
     """
     if metric.saddle:
-        direction = metric.root[:, 0] / math.sqrt(chart.objective.subjects)
+        direction = metric.root[:, 0] / math.sqrt(chart.objective.size)
         direction /= max(chart.reach(direction), 1.0)
         for length in (0.5, -0.5, 0.05):
             reached = chart.evaluate(length * direction, point.likelihood)

@@ -9,16 +9,24 @@ from jointpp.errors import ConvergenceWarning, warn
 from jointpp.fitting.estimation.chart import Chart
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.optimise import Maximum, Warm, maximise
+from jointpp.fitting.estimation.smoothing import FellnerSchall, random_penalties, record_random_sds
 
 T = TypeVar("T")
 
 
 def refit(
-    objective: Objective, weights: np.ndarray, warm: Warm | None, tolerance: float, **changes: Any
+    objective: Objective, counts: np.ndarray, warm: Warm | None, tolerance: float, **changes: Any
 ) -> tuple[Objective, Maximum]:
-    """The maximum of a reweighted copy of the objective, sought from its model's value."""
+    """Return a copy of the objective in which each subject counts so many times, at its maximum near the model's value.
+
+    The smoothing stays as it is, but for the variances of any random intercepts.
+    """
+    weights = objective.sampling.weights * counts
     copy = objective.copy(weights=objective.weights.new_tensor(weights / weights.mean()), **changes)
-    return copy, maximise(copy, tolerance=tolerance, warm=warm)
+    tuned = random_penalties(copy.model)
+    maximum = maximise(copy, FellnerSchall(tuned, {}) if tuned else None, tolerance, warm)
+    record_random_sds(copy)
+    return copy, maximum
 
 
 def warm_start(objective: Objective) -> Warm:

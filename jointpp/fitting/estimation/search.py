@@ -51,7 +51,7 @@ class Search:
         ahead = -math.inf
         for _ in range(_RIVAL_STAGES):
             reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10, rounds=_STAGE_ROUNDS)
-            before, ahead = ahead, (reached.value - self.best.value) * len(self.events)
+            before, ahead = ahead, (reached.value - self.best.value) * rival.size
             if not math.isfinite(ahead):
                 return
             hopeless = self.best.converged and ahead + _CATCH_UP * (ahead - before) < -_RUNNER_UP
@@ -120,7 +120,7 @@ class Search:
     def _evasions(self, objective: Objective) -> int:
         """Return in how many ways the objective's model gets around the penalty."""
         model = objective.model
-        count = sum(drift > 2 * allowed_drift(objective.subjects) for drift in drifts(objective))
+        count = sum(drift > 2 * allowed_drift(objective.size) for drift in drifts(objective))
         for part in model.shaped:
             footprint = self.footprints[part.name]
             count += footprint.hides(part) or footprint.explodes(part, model.factor()[model.places(part)])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jointpp.engine.rows import gather
-from jointpp.errors import InputError, check_count
+from jointpp.errors import InputError
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, refit, report_failures, warm_start
 from jointpp.fitting.specification.settings import Smoothing
@@ -21,7 +21,7 @@ FOLD_TOLERANCE = 1e-3  # of a fold's fit, in summed log-likelihood
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Each subject's log density under the fit without its fold, and how many folds did not converge."""
+    """Each subject's weighted log density under the fit without its fold, and how many folds failed."""
 
     log_prob: pd.Series
     folds: int
@@ -36,7 +36,7 @@ def cross_validate(
     objective: Objective, ids: pd.Index, folds: int | str, seed: int, workers: Workers
 ) -> CrossValidation:
     """Return each subject's log density under a refit without its fold."""
-    parts = split_subjects(len(ids), folds, seed)
+    parts = objective.sampling.folds(folds, seed)
     results = run_all(partial(held_out, objective), blocks(parts), workers, "Folds")
     failed = sum(failures for _, failures in results)
     report_failures(failed, len(parts), "folds")
@@ -46,7 +46,7 @@ def cross_validate(
 def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: int, workers: Workers) -> pd.DataFrame:
     """Choose each ξ in turn on its grid, with the others held at their best values so far."""
     model, current = objective.model, dict(objective.smoothing)
-    parts, tables = split_subjects(objective.subjects, folds, seed), []
+    parts, tables = objective.sampling.folds(folds, seed), []
     if grid is None:
         grids = {name: xi * np.logspace(-2, 2, 5) for name, xi in Smoothing.of(model, current).by_name(model).items()}
     else:
@@ -67,24 +67,16 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
     return table
 
 
-def split_subjects(subjects: int, folds: int | str, seed: int) -> list[np.ndarray]:
-    """Return the positions of the subjects in each of some random folds."""
-    count = subjects if folds == "loo" else check_count("folds, unless it is 'loo',", folds, 2)
-    if count > subjects:
-        raise InputError(f"folds is {count}, but there are only {subjects} subjects.")
-    return np.array_split(np.random.default_rng(check_count("seed", seed, 0)).permutation(subjects), count)
-
-
 def held_out(objective: Objective, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
-    """Return the held-out log densities of the subjects in these folds, zero for the others, and the failures."""
-    values, failed, start = np.zeros(objective.subjects), 0, warm_start(objective)
+    """Return the weighted held-out log densities in these folds, zero for other subjects, and the failures."""
+    values, failed, start = np.zeros(len(objective.weights)), 0, warm_start(objective)
     for part in parts:
-        weights = np.ones(objective.subjects)
+        weights = np.ones(len(objective.weights))
         weights[part] = 0
         _, maximum = refit(objective, weights, start, FOLD_TOLERANCE)
         log_prob = gather(objective.batches, [posterior.log_prob for posterior in maximum.likelihood.posteriors])
         values[part], failed = log_prob[part].cpu().numpy(), failed + (not maximum.converged)
-    return values, failed
+    return values * objective.sampling.weights, failed
 
 
 def _score_columns(results: list[tuple[np.ndarray, int]]) -> dict[str, list[Any]]:

@@ -13,6 +13,8 @@ from jointpp.fitting.estimation.metric import Metric
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.one_survey import link_prior_steps
 from jointpp.fitting.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
+from jointpp.model.joint import JointModel
+from jointpp.model.terms.random import RandomIntercepts
 
 _SETTLED = 0.05  # degrees of freedom
 _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing would only spoil the conditioning
@@ -64,10 +66,10 @@ class FellnerSchall:
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
             freedom = _prior_rank(chart, penalty) - xi * _trace(metric, penalty)
-            costs[name] = 2 * objective.subjects * xi * (penalty.value - penalty.least)
+            costs[name] = 2 * objective.size * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
-        model, allowed = objective.model, allowed_drift(objective.subjects)
+        model, allowed = objective.model, allowed_drift(objective.size)
         for part in model.shaped:
             if (name := part.names.components) in steps and costs[name] > _SETTLED:
                 walk, footprint = self.walks[name], self.footprints[part.name]
@@ -83,7 +85,13 @@ class FellnerSchall:
                 steps[name] = min(steps[name], -0.5 - math.log(drift / allowed))
 
         for part in model.parts:
-            if near and part.mean.levels_off and part.mean.smooth and self.footprints[part.name].swings(part):
+            if (
+                near
+                and part.mean.levels_off
+                and part.mean.smooth
+                and part.name in self.footprints
+                and self.footprints[part.name].swings(part)
+            ):
                 objective.smoothing = {part.names.levelling: 1.0} | objective.smoothing
                 steps[part.names.levelling] = 1.0
 
@@ -121,3 +129,14 @@ def _trace(metric: Metric, penalty: LocalPenalty) -> float:
     """Return tr(H⁻¹ S), for the curvature H of the objective and S of a penalty."""
     root = metric.root[penalty.positions]
     return float((root @ root.T * penalty.hessian).sum())
+
+
+def random_penalties(model: JointModel) -> dict[str, RandomIntercepts]:
+    """Return the terms of random intercepts, by the names of their penalties."""
+    return {term.penalty(part.names).name: term for part in model.parts for term in part.random_intercepts}
+
+
+def record_random_sds(objective: Objective) -> None:
+    """Give each term of random intercepts the standard deviation that its smoothing stands for."""
+    for name, term in random_penalties(objective.model).items():
+        term.sd = (2 * objective.size * objective.smoothing[name]) ** -0.5

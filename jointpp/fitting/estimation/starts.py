@@ -22,7 +22,7 @@ _GLIMPSE = 0.25  # subjects are only glimpsed if the average window is under thi
 @torch.no_grad()
 def principal_start(objective: Objective, events: Events, given: dict[str, float]) -> None:
     """Give the model its first start, and the objective the `given` smoothing or else a first guess at it."""
-    model, n = objective.model, objective.subjects
+    model, n = objective.model, objective.size
     measure = model.basis.domain.measure
     means = [_PooledMean(part, n, part.mean.smooth and part.names.mean not in given) for part in model.parts]
     for _ in range(_POOLED_STEPS):
@@ -70,7 +70,7 @@ def random_start(model: JointModel, smoothing: dict[str, float], rng: np.random.
 class _PooledMean:
     """A part's mean, fitted as if all subjects were alike. With no component to hide in, it must follow the data."""
 
-    def __init__(self, part: Part, subjects: int, tuned: bool) -> None:
+    def __init__(self, part: Part, subjects: float, tuned: bool) -> None:
         self.part, self.subjects, self.tuned = part, subjects, tuned
         rough = part.basis.roughness[part.basis.roughness > 0]
         # Per unit of information, the smoothing that damps all but a third of the curved functions, and all but two.
@@ -109,7 +109,7 @@ class _PooledMean:
         departures = torch.linalg.solve(curvature + ridge.diag(), (gradients - gradients.mean(0)).T)
         if glimpsed:
             return departures.square().mean(1).cummin(0).values, torch.eye(len(departures)).to(departures)
-        variances, axes = torch.linalg.eigh(departures @ departures.T / self.subjects)
+        variances, axes = torch.linalg.eigh(departures @ departures.T / len(gradients))
         return variances.flip(0), axes.flip(1)
 
 
@@ -119,7 +119,7 @@ def _pooled(objective: Objective) -> list[tuple[Tensor, Tensor]]:
     theta = model.theta()[: model.layout.regressors.width]
     for batch in objective.batches:
         local = Linearised(model.laplace(batch, theta), None)
-        gradients.append(local.residual)
+        gradients.append(objective.weights[batch.subjects, None] * local.residual)
         curvatures.append(local.mean_curvature(objective.shares(batch)))
     gradient, curvature = torch.cat(gradients), torch.stack(curvatures).sum(0)
     firsts = [(model.columns(part).start, part.design.columns[0].width) for part in model.parts]

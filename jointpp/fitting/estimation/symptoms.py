@@ -17,6 +17,7 @@ from jointpp.errors import InputError
 from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.support import gram
+from jointpp.model.terms.columns import ONE
 
 # A component hides if its mean square at the data is under this share of that over the domain, and also adds up to
 # under this many observations' worth.
@@ -88,7 +89,7 @@ def drifts(objective: Objective) -> list[float]:
     return list(found.values())
 
 
-def allowed_drift(subjects: int) -> float:
+def allowed_drift(subjects: float) -> float:
     """Return about what chance gives the average of this many scores, and never enough to bend a component."""
     return min(2.5 / math.sqrt(subjects), 0.25)
 
@@ -130,3 +131,34 @@ def signal_to_noise(objective: Objective, likelihood: Likelihood) -> Tensor:
     information = ((local.applied(shapes) * shapes).sum(-1) for local, _ in objective.linearised(likelihood))
     squares = [of_batch.square().sum(0) for of_batch in information]
     return objective.model.factor().square().sum(1) * (torch.stack(squares).sum(0) / 2).sqrt()
+
+
+def saturated_times(part: Part, events: Events) -> list[float]:
+    """Return the times of a response if it has a component for each, so that its noise cannot be told from them."""
+    data = part.observed(events)
+    if (
+        data.points.ndim == 2
+        or part.family.noise_sd() is None
+        or len(times := np.unique(data.points)) > part.scores.width
+    ):
+        return []
+    is_repeated = (np.diff(data.owner) == 0) & (np.diff(data.points) == 0)
+    return [] if is_repeated.any() else times.tolist()
+
+
+@torch.no_grad()
+def group_information(objective: Objective) -> dict[str, float]:
+    """Return, for each term of random intercepts, the median of its groups' information about their own intercept."""
+    model, found = objective.model, {}
+    terms = [(part, term) for part in model.parts for term in part.random_intercepts]
+    expansions = list(objective.linearised(objective.likelihood(model.theta()))) if terms else []
+    for part, term in terms:
+        rows = model.layout.regressors.positions([term.columns] if term.subject else [ONE])
+        columns = model.columns(part).start + part.design.positions([term.columns] if term.point else [ONE])
+        total = model.free.new_zeros(len(rows), len(columns))
+        for batch, (local, _) in zip(objective.batches, expansions, strict=True):
+            total += batch.regressors[:, rows].T @ local.diagonal()[:, columns]
+        found[term.penalty(part.names).name] = float(total.median()) * (
+            model.basis.domain.measure if term.subject else 1
+        )
+    return found

@@ -71,7 +71,7 @@ def coded_terms(formula: Formula, variables: Variables, part: Part) -> list[Code
 
 
 def uncorrelated_contrasts(indicators: np.ndarray) -> np.ndarray:
-    """Return the weights, a row for each, of combinations of a category's columns that have the identity for covariance."""
+    """Return a row of weights for each of some uncorrelated, standardised combinations of a category's columns."""
     covariance = np.atleast_2d(np.cov(indicators[~np.isnan(indicators).any(1)].T, bias=True))
     variances, axes = np.linalg.eigh(covariance)
     return axes / np.sqrt(variances.clip(min=1e-12)) @ axes.T

@@ -6,6 +6,7 @@ import numpy as np
 
 from jointpp.data.covariates import check_estimable
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.errors import InputError, some
 from jointpp.fitting.specification.coding import (
     Coded,
@@ -21,7 +22,15 @@ from jointpp.fitting.specification.settings import Settings
 from jointpp.fitting.specification.variables import Variables, known_average
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.support import gram
-from jointpp.model.terms.columns import Columns, CovariateColumns, NotYetKnown, Product, Source, products
+from jointpp.model.terms.columns import (
+    Columns,
+    CovariateColumns,
+    NotYetKnown,
+    Product,
+    Source,
+    products,
+    varying_columns,
+)
 from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.design import Design
 from jointpp.model.terms.effects import Effect
@@ -85,12 +94,14 @@ def _centred(factors: Sequence[Columns], variables: Variables, rows: np.ndarray 
     values = np.asarray(
         products([factor.at(variables.visits if rows is None else variables.subjects) for factor in factors])
     )
-    return (Product(tuple(factors), known_average(values if rows is None else values[rows])),)
+    if rows is None:
+        return (Product(tuple(factors), known_average(values)),)
+    weights = Sampling.of(variables.events).weights[rows]
+    return (Product(tuple(factors), tuple(np.average(values[rows], axis=0, weights=weights).tolist())),)
 
 
 def _varying_columns(coded: Sequence[Coded]) -> list[CovariateColumns]:
-    elementary = (own for term in coded for factor in term.point for own in factor.variables())
-    return list(dict.fromkeys(own for own in elementary if isinstance(own, CovariateColumns)))
+    return varying_columns(factor for term in coded for factor in term.point)
 
 
 def _unrecorded(coded: Sequence[Coded]) -> list[Columns]:
@@ -135,7 +146,6 @@ def _terms(
             [effect for at in members for effect in coded[at].effects],
             [spread for at in members for spread in known[at].spreads],
             [determined for at in members for determined in known[at].determined],
-            few_subjects=any(side.source == Source.VISIT for at in members for side in sides[at][1]),
         )
         for name, members in linear.items()
     )

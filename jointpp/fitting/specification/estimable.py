@@ -179,7 +179,7 @@ def informing(matrix: np.ndarray, family: Family, data: Observations) -> np.ndar
     """Return which of the data, with this design matrix, still inform the effects as those go as far as they can.
 
     The likelihood of a response at an end of its range, or beyond one, rises as its predictor goes that way. If some
-    direction takes such responses their way and no others against theirs, it separates them, and has no finite estimate.
+    direction takes such responses their way and no others against theirs, it separates them and has no finite estimate.
     """
     pulls = data.sides.astype(float)
     for end in family.extremes(data.values):

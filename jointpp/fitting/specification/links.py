@@ -105,7 +105,7 @@ def _link(kind: str, name: str, source: Part | None, of_mean: bool = False) -> L
             f"link='slope' needs subjects' slopes to differ, and the {source.name} has only a random level. Give it "
             "'line' or a number of components, or choose another link."
         )
-    if kind == "area" and any(columns.source == Source.VISIT for columns in source.variables(offsets=False)):
+    if kind == "area" and any(columns.source == Source.VISIT for columns in source.variables()):
         raise InputError(
             f"link='area' cannot average over the past values of a varying covariate. Give the {source.name} a formula "
             "without it, or choose another link."

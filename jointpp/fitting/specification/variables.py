@@ -118,7 +118,7 @@ class Variables:
         if not 2 <= len(levels) <= _MOST_LEVELS:
             raise InputError(
                 f"{variable} needs between 2 and {_MOST_LEVELS} distinct values, and {variable.column!r} has "
-                f"{len(levels):,}. Round it to the planned values, or write ns({variable.column}, 3) or s({variable.column})."
+                f"{len(levels):,}. Round it to the planned values, or write ns({variable.column}, 3)."
             )
         return tuple(levels.tolist())
 

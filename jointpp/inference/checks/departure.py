@@ -1,13 +1,16 @@
 """What the checks work on, and what each gives back."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.data.spells import Spells
 from jointpp.engine.entry import Entrants
 from jointpp.engine.rows import Batch, gather
@@ -42,10 +45,12 @@ class Departure(NamedTuple):
         return self.p_value < LEVEL and abs(self.statistic) > self.matters
 
 
-def worst(departures: list[Departure]) -> Departure | None:
-    """Return one departure for several, with Bonferroni's correction, and with the advice of all that fail."""
+def worst(departures: list[Departure], every_advice: bool = True) -> Departure | None:
+    """Return one departure for several, with Bonferroni's correction, and perhaps with the advice of all that fail."""
     corrected = [departure._replace(p_value=min(departure.p_value * len(departures), 1)) for departure in departures]
     ranked = sorted(corrected, key=lambda departure: (not departure.failed, departure.p_value))
+    if not every_advice:
+        return next(iter(ranked), None)
     failed = [departure for departure in ranked if departure.failed]
 
     def joined(texts: list[str]) -> str:
@@ -95,6 +100,16 @@ class Completed(NamedTuple):
         scale = posterior.precision[subjects, gaussian, None].sqrt()
         standard, shift = ((own * scale).cpu().numpy() for own in (e - expected, expected))
         return cls(model, events, standard, model.coefficients(events, e), shift)
+
+    def by_unit(self, values: np.ndarray) -> np.ndarray:
+        """Return the sums of the subjects' values over the independent units, whose squares estimate a variance."""
+        return Sampling.of(replace(self.events, sampling_weights=None)).by_unit(values)
+
+    def by_cell(self, values: np.ndarray, owner: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of some standard residuals in each cell, and its variance if clusters share theirs."""
+        sums = sparse.coo_array((values, (owner, cell)), (len(self.events), cell.max() + 1)).toarray()
+        squares = np.bincount(cell, values**2) if self.events.clusters is None else np.square(self.by_unit(sums)).sum(0)
+        return sums.sum(0), np.maximum(squares, np.bincount(cell))
 
     def predictor(self, part: Part) -> Tensor:
         """Return a part's predictor at each of its observations."""

@@ -22,7 +22,7 @@ def counts(data: Completed) -> Departure:
     expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
     observed = np.bincount(events.owner[events.random], minlength=len(events))
     excess = (observed - expected) ** 2 - expected
-    p_value = two_sided(excess.sum(), max(excess @ excess, np.sum(2 * expected**2 + expected)))
+    p_value = two_sided(excess.sum(), max(np.sum(data.by_unit(excess) ** 2), np.sum(2 * expected**2 + expected)))
     lead = f"Subjects' numbers of {events.labels.noun}s vary"
     if excess.sum() > 0:
         advice, remedies = f"{lead} more than the model allows. Give the intensity more components.", _RICHER[:1]

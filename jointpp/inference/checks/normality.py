@@ -32,7 +32,8 @@ def scores(data: Completed) -> Departure | None:
     drift, squares = float(np.linalg.norm(data.standard.mean(0))), np.sum(data.standard**2, axis=1)
     advice = "The scores do not average zero, so part of a mean is hiding in them. Use less smoothing for mu and nu."
     spoils = Result.ASSOCIATION, Result.BETWEEN_RESPONSES, Result.VARIANCES
-    p_value, finer = scipy.stats.chi2.sf(n * drift**2, p), (Remedy("finer basis"),)
+    variance = n if data.events.clusters is None else max(np.square(data.by_unit(data.standard)).sum() / p, n)
+    p_value, finer = scipy.stats.chi2.sf((n * drift) ** 2 / variance, p), (Remedy("finer basis"),)
     mean = Departure(drift, _SCORE_MEAN, p_value, advice, remedies=finer, spoils=(Result.MEANS, *spoils))
     # Either many subjects are far out, or one is very far.
     beyond = scipy.stats.chi2.sf(squares, p)
@@ -66,9 +67,9 @@ def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[D
     per_axis = 12 if points.ndim == 1 else 5
     ranks = pd.DataFrame(points).rank(method="min").to_numpy() - 1
     cell = (per_axis * ranks // len(values)).astype(int) @ per_axis ** np.arange(ranks.shape[1])
-    sums, squares, sizes = (np.bincount(cell, weights) for weights in (values, values**2, None))
+    (sums, variances), sizes = data.by_cell(values, owner, cell), np.bincount(cell)
     used = sizes > 0
-    chi_squared = np.sum(sums[used] ** 2 / np.maximum(squares, sizes)[used])
+    chi_squared = np.sum(sums[used] ** 2 / variances[used])
     advice = "The mean of {} misses a pattern in the data. "
     advice += "Use a basis with more knots or centres." if part.mean.smooth else "Let its formula keep the smooth mean."
     size = np.sqrt(max(np.sum(sums[used] ** 2 / sizes[used]) - used.sum(), 0) / len(values))

@@ -1,7 +1,9 @@
 """All the checks that apply to a fit."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,20 +17,29 @@ from jointpp.fitting.specification.calls import arguments_as_code
 from jointpp.inference.checks import dispersion, normality, timing
 from jointpp.inference.checks.approximation import approximation
 from jointpp.inference.checks.departure import LEVEL, Completed, Departure
+from jointpp.inference.checks.observed import observed
 from jointpp.inference.checks.remedies import remedy_arguments
 from jointpp.inference.doubts import Doubt, Result, among_results, do_not_report
 from jointpp.model.joint import JointModel
+from jointpp.parallel import progress
 
 # Larger data are sampled. With this many, any departure that is large enough to matter is plain.
-_SUBJECTS, _EVENTS = 4000, 100_000
+_SUBJECTS, _EVENTS, _LEAST_SUBJECTS = 4000, 100_000, 100
 # What each check puts in doubt, unless the departure that it found says otherwise.
 SPOILS = {
-    **dict.fromkeys(("gaps", "rate", "clustering", "counts"), (Result.ASSOCIATION, Result.RATE)),
+    "gaps": (Result.ASSOCIATION, Result.RATE),
     "last": (Result.ASSOCIATION, Result.MEANS, Result.RATE),
-    "follow_up": (Result.MEANS, Result.EFFECTS),
+    "follow_up": (Result.MEANS, Result.EFFECTS, Result.HAZARDS, Result.SURVIVAL),
+    **dict.fromkeys(("rate", "clustering", "counts"), (Result.ASSOCIATION, Result.RATE)),
     "scores": (Result.ASSOCIATION, Result.BETWEEN_RESPONSES, Result.VARIANCES),
     "residuals": (Result.VARIANCES, Result.LIMITS),
+    "observed": (Result.FORECASTS,),
     "approximation": (Result.VARIANCES, Result.EFFECTS, Result.HAZARDS),
+}
+_MAY_SPOIL = {
+    "scores": (Result.MEANS,),
+    "residuals": (Result.MEANS, Result.ASSOCIATION, Result.BETWEEN_RESPONSES),
+    "observed": (Result.MEANS, Result.SURVIVAL),
 }
 _TOO_SMALL = "Nothing. The departure is real, but too small to be worth acting on."
 
@@ -55,28 +66,65 @@ class Verdict(NamedTuple):
         return cls(float(found.statistic), float(found.p_value), False, advice, found.advice, spoils, remedy)
 
 
-@torch.no_grad()
-def run_checks(objective: Objective, events: Events) -> dict[str, Departure]:
-    """Return what each check that applies to this model finds."""
-    # A stream of its own: that of a small seed may be the very one that a user's data were simulated from.
-    model, batches, rng = objective.model, objective.batches, np.random.default_rng(list(b"checks"))
-    if (size := min(_SUBJECTS, max(len(events) * _EVENTS // len(events.owner), 100))) < len(events):
-        events = events.select(rng.choice(events.subjects, size, replace=False))
-        batches = model.batches(events)
-    data = Completed.of(model, events, batches, rng)
-    in_time, random = events.domain.dimension == 1, model.intensity is not None
-    departures = {
-        "gaps": timing.gaps(data, rng) if in_time and random else None,
-        "last": timing.last(data) if in_time and random else None,
-        "follow_up": timing.follow_up(data) if in_time else None,
-        "rate": timing.rate(data) if in_time and random else None,
-        "clustering": dispersion.clustering(data) if random and not in_time else None,
-        "counts": dispersion.counts(data) if random and len(events) > 1 else None,
-        "scores": normality.scores(data),
-        "residuals": normality.residuals(data, rng),
-        "approximation": approximation(model, events, skewed(batches, model.slots()), rng),
-    }
-    return {name: found for name, found in departures.items() if found is not None}
+class Checker:
+    """Runs each check that applies to a fit, once, when it is first asked for."""
+
+    def __init__(self, objective: Objective, events: Events) -> None:
+        self.model, self._objective, self._events = objective.model, objective, events
+        self._found: dict[str, Departure | None] = {}
+
+    def departures(self, names: Iterable[str] = SPOILS) -> dict[str, Departure]:
+        """Return what these checks find, in their usual order."""
+        wanted = [name for name in SPOILS if name in set(names)]
+        for name in progress([name for name in wanted if name not in self._found], "Checks"):
+            self._found[name] = self._run(name)
+        return {name: found for name in wanted if (found := self._found[name]) is not None}
+
+    @cached_property
+    def _data(self) -> Completed:
+        """A sample of the population with its scores. Thinning by the weights gives one from a weighted sample."""
+        events, batches, rng = self._events, self._objective.batches, _stream("sample")
+        size = min(_SUBJECTS, max(len(events) * _EVENTS // len(events.owner), _LEAST_SUBJECTS))
+        weights = self._objective.sampling.weights
+        chances = weights * max(min(1 / weights.max(), size / len(events)), _LEAST_SUBJECTS / len(events) / 2)
+        order = rng.permutation(len(events))
+        if not (is_kept := np.diff(np.floor(np.cumsum(chances.clip(max=1)[order]) + 0.5), prepend=0) > 0).all():
+            events = replace(events.select(events.subjects[order[is_kept]]), sampling_weights=None)
+            batches = self.model.batches(events)
+        return Completed.of(self.model, events, batches, rng)
+
+    @torch.no_grad()
+    def _run(self, name: str) -> Departure | None:
+        data, rng, model = self._data, _stream(name), self.model
+        in_time, has_rate = data.events.domain.dimension == 1, model.intensity is not None
+        applies, run = {
+            "gaps": (in_time and has_rate, lambda: timing.gaps(data, rng)),
+            "last": (in_time and has_rate, lambda: timing.last(data)),
+            "follow_up": (in_time, lambda: timing.follow_up(data)),
+            "rate": (in_time and has_rate, lambda: timing.rate(data)),
+            "clustering": (has_rate and not in_time, lambda: dispersion.clustering(data)),
+            "counts": (has_rate and len(data.events) > 1, lambda: dispersion.counts(data)),
+            "scores": (True, lambda: normality.scores(data)),
+            "residuals": (True, lambda: normality.residuals(data, rng)),
+            "observed": (in_time, lambda: observed(data)),
+            "approximation": (
+                True,
+                lambda: approximation(model, data.events, skewed(self._objective.batches, model.slots()), rng),
+            ),
+        }[name]
+        return run() if applies else None
+
+
+def _stream(name: str) -> np.random.Generator:
+    """Return a check's own random stream. A small seed's may be the very one that the data were drawn from."""
+    return np.random.default_rng(list(f"check of {name}".encode()))
+
+
+def checks_of(results: Iterable[Result], model: JointModel) -> list[str]:
+    """Return the checks that could put any of these kinds of result in doubt."""
+    return [
+        name for name in SPOILS if set(results) & set(among_results(SPOILS[name] + _MAY_SPOIL.get(name, ()), model))
+    ]
 
 
 def check_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:

@@ -8,7 +8,6 @@ import scipy
 from jointpp.data.spells import Spells, resolution
 from jointpp.inference.checks.departure import Completed, Departure, two_sided, worst
 from jointpp.inference.checks.remedies import Remedy
-from jointpp.inference.doubts import Result
 from jointpp.model.simulation.endings import product_limit
 
 _BINS = np.append(-np.log1p(-np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9])), np.inf)  # quantiles of rescaled gaps
@@ -92,7 +91,7 @@ def last(data: Completed) -> Departure | None:
     departures = []
     for name, part, before in zip(events.labels.responses, data.model.responses, carried.T, strict=True):
         remedies = Remedy("last"), Remedy("follows", part.name), Remedy("component", part.name)
-        by_subject = np.bincount(spells.owner, (spells.happened - masses) * before)
+        by_subject = data.by_unit(np.bincount(spells.owner, (spells.happened - masses) * before))
         if (information := masses @ before**2) > 0:
             p_value = two_sided(by_subject.sum(), max(float(information), float(by_subject @ by_subject)))
             advice = (
@@ -120,7 +119,7 @@ def follow_up(data: Completed) -> Departure | None:
     at_risk = np.searchsorted(np.sort(start), times) - np.searchsorted(np.sort(end), times)
     hazard = np.append(0, np.cumsum(leaving / at_risk))
     early = censored - hazard[np.searchsorted(times, end, "right")] + hazard[np.searchsorted(times, start, "right")]
-    terms = scores * early[:, None]
+    terms = data.by_unit(scores * early[:, None])
     total = terms.sum(0)
     p_value = scipy.stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
     advice = (
@@ -133,5 +132,4 @@ def follow_up(data: Completed) -> Departure | None:
         )
     )
     size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))
-    spoils = Result.MEANS, Result.EFFECTS, Result.HAZARDS
-    return Departure(size, _FOLLOW_UP_CORRELATION, p_value, advice, spoils=spoils)
+    return Departure(size, _FOLLOW_UP_CORRELATION, p_value, advice)

@@ -181,6 +181,11 @@ class Part(nn.Module, ABC):
         return [term for term in self.each_term() if isinstance(term, RandomIntercepts)]
 
     @property
+    def local_variance(self) -> float:
+        """The variance of the random intercepts that belong to the visit or the place, as a station's does."""
+        return sum(term.sd**2 for term in self.random_intercepts if term.point)
+
+    @property
     def visit_levels(self) -> NumberAsCategory | None:
         """The factor that the part's formula makes of time, if there is one."""
         factors = (
@@ -214,11 +219,11 @@ class Part(nn.Module, ABC):
         """Return the terms of the predictor."""
         return cast(list[Term], list(self.terms))
 
-    def variables(self, offsets: bool) -> list[Columns]:
-        """Return the elementary columns in the part's offsets, or else those that have an estimated effect."""
-        blocks = (block for block in self._own_blocks() if block.linked != offsets)
-        columns = (own for block in blocks for own in (*block.subject, *block.point) if isinstance(own, Columns))
-        return [one for own in columns if not isinstance(own, NotYetKnown) for one in own.variables()]
+    def variables(self) -> list[Columns]:
+        """Return the elementary columns that have an estimated effect on the part's underlying value."""
+        sides = (side for block in self._own_blocks() if block.linked for side in (*block.subject, *block.point))
+        columns = (side for side in sides if isinstance(side, Columns) and not isinstance(side, NotYetKnown))
+        return [variable for side in columns for variable in side.variables()]
 
     def _own_blocks(self) -> list[Block]:
         """Return the blocks of the terms that draw on no other part."""

@@ -4,7 +4,7 @@ Columns are immutable and compare by value, so two terms that ask for the same c
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import reduce
@@ -243,4 +243,12 @@ def covariates_of(columns: Any, source: Source) -> tuple[Covariate, ...]:
     variables = (own for column in columns for own in column.variables())
     return tuple(
         dict.fromkeys(own.covariate for own in variables if isinstance(own, CovariateColumns) and own.source == source)
+    )
+
+
+def varying_columns(columns: Iterable[Columns]) -> list[CovariateColumns]:
+    """Return the varying covariates that any of these columns rest on, each once."""
+    variables = (variable for column in columns for variable in column.variables())
+    return list(
+        dict.fromkeys(one for one in variables if isinstance(one, CovariateColumns) and one.source == Source.VISIT)
     )

@@ -74,7 +74,7 @@ class EffectCurve(Term):
     averages zero.
 
     A category has as many of these terms as it has columns. So that its reference level does not matter, they share one
-    smoothing, and each multiplies a combination of the columns, with these `weights`. The combinations are uncorrelated.
+    smoothing, and each multiplies a combination of the columns, with these `weights`. These are uncorrelated.
     """
 
     def __init__(

@@ -85,7 +85,7 @@ class Power(OfANumber):
 
 @dataclass(frozen=True)
 class NaturalSpline(OfANumber):
-    """The natural cubic splines that are 1 at one of the later `knots`, and 0 at the others. Beyond those they are lines."""
+    """The natural cubic splines that are 1 at one of the later `knots` and 0 at the others, and straight beyond."""
 
     knots: tuple[float, ...]
 

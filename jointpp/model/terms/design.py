@@ -5,6 +5,7 @@ predictor at a site is its design matrix there times those coefficients.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any, Self
 
@@ -27,12 +28,14 @@ from jointpp.model.terms.columns import (
     Source,
     as_tensor,
     covariates_of,
+    varying_columns,
 )
 from jointpp.model.terms.memory import GapSpline, LastReading
 from jointpp.model.terms.scores import Scores
 from jointpp.model.terms.term import Block
 
 _SPARE_CELLS = 24  # that are always zero, and cost less to carry along than a rectangle of their own would
+_CROWD = 40  # regressors that only shift a level, beyond which their curvature has a way of its own
 _BLOCK = 2**21  # numbers held at once
 
 
@@ -143,6 +146,13 @@ class Design(_SideBySide):
         """Return the sites at one time in each of these spells."""
         return sites_within(spells, times, self.varying)
 
+    def on_schedule(self, sites: Sites) -> Sites:
+        """Return the sites with any varying covariate that is a function of time at its value for that time."""
+        scheduled = {
+            one.covariate.name: one.schedule.at(sites.points) for one in varying_columns(self.columns) if one.schedule
+        }
+        return replace(sites, covariates={**sites.covariates, **scheduled})
+
     def predictor(self, coefficients: Tensor, owner: np.ndarray, sites: Sites) -> Tensor:
         """Return the predictor at each site, under the coefficients of the site's owner, (subjects, width)."""
         step = _BLOCK // self.width
@@ -181,7 +191,9 @@ class Layout:
                     rows = self.regressors.positions(block.subject)
                 cells.append((rows[:, None] * self.shape[1] + columns.start + design.positions(block.point)).ravel())
                 multiples.append(np.tile(design.multiples(block.point), len(rows)))
-        self.rectangles = [own for columns in self.columns for own in self._rectangles(np.concatenate(cells), columns)]
+        rectangles = [found for columns in self.columns for found in self._rectangles(np.concatenate(cells), columns)]
+        self.rectangles = sorted(rectangles, key=self._is_crowd, reverse=True)
+        self.crowded = sum(map(self._is_crowd, rectangles))  # see `Directions`
         self._cells, self._multiples = (torch.as_tensor(np.concatenate(own)) for own in (cells, multiples))
 
     def _rectangles(self, cells: np.ndarray, columns: slice) -> list[tuple[Tensor, slice]]:
@@ -190,9 +202,16 @@ class Layout:
         own = (columns.start <= places) & (places < columns.stop)
         wide = np.unique(rows[own & (places > columns.start)])
         narrow = np.setdiff1d(rows[own], wide)
-        if len(narrow) * (columns.stop - columns.start - 1) <= _SPARE_CELLS:
+        level = slice(columns.start, columns.start + 1)
+        if np.count_nonzero(is_many := (narrow > 0) & (narrow < self.regressors.width)) > _CROWD:
+            wide, narrow = np.union1d(wide, narrow[~is_many]), narrow[is_many]
+        elif len(narrow) * (columns.stop - columns.start - 1) <= _SPARE_CELLS:
             return [(torch.as_tensor(np.unique(rows[own])), columns)]
-        return [(torch.as_tensor(wide), columns), (torch.as_tensor(narrow), slice(columns.start, columns.start + 1))]
+        return [(torch.as_tensor(wide), columns), (torch.as_tensor(narrow), level)]
+
+    def _is_crowd(self, rectangle: tuple[Tensor, slice]) -> bool:
+        rows, columns = rectangle
+        return len(rows) > _CROWD and columns.stop - columns.start == 1 and int(rows.max()) < self.regressors.width
 
     def table(self, blocks: list[list[Block]]) -> Tensor:
         """Return the table of coefficients, (regressors + scores, all the parts' columns), from the parts' blocks."""

@@ -31,13 +31,11 @@ class Linear(Term):
         effects: Sequence[Effect],
         spreads: Sequence[float],
         determined: Sequence[bool] | None = None,
-        few_subjects: bool = False,
     ) -> None:
         super().__init__()
         self.name, self.subject, self.point = name, tuple(subject), tuple(point)
         self.effects, self.spreads = tuple(effects), list(map(float, spreads))
         self.determined = [True] * len(spreads) if determined is None else list(map(bool, determined))
-        self.few_subjects = few_subjects
         self.coefficients = zeros(len(spreads))
 
     @classmethod

@@ -23,7 +23,7 @@ class Penalty(NamedTuple):
     roughness: Tensor
     prior: bool = False
 
-    def weight(self, smoothing: Mapping[str, float], subjects: int) -> float:
+    def weight(self, smoothing: Mapping[str, float], subjects: float) -> float:
         """Return the penalty's ξ in the criterion, which is a mean over the subjects."""
         return smoothing.get(self.name, 1.0) / (2 * subjects) if self.prior else smoothing[self.name]
 

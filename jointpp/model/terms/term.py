@@ -71,7 +71,7 @@ class PooledFit(NamedTuple):
     smoothing: float  # of the mean curve
     information: float  # that a typical subject has about a shift of the whole predictor
     observations: int
-    subjects: int
+    subjects: float
 
 
 class Term(nn.Module, ABC):
@@ -84,8 +84,6 @@ class Term(nn.Module, ABC):
     coefficients: Tensor
     effects: tuple[Effect, ...] = ()  # one for each coefficient, if the coefficients are reported
     source: str | None = None  # the part whose predictor this term draws on, if any
-    # Whether so few subjects may decide its coefficients that the sandwich alone would understate their errors.
-    few_subjects = False
 
     @abstractmethod
     def blocks(self, coefficients: Tensor, predictor_of: PredictorOf) -> Iterator[Block]:

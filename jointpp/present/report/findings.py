@@ -7,12 +7,12 @@ import numpy as np
 from jointpp.inference.doubts import Result
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
+from jointpp.model.covariates import covariates_in
 from jointpp.present.plots.naming import component_of
 from jointpp.present.text.bias import describe_place, well_observed
 from jointpp.present.text.findings import reading_effects
 from jointpp.present.text.tables import Summary, meaningful_pairs
 from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
-from jointpp.questions.population import covariates_in
 from jointpp.questions.results import Results
 
 _MOST = 3  # relations told in words

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from jointpp import plot
 from jointpp.inference.doubts import Result
+from jointpp.model.covariates import covariates_in
 from jointpp.model.parts.part import Part
 from jointpp.present.report import findings
 from jointpp.present.text import bias
@@ -19,7 +20,6 @@ from jointpp.present.text.covariates import by_covariate, nothing_clear
 from jointpp.present.text.findings import marked
 from jointpp.present.text.tables import Summary, compared_table, effects_title
 from jointpp.present.text.units import Units, doubt, p_phrase
-from jointpp.questions.population import covariates_in
 from jointpp.questions.results import Results
 
 _MOST_COMPONENTS = 4  # drawn for each part

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from jointpp.data.covariates import Covariate
 from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import Tests
+from jointpp.model.covariates import covariates_in, covariates_with_effects
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.terms.effects import Effect, Factor
 from jointpp.present.text.units import Units, listing, number, p_phrase
-from jointpp.questions.population import covariates_in, named_in
 from jointpp.questions.results import Results
 
 LOG_WAIT_SD = math.pi / math.sqrt(6)  # of an exponential time, which gives a log rate or hazard its scale
@@ -33,7 +33,7 @@ def by_covariate(fit: Results) -> dict[str, list[Finding]]:
     """Return the clear findings on each covariate, the largest first."""
     if not fit.converged or fit.solution.cohort is None:
         return {}
-    tests, estimated = fit.solution.term_tests(), named_in(fit.model, offsets=False)
+    tests, estimated = fit.solution.term_tests(), covariates_with_effects(fit.model)
     return {
         name: sorted(
             (found for part in fit.model.parts for found in _of_one(fit, covariate, part, tests)), reverse=True

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.doubts import Result
-from jointpp.inference.regressions import Average
+from jointpp.inference.regressions import CurveAverage
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.effects import Effect
@@ -101,7 +101,7 @@ class _Finder:
         causes = [(overall, step, f"Subjects with {words}")]
         for halves in self._halves(rate) if self.several else ():
             low, high = (self._weights(rate, side) for side in (~halves.upper, halves.upper))
-            lean = Average.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
+            lean = CurveAverage.of(self.uncertainty, rate, self.places, high - low).beyond(overall)
             step, words = Units(f"rate {halves.words[1]}", True).step(lean.sd)
             causes.append(
                 (
@@ -159,7 +159,7 @@ class _Finder:
         sentence = f"{lead} {middle} times the {self._units(part).name} (95% interval {lower} to {upper})."
         return Finding(abs(effect.estimate) * sd / LOG_WAIT_SD, sentence, kind)
 
-    def _relation(self, who: str, cause: Average, step: float, part: Part, kind: Result) -> Iterator[Finding]:
+    def _relation(self, who: str, cause: CurveAverage, step: float, part: Part, kind: Result) -> Iterator[Finding]:
         """Yield how the cause goes with a response's overall level, or else with its level in one half."""
         units, options = self._units(part), [(1.0, "", self._average(part))]
         for halves in self._halves(part):
@@ -191,8 +191,8 @@ class _Finder:
         weights = self.shares[part.name].to_numpy() * within
         return weights / weights.sum()
 
-    def _average(self, part: Part, within: np.ndarray | bool = True) -> Average:
-        return Average.of(self.uncertainty, part, self.places, self._weights(part, within))
+    def _average(self, part: Part, within: np.ndarray | bool = True) -> CurveAverage:
+        return CurveAverage.of(self.uncertainty, part, self.places, self._weights(part, within))
 
     def _sd(self, part: Part, sloped: bool) -> float:
         """Return the standard deviation between subjects of a part's curve, or of the curve's slope."""

@@ -12,6 +12,7 @@ from jointpp.data.events import Events
 from jointpp.engine.information import Linearised
 from jointpp.errors import InputError, some
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.model.covariates import new_group_roots
 from jointpp.model.parts.process import Process
 
 _BLOCK = 2**21  # numbers held at once
@@ -63,7 +64,7 @@ def quasi_random(count: int, dimension: int) -> tuple[Tensor, Tensor]:
 def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Belief]:
     """Yield the beliefs about all the subjects, in groups small enough to hold `cost` numbers for each."""
     model, changes = uncertainty.model, uncertainty.of_theta
-    theta = model.theta()
+    theta, groups = model.theta(), {term: root for term, root in new_group_roots(model).items() if term.subject}
     for batch in model.batches(events):
         laplace, fixed = model.laplace(batch, theta), batch.regressors.shape[1]
         posterior, _ = laplace.solve()
@@ -74,20 +75,32 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
         if model.intensity is not None:
             columns = model.columns(model.intensity)
             excess = model.intensity.excess(batch.event_sum[:, columns], posterior.mean @ loadings[:, columns])
+        mean = typical[:, None] + e @ loadings
+        of_scores = torch.linalg.cholesky_ex(posterior.covariance).L.mT @ loadings
+        if groups:
+            positions = [model.layout.regressors.positions([term.columns]) for term in groups]
+            is_new = torch.stack([~batch.regressors[:, at].any(1) for at in positions], dim=1)
+            shift, root = _in_new_groups(local, spread @ loadings, torch.stack(list(groups.values())), is_new)
+            mean, of_scores = mean + shift, torch.cat([of_scores, root[:, None].expand(-1, e.shape[1], -1, -1)], dim=2)
         each = max(changes[:, 0].numel(), 2 * e.shape[1] * max(cost, model.basis.size**2))
         for rows in torch.arange(len(e)).split(_BLOCK // each + 1):
             # A change of Θ moves a subject's coefficients directly, and its scores then make up for part of that.
             direct = torch.einsum("nm,dma->nda", local.regressors[rows], changes)
             push = torch.einsum("na,dpa->ndp", local.residual[rows], changes[:, fixed:]) - direct @ local.pull[rows].mT
-            yield Belief(
-                batch.subjects[rows],
-                posterior.weight[rows],
-                excess[rows],
-                typical[rows],
-                typical[rows, None] + e[rows] @ loadings,
-                torch.linalg.cholesky_ex(posterior.covariance[rows]).L.mT @ loadings,
-                direct + push @ spread[rows] @ loadings,
-            )
+            facts = batch.subjects, posterior.weight, excess, typical, mean, of_scores
+            yield Belief(*(fact[rows] for fact in facts), direct + push @ spread[rows] @ loadings)  # type: ignore[call-arg]
+
+
+def _in_new_groups(local: Linearised, gain: Tensor, roots: Tensor, is_new: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and a root of what the intercepts of groups that the fit has not seen add to the coefficients.
+
+    Each is drawn from the population's, and the subject's data then divide what they show between it and the scores.
+    """
+    pulled, prior = roots @ local.pull.mT * is_new[..., None], roots * is_new[..., None]
+    net = prior - pulled @ gain
+    information = (local.applied(roots) * is_new[..., None]) @ net.mT + torch.eye(len(roots)).to(roots)
+    whitening = torch.linalg.inv(torch.linalg.cholesky((information + information.mT) / 2))
+    return (whitening @ prior @ local.residual[..., None]).mT @ whitening @ net, whitening @ net
 
 
 def log_rates(process: Process, belief: Belief, draws: Tensor, design: Tensor) -> Tensor:

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
+from jointpp.inference.outcomes import cell_edges
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.process import MOST_EVENTS
 from jointpp.questions.forecasts.beliefs import ALONE, beliefs, log_rates
-from jointpp.questions.forecasts.futures import DRAWS, cell_edges, futures
+from jointpp.questions.forecasts.futures import DRAWS, futures
 
-Counts = Iterator[tuple[Any, Any]]  # the positions of some subjects, with their expected counts and limits
+CountRows = Iterator[tuple[Any, Any]]  # the positions of some subjects, with their expected counts and limits
 
 
 def checked_interval(interval: Any, events: Events, history_until: Any, name: str = "interval") -> np.ndarray | None:
@@ -53,7 +54,7 @@ def expected_events(
 
 def _of_poisson_process(
     uncertainty: Uncertainty, intensity: Intensity, events: Events, interval: np.ndarray | None, tail: float
-) -> Counts:
+) -> CountRows:
     """Integrate the rate with the likelihood's own rule. In the plane, each subject has its own window."""
     model, exposure = uncertainty.model, intensity.exposure()
     plots = events.windows if events.domain.dimension == 2 else None
@@ -68,7 +69,7 @@ def _of_poisson_process(
 
 def _in_sequence(
     uncertainty: Uncertainty, intensity: Intensity, events: Events, interval: np.ndarray | None, tail: float
-) -> Counts:
+) -> CountRows:
     """Count only until a terminal event comes, and simulate the visits if they depend on the past."""
     model, bounds = uncertainty.model, events.domain.bounds[0] if interval is None else interval
     edges, typical = cell_edges(model, bounds), np.median if model.latent.heavy_tailed else np.mean

@@ -1,5 +1,6 @@
 """Subjects' curves given their history, with pointwise bands."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from jointpp.data.labels import Labels
 from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError, check_fraction, some
+from jointpp.inference.stencils import check_visits
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
@@ -24,6 +26,7 @@ from jointpp.questions.forecasts.beliefs import Belief, beliefs
 from jointpp.questions.forecasts.futures import futures, rates_with_memory
 from jointpp.questions.forecasts.new_observation import Mixture, limits_and_mean
 
+_NUMBERS_A_POINT = 200.0  # that even the simplest answer holds: a row of each design matrix, and its changes
 _OF_INTENSITY = ["intensity", "intensity_lower", "intensity_upper"]
 _OF_RESPONSE = [
     "response",
@@ -44,6 +47,8 @@ def checked_points(points: Any, model: JointModel, labels: Labels) -> np.ndarray
 
 def in_domain(points: Any, domain: Domain, labels: Labels) -> np.ndarray:
     """Return the argument `points` as an array of times or of places, all inside the domain."""
+    count = operator.length_hint(points, 1)
+    check_memory(f"An answer at {count:,} points", _NUMBERS_A_POINT * count, "Select fewer.")
     values = labels.times(points, "points")
     values = np.atleast_1d(values) if domain.dimension == 1 else np.atleast_2d(values)
     if values.shape[1:] != (() if domain.dimension == 1 else (2,)):
@@ -60,6 +65,8 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
     shape = len(events), len(points), max(len(model.measured), 1)
     request = f"Predicting {len(events):,} subjects at {len(points):,} points"
     check_memory(request, 25.0 * np.prod(shape), "Select fewer.")
+    for part in model.measured:
+        check_visits(part, points)
     columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
     spells = Spells.of(events, model.layout.varying) if points.ndim == 1 and model.layout.varying else None
     typical = {part: part.design.typical(points) for part in model.parts if not part.ends_follow_up}
@@ -95,7 +102,7 @@ def _as_last_recorded(design: Design, spells: Spells, subjects: np.ndarray, poin
     """Return each subject's design matrix, (subjects, points, width), with its varying covariates carried forward."""
     times = np.tile(points, len(subjects))
     sites = design.within(spells.at(subjects.repeat(len(points)), times, after=True), times)
-    return design.at(sites).unflatten(0, (len(subjects), len(points)))
+    return design.at(design.on_schedule(sites)).unflatten(0, (len(subjects), len(points)))
 
 
 def _predictor(belief: Belief, design: Tensor) -> Mixture:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
+from jointpp.inference.outcomes import cell_integrals, gauss_nodes
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.process import Process
@@ -23,24 +24,7 @@ from jointpp.parallel import progress
 from jointpp.questions.forecasts.beliefs import Belief, beliefs, log_rates
 
 DRAWS = 1024
-_LEAST_CELLS = 16  # of the integrals, each with two Gauss nodes; there are also four between any two knots
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _CERTAIN = 1e3  # an integrated hazard that nobody survives
-
-
-def cell_edges(model: JointModel, times: np.ndarray) -> np.ndarray:
-    """Return edges of cells, from the domain's start to the last of these times, that include the times themselves."""
-    low, high = model.basis.domain.bounds[0]
-    even = np.linspace(low, high, _LEAST_CELLS + 1)
-    knots = model.basis.cells(2)[0]
-    breaks = [part.design.breaks() for part in model.parts]
-    edges = np.unique(np.concatenate([even if len(knots) < len(even) else knots, times, *breaks]))
-    return edges[: max(np.searchsorted(edges, times.max(), side="right"), 2)]
-
-
-def gauss_nodes(edges: np.ndarray) -> np.ndarray:
-    """Return the two nodes of Gauss's rule in each cell between these edges, along a new last axis."""
-    return edges[..., :-1, None] + np.diff(edges)[..., None] * _GAUSS
 
 
 class Futures:
@@ -61,10 +45,11 @@ class Futures:
         """
         lengths, times = np.diff(edges), gauss_nodes(edges)
         states = self.last_spell.only(np.arange(len(edges)).repeat(times[0].size))
-        design = process.design.at(process.design.within(states, times.ravel())).unflatten(0, (len(edges), -1))
+        sites = process.design.on_schedule(process.design.within(states, times.ravel()))
+        design = process.design.at(sites).unflatten(0, (len(edges), -1))
         own = self.model.columns(process)
-        rates = log_rates(process, self.belief.of(own), self.draws[..., own], design).clamp_(max=700).exp_()
-        return (rates[..., 0::2] + rates[..., 1::2]).mul_(self.model.basis.tensor(lengths / 2)[:, None])
+        logs = log_rates(process, self.belief.of(own), self.draws[..., own], design)
+        return cell_integrals(logs, self.model.basis.tensor(lengths)[:, None])
 
     def hazards(self, edges: np.ndarray) -> Tensor:
         """Return each cause's hazard integrated over the cells after the history: (causes, subjects, draws, cells)."""

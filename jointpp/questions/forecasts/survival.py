@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_fraction
+from jointpp.inference.outcomes import cell_edges, incidences
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.limits import check_memory
-from jointpp.questions.forecasts.futures import cell_edges, futures
+from jointpp.questions.forecasts.futures import futures
 
 _POINTS = 512  # forecast at once
 
@@ -33,7 +32,7 @@ def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level
         edges = np.append(min(events.spans()[:, 1].min(), edges[0]), edges)
         for group in futures(uncertainty, events.select(events.subjects[living]), len(edges) * len(model.terminals)):
             ahead = edges[min(np.searchsorted(edges, group.known_until.min(), side="right"), len(edges) - 1) - 1 :]
-            by_cause = incidences(group.hazards(ahead), np.searchsorted(ahead, times)).cpu().numpy()
+            by_cause = incidences(group.hazards(ahead))[..., np.searchsorted(ahead, times)].cpu().numpy()
             alive = (1 - by_cause.sum(0)).clip(0, 1)
             rows = [alive.mean(1), *np.quantile(alive, [tail, 1 - tail], axis=1), *by_cause.mean(2)]
             table[:, living[group.subjects], first : first + _POINTS] = rows
@@ -44,12 +43,3 @@ def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level
     table[:3, ended], table[3:, ended] = happened[:, ended].sum(0) == 0, happened[:, ended]
     keys = {"subject": events.subjects.repeat(len(points)), "point": np.tile(points, len(events))}
     return pd.DataFrame(keys | {name: own.ravel() for name, own in zip(names, table, strict=True)})
-
-
-def incidences(hazards: Tensor, edges: np.ndarray | slice = slice(None)) -> Tensor:
-    """Return the chance of each cause by these edges of some cells, from the hazards in them, (causes, ..., cells)."""
-    if len(hazards) == 1:
-        return pad(hazards.cumsum(-1), (1, 0))[..., edges].neg_().expm1_().neg_()
-    total = hazards.sum(0)
-    alive = pad(total.cumsum(-1), (1, 0)).neg_().exp_()
-    return pad((hazards / total.clamp(min=1e-300) * -alive.diff()).cumsum(-1), (1, 0))[..., edges]

@@ -10,11 +10,12 @@ import pandas as pd
 import scipy
 
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.errors import InputError, counted, some
 from jointpp.fitting.estimation.canonical import align
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import refit, report_failures, warm_start
-from jointpp.fitting.estimation.selection import FOLD_TOLERANCE, split_subjects
+from jointpp.fitting.estimation.selection import FOLD_TOLERANCE
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.parallel import run_all
 from jointpp.questions.forecasts.survival import survival
@@ -23,7 +24,7 @@ from jointpp.questions.new_subjects import known_at
 _RESAMPLES = 200  # of the subjects, which give the standard errors
 _MEASURES = ("auc", "brier", "brier_kaplan_meier")
 
-Pairs = list[tuple[float, float]]  # of the end of the history and the horizon
+TimePairs = list[tuple[float, float]]  # of the end of the history and the horizon
 
 
 class Forecasts(NamedTuple):
@@ -33,6 +34,8 @@ class Forecasts(NamedTuple):
     end: np.ndarray  # of follow-up, or the horizon if that came first
     failed: np.ndarray  # whether a terminal event came by the horizon
     reached: np.ndarray  # whether the subject is known to have reached the horizon
+    weight: np.ndarray  # by the sampling
+    unit: np.ndarray  # the independent unit that the subject belongs to
 
     def weights(self, counts: np.ndarray) -> np.ndarray:
         """Return each subject's count over its chance of being uncensored until its end, or 0 if it was censored."""
@@ -56,16 +59,18 @@ class Forecasts(NamedTuple):
         """Return, for groups in order of risk, the mean forecast risk and Kaplan and Meier's with its 95% limits."""
         rows = []
         for members in np.array_split(np.argsort(-self.survival), groups):
-            own = Forecasts(*(field[members] for field in self))
-            weights = own.weights(np.ones(len(members))) / len(members)
-            risk, effective = min(weights @ own.failed, 1), weights.sum() ** 2 / max(weights @ weights, 1e-300)
+            group = Forecasts(*(field[members] for field in self))
+            weights = group.weights(group.weight) / group.weight.sum()
+            risk, effective = min(weights @ group.failed, 1), weights.sum() ** 2 / max(weights @ weights, 1e-300)
             cases, others = risk * effective, (1 - risk) * effective
             lower, upper = scipy.stats.beta.ppf([0.025, 0.975], cases + 0.5, others + 0.5)  # Jeffreys's interval
-            rows.append((1 - own.survival.mean(), risk, min(lower, risk), max(upper, risk)))
+            rows.append(
+                (1 - np.average(group.survival, weights=group.weight), risk, min(lower, risk), max(upper, risk))
+            )
         return np.transpose(rows)
 
 
-def time_pairs(history_until: np.ndarray, horizon: np.ndarray) -> Pairs:
+def time_pairs(history_until: np.ndarray, horizon: np.ndarray) -> TimePairs:
     """Return every pair of an end of history and a later horizon."""
     if not (pairs := [pair for pair in product(history_until.tolist(), horizon.tolist()) if pair[0] < pair[1]]):
         raise InputError(
@@ -76,7 +81,7 @@ def time_pairs(history_until: np.ndarray, horizon: np.ndarray) -> Pairs:
 
 
 def forecasts(
-    uncertainty: Uncertainty, criterion: tuple[dict[str, float], bool], events: Events, pairs: Pairs, folds: Any
+    uncertainty: Uncertainty, criterion: tuple[dict[str, float], bool], events: Events, pairs: TimePairs, folds: Any
 ) -> dict[tuple[float, float], Forecasts]:
     """Forecast for each pair of times, from the fit itself or from refits that leave each subject's fold out.
 
@@ -88,11 +93,9 @@ def forecasts(
     if folds is None:
         chances = _chances(uncertainty, events, pairs)
     else:
-        objective = Objective(
-            model, model.batches(events), criterion[0], model.basis.tensor(np.ones(len(events))), criterion[1]
-        )
+        objective = Objective.of(model, events, *criterion)
         task = partial(_held_out, uncertainty, objective, warm_start(objective), events, pairs)
-        held_out = split_subjects(len(events), folds, 0)
+        held_out = objective.sampling.folds(folds, 0)
         results, chances = run_all(task, held_out, 1, "Folds"), np.empty((len(pairs), len(events)))
         report_failures(sum(not converged for converged, _ in results), len(results), "folds")
         for subjects, (_, own) in zip(held_out, results, strict=True):
@@ -101,7 +104,10 @@ def forecasts(
     for (until, horizon), own in zip(pairs, chances, strict=True):
         failed, at_risk = model.ended(events) & (end <= horizon), ~np.isnan(own)
         found[until, horizon] = Forecasts(
-            *(x[at_risk] for x in (own, end.clip(max=horizon), failed, ~failed & (end >= horizon)))
+            *(
+                x[at_risk]
+                for x in (own, end.clip(max=horizon), failed, ~failed & (end >= horizon), *Sampling.of(events))
+            )
         )
         if not (found[until, horizon].failed.any() and found[until, horizon].reached.any()):
             raise InputError(
@@ -113,19 +119,20 @@ def forecasts(
 
 
 def validation_table(found: dict[tuple[float, float], Forecasts]) -> pd.DataFrame:
-    """Return each pair's measures, with standard errors from resampling the subjects while their forecasts stay."""
+    """Return each pair's measures, with standard errors from resampling the units while their forecasts stay."""
     rows = []
     for own in found.values():
         n, rng = len(own.end), np.random.default_rng(0)
-        resampled = [own.measures(np.bincount(rng.integers(n, size=n), minlength=n)) for _ in range(_RESAMPLES)]
+        sampling = Sampling(own.weight, np.unique(own.unit, return_inverse=True)[1])
+        resampled = [own.measures(own.weight * sampling.resampled(rng)) for _ in range(_RESAMPLES)]
         row: dict[str, float] = {}
-        for name, value, se in zip(_MEASURES, own.measures(np.ones(n)), np.nanstd(resampled, axis=0), strict=True):
+        for name, value, se in zip(_MEASURES, own.measures(own.weight), np.nanstd(resampled, axis=0), strict=True):
             row |= {name: value, f"{name}_se": se}
         rows.append(row | {"at_risk": n, "terminal_events": int(own.failed.sum())})
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(list(found), names=["history_until", "horizon"]))
 
 
-def _chances(uncertainty: Uncertainty, events: Events, pairs: Pairs) -> np.ndarray:
+def _chances(uncertainty: Uncertainty, events: Events, pairs: TimePairs) -> np.ndarray:
     """Return each subject's forecast for each pair, (pairs, subjects), or NaN if it was not at risk."""
     (start, end), chances = events.spans().T, np.full((len(pairs), len(events)), np.nan)
     for until in dict.fromkeys(until for until, _ in pairs):
@@ -138,7 +145,7 @@ def _chances(uncertainty: Uncertainty, events: Events, pairs: Pairs) -> np.ndarr
 
 
 def _held_out(
-    uncertainty: Uncertainty, objective: Objective, warm: Any, events: Events, pairs: Pairs, fold: Sequence[int]
+    uncertainty: Uncertainty, objective: Objective, warm: Any, events: Events, pairs: TimePairs, fold: Sequence[int]
 ) -> tuple[bool, np.ndarray]:
     refitted, maximum = refit(objective, 1.0 - np.isin(np.arange(len(events)), fold), warm, FOLD_TOLERANCE)
     align(refitted.model, uncertainty.model)  # so that the whole fit's covariance of the parameters can serve for it
