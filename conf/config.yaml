@@ -66,8 +66,8 @@ hydra:
         mend=true            apply the remedies of failed checks, until they pass or nothing helps
         effect_curves=[arm]  these covariates' effects are curves, not constants
         'parts=[{_target_:mine.Weight,name:weight}]'     further outcomes, from your own subclasses of Part
-        family=normal        or bernoulli, poisson, negative_binomial, gamma, tweedie, ordinal, student_noise
-                             family.hepato=bernoulli for one response
+        family=normal        or bernoulli, binomial, poisson, negative_binomial, gamma, tweedie, ordinal,
+                             student_noise; family.hepato=bernoulli for one response
         starts=4 seed=0      starting points to try, and the seed of everything random
         workers=1            processes, or a Dask scheduler's address, for folds, bootstraps and studies
         output=results       folder for the summary, tables, report and saved fit
@@ -83,10 +83,18 @@ hydra:
         data.subjects=[people.csv,deaths.csv]               several tables, joined by id
         data.subjects_where.PARAMCD=OS                      keep only these rows of the subjects table
         data.scheduled=first                                or all, or a column: visits that were planned
+        data.start=first                                    each subject is at risk from its first event
+        data.subject=null                                   all the rows are one survey
+        data.trials=examined family=binomial                successes out of trials
+        data.cluster=school data.sampling_weights=wt        how the subjects were sampled
+        data.incomplete=drop                                leave out the subjects who lack a covariate
         data.varying=[dose]                                 covariates that change from visit to visit
         data.maps=grid.csv or data.maps.depth=depth.tif     covariates of the place, or a calendar
         data.terminal data.censored                         why follow-up ended, such as death
         data.causes=[2] or data.causes={0:death}            the values of data.terminal that are events
+        data.last_seen=week                                 the event came between this time and data.end
+        data.untransformable=missing                        values that the transform cannot take are missing
+        data.words.subject=customer data.words.event=purchase     the nouns in summaries and plots
         data.transform data.time_unit data.origin           log responses, and dates as points; data.origin=born for age
 
       Groups (choose with GROUP=NAME; add --cfg job to see a choice's options)

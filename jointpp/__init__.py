@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
     from jointpp.model.basis import Basis, BSpline, Mesh, Radial, TensorBSpline
-    from jointpp.model.families.discrete import Bernoulli, NegativeBinomial, Poisson
+    from jointpp.model.families.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
     from jointpp.model.families.family import Family, Normal
     from jointpp.model.families.ordinal import Ordinal
     from jointpp.model.families.positive import Gamma, Tweedie
@@ -31,6 +31,7 @@ __all__ = [
     "BSpline",
     "Basis",
     "Bernoulli",
+    "Binomial",
     "ConvergenceWarning",
     "Events",
     "Family",
@@ -67,7 +68,7 @@ _HOMES = {
     "reading.read": "read_events",
     "errors": "ConvergenceWarning InputError",
     "model.basis": "Basis BSpline Mesh Radial TensorBSpline",
-    "model.families": "Bernoulli Gamma NegativeBinomial Normal Ordinal Poisson StudentNoise Tweedie",
+    "model.families": "Bernoulli Binomial Gamma NegativeBinomial Normal Ordinal Poisson StudentNoise Tweedie",
     "model.families.family": "Family",
     "model.parts.part": "Part",
     "model.parts.intensity": "Intensity",

@@ -1,6 +1,7 @@
 """What jointpp raises and warns, and the checks that many arguments share."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -8,6 +9,26 @@ from numbers import Integral, Real
 from typing import Any
 
 _NOT_THE_USER = ("jointpp", "contextlib", "functools", "torch")  # the package, and those whose decorators it uses
+
+_PLURALS = (  # the first ending that fits is replaced
+    (r"(fish|sheep|deer|moose|elk|bison|salmon|trout|cod|swine|cattle|offspring|species|series|craft)$", r"\1"),
+    (r"person$", "people"),
+    (r"child$", "children"),
+    (r"(?<!hu)(?<!Ger)man$", "men"),
+    (r"\b([ml])ouse$", r"\1ice"),
+    (r"\b(t|g|f)oo(th|se|t)$", r"\1ee\2"),
+    (r"(cal|hal|wol|shel|lea)f$", r"\1ves"),
+    (r"(wi|li|kni)fe$", r"\1ves"),
+    (r"(larv|pup|alg)a$", r"\1ae"),
+    (r"(foc|loc|nucle|stimul|fung)us$", r"\1i"),
+    (r"(strat|bacteri|ser)um$", r"\1a"),
+    (r"(potato|tomato|mosquito|volcano|tornado|echo)$", r"\1es"),
+    (r"(epoch|stomach|monarch)$", r"\1s"),
+    (r"sis$", "ses"),
+    (r"(?<=[^aeiou])y$", "ies"),
+    (r"(s|x|z|ch|sh)$", r"\1es"),
+    (r"$", "s"),
+)
 
 
 class InputError(ValueError):
@@ -34,7 +55,15 @@ def some(items: Iterable[Any], most: int = 5) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """A number with its noun, which is plural unless the number is one."""
+    return f"{count:,} {noun if count == 1 else plural(noun)}"
+
+
+def plural(noun: str) -> str:
+    """The English plural of a noun, or of a phrase such as "episode of care"."""
+    head, *rest = re.split(r"(?= (?:of|to|in|at|for|with|from) )", noun, maxsplit=1)
+    ending, replacement = next(rule for rule in _PLURALS if re.search(rule[0], head))
+    return re.sub(ending, replacement, head, count=1) + "".join(rest)
 
 
 def suggestion(word: str, known: Sequence[str]) -> str:

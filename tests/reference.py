@@ -7,6 +7,7 @@ A predictor is a matrix with a row for each point: its first column is the fixed
 import math
 
 import numpy as np
+import pandas as pd
 import shapely
 import torch
 from scipy.special import roots_sh_legendre
@@ -31,6 +32,11 @@ class PlainLikelihood:
     def __init__(self, model, events, subject, columns, breaks=()):
         self.model, self.data, self.columns = model, events.select(events.subjects[subject]), columns
         self.breaks = np.array(breaks)
+        data = self.data
+        self.gaps = np.empty((0, 2)) if data.gaps is None else data.gaps.to_numpy()
+        self.changes = np.empty(0) if data.changes is None else data.changes.index.get_level_values(1).to_numpy()
+        self.is_vague = data.last_seen is not None and (data.last_seen.notna() & data.terminal.notna()).item()
+        self.interval = np.linspace(data.last_seen.item(), data.spans()[0, 1], 3) if self.is_vague else np.empty(0)
         nodes, weights = self.quadrature()
         self.at_events, self.constant = [], 0  # the log rates where something happened, and the factorial
         self.on_nodes = {}  # the log of each node's share of a cumulative rate
@@ -40,8 +46,15 @@ class PlainLikelihood:
                 self.constant = -math.lgamma(len(points) + 1)
             else:
                 points = self.data.spans()[(self.data.terminal == part.cause).to_numpy(), 1]
-            self.at_events += [self.log_rate(part, points)] if len(points) else []
-            self.on_nodes[part] = self.log_rate(part, nodes) + self.fixed(np.log(weights))
+            self.on_nodes[part] = logs = self.log_rate(part, nodes) + self.fixed(np.log(weights))
+            if part is model.intensity or not self.is_vague:
+                self.at_events += [self.log_rate(part, points)] if len(points) else []
+                continue
+            last_seen, middle, _ = self.interval
+            self.on_nodes[part] = logs[nodes < (last_seen if len(points) else middle)]
+            if len(points):  # Jensen's bound on the log of the interval's hazard, for shares in proportion to time
+                shares = weights[nodes > last_seen] / weights[nodes > last_seen].sum()
+                self.within = torch.tensor(shares) @ (logs[nodes > last_seen] - self.fixed(np.log(shares)))
         self.seen = dict(zip(model.responses, ~np.isnan(self.data.measurements.T), strict=True))
         self.at_visits = {
             part: self.curve(part, self.data.points[seen], self.recorded(self.data.points, "right")[seen], offsets=True)
@@ -54,10 +67,11 @@ class PlainLikelihood:
         """Gauss's rule between visits and breaks, with nodes dense just after each, or over a rectangular window."""
         if self.data.points.ndim == 1:
             (start, end), (x, w) = self.data.spans()[0], gauss(np.array([0, 1]), 150)
-            edges = np.unique([start, *self.data.points, *self.breaks.clip(start, end), end])
-            return (edges[:-1, None] + np.outer(np.diff(edges), x**2)).ravel(), np.outer(
-                np.diff(edges), 2 * x * w
-            ).ravel()
+            others = *self.gaps.ravel(), *self.changes, *self.interval
+            edges = np.unique([start, *self.data.points, *others, *self.breaks.clip(start, end), end])
+            nodes = (edges[:-1, None] + np.outer(np.diff(edges), x**2)).ravel()
+            at_risk = ~((self.gaps[:, :1] < nodes) & (nodes < self.gaps[:, 1:])).any(0)
+            return nodes[at_risk], np.outer(np.diff(edges), 2 * x * w).ravel()[at_risk]
         window = self.data.domain.geometry if self.data.windows is None else self.data.windows[0]
         (x, x_weights), (y, y_weights) = (
             gauss(np.unique([low, *self.breaks.clip(low, high), high]), 16)
@@ -75,7 +89,10 @@ class PlainLikelihood:
         values = self.data.varying.iloc[:, 0]
         if points.ndim == 2:
             return values.to_numpy()
-        return np.append(np.nan, values.ffill())[np.searchsorted(self.data.points, points, side)]
+        values = values.set_axis(self.data.points)
+        if self.data.changes is not None:
+            values = pd.concat([values, self.data.changes.iloc[:, 0].set_axis(self.changes)]).sort_index()
+        return np.append(np.nan, values.ffill())[np.searchsorted(values.index, points, side)]
 
     def mean(self, part, points):
         functions = self.model.basis.at(points)[:, : len(part.mean.coefficients)]
@@ -139,7 +156,8 @@ class PlainLikelihood:
         if gap is not None:
             total = gap.splines.after(np.nan_to_num(gaps, nan=gap.splines.median)) @ gap.coefficients
             unknown.append(np.isnan(gaps))
-        for at, values in enumerate(self.data.measurements.T if last is not None else []):
+        readings = self.data.measurements / (1 if self.data.trials is None else np.nan_to_num(self.data.trials, nan=1))
+        for at, values in enumerate(readings.T if last is not None else []):
             seen = ~np.isnan(values)
             reading = np.append(np.nan, values[seen])[np.searchsorted(visits[seen], times)]
             total = total + last.coefficients[at] * torch.tensor(np.nan_to_num(reading - last.point[at].centre[0]))
@@ -157,9 +175,12 @@ class PlainLikelihood:
         regressors = pad(e, (1, 0), value=1)
         total = self.constant - e @ e / 2 + sum((rates @ regressors).sum() for rates in self.at_events)
         total = total - sum((rates @ regressors).exp().sum() for rates in self.on_nodes.values())
+        if self.is_vague:
+            total = total + (1 - (-(self.within @ regressors).exp()).exp()).log()
         for at, (part, seen) in enumerate(self.seen.items()):
             predictor, values = self.at_visits[part] @ regressors, torch.tensor(self.data.measurements[seen, at])
-            density = part.family.log_density(values, predictor)
+            trials = [torch.tensor(self.data.trials[seen, at])] if part.family.reads else []
+            density = part.family.log_density(values, predictor, *trials)
             if self.data.censoring is not None and (sides := torch.tensor(self.data.censoring[seen, at])).any():
                 beyond = torch.special.ndtr(sides * (predictor - values) / part.family.noise_sd()).log()
                 density = density.where(sides == 0, beyond)
@@ -188,6 +209,7 @@ class PlainLikelihood:
         curvature = -hessian(joint, e, create_graph=True)
         observed = {part: part.observed(self.data) for part in model.responses}
         skewed = any(data.sides.any() if part.family.quadratic else len(data.values) for part, data in observed.items())
+        skewed = skewed or self.is_vague
         log_hazards = torch.cat([self.on_nodes[part] for part in model.terminals]) if model.terminals else None
         total = joint(e) - torch.logdet(curvature) / 2
         if skewed or w != 1:

@@ -8,15 +8,33 @@ from jointpp.reading.options import ONE_COLUMN
 
 _COLUMNS = ("response", *ONE_COLUMN)
 _TEXT = {"output", "workers", "formula", "task.fit", "task.of"} | {
-    f"data.{key}" for key in ("path", "maps", "origin", "decimal", "sheet", "crs", *_COLUMNS)
+    f"data.{key}" for key in ("path", "maps", "trials", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TIMES = ("task.points", "task.interval", "task.history_until", "task.horizon", "task.since", "task.over")
 _LISTS = ("point", "covariates", "categorical", "varying", "censored", "causes", "subjects", "subjects_id", "domain")
 _TEXT_OR_LIST = {"effect_curves", "task.by", *_TIMES, *(f"data.{key}" for key in _LISTS)}
 _MAY_BE_NUMBERS = {"workers", "data.subjects", "data.domain", *_TIMES}
-FAMILIES = ("normal", "bernoulli", "poisson", "negative_binomial", "gamma", "tweedie", "ordinal", "student_noise")
+FAMILIES = (
+    "normal",
+    "bernoulli",
+    "binomial",
+    "poisson",
+    "negative_binomial",
+    "gamma",
+    "tweedie",
+    "ordinal",
+    "student_noise",
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-DATA_BY_NAME = ("where", "subjects_where", "transform", "causes", "maps")  # these may hold {name:value,...}
+DATA_BY_NAME = (
+    "where",
+    "subjects_where",
+    "transform",
+    "trials",
+    "causes",
+    "maps",
+    "words",
+)  # these may hold {name:value,...}
 DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
 _BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum", "task.by")
 _ESCAPED = "hex_"  # begins a key such as response[bili], which Hydra would take for an index

@@ -1,5 +1,6 @@
 """Cells as text: how they are trimmed, which of them are missing, and which are true or false."""
 
+import re
 import unicodedata
 from typing import Any
 
@@ -10,6 +11,8 @@ MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "<na>"]
 FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"], True) | dict.fromkeys(
     ["false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"], False
 )
+FULL_WIDTH = "[０-９]"  # digits, as East Asian keyboards type them
+_HALF_WIDTH = str.maketrans("０１２３４５６７８９．，＋－：／", "0123456789.,+-:/")
 
 
 def as_text(value: Any) -> str:
@@ -25,8 +28,23 @@ def as_texts(values: pd.Index) -> pd.Index:
 
 
 def strip(column: pd.Series) -> pd.Series:
-    """Return a column as text without padding, with '' for an empty cell."""
-    return column.astype("str").fillna("").str.strip()
+    """Return a column as text without padding and with plain digits, with '' for an empty cell."""
+    return half_width(column.astype("str").fillna("").str.strip())
+
+
+def half_width(text: Any) -> Any:
+    """Replace full-width digits and their marks by plain ones, in a Series or an Index of text."""
+    return text.str.translate(_HALF_WIDTH) if text.str.contains(FULL_WIDTH).any() else text
+
+
+def whole_number(text: str) -> str:
+    """Return text such as '1.0' without its empty decimals, and any other text as it is."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text)
+
+
+def is_flag(text: pd.Index) -> bool:
+    """Tell whether a column's distinct cells are Y and blank, as ADaM writes yes and no."""
+    return set(text.str.upper()) == {"Y", ""}
 
 
 def missing(text: Any) -> Any:

@@ -38,6 +38,10 @@ _TIME = (
     r"^(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)? *(?:(?P<half>[ap])\.?m?\.?)? *"
     rf"(?P<zone>{_ZONE})?(?: utc| \([a-z ]+\))?$"
 )
+_CLOCK = (
+    r"^(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"[\s\p{Z}]*(?:(?P<half>[ap])\.?m\.?)?$"
+)
 _REWRITES = {  # in turn, for cells that are not yet a day, a space and a time
     "[\\s\u00a0\u202f]+": " ",
     rf",? \(?{_WEEKDAY}\)?( |$)": r"\1",
@@ -67,6 +71,16 @@ def look_like_dates(text: pd.Series) -> bool:
     """Tell whether most of the cells that hold something were meant as dates, valid or not."""
     seen = text[~missing(text)]
     return len(seen) > 0 and (seen.str.contains(_LOOKS_DATED).mean() > 0.5 or compact_dates(seen))
+
+
+def parse_clock_times(text: pd.Series) -> np.ndarray:
+    """Return the time since midnight of each cell such as 23:21:49 or 9:05 pm, and NaT for any other cell."""
+    parts = _extract(text.reset_index(drop=True).str.lower(), _CLOCK)
+    hour, minute = _number(parts.hour), _number(parts.minute)
+    second = _number(parts.second.str.replace(",", ".")).fillna(0)
+    valid = (minute < 60) & (second < 60) & ((parts.half == "") | hour.between(1, 12))
+    hour = hour.where(parts.half == "", hour % 12 + 12 * (parts.half == "p"))
+    return (1e6 * (3600 * hour + 60 * minute + second)).round().where(valid).to_numpy().astype("m8[us]")
 
 
 def compact_dates(text: pd.Series) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from jointpp.data.at_risk import AtRisk, Watched
 from jointpp.data.cells import FLAGS, as_texts
 from jointpp.data.checks import check_inside, check_plots, check_windows
-from jointpp.data.covariates import Covariate, coding_of, encode
+from jointpp.data.covariates import Covariate, coding_of, column_names, encode
 from jointpp.data.domain import Domain, Interval, Region
 from jointpp.data.domain.windows import in_plane
 from jointpp.data.keywords import REQUIRED, suggests_options
@@ -78,6 +79,15 @@ class Events:
         Each subject's cluster, as a category.
     sampling_weights : pandas.Series or None
         Each subject's weight, as it was read.
+    gaps : pandas.DataFrame or None
+        The `start` and `end` of each stretch within a window in which the subject was not at risk, by subject.
+    changes : pandas.DataFrame or None
+        The new values of the varying covariates that start-stop rows gave, by subject and time.
+    last_seen : pandas.Series or None
+        For a subject whose terminal event lies somewhere before the end of its window, when it was last free of it.
+        It is NaN for all others.
+    trials : ndarray or None
+        Shaped like `responses`: how many trials each count of successes is out of, and NaN for other responses.
 
     Examples
     --------
@@ -110,6 +120,10 @@ class Events:
     measured_maps: pd.DataFrame | None = None
     clusters: pd.Series | None = None
     sampling_weights: pd.Series | None = None
+    gaps: pd.DataFrame | None = None
+    changes: pd.DataFrame | None = None
+    last_seen: pd.Series | None = None
+    trials: np.ndarray | None = None
 
     @classmethod
     @suggests_options
@@ -121,6 +135,7 @@ class Events:
         point: Any = REQUIRED,
         response: Any = REQUIRED,
         variable: Any = None,
+        trials: Any = None,
         where: Any = None,
         domain: Any = None,
         outside: Any = "refuse",
@@ -134,7 +149,9 @@ class Events:
         terminal: Any = None,
         causes: Any = None,
         censored: Any = None,
+        last_seen: Any = None,
         covariates: Any = None,
+        incomplete: Any = "refuse",
         varying: Any = None,
         maps: Any = None,
         categorical: Any = None,
@@ -142,8 +159,10 @@ class Events:
         cluster: Any = None,
         sampling_weights: Any = None,
         transform: Any = None,
+        untransformable: Any = "refuse",
         time_unit: Any = None,
         origin: Any = None,
+        words: Any = None,
         decimal: Any = None,
         dayfirst: Any = None,
         encoding: Any = None,
@@ -155,24 +174,24 @@ class Events:
         ----------
         frame : pandas, polars or Arrow table
             The events. For a GeoDataFrame, `point` is its geometry by default.
-        subject : str
-            The column of ids.
+        subject : str or None
+            The column of ids, or None if all the rows are one survey.
         point : str or list of str
             The column of times, or the two columns of coordinates.
         response : str, list of str or None
             The column or columns of measurements, or None if nothing was measured.
-        variable, where, domain, outside : optional
+        variable, trials, where, domain, outside : optional
             Which rows are read, and where the subjects were watched. `read_events` describes these and all below.
         subjects, subjects_id, subjects_where, start, end, window, crs : optional
             Who the subjects are, and the window of each.
-        terminal, causes, censored : optional
-            Why each window ended.
-        covariates, varying, maps, categorical, scheduled : optional
+        terminal, causes, censored, last_seen : optional
+            Why each window ended, and how well the time of that event is known.
+        covariates, incomplete, varying, maps, categorical, scheduled : optional
             What else is known of the subjects, of their visits and of the points.
         cluster, sampling_weights : optional
             How the subjects were sampled.
-        transform, time_unit, origin : optional
-            The scales of the responses and of time.
+        transform, untransformable, time_unit, origin, words : optional
+            The scales of the responses and of time, and what the subjects and the events are called.
         decimal, dayfirst, encoding, sheet : optional
             How ambiguous text is to be read.
 
@@ -212,6 +231,7 @@ class Events:
             and as_texts(self.subjects).equals(as_texts(other.subjects))
             and self.domain == other.domain
             and self.coding == other.coding
+            and (self.gaps is None) == (other.gaps is None)
             and list(self.maps) == list(other.maps)
             and all(layer.same_as(other.maps[name]) for name, layer in self.maps.items())
             and _as_words(self.terminal) == _as_words(other.terminal)
@@ -251,6 +271,33 @@ class Events:
         return self.responses.reshape(len(self.owner), len(self.labels.responses))
 
     @property
+    def readings(self) -> np.ndarray:
+        """The `measurements`, with successes as shares of their trials, so that they compare with fitted means."""
+        if self.trials is None:
+            return self.measurements
+        return self.measurements / np.nan_to_num(self.trials, nan=1).reshape(self.measurements.shape)
+
+    @property
+    def at_risk(self) -> AtRisk:
+        """The periods in which each subject was at risk: its window in time, less its gaps."""
+        if self.gaps is None:
+            return AtRisk.of(self.spans())
+        return AtRisk.with_gaps(self.spans(), self.subjects.get_indexer(self.gaps.index), self.gaps.to_numpy())
+
+    @property
+    def watched(self) -> Watched:
+        """What a rate is integrated over: the `windows`, or where those have gaps the periods `at_risk`."""
+        return self.windows if self.gaps is None else self.at_risk
+
+    @property
+    def event_free_until(self) -> np.ndarray:
+        """Until when each subject is known to have had no terminal event: `last_seen`, or else its window's end."""
+        exit = self.spans()[:, 1]
+        if self.last_seen is None or self.terminal is None:
+            return exit
+        return np.where(self.last_seen.notna() & self.terminal.notna(), self.last_seen, exit)
+
+    @property
     def counts(self) -> dict[str, int]:
         """The numbers of subjects and events, and of the kinds of each that need a remark."""
         visits = self.visits
@@ -266,8 +313,12 @@ class Events:
             counts["repeated_measurements"] = int((~np.isnan(self.responses[~visits])).sum())
         if self.censoring is not None:
             counts["censored_responses"] = int(np.count_nonzero(self.censoring))
+        if self.gaps is not None:
+            counts["gaps_in_time_at_risk"] = len(self.gaps)
         if self.terminal is not None:
             counts["terminal_events"] = int(self.terminal.count())
+        if self.last_seen is not None:
+            counts["interval_censored"] = int(self.last_seen.count())
         return counts
 
     def design(self, coding: Sequence[Covariate]) -> np.ndarray:
@@ -326,6 +377,27 @@ class Events:
         known = pd.DataFrame() if self.initial is None else self.initial
         return _encode_recorded(known.reindex(self.subjects, columns=[covariate.name for covariate in coding]), coding)
 
+    def changed_states(self, coding: Sequence[Covariate]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `changes` of some varying covariates, as numbers.
+
+        Parameters
+        ----------
+        coding : sequence of Covariate
+            The covariates that are wanted, with their levels.
+
+        Returns
+        -------
+        owner, times : ndarray of shape (changes,)
+            The position of each change's subject, and when it came.
+        values : ndarray of shape (changes, columns)
+            The coded values, with NaN for a covariate that stayed as it was.
+        """
+        if self.changes is None or not coding:
+            return np.empty(0, dtype=int), np.empty(0), np.empty((0, len(column_names(coding))))
+        wanted = self.changes.reindex(columns=[covariate.name for covariate in coding]).dropna(how="all")
+        ids, times = wanted.index.get_level_values(0), wanted.index.get_level_values(1).to_numpy()
+        return self.subjects.get_indexer(ids), times, _encode_recorded(wanted.set_axis(ids), coding)
+
     def measured_map_values(self, coding: Sequence[Covariate]) -> np.ndarray:
         """Return the values of maps that were measured at each event, as numbers.
 
@@ -361,10 +433,10 @@ class Events:
         Returns
         -------
         ndarray of shape (subjects,)
-            The length or the area of each window.
+            The length of each window less its gaps, or its area.
         """
         if isinstance(self.domain, Interval):
-            return np.diff(self.spans())[:, 0]
+            return self.at_risk.lengths
         if self.windows is None:
             return np.full(len(self), self.domain.measure)
         return shapely.area(in_plane(self.domain, self.windows))
@@ -375,13 +447,20 @@ class Events:
         Returns
         -------
         pandas.DataFrame
-            A row for each event. Columns for limits, varying covariates, scheduled visits and repeated measurements
-            are there only if the events have any.
+            A row for each event. Columns for trials, limits, varying covariates, scheduled visits and repeated
+            measurements are there only if the events have any.
         """
         labels = self.labels
         columns: dict[str, Any] = {labels.subject: self.subjects[self.owner]}
         columns.update(zip(labels.point, self.points.reshape(len(self.owner), self.domain.dimension).T, strict=True))
         columns.update(zip(labels.response_axes, self.measurements.T, strict=True))
+        if self.trials is not None:
+            trials, names = self.trials.reshape(self.measurements.shape).T, dict(labels.trials)
+            for response, column in zip(labels.responses, trials, strict=True):
+                if not np.isnan(column).all():
+                    name = names.get(response, f"{response} trials")
+                    is_shared = name not in columns or np.array_equal(columns[name], column, equal_nan=True)
+                    columns[name if is_shared else f"{response} trials"] = column
         if self.censoring is not None:
             sides = zip(labels.responses, self.censoring.reshape(self.measurements.shape).T, strict=True)
             columns.update((f"{name} censored", side) for name, side in sides if side.any())
@@ -413,13 +492,16 @@ class Events:
         [1, 3]
         """
         kept = self._among(pd.Index(np.atleast_1d(subjects)))
-        rest = self.with_rows(kept[self.owner])
+        rest, changes = self.with_rows(kept[self.owner]), _rows_of(self.changes, self.subjects[kept])
         return replace(
             rest,
             subjects=self.subjects[kept],
             owner=(np.cumsum(kept) - 1)[rest.owner],
             covariates=self.covariates[kept].apply(_drop_unused_levels),
-            varying=None if rest.varying is None else rest.varying.apply(_drop_unused_levels),
+            varying=None if rest.varying is None else _with_used_levels(rest.varying, changes),
+            gaps=_rows_of(self.gaps, self.subjects[kept]),
+            changes=changes,
+            last_seen=None if self.last_seen is None else self.last_seen[kept],
             initial=None if self.initial is None else self.initial[kept],
             windows=None if self.windows is None else self.windows[kept],
             terminal=None if self.terminal is None else self.terminal[kept],
@@ -458,8 +540,10 @@ class Events:
         check_choice("response", response, self.labels.responses)
         at = self.labels.responses.index(response)
         labels = replace(self.labels, response=response, transform=self.labels.transforms[at])
-        tables = {name: getattr(self, name) for name in ("censoring", "source_rows")}
+        tables = {name: getattr(self, name) for name in ("censoring", "source_rows", "trials")}
         narrowed = {name: table[:, at] for name, table in tables.items() if table is not None and table.ndim == 2}
+        if "trials" in narrowed and np.isnan(narrowed["trials"]).all():
+            narrowed["trials"] = None
         return replace(self, responses=self.measurements[:, at], labels=labels, **narrowed)
 
     def until(self, time: Any) -> "Events":
@@ -485,10 +569,31 @@ class Events:
         cut = self.labels.times(time, "history_until")
         if cut.ndim or np.isnan(cut):
             raise InputError(f"history_until must be one number or date; got {time!r}.")
-        windows = np.stack([start, np.clip(cut, start, end)], axis=1)
         terminal = None if self.terminal is None else self.terminal.where(end <= cut)
-        known = self.with_rows(self.points <= cut)
-        return replace(known, windows=windows, open_ends=(self.open_ends[0], False), terminal=terminal)
+        last_seen = None if self.last_seen is None else self.last_seen.where(end <= cut)
+        known = self.with_rows(self.points <= cut).with_ends(np.clip(cut, start, end))
+        return replace(known, open_ends=(self.open_ends[0], False), terminal=terminal, last_seen=last_seen)
+
+    def with_ends(self, ends: np.ndarray) -> "Events":
+        """Return the same subjects and events with other ends to their windows.
+
+        Parameters
+        ----------
+        ends : ndarray of shape (subjects,)
+            The new ends, which no event may come after.
+
+        Returns
+        -------
+        Events
+            The events without the gaps and the changes of covariates that come after those ends.
+        """
+        windows, gaps, changes = np.column_stack([self.spans()[:, 0], ends]), self.gaps, self.changes
+        if gaps is not None:
+            gaps = gap_table(self.at_risk.between(*windows.T), self.subjects)
+        if changes is not None:
+            owner = self.subjects.get_indexer(changes.index.get_level_values(0))
+            changes = changes[changes.index.get_level_values(1) <= ends[owner]]
+        return replace(self, windows=windows, gaps=gaps, changes=changes)
 
     def on(self, domain: Domain) -> "Events":
         """Return these events on a model's domain.
@@ -538,7 +643,7 @@ class Events:
         Events
             The subjects with those events. A subject that is left with none stays.
         """
-        names = "owner", "points", "responses", "scheduled", "repeated", "censoring", "source_rows"
+        names = "owner", "points", "responses", "scheduled", "repeated", "censoring", "source_rows", "trials"
         arrays = {name: array[kept] for name in names if (array := getattr(self, name)) is not None}
         tables = {name: table for name in ("varying", "measured_maps") if (table := getattr(self, name)) is not None}
         return replace(self, **arrays, **{name: table[kept].reset_index(drop=True) for name, table in tables.items()})
@@ -560,10 +665,13 @@ class Events:
         sides = np.zeros(self.responses.shape) if self.censoring is None else self.censoring
         varying = self._varying_coding()
         covariates = self.design(self.coding), self.states(varying), self.initial_states(varying)
+        between_visits = *self.changed_states(varying), *(() if self.gaps is None else self.at_risk.gaps())
         measured = self.measured_map_values([layer.covariate for layer in self.maps.values()])
-        by_event = self.owner, self.points, self.responses, sides, self.scheduled, self.visits, measured
+        trials = np.empty(0) if self.trials is None else self.trials
+        by_event = self.owner, self.points, self.responses, trials, sides, self.scheduled, self.visits, measured
+        last_seen = np.empty(0) if self.terminal is None else self.event_free_until
         weights = np.empty(0) if self.sampling_weights is None else self.sampling_weights.to_numpy()
-        return [*by_event, windows, weights, *covariates]
+        return [*by_event, windows, weights, last_seen, *covariates, *between_visits]
 
 
 def describe_outcomes(terminal: pd.Series, column: str | None) -> str:
@@ -573,6 +681,12 @@ def describe_outcomes(terminal: pd.Series, column: str | None) -> str:
         is_code = column is not None and (outcome.lstrip("-").replace(".", "").isdigit() or outcome.casefold() in FLAGS)
         phrases.append(f"{count:,} with {column} = {outcome}" if is_code else f"{count:,} with {outcome}")
     return ", ".join(phrases)
+
+
+def gap_table(at_risk: AtRisk, subjects: pd.Index) -> pd.DataFrame | None:
+    """Return the gaps between these periods as `Events.gaps` holds them."""
+    owner, limits = at_risk.gaps()
+    return pd.DataFrame(limits, subjects[owner], ["start", "end"]) if len(owner) else None
 
 
 def check_events(events: Any) -> None:
@@ -600,6 +714,20 @@ def _encode_recorded(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.nda
             block[recorded] = encode(table.loc[recorded, [covariate.name]], [covariate])
         blocks.append(block)
     return np.hstack(blocks)
+
+
+def _rows_of(table: pd.DataFrame | None, subjects: pd.Index) -> pd.DataFrame | None:
+    """Return the rows of these subjects, of a table whose index begins with the id, or None if they have none."""
+    if table is None or not (kept := table.index.get_level_values(0).isin(subjects)).any():
+        return None
+    return table[kept]
+
+
+def _with_used_levels(varying: pd.DataFrame, changes: pd.DataFrame | None) -> pd.DataFrame:
+    """Drop the levels that no event has, except those of a covariate that changes between events."""
+    return varying.apply(
+        lambda column: column if changes is not None and column.name in changes else _drop_unused_levels(column)
+    )
 
 
 def _drop_unused_levels(column: pd.Series) -> pd.Series:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jointpp.data import cells, dates
 from jointpp.data.coordinates import in_order
-from jointpp.errors import InputError, check_choice, warn
+from jointpp.errors import InputError, check_choice, plural, warn
 
 _YEAR = 365.25 * 86400
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -35,6 +35,11 @@ class Labels:
     grades: tuple[tuple[str, ...], ...] = ()  # for each response that was read from ordered words: its name, and those
     cluster: str | None = None
     sampling_weights: str | None = None
+    last_seen: str | None = None
+    trials: tuple[
+        tuple[str, str], ...
+    ] = ()  # for each response that counts successes: its name, and the trials' column
+    words: tuple[tuple[str, str], ...] = ()  # "subject" or "event", each with the study's own noun for it
 
     def __post_init__(self) -> None:
         for transform in self.transforms:
@@ -71,8 +76,24 @@ class Labels:
 
     @property
     def noun(self) -> str:
-        """What one of the points is called in sentences: a visit, a point in the plane, or a bare event."""
-        return "point" if len(self.point) == 2 else "visit" if self.responses else "event"
+        """What one of the points is called in sentences: by default a visit, a point in the plane, or a bare event."""
+        usual = "point" if len(self.point) == 2 else "visit" if self.responses else "event"
+        return dict(self.words).get("event", usual)
+
+    @property
+    def nouns(self) -> str:
+        """The plural of `noun`."""
+        return plural(self.noun)
+
+    @property
+    def subject_nouns(self) -> str:
+        """The plural of `subject_noun`."""
+        return plural(self.subject_noun)
+
+    @property
+    def subject_noun(self) -> str:
+        """What one of the subjects is called in sentences."""
+        return dict(self.words).get("subject", "subject")
 
     @property
     def has_calendar(self) -> bool:
@@ -121,7 +142,9 @@ class Labels:
                 f"own {self.origin!r}. Give {unit} since then."
             )
         if self.time_unit is None:
-            raise InputError(f"The points are dates or durations, so give time_unit: one of {', '.join(SECONDS)}.")
+            raise InputError(
+                f"The points are dates, times of day or durations, so give time_unit: one of {', '.join(SECONDS)}."
+            )
         if values.dtype.kind == "M":
             if self.origin is None:
                 raise InputError(f"Got dates for {name}, but the points have no common calendar origin. Give numbers.")
@@ -144,7 +167,10 @@ def as_instants(values: Any, name: str, zone: str | None) -> np.ndarray:
             return array.astype(float)
         if pd.api.types.infer_dtype(array.ravel()) in ("timedelta", "timedelta64"):
             return pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
-        read = dates.parse_dates(cells.strip(pd.Series(array.ravel())), None)
+        text = cells.strip(pd.Series(array.ravel()))
+        if not np.isnat(since_midnight := dates.parse_clock_times(text)).any():
+            return since_midnight.reshape(array.shape)
+        read = dates.parse_dates(text, None)
     except ValueError:
         read = None
     if read is None or np.isnat(read.instants).any():

@@ -1,6 +1,6 @@
 """Whole studies drawn at random. They are simulated on a fine grid, by code that shares nothing with the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from jointpp.data.events import Events
 from jointpp.experiments.outcomes import KINDS, reported
 
 _CELLS = {1: 1000, 2: 64}  # along each axis of the unit interval or square
+_GROUPS, _MOST_TRIALS = 10, 12
 _MOST_EVENTS = 20_000  # in a study, on average
 
 
@@ -36,6 +37,9 @@ class RandomDesign:
     effect_curve: bool = False  # whether that of the dose is fitted as one
     varying: bool = False  # whether a covariate that changes at each visit moves the responses
     mesh: bool = False
+    gaps: bool = False  # whether half of the subjects have a stretch of their window in which they are not at risk
+    grouped: bool = False  # whether deaths are only known to lie in a tenth of the domain
+    trials: bool = False  # whether the last response counts successes out of a few trials
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "RandomDesign":
@@ -47,7 +51,7 @@ class RandomDesign:
         events = log_uniform(2, min(200, _MOST_EVENTS / subjects))
         covariates, kind = bool(rng.random() < 0.35), str(rng.choice(list(KINDS))) if rng.random() < 0.12 else "normal"
         shifted = 0.08 if dimension == 1 and kind == "normal" else 0.0
-        return cls(
+        design = cls(
             dimension=dimension,
             subjects=subjects,
             events=events,
@@ -66,6 +70,13 @@ class RandomDesign:
             effect_curve=bool(covariates and subjects > 40 and rng.random() < 0.2),
             varying=bool(dimension == 1 and events < 20 and subjects * events > 100 and rng.random() < 0.08),
             mesh=bool(dimension == 2 and rng.random() < 0.12),
+        )
+        gaps, grouped, trials = rng.spawn(1)[0].random(3) < [0.3, 0.5, 0.08]
+        return replace(
+            design,
+            gaps=bool(gaps and design.windows and dimension == 1),
+            grouped=bool(grouped and design.deaths),
+            trials=bool(trials and kind == "normal" and design.outliers != "shifted"),
         )
 
 
@@ -91,6 +102,11 @@ def sample(design: RandomDesign, rng: np.random.Generator) -> Sample:
             break
         density = _density(design.pattern, cells, rng)
 
+    if design.gaps:
+        limits = roster.start.to_numpy()[:, None] + np.outer(roster.end - roster.start, [0.3, 0.6])
+        roster[["left", "back"]] = np.where(rng.random((len(roster), 1)) < 0.5, np.round(side * limits) / side, np.nan)
+        watched &= ~((roster[["left"]].to_numpy() < cells[:, 0]) & (cells[:, 0] < roster[["back"]].to_numpy()))
+
     # Each part's curves: a first score with sd 0.3 to 0.7 on the log rate and 1 on a response, and a weaker second.
     sds = np.outer([rng.uniform(0.3, 0.7), *[1.0] * design.responses], [1, 0.45])[:, : design.true_components]
     components = [sd * shapes for sd, shapes in zip(sds, components, strict=True)]
@@ -103,7 +119,12 @@ def sample(design: RandomDesign, rng: np.random.Generator) -> Sample:
         hazard = np.cumsum(0.8 / side * np.exp(0.5 * curves[1].clip(max=4)) * watched, axis=1)
         alive = hazard < rng.exponential(size=(design.subjects, 1))
         roster["died"] = ~alive[:, -1]
-        roster["end"] = roster.end.where(~roster.died, (alive.sum(1) + 1) / side)
+        when = (alive.sum(1) + 1) / side
+        if design.grouped:
+            found = np.ceil(_GROUPS * (when - 0.5 / side)) / _GROUPS
+            roster["seen"] = np.maximum(found - 1 / _GROUPS, roster.start).where(roster.died)
+            when = np.minimum(found, roster.end)
+        roster["end"] = roster.end.where(~roster.died, when)
         watched &= cells[:, 0] < roster[["end"]].to_numpy()
         rates *= np.exp(-hazard)
     counts = rng.poisson(intensity * watched)
@@ -117,7 +138,10 @@ def sample(design: RandomDesign, rng: np.random.Generator) -> Sample:
         values = _wave(cells, 2, rng)[cell] + curve[owner, cell] + 0.3 * design.varying * table.x.to_numpy()
         if design.outliers == "shifted":
             values[owner == 0] += 15
-        if name == names[-1] and design.kind != "normal":
+        if name == names[-1] and design.trials:
+            table["n"] = rng.integers(1, _MOST_TRIALS + 1, len(cell))
+            values = rng.binomial(table.n, 1 / (1 + np.exp(-values)))
+        elif name == names[-1] and design.kind != "normal":
             values = reported(design.kind, values, rng)
         else:
             values = 10 ** rng.uniform(-1, 2) * (values + rng.normal(0, rng.uniform(0.2, 1), len(cell)))
@@ -131,18 +155,26 @@ def sample(design: RandomDesign, rng: np.random.Generator) -> Sample:
     if design.windows and design.dimension == 2:
         options, roster["plot"] = {"window": "plot"}, shapely.box(length * roster.start, 0, length * roster.end, length)
     options |= {"terminal": "died" if design.deaths else None, "varying": "x" if design.varying else None}
+    options |= {"last_seen": "seen" if design.grouped else None, "trials": {names[-1]: "n"} if design.trials else None}
+    roster = _start_stop_rows(roster) if design.gaps else roster
     events = Events.from_frame(
         table,
         subject="id",
         point=list(table)[: design.dimension],
         response=names if design.responses > 1 else names[0],
         domain=(0, length) if design.dimension == 1 else (0, 0, length, length),
-        subjects=roster.assign(start=length * roster.start, end=length * roster.end),
+        subjects=roster.assign(**{name: length * roster[name] for name in ("start", "end", "seen") if name in roster}),
         covariates=["dose", "site"] if design.covariates else None,
         **options,
     )
     places = length * (cells[:, 0] if design.dimension == 1 else cells)
     return Sample(events, places, density, components, correlation, rates)
+
+
+def _start_stop_rows(roster: pd.DataFrame) -> pd.DataFrame:
+    """Give each subject a row for before its gap and, if it was followed that long, one for after it."""
+    before = roster.assign(end=np.fmin(roster.end, roster.left))
+    return pd.concat([before, roster.assign(start=roster.back)[roster.back < roster.end]], ignore_index=True)
 
 
 def _with_pauses(table: pd.DataFrame, pause: float) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from jointpp.experiments import outcomes
 from jointpp.experiments.designs import RandomDesign, Sample, sample
 from jointpp.experiments.study import Fitter, Study
 from jointpp.model.basis import Mesh
+from jointpp.model.families.discrete import Binomial
 from jointpp.model.latent import StudentT
 from jointpp.model.parts.part import Part
 
@@ -79,7 +80,7 @@ def _judged(fitter: Fitter, rng: np.random.Generator) -> dict[str, Any]:
 def _fitted(fitter: Fitter, design: RandomDesign, drawn: Sample) -> Fit:
     """Fit with the options that the design calls for, such as Student-t scores for a far outlying subject."""
     events = drawn.events
-    family = None if design.kind == "normal" else outcomes.KINDS[design.kind][0]()
+    family = Binomial() if design.trials else None if design.kind == "normal" else outcomes.KINDS[design.kind][0]()
     return fitter(
         events,
         components=(design.fitted_components,) * 2,

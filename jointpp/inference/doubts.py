@@ -68,6 +68,7 @@ def among_results(results: Iterable[Result], model: JointModel) -> tuple[Result,
     has = dict.fromkeys((Result.MEANS, Result.EFFECTS, Result.LIMITS), responses > 0)
     has |= {Result.ASSOCIATION: has_rate and responses > 0, Result.BETWEEN_RESPONSES: responses > 1}
     has |= {Result.RATE: has_rate, Result.HAZARDS: bool(model.terminals), Result.SURVIVAL: bool(model.terminals)}
+    has[Result.VARIANCES] = bool(model.score_names)
     results = list(results)
     if Result.ASSOCIATION in results and model.intensity is not None and model.intensity.links:
         results.append(Result.MEANS)  # which are corrected by that association

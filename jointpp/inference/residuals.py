@@ -32,14 +32,14 @@ def residuals(model: JointModel, events: Events, e: Tensor) -> pd.DataFrame:
         data, fitted = part.observed(events), part.family.mean(predictor).cpu().numpy()
         table[part.names.of("fitted")] = fitted
         table[part.names.of("residual")] = data.by_row(
-            np.where(data.sides, np.nan, data.values - fitted[data.rows]), events
+            np.where(data.sides, np.nan, data.readings - fitted[data.rows]), events
         )
         normal = quantile_residuals(part.family, data, predictor[data.rows], np.random.default_rng(list(b"residuals")))
         if normal is not None:
             table[part.names.of("quantile_residual")] = data.by_row(normal, events)
     if (intensity := model.intensity) is None:
         return table
-    shares = _shares_with_memory if intensity.design.of_past else _shares_before
+    shares = _shares_by_spell if intensity.design.of_past or events.gaps is not None else _shares_before
     shares = _shares_in_plots if events.domain.dimension == 2 and events.windows is not None else shares
     return table.assign(rescaled=np.where(events.random, shares(intensity, events, coefficients[intensity]), np.nan))
 
@@ -52,9 +52,9 @@ def quantile_residuals(
     A count, a grade, an exact zero or a censored value covers a range of places, and one is drawn from it
     (Dunn and Smyth, 1996).
     """
-    values = predictor.new_tensor(data.values)
+    values, *columns = map(predictor.new_tensor, (data.values, *data.columns))
     just_below = values - (1 if family.takes_whole_numbers() else 1e-12 * values.abs() + 1e-300)
-    upper, lower = family.cdf(values, predictor), family.cdf(just_below, predictor)
+    upper, lower = family.cdf(values, predictor, *columns), family.cdf(just_below, predictor, *columns)
     if upper is None or lower is None:
         return None
     low, high = np.where(data.sides < 0, 0, lower.cpu().numpy()), np.where(data.sides > 0, 1, upper.cpu().numpy())
@@ -64,7 +64,7 @@ def quantile_residuals(
     return normal
 
 
-def _shares_with_memory(intensity: Intensity, events: Events, coefficients: Tensor) -> np.ndarray:
+def _shares_by_spell(intensity: Intensity, events: Events, coefficients: Tensor) -> np.ndarray:
     spells = intensity.design.spells(events)
     masses = pd.Series(intensity.masses(spells, coefficients)).groupby(spells.owner)
     shares = np.full(len(events.owner), np.nan)

@@ -1,4 +1,4 @@
-"""Warnings about responses that do not suit their family, given before the fit and kept with it."""
+"""Warnings about data that do not suit the model, given before the fit and kept with it."""
 
 from typing import Any
 
@@ -6,10 +6,14 @@ import numpy as np
 
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
+from jointpp.errors import counted, some
 from jointpp.model.families.discrete import Bernoulli
 from jointpp.model.families.family import Normal
 from jointpp.model.families.ordinal import Ordinal
 from jointpp.options import each
+
+_HEAVILY_TIED = 0.05  # the chance that two events share a time, as if there were at most twenty equally common times
+_FEW_TIES = 10  # pairs, which chance may give
 
 
 def response_advice(events: Events, family: Any) -> list[str]:
@@ -35,6 +39,27 @@ def response_advice(events: Events, family: Any) -> list[str]:
         f"{copy!r} only repeats {original!r}. Each measurement then counts twice, so the scores' variances are too "
         f"large and the intervals too narrow.{unlinked} Leave it out."
         for copy, original in copies(events).items()
+    ]
+
+
+def tie_advice(events: Events) -> list[str]:
+    """Return a warning if terminal events that count as exactly dated fall on a few times."""
+    if events.terminal is None:
+        return []
+    exit, tied = events.at_risk.exit, []
+    for cause in events.causes:
+        counts = np.unique(exit[(events.terminal == cause) & (events.event_free_until == exit)], return_counts=True)[1]
+        ties, pairs = counts @ (counts - 1) / 2, counts.sum() * (counts.sum() - 1) / 2
+        if ties >= max(_HEAVILY_TIED * pairs, _FEW_TIES):
+            tied.append(
+                f"{counts.sum():,} with {events.labels.terminal} = {cause} fall on {counted(len(counts), 'time')}"
+            )
+    if not tied:
+        return []
+    return [
+        f"The terminal events are heavily tied: {some(tied)}. They count as exactly dated. If they were only found at "
+        "those times, survival is too high: read the events with last_seen=, the column that says when each subject "
+        f"was last free of the event, or with last_seen={events.labels.point[0]!r} for its last visit."
     ]
 
 

@@ -195,7 +195,7 @@ def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[Doubt]:
     if faint := to_rate if has_faint_rate(record, model) else []:
         yield Doubt(
             "faint rate",
-            f"Subjects differ little in their rate of {record.labels.noun}s, so its components may follow chance, and "
+            f"Subjects differ little in their rate of {record.labels.nouns}, so its components may follow chance, and "
             "the p-value of the hazard's link to the rate is too small.",
             "Give the intensity a 'level' in their place.",
         )

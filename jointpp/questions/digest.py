@@ -12,7 +12,9 @@ import pandas as pd
 import shapely
 
 from jointpp.data.events import Events
+from jointpp.data.interruptions import Interruptions
 from jointpp.model.joint import JointModel
+from jointpp.model.parts.row_data import row_column
 
 
 def digest(model: JointModel, events: Events) -> str:
@@ -21,13 +23,23 @@ def digest(model: JointModel, events: Events) -> str:
     sides = np.zeros(0) if events.censoring is None or not events.censoring.any() else events.censoring
     of_events = [points, events.measurements, sides, events.scheduled, events.states(model.layout.varying)]
     of_events.append(events.measured_map_values([own.covariate for own in model.maps]))
+    for at, part in enumerate(model.responses):
+        read = (row_column(events, name, at) for name in part.family.reads)
+        of_events += [column for column in read if column is not None]
     sums = np.zeros(len(events), dtype=np.uint64)
     np.add.at(sums, events.owner, _hashed(np.zeros(len(events.owner), dtype=np.uint64), of_events))
+
+    if events.domain.dimension == 1:
+        others = Interruptions.of(events, model.layout.varying)
+        of_others = [np.column_stack([others.time, others.resumes]) - events.domain.bounds[0, 0], others.values]
+        np.add.at(sums, others.owner, _hashed(np.ones(len(others.owner), dtype=np.uint64), of_others))
 
     of_subjects = [events.design(model.layout.regressors.covariates), *(part.ended(events) for part in model.terminals)]
     of_subjects.append(events.initial_states(model.layout.varying))
     if events.domain.dimension == 1:
         of_subjects.append(events.spans() - events.domain.bounds[0, 0])
+        if (events.event_free_until < events.at_risk.exit).any():
+            of_subjects.append(events.event_free_until - events.domain.bounds[0, 0])
     elif events.windows is not None:
         of_subjects += [shapely.area(events.windows), shapely.bounds(events.windows)]
     for data in (part.observed(events) for part in model.outcomes):

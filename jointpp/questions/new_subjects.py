@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jointpp.data.cells import whole_number
 from jointpp.data.domain import Domain, Interval
 from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
@@ -28,6 +29,11 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
     if model.intensity is not None and record.labels.scheduled and not events.labels.scheduled:
         warn("The fit had scheduled visits, but these events were read without scheduled.")
     causes = [part.cause for part in model.terminals]
+    if events.terminal is not None:  # a fit from an earlier version may know a cause as "1.0"
+        spellings = {whole_number(cause): cause for cause in causes if cause not in events.causes}
+        events = replace(
+            events, terminal=events.terminal.cat.rename_categories(lambda cause: spellings.get(cause, cause))
+        )
     if causes and (unknown := [cause for cause in events.causes if cause not in causes]):
         raise InputError(f"The fit knows the terminal events {some(causes)}, and not {some(unknown)}. Check censored=.")
     if causes and events.terminal is None and not events.open_ends[1]:
@@ -82,7 +88,9 @@ def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
     names = events.labels.responses
     if not fitted.responses:
         labels = replace(events.labels, response=(), transform=())
-        return replace(events, responses=events.measurements[:, :0], labels=labels, censoring=None, source_rows=None)
+        return replace(
+            events, responses=events.measurements[:, :0], labels=labels, censoring=None, source_rows=None, trials=None
+        )
     if not fitted.listed and len(names) == 1:
         return events.only(names[0])
     if not fitted.listed and fitted.response in names:
@@ -102,8 +110,15 @@ def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
     censoring, rows = events.censoring, events.source_rows
     if censoring is not None:
         censoring = censoring.reshape(events.measurements.shape)[:, positions] * np.isin(fitted.responses, names)
+    trials = events.trials
+    if trials is not None:
+        trials = np.where(
+            np.isin(fitted.responses, names), trials.reshape(len(never), len(names))[:, positions], np.nan
+        )
     rows = rows if rows is None or rows.ndim == 1 else rows[:, positions]
-    return replace(events, responses=np.column_stack(columns), labels=labels, censoring=censoring, source_rows=rows)
+    return replace(
+        events, responses=np.column_stack(columns), labels=labels, censoring=censoring, source_rows=rows, trials=trials
+    )
 
 
 def _with_fitted_grades(events: Events, fitted: Labels) -> Events:

@@ -9,7 +9,7 @@ from jointpp.fitting.estimation.components import chosen_counts, component_table
 from jointpp.fitting.estimation.estimate import Estimate, estimate
 from jointpp.fitting.estimation.selection import search_smoothing
 from jointpp.fitting.specification.settings import Settings, Smoothing
-from jointpp.questions.advice import response_advice
+from jointpp.questions.advice import response_advice, tie_advice
 from jointpp.questions.record import Record
 from jointpp.questions.solution import Solution, subject_table
 
@@ -18,7 +18,7 @@ _FOLDS = 5
 
 def solve(events: Events, settings: Settings) -> Solution:
     """Fit the model that the settings describe."""
-    notes, advice = list(settings.notes), response_advice(events, settings.family)
+    notes, advice = list(settings.notes), response_advice(events, settings.family) + tie_advice(events)
     for text in advice:
         warn(text)
     counts: Any = settings.components

@@ -94,10 +94,10 @@ def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int
     interval = checked_interval(over, events, None, "over")
     windows = events.spans() if interval is None else np.tile(interval, (len(events), 1))
     spells = Spells.of(events, model.layout.varying)
-    firsts = np.searchsorted(events.owner, np.arange(len(events) + 1))
+    firsts = np.searchsorted(spells.owner, np.arange(len(events) + 1))
 
     def rule(subject: int) -> Rule:
-        visits = events.points[firsts[subject] : firsts[subject + 1]] if model.layout.varying else None
+        visits = spells.start[firsts[subject] + 1 : firsts[subject + 1]] if model.layout.varying else None
         return in_interval(model, windows[subject, 0], windows[subject, 1], visits)
 
     def rows(part: Part, subjects: np.ndarray) -> tuple[Tensor, Tensor]:

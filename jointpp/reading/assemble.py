@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.cells import missing
-from jointpp.data.events import describe_outcomes
+from jointpp.data.events import describe_outcomes, gap_table
 from jointpp.data.keywords import REQUIRED
 from jointpp.errors import counted, warn
 from jointpp.reading.columns.numbers import read_numbers
@@ -20,7 +20,11 @@ from jointpp.reading.options import Options
 from jointpp.reading.study.bounds import find_bounds
 from jointpp.reading.study.clock import Clock, on_clock
 from jointpp.reading.study.endings import Endings
+from jointpp.reading.study.first_events import first_times, with_first_events
+from jointpp.reading.study.incomplete import complete_subjects
+from jointpp.reading.study.last_seen import read_last_seen
 from jointpp.reading.study.maps import MapSources
+from jointpp.reading.study.one_survey import with_one_subject
 from jointpp.reading.study.places import with_coordinates
 from jointpp.reading.study.rosters import SubjectRows, open_rosters
 from jointpp.reading.study.sampling import read_clusters, read_sampling_weights
@@ -37,8 +41,15 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
     sources = MapSources(options)
     options = replace(options, map_names=sources.names)
     whole, options = with_coordinates(_open_events(source, options), options)
+    whole, options = with_one_subject(whole, options)
     notes = whole.notes
     selection = select(whole, open_rosters(options, notes), options)
+    tables = [whole, *(roster.table for roster in selection.rosters)]
+    if options.start == "first" and not any("first" in table for table in tables):
+        options = replace(options, start=None, from_first_event=True)
+    if options.incomplete == "drop":
+        everyone = Subjects(whole, selection.kept, whole.only(selection.kept), selection.rosters, options)
+        selection = complete_subjects(everyone, selection, options)
     people, coordinates = _subjects_and_coordinates(whole, selection, options)
 
     is_dated = _dated(people.events, options, coordinates)
@@ -54,11 +65,15 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
     measured = sources.measured(table, maps)
     recorded = pd.concat([varying.recorded, pd.DataFrame(measured)], axis=1) if measured else varying.recorded
     visits = read_visits(table, options, clock.labels, owner, points, recorded)
+    visits = with_first_events(visits, clock, bounds, options, notes)
     recorded = visits.varying if visits.varying is not None else pd.DataFrame()
     covariates = pd.DataFrame({name: people.covariate(name) for name in options.covariate_names}, index=people.ids)
     clusters = read_clusters(people, options.cluster)
     sampling_weights = read_sampling_weights(people, options.sampling_weights)
     terminal = None if endings is None or bounds.windows is None else endings.within(bounds.windows, clock)
+    last_seen = None
+    if endings is not None and bounds.at_risk is not None and options.last_seen is not None:
+        last_seen = read_last_seen(people, clock, endings, bounds.at_risk, visits, options)
 
     notes = list(dict.fromkeys([*notes, *layout_notes(table, options, owner, points)]))
     for note in notes:
@@ -71,10 +86,13 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
         "covariates": covariates,
         "windows": bounds.windows,
         "domain_inferred": options.domain is None,
-        "open_ends": (options.start is None, options.end is None and endings is None and options.window is None),
+        "open_ends": (clock.start is None, options.end is None and endings is None and options.window is None),
         "terminal": terminal,
+        "last_seen": last_seen,
         "varying": recorded[list(options.varying_names)] if options.varying_names else None,
         "initial": varying.initial,
+        "changes": varying.changes,
+        "gaps": None if bounds.at_risk is None else gap_table(bounds.at_risk, people.ids),
         "maps": maps,
         "measured_maps": recorded[list(measured)] if measured else None,
         "clusters": clusters,
@@ -147,6 +165,8 @@ def _clock(
         places = np.stack([column.values for column in coordinates], axis=1)
         return Clock(options.labels(), places, owner, None, None, options.domain, []), None
     starts = None if options.start is None else people.times(options.start)
+    if options.from_first_event:
+        starts = first_times(people, coordinates[0], owner)
     origins = None if options.origin_column is None else people.times(options.origin_column)
     if options.terminal is None:
         ends = None if options.end is None else people.times(options.end)

@@ -31,7 +31,11 @@ def tells_layout(title: str) -> bool:
 
 def layout_notes(table: Table, options: Options, owner: np.ndarray, points: np.ndarray) -> list[str]:
     """Return notes on what the columns that no option names say about the rows."""
-    used = {table.position(name) for name in (*options.event_columns, *options.per_subject) if name in table}
+    used = {
+        table.position(name)
+        for name in (*options.event_columns, *options.per_subject, options.subject)
+        if name in table
+    }
     spare = [at for at in range(len(table.titles)) if at not in used]
     if not spare or not len(table):
         return []

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,23 @@ from jointpp.errors import InputError, check_choice, some, suggestion
 
 _LISTS = (list, tuple, pd.Index, pd.Series, np.ndarray, range)
 # The options that name a single column.
-ONE_COLUMN = ("subject", "variable", "start", "end", "window", "terminal", "scheduled", "cluster", "sampling_weights")
+ONE_COLUMN = (
+    "subject",
+    "variable",
+    "start",
+    "end",
+    "window",
+    "terminal",
+    "last_seen",
+    "scheduled",
+    "cluster",
+    "sampling_weights",
+)
+SURVEY = "survey"  # the column of ids that one survey is given
 _NEEDS = {  # options that mean nothing without another
     "censored": ("terminal", "lists values of the terminal column"),
     "causes": ("terminal", "lists values of the terminal column"),
+    "last_seen": ("terminal", "says when a subject was last free of the terminal event"),
     "subjects_id": ("subjects", "names a column of the subjects table"),
     "subjects_where": ("subjects", "chooses rows of the subjects table"),
 }
@@ -64,6 +78,7 @@ class Options:
     point: str | Sequence[str]
     response: str | Sequence[str] | None = None
     variable: str | None = None
+    trials: str | Mapping[str, str] | None = None
     where: Mapping[str, Any] | None = None
     domain: Any = None
     outside: str = "refuse"
@@ -77,7 +92,9 @@ class Options:
     terminal: str | None = None
     causes: Any = None
     censored: Any = None
+    last_seen: str | None = None
     covariates: str | Sequence[str] | None = None
+    incomplete: str = "refuse"
     varying: str | Sequence[str] | None = None
     maps: Any = None
     categorical: str | Sequence[str] | None = None
@@ -85,25 +102,31 @@ class Options:
     cluster: str | None = None
     sampling_weights: str | None = None
     transform: str | Mapping[str, str | None] | None = None
+    untransformable: str = "refuse"
     time_unit: str | None = None
     origin: Any = None
+    words: Mapping[str, str] | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
     encoding: str | None = None
     sheet: str | None = None
     map_names: tuple[str, ...] = ()  # which the reader finds once it has opened `maps`
+    one_survey: bool = False  # whether subject=None was given
+    from_first_event: bool = False  # whether start="first" was given, and names no column
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
         """Pick the options from among a function's arguments. Those that are None take their defaults."""
-        absent = [name for name in ("subject", "point") if given.get(name) is None or given[name] is REQUIRED]
-        remark = ""
+        absent = [name for name in ("subject", "point") if given.get(name, REQUIRED) is REQUIRED]
+        absent += ["point"] if given.get("point", REQUIRED) is None else []
+        remark = " If all the rows are one survey, give subject=None." if "subject" in absent else ""
         if given.get("response", REQUIRED) is REQUIRED:
             absent.append("response")
-            remark = " For events at which nothing was measured, give response=None."
+            remark += " For events at which nothing was measured, give response=None."
         if absent:
             raise InputError(f"Name the columns of the events: give {some(f'{name}=' for name in absent)}.{remark}")
-        return cls(**{field.name: given[field.name] for field in fields(cls) if given.get(field.name) is not None})
+        stated = {field.name: given[field.name] for field in fields(cls) if given.get(field.name) is not None}
+        return cls(**stated) if "subject" in stated else cls(SURVEY, **stated, one_survey=True)
 
     def __post_init__(self) -> None:
         for name in ONE_COLUMN:
@@ -113,6 +136,9 @@ class Options:
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise InputError(f"{name} {meaning}. Give {needed}= too.")
         check_choice("outside", self.outside, ("refuse", "drop"))
+        check_choice("incomplete", self.incomplete, ("refuse", "drop"))
+        check_choice("untransformable", self.untransformable, ("refuse", "missing"))
+        self._check_words()
         self._check_points()
         self._check_responses()
         self._check_subjects()
@@ -131,11 +157,15 @@ class Options:
 
     def _check_responses(self) -> None:
         if self.response is None:
-            for name in ("variable", "transform"):
+            for name in ("variable", "trials", "transform"):
                 if getattr(self, name) is not None:
                     raise InputError(f"{name} describes the responses, but response=None. Leave {name} out.")
         elif not self.response_columns or isinstance(self.response, Mapping | set):
             raise InputError(f"response must name a column or a list of columns, or be None; got {self.response!r}.")
+        if isinstance(self.trials, (*_LISTS, Real)):
+            raise InputError(f"trials must name a column, or map responses to columns; got {self.trials!r}.")
+        if self.untransformable != "refuse" and self.transform is None:
+            raise InputError("untransformable concerns the values that a transform cannot take. Give transform= too.")
         if self.variable is not None and len(self.response_columns) > 1:
             raise InputError(f"With variable, response names the one column of values; got {self.response!r}.")
         if both := [name for name in self.varying_names if name in (*listed(self.covariates), *self.response_columns)]:
@@ -144,7 +174,22 @@ class Options:
             if transform is not None:
                 check_choice("transform", transform, TRANSFORMS)
 
+    def _check_words(self) -> None:
+        words = {} if self.words is None else self.words
+        if not isinstance(words, Mapping) or not all(isinstance(word, str) and word.strip() for word in words.values()):
+            raise InputError(
+                f"words must give singular nouns, like {{'subject': 'customer', 'event': 'purchase'}}; got {words!r}."
+            )
+        for key in words:
+            check_choice("Each key of words", key, ("subject", "event"))
+
     def _check_subjects(self) -> None:
+        for name in ("subjects", "cluster", "sampling_weights") if self.one_survey else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} describes subjects, and subject=None makes all the rows one survey. Leave {name} out, or "
+                    "name a column of ids."
+                )
         if self.subjects is not None and not self.subjects_sources:
             raise InputError("subjects must be a table or a file, or a list of them; got an empty list.")
         miscounted = isinstance(self.subjects_id, _LISTS) and len(self.subjects_id) != len(self.subjects_sources)
@@ -204,6 +249,11 @@ class Options:
         return self.origin if names_a_column(self.origin) else None
 
     @property
+    def last_seen_at_visit(self) -> bool:
+        """Whether `last_seen` names the events' own column of times, and so stands for each subject's last visit."""
+        return self.last_seen is not None and fold(self.last_seen) == fold(self.coordinates[0])
+
+    @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariates that have one value for each subject."""
         names = dict.fromkeys(listed(self.covariates) + listed(self.categorical))
@@ -217,6 +267,7 @@ class Options:
     @property
     def per_subject(self) -> tuple[str, ...]:
         """The columns that have one value for each subject."""
+        last_seen = None if self.last_seen_at_visit else self.last_seen
         single = (
             self.start,
             self.end,
@@ -226,14 +277,16 @@ class Options:
             self.cluster,
             self.sampling_weights,
         )
-        return (*(str(name) for name in single if name is not None), *self.covariate_names)
+        return (*(str(name) for name in (*single, last_seen) if name is not None), *self.covariate_names)
 
     @property
     def event_columns(self) -> tuple[str, ...]:
         """The columns that the events must have."""
         has_episodes = self.subjects is not None and self.start and self.end  # which may hold the varying covariates
         varying = () if has_episodes else self.varying_names
-        return (self.subject, *self.coordinates, *self.response_columns, *listed(self.variable), *varying)
+        ids = () if self.one_survey else (self.subject,)
+        trials = self.trials.values() if isinstance(self.trials, Mapping) else listed(self.trials)
+        return (*ids, *self.coordinates, *self.response_columns, *listed(self.variable), *trials, *varying)
 
     @property
     def measured_columns(self) -> tuple[str, ...]:
@@ -262,24 +315,34 @@ class Options:
             self.subject,
             self.coordinates,
             time_unit=self.time_unit,
-            scheduled=self.scheduled,
+            scheduled=self.scheduled or ("first" if self.from_first_event else None),
             terminal=self.terminal,
+            last_seen=self.last_seen,
+            words=tuple(sorted((key, word.strip()) for key, word in (self.words or {}).items())),
             cluster=self.cluster,
             sampling_weights=self.sampling_weights,
         )
 
     def response_labels(self, responses: tuple[str, ...]) -> dict[str, Any]:
-        """Return the fields `response` and `transform` of `Labels`, for responses with these names."""
-        if isinstance(self.transform, Mapping):
-            given = {as_text(name): transform for name, transform in self.transform.items()}
-            if unknown := [name for name in given if name not in map(as_text, responses)]:
-                raise InputError(
-                    f"transform names {unknown[0]!r}, which is not among the responses, "
-                    f"{some(map(repr, responses), 20)}.{suggestion(unknown[0], responses)}"
-                )
-            transforms = tuple(given.get(as_text(name)) for name in responses)
-        else:
-            transforms = (self.transform,) * len(responses)
+        """Return the fields `response`, `transform` and `trials` of `Labels`, for responses with these names."""
+        transforms, columns = (self._by_response(option, responses) for option in ("transform", "trials"))
+        trials = tuple(
+            (name, str(column)) for name, column in zip(responses, columns, strict=True) if column is not None
+        )
+        if both := [name for name, _ in trials if transforms[responses.index(name)]]:
+            raise InputError(f"{both[0]!r} counts successes out of trials, so it takes no transform. Leave one out.")
         if responses and self.variable is None and not isinstance(self.response, _LISTS):
-            return {"response": responses[0], "transform": transforms[0]}
-        return {"response": responses, "transform": transforms}
+            return {"response": responses[0], "transform": transforms[0], "trials": trials}
+        return {"response": responses, "transform": transforms, "trials": trials}
+
+    def _by_response(self, option: str, responses: tuple[str, ...]) -> tuple[Any, ...]:
+        """Return each response's value of an option that is one value for all, or a dict by response."""
+        if not isinstance(value := getattr(self, option), Mapping):
+            return (value,) * len(responses)
+        given = {as_text(name): entry for name, entry in value.items()}
+        if unknown := [name for name in given if name not in map(as_text, responses)]:
+            raise InputError(
+                f"{option} names {unknown[0]!r}, which is not among the responses, "
+                f"{some(map(repr, responses), 20)}.{suggestion(unknown[0], responses)}"
+            )
+        return tuple(given.get(as_text(name)) for name in responses)

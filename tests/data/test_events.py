@@ -79,7 +79,7 @@ def test_covariates_and_transforms():
         (visits(t=[0.5, np.nan, 0, 0]), {}, "'t'.*missing.*row 1"),
         (visits(id=[1, None, 2, 2]), {}, "'id'.*missing.*row 1"),
         (visits(y=[1, 0, 1, 1]), {"transform": "log"}, "log is undefined.*row 1"),
-        (visits(end=0.6), {"end": "end"}, "outside their subject's window.*subjects 2"),
+        (visits(end=0.6, y=1), {"end": "end"}, "outside their subject's window.*subjects 2"),
         (visits(a=[0.4, 0, 0, 0], b=[0.3, 1, 1, 1]), {"start": "a", "end": "b"}, "end is before start for subjects 10"),
         (visits(end=3), {"end": "end"}, "windows of subjects 2, 10 reach outside"),
         (visits(age=[1, 2, 3, 3]), {"covariates": ["age"]}, "'age' varies within subjects 2"),

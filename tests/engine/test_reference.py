@@ -33,6 +33,10 @@ MODELS = {
     "follows": {"follows": ("y",), "link": ("value",), "memory": ("last",)},
     "censored": {},
     "varying": {"link": ("value",), "memory": ("gap",)},
+    "gaps": {"link": ("value",)},
+    "gaps and changes": {"memory": ("gap",)},
+    "intervals, gaps and changes": {"link": ("value",)},
+    "trials": {"family": {"z": jp.Binomial()}, "memory": ("last",)},
     "everything": {"memory": ("gap", "last"), "link": ("value", "slope"), "effect_curves": ("dose",)},
     "smooths": {"formula": "dose + s(log(age)) + s(size, by=dose)", "link": ("value",)},
     "offsets": {"formula": "dose + offset(log(size)) + offset(heat)", "link": ("value",)},
@@ -133,7 +137,20 @@ def example(name):
     rows = np.arange(len(events.owner))
     if name == "censored":
         events = replace(events, censoring=np.column_stack([rows % 3 - 1, 0 * rows]).astype(np.int8))
-    if name == "varying":
+    if name == "trials":
+        trials = np.column_stack([np.nan * rows, 2 + rows % 5])
+        events = replace(events, responses=events.responses + np.outer(rows % 2, [0, 1]), trials=trials)
+    start, end = events.windows.T
+    if "gaps" in name:  # late in the waits before each subject's second and third visits
+        later = np.flatnonzero(np.isin(rows - np.searchsorted(events.owner, events.owner), [1, 2]))
+        limits = events.points[later, None] - np.diff(events.points)[later - 1, None] * [0.5, 0.1]
+        events = replace(events, gaps=pd.DataFrame(limits, events.subjects[events.owner[later]], ["start", "end"]))
+    if "changes" in name:
+        times = pd.MultiIndex.from_arrays([events.subjects, 0.2 * start + 0.8 * end])
+        events = replace(events, changes=pd.DataFrame({"x": np.sin(np.arange(150))}, times))
+    if "intervals" in name:
+        events = replace(events, last_seen=pd.Series(0.4 * start + 0.6 * end, events.subjects))
+    if name == "varying" or "changes" in name:
         events = replace(events, varying=pd.DataFrame({"x": np.where(rows % 4, np.cos(rows), np.nan)}))
     if "formula" in MODELS[name]:
         events = replace(events.only("y"), covariates=people(150).set_index("id"), maps=calendars())
@@ -141,7 +158,9 @@ def example(name):
     if "latent" in MODELS[name]:  # whose plain version is five times as slow
         options = MODELS[name] | {"family": MODELS[name].get("family", {}).get("z")}
         return unfitted(events.only("z"), (1, 1), **options), events.only("z")
-    skewed = name == "censored" or "family" in MODELS[name]  # whose plain version is slow with many scores
+    skewed = (
+        name == "censored" or "intervals" in name or "family" in MODELS[name]
+    )  # whose plain version is slow with many scores
     return unfitted(events, (1, {"y": 2 - skewed, "z": 1}), **MODELS[name]), events
 
 

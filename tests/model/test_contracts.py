@@ -67,12 +67,19 @@ def test_score_distribution(cls):
 @pytest.mark.parametrize("cls", built_in(jp.Family))
 def test_family(cls):
     family, predictor = cls(), torch.linspace(-1, 1, 7, dtype=torch.float64)[None]
-    responses = family.sample(predictor.expand(500_000, -1), np.random.default_rng(0))
-    torch.testing.assert_close(responses.mean(0), family.mean(predictor)[0], atol=0.02, rtol=0)
-    inputs = predictor, responses[:1], torch.ones_like(predictor)
+    columns = family.any_columns()
+    responses = family.sample(predictor.expand(500_000, -1), np.random.default_rng(0), *columns)
+    torch.testing.assert_close(responses.mean(0) / family.out_of(columns), family.mean(predictor)[0], atol=0.02, rtol=0)
+    inputs = predictor, responses[:1], torch.ones_like(predictor), *columns
     for closed, generic in zip(family(*inputs), jp.Family.forward(family, *inputs), strict=True):
         torch.testing.assert_close(torch.zeros_like(generic) + (0 if closed is None else closed), generic)
-    check_model(lambda: model_of(family=cls()))
+
+    def make():
+        model = model_of(family=cls())
+        model.response.usual_columns = list(map(float, columns))
+        return model
+
+    check_model(make)
 
 
 def test_parts_must_share_their_basis():

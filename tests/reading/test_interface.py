@@ -14,7 +14,7 @@ from jointpp.data import events
 from jointpp.reading import read
 from jointpp.reading.options import Options
 
-NAMES = [field.name for field in fields(Options) if field.name != "map_names"]
+NAMES = [field.name for field in fields(Options) if field.name not in ("map_names", "one_survey", "from_first_event")]
 
 
 @pytest.mark.parametrize("reader", [jp.read_events, jp.Events.from_frame])

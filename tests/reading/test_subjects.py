@@ -108,6 +108,7 @@ def test_start_stop_rows_are_one_window_however_it_is_cut(cuts, random):
 def test_a_covariate_of_start_stop_rows_holds_from_each_rows_start(read):
     events = read(EPISODES, subjects=EPISODES, **COUNTING, varying="dose")
     spells = Spells.of(events, coding_of(events.varying))
+    spells = spells.only(spells.end > spells.start)
     assert (
         np.column_stack([spells.start, spells.end, spells.values]).tolist()
         == EPISODES[["from", "to", "dose"]].values.tolist()
@@ -115,9 +116,8 @@ def test_a_covariate_of_start_stop_rows_holds_from_each_rows_start(read):
     late = read(EPISODES, subjects=EPISODES, **COUNTING, varying="dose", domain=(5, 50), outside="drop")
     assert late.initial.dose.tolist() == [20, 40] and late.varying.dose.tolist() == [30]
     fewer = EPISODES.assign(event=[0, 1, 0, 0])
-    assert (
-        "begin where there is no event: 20 in row 1" in read(fewer, subjects=fewer, **COUNTING, varying="dose").notes[1]
-    )
+    spells = Spells.of(read(fewer, subjects=fewer, **COUNTING, varying="dose"), coding_of(events.varying))
+    assert spells.at(np.zeros(4, dtype=int), np.array([4, 4.1, 9, 9.1])).values.ravel().tolist() == [10, 20, 20, 30]
 
 
 def test_only_the_last_row_says_why_follow_up_ended(read):
@@ -137,13 +137,12 @@ def test_periods_of_whole_days_join_on_the_next_day(read):
 @pytest.mark.parametrize(
     ("starts", "message"),
     [
-        ([0, 5, 9, 2], "rows 0, 1 leave a gap"),
         ([0, 4, 8, 2], "rows 1, 2 overlap"),
         ([0, 4, 16, 2], "before the row's"),
         ([0, None, 9, 2], "needs its start"),
     ],
 )
-def test_rows_that_do_not_join_are_refused(read, starts, message):
+def test_rows_that_overlap_are_refused(read, starts, message):
     with pytest.raises(jp.InputError, match=message):
         read(EPISODES, subjects=EPISODES.assign(**{"from": starts}), **COUNTING)
     with pytest.raises(jp.InputError, match="give the same table as subjects="):

@@ -43,7 +43,7 @@ class EarlyTerminal(Terminal):
     """A hazard from formats 1 and 2, whose fits left it out of the next term of Laplace's expansion."""
 
     def densities(self) -> list[Density | Exponential]:
-        return [_HazardWithoutCrossTerms(self.fades)]
+        return [_HazardWithoutCrossTerms(self.fades), *super().densities()[1:]]
 
 
 CLASSES: dict[str, type] = {
@@ -62,6 +62,7 @@ CLASSES: dict[str, type] = {
     "StudentT": latent.StudentT,
     "Normal": families.Normal,
     "Bernoulli": families.Bernoulli,
+    "Binomial": families.Binomial,
     "Poisson": families.Poisson,
     "NegativeBinomial": families.NegativeBinomial,
     "Gamma": families.Gamma,

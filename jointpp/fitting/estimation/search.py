@@ -113,9 +113,16 @@ class Search:
                 for process in coarse:
                     process.refinement += 1
                 objective.batches, best = model.batches(self.events), best._replace(converged=False)
+            elif best.converged and stage < _STAGES // 2 and self._reshaped(model):
+                objective.batches, best = model.batches(self.events), best._replace(converged=False)
             elif best.converged:
                 break
         return best, max(errors.values(), default=0.0)
+
+    def _reshaped(self, model: JointModel) -> bool:
+        """Suit the rows of events within intervals to the hazards as they now are, and say if any has changed."""
+        typical = model.by_part(model.theta()[0])
+        return sum(part.reshape(self.events, typical[part]) for part in model.terminals) > 0
 
     def _evasions(self, objective: Objective) -> int:
         """Return in how many ways the objective's model gets around the penalty."""

@@ -131,7 +131,7 @@ def _check_parts(events: Events, parts: list[Part], settings: Settings) -> None:
             f"Too few subjects: column {events.labels.subject!r} gives 1 subject, and components describe how subjects "
             "differ. For one survey, "
             + (
-                "call fit(events, (0, 0))."
+                "call fit(events, (0, 0)) (components=[0,0])."
                 if plain
                 else f"whose points may favour high or low responses, call {example}."
             )

@@ -43,7 +43,7 @@ _LEAST_FOR_A_CURVE = 10  # subjects in a group
 
 def add_effects(parts: list[Part], events: Events, settings: Settings, memory: Mapping[Part, list[Term]]) -> None:
     """Give every part that has been started the terms of its formula, and then any terms of `memory`."""
-    variables = Variables(events, {name for part in parts for name in part.reads})
+    variables = Variables(events, {name for part in parts for name in (*part.reads, *part.family.reads)})
     stated = stated_formulas(settings.formula, parts, variables)
     for name in (groupings := only_groupings(stated.values())):
         variables.allow_new_levels(name)
@@ -112,6 +112,7 @@ def _unrecorded(coded: Sequence[Coded]) -> list[Columns]:
 def _check_varying(coded: Sequence[Coded], events: Events) -> None:
     for covariate in (own.covariate for own in _varying_columns(coded)):
         recorded = np.vstack([events.states([covariate]), events.initial_states([covariate])])
+        recorded = np.vstack([recorded, events.changed_states([covariate])[2]])
         recorded = recorded[~np.isnan(recorded).any(1)]
         if not len(recorded) or not (spreads := np.ptp(recorded, axis=0)).any():
             raise InputError(f"The varying covariate {covariate.name!r} has under two values. Leave it out.")

@@ -182,8 +182,8 @@ def informing(matrix: np.ndarray, family: Family, data: Observations) -> np.ndar
     direction takes such responses their way and no others against theirs, it separates them and has no finite estimate.
     """
     pulls = data.sides.astype(float)
-    for end in family.extremes(data.values):
-        pulls[data.values == end] = 1 if end > data.values.min() else -1
+    for end in family.extremes(data.readings):
+        pulls[data.readings == end] = 1 if end > data.readings.min() else -1
     is_kept = pulls == 0
     directions = linalg.null_space(matrix[is_kept].T @ matrix[is_kept], rcond=1e-12)
     if directions.size and not is_kept.all():

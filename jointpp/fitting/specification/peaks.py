@@ -22,12 +22,15 @@ def with_peaks(basis: BSpline, events: Events) -> tuple[BSpline, list[float]]:
     (low, high), times, spans = events.domain.bounds[0], events.points[events.random], events.spans()
     margin = 0 if np.ptp(spans, axis=0).any() else _END * (high - low)
     edges, knots, centres = np.linspace(low, high, _CELLS + 1), basis.knots, []
-    watched = np.diff([(edge - spans[:, 0]).clip(0, spans[:, 1] - spans[:, 0]).sum() for edge in edges])
+    periods = events.at_risk
+    watched = np.diff([(edge - periods.start).clip(0, periods.end - periods.start).sum() for edge in edges])
     least = max(_SHARE * len(times), _FEW)
     while (found := _sharpest(np.histogram(times, edges)[0], watched))[0] > least:
         inside = (edges[found[1]] <= times) & (times <= edges[found[2]])
         first, centre, third = np.quantile(times[inside], [0.25, 0.5, 0.75])
         sd, times = (third - first) / 1.35, times[~inside]
+        if low < centre < edges[1]:  # the events that were found on entry, such as those of the first day in hospital
+            sd = max(sd, edges[1] - low)
         # Narrower still are visits on a schedule, which are not a rate at all.
         if sd > (high - low) / 1000 and low + margin <= centre <= high - margin:
             added = centre + sd * _AROUND

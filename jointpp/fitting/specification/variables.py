@@ -9,6 +9,7 @@ from jointpp.data.cells import as_text
 from jointpp.data.covariates import Covariate, Grouping, coding_of
 from jointpp.data.events import Events
 from jointpp.data.schedules import Schedule
+from jointpp.data.spells import Spells
 from jointpp.errors import InputError, some, suggestion
 from jointpp.formula import Variable
 from jointpp.model.terms.columns import Columns, Coordinate, CovariateColumns, MapColumns, Sites, Source
@@ -37,15 +38,23 @@ class Variables:
 
     def __init__(self, events: Events, reserved: set[str]) -> None:
         self.events, self.reserved = events, reserved
-        self.coding = coding_of(events.covariates.drop(columns=list(reserved)))
-        self.varying = () if events.varying is None else coding_of(events.varying)
+        self.coding = coding_of(events.covariates.drop(columns=list(reserved), errors="ignore"))
+        self.varying = (
+            () if events.varying is None else coding_of(events.varying.drop(columns=list(reserved), errors="ignore"))
+        )
         self.subjects = Sites(np.empty(len(events)), by_covariate(events.design(self.coding), self.coding))
         recorded = measured_sites(events, slice(None), self.varying, list(events.maps.values()))
         rng, owner = np.random.default_rng(0), np.arange(max(len(events), _RANDOM_SITES)) % len(events)
         in_time = events.domain.dimension == 1
         points = rng.uniform(*events.spans()[owner].T) if in_time else events.domain.sample(len(owner), rng)
+        changed, times, _ = events.changed_states(self.varying)  # to values that no visit may have seen
+        owner, points = np.append(owner, changed), np.append(points, times) if in_time else points
         blank = ((0, len(owner)), (0, 0))
         covariates = {name: np.pad(coded, blank, constant_values=np.nan) for name, coded in recorded.covariates.items()}
+        if len(changed):
+            in_force = Spells.of(events, self.varying).at(owner, points, after=True).values
+            for name, coded in by_covariate(in_force, self.varying).items():
+                covariates[name][len(events.owner) :] = coded
         self.visits = Sites(np.concatenate([events.points, points]), covariates)
         self.owner = np.append(events.owner, owner)
 
@@ -53,8 +62,8 @@ class Variables:
         for covariate in self.coding:
             self._know(covariate, CovariateColumns(covariate))
         for covariate in self.varying:
-            values = recorded.covariates[covariate.name]
-            schedule = Schedule.of(events.points, values, events.owner) if in_time else None
+            values, at_visits = covariates[covariate.name], in_time and not len(events.changed_states([covariate])[0])
+            schedule = Schedule.of(events.points, values[: len(events.owner)], events.owner) if at_visits else None
             self._know(covariate, CovariateColumns(covariate, known_average(values), schedule))
         for chart in events.maps.values():
             self._know(chart.covariate, MapColumns(chart))

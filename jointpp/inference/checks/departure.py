@@ -120,7 +120,9 @@ class Completed(NamedTuple):
         """Return the slope of each observation's log density in its predictor, scaled to a mean square of one."""
         data, tensor = part.observed(self.events), self.model.basis.tensor
         inputs, sides = (self.predictor(part)[None], tensor(data.values[None])), tensor(data.sides)
-        slopes = part.family(*inputs, torch.ones_like(inputs[0])).first[0]
+        slopes = part.family(
+            *inputs, torch.ones_like(inputs[0]), *(tensor(column[None]) for column in data.columns)
+        ).first[0]
         if sides.any():
             slopes = slopes.where(sides == 0, part.densities()[1].forward(*inputs, sides).first[0])  # type: ignore[call-arg]
         return (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()

@@ -8,29 +8,49 @@ from jointpp.inference.checks.departure import Completed, Departure, two_sided
 from jointpp.inference.checks.remedies import Remedy
 from jointpp.inference.residuals import plot_masses
 from jointpp.model.quadrature.map_rule import map_rule
+from jointpp.model.simulation.draw import draw_subjects
 
 _EXCESS_VARIANCE = 0.25  # as a share of Poisson's
 _EXCESS_PAIRS = 0.25
+_SIMULATIONS = 19  # of all the subjects' rates, which tell too wide a spread from too narrow a one
 _RICHER: tuple[Remedy, ...] = Remedy("component", "intensity"), Remedy("finer basis")
 _MAP_NODES = 2**14  # which give each cell some forty
 _CELLS, _WINDOW_CELLS = 20, 10  # along each axis of the region, and of a window
 
 
-def counts(data: Completed) -> Departure:
+def counts(data: Completed, rng: np.random.Generator) -> Departure:
     """The statistic is how far the counts' variance exceeds their expectation, as a share of it."""
     events, intensity = data.events, data.intensity
     expected = intensity.expected(events, data.coefficients[intensity][:, None])[:, 0].cpu().numpy()
     observed = np.bincount(events.owner[events.random], minlength=len(events))
     excess = (observed - expected) ** 2 - expected
     p_value = two_sided(excess.sum(), max(np.sum(data.by_unit(excess) ** 2), np.sum(2 * expected**2 + expected)))
-    lead = f"Subjects' numbers of {events.labels.noun}s vary"
-    if excess.sum() > 0:
+    lead = f"{events.labels.subject_nouns.capitalize()} vary in their numbers of {events.labels.nouns}"
+    remedies: tuple[Remedy, ...]
+    if excess.sum() > 0 and (shape := _other_shape(data, observed, rng)):
+        advice, remedies = shape, ()
+    elif excess.sum() > 0:
         advice, remedies = f"{lead} more than the model allows. Give the intensity more components.", _RICHER[:1]
     else:
         advice = f"{lead} less than chance allows. Mark planned visits with scheduled="
         advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
         remedies = (Remedy("gap"),) if events.domain.dimension == 1 else ()
     return Departure(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
+
+
+def _other_shape(data: Completed, observed: np.ndarray, rng: np.random.Generator) -> str:
+    """Return advice if the counts vary clearly less than in most simulations of the model, and otherwise nothing."""
+    labels, intensity = data.events.labels, data.intensity
+    drawn = torch.stack([draw_subjects(data.model, data.events, rng)[1][intensity] for _ in range(_SIMULATIONS)], dim=1)
+    rates = intensity.expected(data.events, drawn).cpu().numpy()
+    if not np.median(rates.var(0) + rates.mean(0)) > (1 + _EXCESS_VARIANCE) * observed.var():
+        return ""
+    return (
+        f"The spread of the rates among {labels.subject_nouns} has another shape than the model's, which has too long "
+        f"a tail of high rates. In the data {np.mean(observed == 0):.0%} have no unplanned {labels.noun}, and in the "
+        f"model {np.exp(-rates).mean():.0%}. More components will not mend that. Add a covariate that tells apart the "
+        f"{labels.subject_nouns} who have few {labels.nouns} or none, or fit them apart."
+    )
 
 
 def clustering(data: Completed) -> Departure:
@@ -40,7 +60,8 @@ def clustering(data: Completed) -> Departure:
     if excess.sum() > 0:
         advice = (
             "Points cluster more than the fitted intensities explain, which inflates their variation. Use a finer "
-            "basis, with more centres or knots, or more intensity components; or merge duplicates of one event."
+            f"basis, with more centres or knots{', or more intensity components' if len(excess) > 1 else ''}; or merge "
+            "duplicates of one event."
         )
     else:
         advice = (

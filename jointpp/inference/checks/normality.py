@@ -13,7 +13,7 @@ from jointpp.inference.checks.neighbours import in_the_plane
 from jointpp.inference.checks.remedies import Remedy
 from jointpp.inference.doubts import Result
 from jointpp.inference.residuals import quantile_residuals
-from jointpp.model.families.discrete import Bernoulli, Poisson
+from jointpp.model.families.discrete import Bernoulli, Binomial, Poisson
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.response import Response
 
@@ -90,21 +90,36 @@ def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[D
         yield Departure(size, _NOISE_TAILS, p_value, advice, name, wider, (Result.LIMITS,))
     elif part.family.holds and part.family.has_cdf() and not isinstance(part.family, Bernoulli):
         excess = np.mean(normal**2) - 1
+        if part.random_intercepts:  # which stand at their estimates, and so take up some of the noise
+            excess = max(excess, 0)
         more = bool(excess > 0) and isinstance(part.family, Poisson)
         remedy = "Fit with family=NegativeBinomial() (family=negative_binomial)." if more else "Try another family."
+        if excess > 0 and isinstance(part.family, Binomial):
+            remedy = _for_overdispersed_trials(data)
         advice = f"The values of {name} vary {'more' if excess > 0 else 'less'} than their family allows. {remedy}"
+        spoils = (Result.LIMITS, Result.VARIANCES, *([Result.EFFECTS] if len(data.events) == 1 else []))
         p_value = two_sided(excess * len(normal), 2 * len(normal))
-        yield Departure(
-            excess, _DISPERSION, p_value, advice, "", wider if more else (), (Result.LIMITS, Result.VARIANCES)
-        )
+        yield Departure(excess, _DISPERSION, p_value, advice, "", wider if more else (), spoils)
 
     if points.ndim == 2:
         yield from in_the_plane(data, part, values)
         return
     advice = "A subject's consecutive residuals of {} are correlated. Fit more components there."
+    if len(data.events) == 1:
+        advice = "Consecutive residuals of {} are correlated. Use a basis with more knots."
     following = np.where(np.diff(owner) == 0, values[1:], np.nan)
-    richer = Remedy("component", part.name), Remedy("finer basis")
+    richer = (*([Remedy("component", part.name)] if len(data.events) > 1 else []), Remedy("finer basis"))
     yield from _correlated(values[:-1], following, advice, name, richer, (Result.VARIANCES, Result.LIMITS))
+
+
+def _for_overdispersed_trials(data: Completed) -> str:
+    """Return the advice for successes that vary more than independent trials would."""
+    unit = "place" if data.events.domain.dimension == 2 else data.events.labels.noun
+    return (
+        f"The trials of one {unit} are more alike than the model says, so the intervals are too narrow. Give each "
+        f"{unit} an intercept: read a column that names it in varying= and categorical=, and add (1 | column) to the "
+        "response's formula."
+    )
 
 
 def _correlated(first: np.ndarray, second: np.ndarray, *rest: Any) -> list[Departure]:

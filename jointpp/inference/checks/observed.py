@@ -12,6 +12,7 @@ import torch
 from scipy import sparse
 
 from jointpp.data.spells import Spells
+from jointpp.data.survival import even_shares
 from jointpp.engine.entry import standard_normal_sample
 from jointpp.inference.checks.departure import Completed, Departure, two_sided, worst
 from jointpp.inference.checks.remedies import Remedy
@@ -23,6 +24,7 @@ from jointpp.model.parts.process import Process
 
 _FEW = 20  # events in a stretch of time, or values at a visit, below which nothing is tested
 _STRETCHES, _CELLS = 6, 24  # of time: for the comparisons, and for the integrals
+_PIECES = 16  # of an interval that holds an event
 _SUBJECTS, _DRAWS = 600, 256  # over which the law's hazard and rate are averaged
 # Departures that matter: in the chance of surviving, relative to the counted rate, and in sds of the response.
 _SURVIVAL, _RATE, _MEAN = 0.05, 0.3, 0.1
@@ -52,21 +54,39 @@ def _of_processes(
     def table(values: np.ndarray) -> np.ndarray:
         return sparse.coo_array((values, (cells.owner, cell)), shape).toarray()
 
-    def counted_in(part: Process) -> np.ndarray:
-        seen = part.observed(events)
-        at = (np.searchsorted(edges, seen.points) - 1).clip(0, shape[1] - 1)
-        return sparse.coo_array((np.ones(len(at)), (seen.owner, at)), shape).toarray()
+    def counted(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
+        at = (np.searchsorted(edges, times) - 1).clip(0, shape[1] - 1)
+        return sparse.coo_array((np.ones(len(at)), (owner, at)), shape).toarray()
 
+    ends, ended = _ends(data), np.flatnonzero(model.ended(events))
+    cells = cells.cut_to(events.at_risk.entry, ends)
     exposure = table(cells.end - cells.start)
     rates = _rates_under_the_law(data, processes, edges, exposure)
     if model.terminals:
-        deaths = np.sum([counted_in(part) for part in model.terminals], axis=0)
+        deaths = counted(ended, ends[ended])
         lawful = np.sum([rates[part] for part in model.terminals], axis=0)
         given_scores = np.sum([table(part.masses(cells, data.coefficients[part])) for part in model.terminals], axis=0)
         yield _survival(data, edges, deaths, lawful, exposure, by_law=True)
         yield _survival(data, edges, deaths, given_scores, exposure, by_law=False)
     if model.intensity in processes and not model.latent.heavy_tailed:
-        yield _rate(data, edges, counted_in(data.intensity), rates[data.intensity])
+        rows = events.random & (events.points <= ends[events.owner])
+        yield _rate(data, edges, counted(events.owner[rows], events.points[rows]), rates[data.intensity])
+
+
+def _ends(data: Completed) -> np.ndarray:
+    """Return when each follow-up ended. An event within an interval gets a time drawn from its subject's hazard."""
+    low, ends = data.events.event_free_until, data.events.at_risk.exit
+    if not data.model.terminals or not len(vague := np.flatnonzero(low < ends)):
+        return ends
+    edges = np.linspace(low[vague], ends[vague], _PIECES + 1, axis=1)
+    pieces = Spells.first(edges[:, :-1].ravel(), edges[:, 1:].ravel(), np.empty((len(vague) * _PIECES, 0)))
+    pieces = pieces._replace(owner=vague.repeat(_PIECES))
+    hazards = np.sum([part.masses(pieces, data.coefficients[part]) for part in data.model.terminals], axis=0)
+    hazards = hazards.reshape(-1, _PIECES).clip(min=1e-300)
+    reached = -np.log1p(even_shares(low[vague], ends[vague]) * np.expm1(-hazards.sum(1)))
+    lived = ((reached[:, None] - hazards.cumsum(1)) / hazards + 1).clip(0, 1).mean(1)
+    ends[vague] = low[vague] + lived * (ends - low)[vague]
+    return ends
 
 
 def _rates_under_the_law(
@@ -134,7 +154,7 @@ def _rate(data: Completed, edges: np.ndarray, counts: np.ndarray, expected: np.n
         start, end = np.linspace(edges[0], edges[-1], _STRETCHES + 1)[at : at + 2]
         advice = (
             f"From {start:.3g} to {end:.3g} the fitted law of the scores expects {fitted / seen:.2f} times the "
-            f"{data.events.labels.noun}s that were counted. Rely on the population means, which do not use that law, "
+            f"{data.events.labels.nouns} that were counted. Rely on the population means, which do not use that law, "
             "or give the intensity a 'level'."
         )
         found.append(Departure(fitted / seen - 1, _RATE, p_value, advice))
@@ -148,7 +168,7 @@ def _at_planned_visits(data: Completed, part: Part) -> Iterator[Departure]:
     times, visit, sizes = np.unique(seen.points[is_planned], return_inverse=True, return_counts=True)
     if not (sizes >= _FEW).any() or isinstance(part.family, StudentNoise):  # whose wild values decide a mean
         return
-    values, fitted = seen.values[is_planned], part.family.mean(data.predictor(part)).cpu().numpy()[is_planned]
+    values, fitted = seen.readings[is_planned], part.family.mean(data.predictor(part)).cpu().numpy()[is_planned]
     for at in np.flatnonzero(sizes >= _FEW):
         here = visit == at
         misses = data.by_unit(np.bincount(seen.owner[is_planned][here], (values - fitted)[here], len(data.events)))

@@ -103,7 +103,7 @@ class Checker:
             "follow_up": (in_time, lambda: timing.follow_up(data)),
             "rate": (in_time and has_rate, lambda: timing.rate(data)),
             "clustering": (has_rate and not in_time, lambda: dispersion.clustering(data)),
-            "counts": (has_rate and len(data.events) > 1, lambda: dispersion.counts(data)),
+            "counts": (has_rate and len(data.events) > 1, lambda: dispersion.counts(data, rng)),
             "scores": (True, lambda: normality.scores(data)),
             "residuals": (True, lambda: normality.residuals(data, rng)),
             "observed": (in_time, lambda: observed(data)),

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from jointpp.data.spells import Spells, resolution
+from jointpp.data.at_risk import AtRisk
+from jointpp.data.spells import resolution
+from jointpp.data.survival import product_limit
 from jointpp.inference.checks.departure import Completed, Departure, two_sided, worst
 from jointpp.inference.checks.remedies import Remedy
-from jointpp.model.simulation.endings import product_limit
 
 _BINS = np.append(-np.log1p(-np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9])), np.inf)  # quantiles of rescaled gaps
 _STRETCHES = 40  # of time, with equally many events
@@ -25,17 +26,20 @@ def gaps(data: Completed, rng: np.random.Generator) -> Departure | None:
     """
     events = data.events
     jitter = resolution(events.points) * (rng.random(len(events.points)) - 0.5) * events.random
-    spread = np.clip(events.points + jitter, *events.spans()[events.owner].T)
+    at_risk = events.at_risk
+    period = at_risk.period_at(events.owner, events.points)
+    spread = np.clip(events.points + jitter, at_risk.start[period], at_risk.end[period])
     spells = data.intensity.design.spells(replace(events, points=spread))
     if spells.happened.sum() < _FEW:
         return None
-    rescaled = data.masses(spells)
-    observed = np.histogram(rescaled[spells.happened], _BINS)[0]
+    rescaled = np.bincount(spells.waits(), data.masses(spells))
+    happened = np.bincount(spells.waits(), spells.happened) > 0
+    observed = np.histogram(rescaled[happened], _BINS)[0]
     expected = np.diff(np.minimum(rescaled[:, None], _BINS), axis=1).sum(0)
     used = expected > 1
     p_value = scipy.stats.chi2.sf(np.sum((observed - expected)[used] ** 2 / expected[used]), max(used.sum(), 1))
 
-    times, surviving = product_limit(np.full(len(rescaled), -1.0), rescaled, spells.happened)
+    times, surviving = product_limit(AtRisk.of(np.column_stack([-np.ones(len(rescaled)), rescaled])), happened)
     excess = (np.exp(-times) - surviving)[times <= np.quantile(times, 0.95)]  # of short gaps
     distance = excess[np.abs(excess).argmax()]
     pattern = "in bursts" if distance > 0 and times[excess.argmax()] < np.log(2) else "on a rhythm"
@@ -43,7 +47,7 @@ def gaps(data: Completed, rng: np.random.Generator) -> Departure | None:
     if data.intensity.design.gap is not None:
         remedy = "That is so even with memory='gap'. Mark planned visits with scheduled=, or merge duplicate rows."
     advice = (
-        f"{events.labels.noun.capitalize()}s come {pattern}, which distorts the spread of the rate and its "
+        f"{events.labels.nouns.capitalize()} come {pattern}, which distorts the spread of the rate and its "
         f"correlations. {remedy}"
     )
     return Departure(abs(distance), _GAP_DISTANCE, p_value, advice, remedies=(Remedy("gap"), _FINER, _COMPONENT))
@@ -84,7 +88,8 @@ def last(data: Completed) -> Departure | None:
     if spells.happened.sum() < _FEW:
         return None
     masses = data.masses(spells)
-    carried = np.nan_to_num(Spells.of(replace(events, responses=data.residuals_by_visit())).values)
+    residuals = replace(events, responses=data.residuals_by_visit(), trials=None)
+    carried = np.nan_to_num(data.intensity.design.spells(residuals).values[:, : len(data.model.responses)])
     remedy = "Fit with memory='last'."
     if data.intensity.design.needs_readings:
         remedy = "That is so even with memory='last', whose effect is linear. Try another transform of the response."
@@ -111,14 +116,15 @@ def follow_up(data: Completed) -> Departure | None:
     """
     events, scores = data.events, data.standard + data.selection  # all those at risk at one time are equally selected
     scores = scores - scores.mean(0)
-    start, end = events.spans().T
+    start, end = events.at_risk.entry, events.event_free_until
+    at_risk = events.at_risk.between(start, end)
     censored = (end > start) & (True if events.terminal is None else events.terminal.isna().to_numpy())
     if not scores.size or (censored & (end < end.max())).sum() < _FEW:
         return None
     times, leaving = np.unique(end[censored], return_counts=True)
-    at_risk = np.searchsorted(np.sort(start), times) - np.searchsorted(np.sort(end), times)
-    hazard = np.append(0, np.cumsum(leaving / at_risk))
-    early = censored - hazard[np.searchsorted(times, end, "right")] + hazard[np.searchsorted(times, start, "right")]
+    hazard = np.append(0, np.cumsum(leaving / np.maximum(at_risk.count(times), leaving)))
+    at_start, at_end = (hazard[np.searchsorted(times, limit, "right")] for limit in (at_risk.start, at_risk.end))
+    early = censored - np.bincount(at_risk.owner, at_end - at_start)
     terms = data.by_unit(scores * early[:, None])
     total = terms.sum(0)
     p_value = scipy.stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
@@ -131,5 +137,5 @@ def follow_up(data: Completed) -> Departure | None:
             "entered later differ, add the date of entry as a covariate."
         )
     )
-    size = np.linalg.norm(total) / np.sqrt(len(end) * max(early @ early, 1e-300))
+    size = np.linalg.norm(total) / np.sqrt(len(end) * max(float(early @ early), 1e-300))
     return Departure(size, _FOLLOW_UP_CORRELATION, p_value, advice)

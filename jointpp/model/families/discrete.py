@@ -1,4 +1,4 @@
-"""Families for yes/no answers and for counts, with their derivatives in closed form."""
+"""Families for yes/no answers, successes and counts, with their derivatives in closed form."""
 
 import math
 from typing import final
@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from jointpp.engine.rows import Derivatives
 from jointpp.errors import InputError
-from jointpp.model.families.family import Family
+from jointpp.model.families.family import TRIALS, Family
 
 _LEAST_DISPERSION = 1e-4  # below this the log gamma functions cancel badly, and the counts are Poisson's anyway
 _LARGE_COUNT = 1e4  # from which two terms of Stirling's series are exact to rounding
@@ -42,6 +42,45 @@ class Bernoulli(Family):
 
     def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
         return logistic(predictor, weight * response, weight * (1 - response), 0.0)
+
+
+@final
+class Binomial(Family):
+    """Successes out of the `trials` that the events were read with, each with probability 1 / (1 + exp(-predictor)).
+
+    Means and predictions are proportions.
+    """
+
+    closed_form, reads, holds = True, (TRIALS,), "whole numbers from 0 to the trials"
+    predictor_words, mean_words, ratio_words = "the log odds of {}", "proportion of {}", "odds of {}"
+
+    def log_density(self, response: Tensor, predictor: Tensor, trials: Tensor) -> Tensor:
+        value = (
+            _ways(response, trials) + response * logsigmoid(predictor) + (trials - response) * logsigmoid(-predictor)
+        )
+        return _of_counts(response, value.where(response <= trials, -math.inf))
+
+    def mean(self, predictor: Tensor) -> Tensor:
+        return predictor.sigmoid()
+
+    def cdf(self, response: Tensor, predictor: Tensor, trials: Tensor) -> Tensor:
+        successes, chance, count = (x.detach().cpu().numpy() for x in (response.floor(), predictor.sigmoid(), trials))
+        below = special.betainc((count - successes).clip(min=1), successes.clip(min=0) + 1, 1 - chance)
+        return predictor.new_tensor(np.where(successes >= count, 1, below * (successes >= 0)))
+
+    def sample(self, predictor: Tensor, rng: np.random.Generator, trials: Tensor) -> Tensor:
+        return predictor.new_tensor(
+            rng.binomial(trials.long().cpu().numpy(), predictor.detach().sigmoid().cpu().numpy())
+        )
+
+    def initialise(self, responses: Tensor, trials: Tensor) -> tuple[float, float]:
+        return float((responses.sum() / trials.sum()).logit(1e-6)), 2.0
+
+    def extremes(self, responses: np.ndarray) -> list[float]:
+        return [0.0, 1.0]
+
+    def forward(self, predictor: Tensor, response: Tensor, weight: Tensor, trials: Tensor) -> Derivatives:
+        return logistic(predictor, weight * response, weight * (trials - response), weight * _ways(response, trials))
 
 
 @final
@@ -156,6 +195,11 @@ def logistic(
     value = constant + trials * (-size).exp().log1p().neg() + (successes * (odds - size) - failures * (odds + size)) / 2
     second = -trials * p * q
     return Derivatives(value, successes * q - failures * p, second, second * (q - p))
+
+
+def _ways(successes: Tensor, trials: Tensor) -> Tensor:
+    """Return the log of the binomial coefficient."""
+    return (trials + 1).lgamma() - (successes + 1).lgamma() - (trials - successes + 1).lgamma()
 
 
 def _of_counts(response: Tensor, log_density: Tensor) -> Tensor:

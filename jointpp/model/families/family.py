@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, ClassVar, final
 
@@ -14,6 +14,8 @@ from torch.func import grad
 from jointpp.engine.rows import Derivatives, gradient_in_parameters
 from jointpp.errors import InputError
 
+TRIALS = "trials"  # among the columns that a family reads, the one that the events were read with as `trials`
+_ANY_ENTRY = 3.0  # which stands in for each of those columns where a family is only asked what kind it is
 _REACH, _NODES = 7.0, 57  # of the trapezoidal rule for a normal predictor, which suits log odds with an sd up to 8
 
 
@@ -25,6 +27,10 @@ class Family(nn.Module, ABC):
 
     Attributes
     ----------
+    reads : tuple of str
+        Columns of the data that the density needs beside each response. "trials" is the column that the events were
+        read with as `trials`, and makes `mean` a share of it. Any other is a numeric column in `varying` or
+        `covariates`. Each becomes a further argument of `log_density`, `cdf`, `sample` and `initialise`.
     holds : str
         Words for the values that the response can take, if those are not all numbers.
     predictor_words, mean_words, ratio_words : str
@@ -36,6 +42,7 @@ class Family(nn.Module, ABC):
     concave: ClassVar[bool] = True  # in the predictor; a fit finds out for itself if a subclass is not
     closed_form: ClassVar[bool] = False  # whether the likelihood and its gradient need no automatic differentiation
     log_link: ClassVar[bool] = False  # whether `mean` is the exponential, which has a closed `mean_over_normal`
+    reads: tuple[str, ...] = ()
     holds: ClassVar[str] = ""
     predictor_words: ClassVar[str] = "{}"
     mean_words: ClassVar[str] = "{}"
@@ -58,13 +65,15 @@ class Family(nn.Module, ABC):
             cls.log_link = False
 
     @abstractmethod
-    def log_density(self, response: Tensor, predictor: Tensor) -> Tensor:
+    def log_density(self, response: Tensor, predictor: Tensor, *columns: Any, **named: Any) -> Tensor:
         """Return log p(response | predictor), entry by entry, with all its constants.
 
         Parameters
         ----------
         response, predictor : torch.Tensor
             Tensors of doubles that broadcast together.
+        *columns : torch.Tensor
+            The columns that the family `reads`, if any.
 
         Returns
         -------
@@ -76,11 +85,11 @@ class Family(nn.Module, ABC):
         """Return the expected response, which must increase with the predictor. By default it is the predictor."""
         return predictor
 
-    def cdf(self, response: Tensor, predictor: Tensor) -> Tensor | None:
+    def cdf(self, response: Tensor, predictor: Tensor, *columns: Any, **named: Any) -> Tensor | None:
         """Return the chance of at most this response, or None. Quantile residuals and forecast limits need it."""
         return None
 
-    def sample(self, predictor: Tensor, rng: np.random.Generator) -> Tensor:
+    def sample(self, predictor: Tensor, rng: np.random.Generator, *columns: Any, **named: Any) -> Tensor:
         """Draw one response for each predictor from this generator. Simulation needs it."""
         raise InputError(f"Simulation needs {type(self).__name__}.sample(predictor, rng). Define it.")
 
@@ -92,7 +101,7 @@ class Family(nn.Module, ABC):
         """Return the scalars to report, by name. By default they are the module's parameters."""
         return scalar_parameters(self)
 
-    def initialise(self, responses: Tensor) -> tuple[float, float]:
+    def initialise(self, responses: Tensor, *columns: Any, **named: Any) -> tuple[float, float]:
         """Set starting values that suit these responses, and return a typical level and spread of the predictor."""
         return 0.0, 1.0
 
@@ -101,14 +110,22 @@ class Family(nn.Module, ABC):
         return []
 
     def extremes(self, responses: np.ndarray) -> list[float]:
-        """Return the responses whose likelihood may rise without end as the predictor goes to infinity."""
+        """Return the responses, or shares of trials, whose likelihood may rise until the predictor is infinite."""
         return [] if self.noise_sd() is not None else [responses.min(), responses.max()]
+
+    def out_of(self, columns: Sequence[Any]) -> Any:
+        """Return what divides a response to put it on the scale of `mean`: the trials among these columns, or 1."""
+        return columns[self.reads.index(TRIALS)] if TRIALS in self.reads else 1.0
+
+    def any_columns(self) -> list[Tensor]:
+        """Return some value for each column that the family reads, to go with `possible_value`."""
+        return [scalar(_ANY_ENTRY) for _ in self.reads]
 
     @torch.no_grad()
     def possible_value(self) -> float:
         """Return some value that the response can take, to pad tables with."""
         values = torch.tensor([0, 1, 0.5], dtype=torch.float64)
-        return float(values[self.log_density(values, 0 * values).isfinite().int().argmax()])
+        return float(values[self.log_density(values, 0 * values, *self.any_columns()).isfinite().int().argmax()])
 
     def mean_over_normal(self, centre: Tensor, variance: Tensor) -> Tensor:
         """Return the expected response when the predictor is normal, with this centre and variance."""
@@ -128,15 +145,15 @@ class Family(nn.Module, ABC):
 
     def has_cdf(self) -> bool:
         """Return whether the family defines `cdf`."""
-        return type(self).cdf is not Family.cdf and self.cdf(scalar(1.0)[None], scalar(0.0)[None]) is not None
+        return self.cdf(scalar(1.0)[None], scalar(0.0)[None], *self.any_columns()) is not None
 
     @torch.no_grad()
     def takes_whole_numbers(self) -> bool:
         """Return whether the family is one for counts, whose `cdf` rises by the density from each count to the next."""
         counts, predictor = torch.arange(3, dtype=torch.float64), torch.zeros(3, dtype=torch.float64)
-        if (below := self.cdf(counts, predictor)) is None:
+        if (below := self.cdf(counts, predictor, *self.any_columns())) is None:
             return False
-        chances = self.log_density(counts, predictor).exp()[1:]
+        chances = self.log_density(counts, predictor, *self.any_columns()).exp()[1:]
         return bool(chances.any()) and torch.allclose(below.diff().double(), chances, rtol=1e-5, atol=1e-12)
 
     def condense(self, design: Tensor, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
@@ -146,11 +163,11 @@ class Family(nn.Module, ABC):
         """
         return design, response, weight, 0.0
 
-    def forward(self, predictor: Tensor, response: Tensor, weight: Tensor) -> Derivatives:
+    def forward(self, predictor: Tensor, response: Tensor, weight: Tensor, *columns: Any, **named: Any) -> Derivatives:
         """Return the weighted log density, and its first three derivatives in the predictor."""
 
         def value(at: Tensor) -> Tensor:
-            return weight * self.log_density(response, at)
+            return weight * self.log_density(response, at, *columns)
 
         first = _entrywise_derivative(value)
         second = _entrywise_derivative(first)

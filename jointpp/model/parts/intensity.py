@@ -66,7 +66,7 @@ class Intensity(Process):
             unit = "km²" if domain.crs else "unit area"
         else:
             unit = labels.time_unit[:-1] if labels.time_unit else f"unit of {labels.point[0]}"
-        noun = f"{labels.noun}s"
+        noun = labels.nouns
         lacking = f"a group of subjects has no unscheduled {noun}"
         return Wording(noun, noun, f"the log rate of {noun}", f"{noun} per {unit}", f"rate of {noun}", True, lacking)
 

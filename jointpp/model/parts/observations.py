@@ -28,6 +28,13 @@ class Observations(NamedTuple):
     rows: np.ndarray | slice  # where the observations stand among the rows that they were picked from
     source_rows: np.ndarray | None = None  # and where they stood in the user's table
     too_late: tuple[int, ...] = ()  # the subjects with a value that lies after their window, and is not among these
+    columns: tuple[np.ndarray, ...] = ()  # those that the family reads
+    out_of: np.ndarray | float = 1.0  # the trials, if the family reads them
+
+    @property
+    def readings(self) -> np.ndarray:
+        """The values on the scale of the family's mean, on which successes are shares of their trials."""
+        return self.values / self.out_of
 
     @classmethod
     def of_events(cls, owner: np.ndarray, points: np.ndarray, rows: np.ndarray | slice) -> "Observations":
@@ -85,8 +92,10 @@ def check_possible(family: Family, data: Observations, events: Events, name: str
             f"{name!r} has censored values ({data.locate(events, data.sides != 0)}), which only the Normal family "
             f"takes, and not {kind}."
         )
-    values = torch.tensor(data.values, dtype=torch.float64)
-    if (impossible := ~family.log_density(values, torch.full_like(values, predictor)).isfinite().numpy()).any():
+    values, *columns = (torch.tensor(column, dtype=torch.float64) for column in (data.values, *data.columns))
+    if (
+        impossible := ~family.log_density(values, torch.full_like(values, predictor), *columns).isfinite().numpy()
+    ).any():
         advice = f" It takes {family.holds}: correct them, or choose another family." if family.holds else ""
         raise InputError(
             f"{kind} gives no finite density to the responses {some(np.unique(data.values[impossible]))} in {name!r} "
@@ -96,9 +105,9 @@ def check_possible(family: Family, data: Observations, events: Events, name: str
 
 def is_concave(family: Family, data: Observations, level: float, spread: float) -> bool:
     """Return whether the log density of these values is concave at predictors around this level."""
-    values = torch.tensor(thinned(data.values), dtype=torch.float64)[None]
+    values, *columns = (torch.tensor(thinned(column)).double()[None] for column in (data.values, *data.columns))
     predictors = level + spread * torch.linspace(-3, 3, 7).to(values)[:, None].expand(-1, values.shape[1])
-    second = family(predictors, values, torch.ones_like(values)).second.nan_to_num(0, 0, 0)
+    second = family(predictors, values, torch.ones_like(values), *columns).second.nan_to_num(0, 0, 0)
     return not (second > 1e-6 * second.abs().max()).any()
 
 
@@ -109,6 +118,7 @@ def observed_likelihood(
     tensor = design.basis.tensor
     # A cell that only pads must hold a valid value too.
     filler = data.values[0] if len(data.values) else family.possible_value()
+    fillers = [column[0] for column in data.columns] if len(data.values) else list(map(float, family.any_columns()))
 
     def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
         """Yield each group's design matrices and values, the cells that they fill, and the observations in those."""
@@ -118,7 +128,8 @@ def observed_likelihood(
 
     for exact, censored in zip(tables(data.sides == 0), tables(data.sides != 0), strict=True):
         matrix, values, weights, level = family.condense(*exact[:2], tensor(exact[2]))
-        rows = [Rows(matrix, matrix.new_zeros(1), (values, weights), family.quadratic)]
+        columns = (padded(tensor(data.columns[at][exact[3]]), exact[2], entry) for at, entry in enumerate(fillers))
+        rows = [Rows(matrix, matrix.new_zeros(1), (values, weights, *columns), family.quadratic)]
         matrix, limits, filled, own = censored
         if len(own):
             sides = padded(tensor(data.sides[own]), filled)

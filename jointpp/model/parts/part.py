@@ -19,6 +19,7 @@ from jointpp.model.basis.base import check_basis
 from jointpp.model.families.censoring import Censored, Limit, limits_of
 from jointpp.model.families.family import Family, Normal
 from jointpp.model.parts.observations import Observations, check_possible, is_concave, observed_likelihood
+from jointpp.model.parts.row_data import subject_column
 from jointpp.model.parts.support import Support
 from jointpp.model.terms.columns import Columns, Coordinate, NotYetKnown, Sites
 from jointpp.model.terms.curves import EffectCurve, Mean
@@ -70,7 +71,16 @@ class Part(nn.Module, ABC):
 
     reads: tuple[str, ...] = ()
     # The attributes that a saved fit holds, beside the arguments of the constructor.
-    saved: ClassVar[tuple[str, ...]] = ("names", "terms", "family", "spread", "support", "limits", "concave")
+    saved: ClassVar[tuple[str, ...]] = (
+        "names",
+        "terms",
+        "family",
+        "spread",
+        "support",
+        "limits",
+        "concave",
+        "usual_columns",
+    )
     ends_follow_up: ClassVar[bool] = False  # whether its first event is also its last, as a death is
     design: Design  # given by the model that the part belongs to
 
@@ -85,6 +95,7 @@ class Part(nn.Module, ABC):
         self.support: Support | None = None  # None where the data cover the domain
         self.limits: list[Limit] = []  # of detection
         self.concave = self.family.concave  # whether the log density is, at the data
+        self.usual_columns: list[float] = []  # a middle value of each column that the family reads
 
     # What a subclass writes
 
@@ -271,7 +282,11 @@ class Part(nn.Module, ABC):
         """Return the part's data, checked and in the order of the subjects."""
         unread = any(column not in events.covariates for column in self.reads)
         found: Any = ([], events.points[:0], []) if unread else self.observations(events)
-        return found if isinstance(found, Observations) else Observations.checked(found, events, self.name)
+        if isinstance(found, Observations):
+            return found
+        data = Observations.checked(found, events, self.name)
+        columns = tuple(subject_column(events, name)[data.owner] for name in self.family.reads)
+        return data._replace(columns=columns, out_of=self.family.out_of(columns))
 
     def without_later(self, events: Events, known: Events) -> Events:
         """Return the `known` start of these events, less any later value that moved back as its window was cut."""
@@ -304,8 +319,8 @@ class Part(nn.Module, ABC):
     def start(self, events: Events) -> None:
         """Refuse data that the part cannot be fitted to, and set its `spread` and a constant mean."""
         data, name = self.observed(events), self.column(events.labels)
-        if not data.too_late and (len(data.values) < 2 or data.values.min() == data.values.max()):
-            what = f"constant ({data.values[0]:g})" if len(data.values) else "missing in every row"
+        if not data.too_late and (len(data.values) < 2 or data.readings.min() == data.readings.max()):
+            what = f"constant ({data.readings[0]:g})" if len(data.values) else "missing in every row"
             raise InputError(f"The response {name!r} is {what}, so there is nothing to model.")
         if data.too_late:
             raise InputError(
@@ -314,7 +329,8 @@ class Part(nn.Module, ABC):
             )
         if data.sides.all():
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
-        level, self.spread = map(float, self.family.initialise(self.basis.tensor(data.values)))
+        level, self.spread = map(float, self.family.initialise(*map(self.basis.tensor, (data.values, *data.columns))))
+        self.usual_columns = [float(np.quantile(column, 0.5, method="lower")) for column in data.columns]
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []
         self.concave = self.family.concave and is_concave(self.family, data, level, self.spread)

@@ -1,4 +1,4 @@
-"""What the visits and the terminal events have in common: both are point processes over each subject's window."""
+"""What the visits and the terminal events have in common: both are point processes over the time at risk."""
 
 import math
 from collections.abc import Iterator
@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointpp.data.at_risk import Watched
 from jointpp.data.events import Events
 from jointpp.data.maps import check_mapped
 from jointpp.data.spells import Spells
 from jointpp.engine.rows import Density, Exponential, PartLikelihood, Rows
 from jointpp.model.families.discrete import Poisson
+from jointpp.model.parts.observations import Observations
 from jointpp.model.parts.part import Part
 from jointpp.model.quadrature.exposure import Exposure
 from jointpp.model.quadrature.spell_rules import spell_node_counts, spell_nodes, spell_rows
@@ -52,6 +54,18 @@ class Process(Part):
         """How often the cells may be halved. In the plane, and within spells, each halving is costly."""
         return 6 if self.basis.domain.dimension == 1 and not self.design.of_past else 3
 
+    def watched(self, events: Events) -> Watched:
+        """Return what each subject's rate is integrated over."""
+        return events.watched
+
+    def spells(self, events: Events) -> Spells:
+        """Return the same as spells, for a rate that depends on the past."""
+        return self.design.spells(events)
+
+    def dated(self, events: Events) -> Observations:
+        """Return the events whose points are known exactly."""
+        return self.observed(events)
+
     def exposed_sites(self, events: Events, design: Design) -> Sites:
         """Return a site in the middle of each spell in which a subject was at risk."""
         spells = design.spells(events)
@@ -69,17 +83,17 @@ class Process(Part):
     def row_counts(self, events: Events) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""
         if self.design.of_past:
-            return 0, spell_node_counts(self.design, self.design.spells(events), len(events), self.refinement)
-        return self.exposure().node_counts(len(events), events.windows)
+            return 0, spell_node_counts(self.design, self.spells(events), len(events), self.refinement)
+        return self.exposure().node_counts(len(events), self.watched(events))
 
     def likelihood(self, events: Events, groups: list[np.ndarray]) -> Iterator[PartLikelihood]:
         """Yield the log-likelihood for each of these groups of subjects."""
-        data = self.observed(events)
+        data = self.dated(events)
         sites = self.sites(events, data, self.design)
         if self.design.maps:
             advice = "Extend it, or narrow the domain to where it has values."
             check_mapped(
-                self.design.maps, self.exposure().watched(events.windows), "where subjects were watched", advice
+                self.design.maps, self.exposure().watched(self.watched(events)), "where subjects were watched", advice
             )
             self.check_maps(sites)
         for rows, (filled, own) in zip(
@@ -94,10 +108,10 @@ class Process(Part):
     def _rules(self, events: Events, groups: list[np.ndarray]) -> Iterator[list[Rows]]:
         """Yield the quadrature nodes of each group of subjects."""
         if not self.design.of_past:
-            exposure = self.exposure()
-            yield from (exposure.over(None if events.windows is None else events.windows[group]) for group in groups)
+            exposure, watched = self.exposure(), self.watched(events)
+            yield from (exposure.over(None if watched is None else watched[group]) for group in groups)
             return
-        spells = self.design.spells(events)
+        spells = self.spells(events)
         for filled, own in ragged(spells.owner, len(events), groups):
             renumbered = spells.only(own)._replace(owner=filled.nonzero()[0])
             yield [spell_rows(self.design, renumbered, len(filled), self.refinement)]
@@ -109,15 +123,17 @@ class Process(Part):
     def expected(self, events: Events, coefficients: Tensor, finer: int = 0) -> Tensor:
         """Return the integral of each subject's rate while it was watched, for coefficients (n, curves, width)."""
         if not self.design.of_past:
-            return self.integral(coefficients, events.windows, finer)
+            return self.integral(coefficients, events.watched, finer)
         spells = self.design.spells(events)
         totals = [np.bincount(spells.owner, self.masses(spells, own, finer)) for own in coefficients.unbind(1)]
         return self.basis.tensor(totals).T
 
-    def integral(self, coefficients: Tensor, windows: np.ndarray | None, finer: int = 0) -> Tensor:
+    def integral(self, coefficients: Tensor, windows: Watched, finer: int = 0) -> Tensor:
         """Return ∫ λ over each window for a typical past, (n, curves), for coefficients (n, curves, width)."""
         exposure = self.exposure(finer)
-        in_plots = windows is not None and windows.ndim == 1  # whose own nodes take about three times the memory
+        in_plots = (
+            isinstance(windows, np.ndarray) and windows.ndim == 1
+        )  # whose nodes take about three times the memory
         step = _BLOCK // (exposure.size * coefficients.shape[1] * (4 if in_plots else 1)) + 1
         totals = []
         for at in range(0, len(coefficients), step):

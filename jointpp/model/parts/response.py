@@ -1,6 +1,7 @@
 """What was measured at the points."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from jointpp.data.events import Events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, some
 from jointpp.model.basis import Basis
-from jointpp.model.families.family import Family
+from jointpp.model.families.family import TRIALS, Family
 from jointpp.model.parts.observations import Observations
 from jointpp.model.parts.part import Part, Wording
+from jointpp.model.parts.row_data import how_to_read, row_column
 from jointpp.model.terms.columns import Sites
 from jointpp.model.terms.design import Design, measured_sites
 from jointpp.model.terms.term import Names
@@ -55,7 +57,43 @@ class Response(Part):
         rows = ~np.isnan(values) if np.isnan(values).any() else slice(None)
         sides = np.zeros(len(values), dtype=np.int8) if events.censoring is None else own(events.censoring)
         source_rows = None if events.source_rows is None else own(events.source_rows)[rows]
-        return Observations(events.owner[rows], events.points[rows], values[rows], sides[rows], rows, source_rows)
+        data = Observations(events.owner[rows], events.points[rows], values[rows], sides[rows], rows, source_rows)
+        columns = tuple(self._checked_column(events, data, name) for name in self.family.reads)
+        trials = row_column(events, TRIALS, position)
+        if TRIALS not in self.family.reads and trials is not None and not np.isnan(trials[rows]).all():
+            name = events.labels.responses[position]
+            python, command = (f"{{{name!r}: Binomial()}}", f".{name}") if events.labels.listed else ("Binomial()", "")
+            raise InputError(
+                f"{name!r} was read as successes out of trials, which {type(self.family).__name__} does not take. Fit "
+                f"with family={python} (family{command}=binomial), or read it without trials."
+            )
+        return data._replace(columns=columns, out_of=self.family.out_of(columns))
+
+    def _checked_column(self, events: Events, data: Observations, name: str) -> np.ndarray:
+        """Return a column that the family reads, at each of these observations."""
+        column = row_column(events, name, self._position(events.labels))
+        column = np.full(len(data.owner), np.nan) if column is None else column[data.rows]
+        if (lacking := np.isnan(column)).any():
+            where = "" if lacking.all() else f" It is missing for {data.locate(events, lacking)}."
+            raise InputError(f"{how_to_read(self.family, name)}{where}")
+        return column
+
+    def columns_like(self, design: Events | None, rows: np.ndarray) -> list[np.ndarray]:
+        """Return the columns that the family reads as they are in these rows of a design, or else as they usually are.
+
+        The row -1 stands for none.
+        """
+        columns = []
+        for name, usual in zip_longest(self.family.reads, self.usual_columns, fillvalue=np.nan):
+            known = None
+            if design is not None and design.labels.responses:
+                listed = self.names.label in design.labels.responses
+                known = row_column(design, str(name), design.labels.responses.index(self.names.label) if listed else 0)
+            column = np.full(len(rows), np.nan) if known is None else np.append(known, np.nan)[rows]
+            columns.append(np.where(np.isnan(column), usual, column))
+            if np.isnan(columns[-1]).any():
+                raise InputError(f"{how_to_read(self.family, str(name))} Simulate with such events as the subjects.")
+        return columns
 
     def sites(self, events: Events, data: Observations, design: Design) -> Sites:
         """Return the sites of these rows of the events. A response sees the covariates of its own visit."""

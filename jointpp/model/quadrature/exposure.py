@@ -4,12 +4,13 @@ import numpy as np
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from jointpp.data.at_risk import AtRisk, Watched
 from jointpp.data.domain import Interval, Region
 from jointpp.data.domain.interval import cut_windows, gauss_lobatto
 from jointpp.data.domain.windows import in_plane
 from jointpp.engine.rows import Rows
 from jointpp.model.quadrature.map_rule import map_rule
-from jointpp.model.ragged import padded
+from jointpp.model.ragged import padded, ragged
 from jointpp.model.terms.design import Design
 
 _MAP_NODES, _PLOT_NODES = 4096, 512  # that follow the maps in the whole region, and in one subject's own window
@@ -37,11 +38,11 @@ class Exposure:
         self.size = len(self.points)
         self.whole = Rows(design.typical(self.points), self.basis.tensor(weights).log())
 
-    def over(self, windows: np.ndarray | None) -> list[Rows]:
+    def over(self, windows: Watched) -> list[Rows]:
         """Return rules for exactly these windows: the shared nodes of the cells they cover, and their own elsewhere."""
         if windows is None:
             return [self.whole]
-        if isinstance(self.basis.domain, Region):
+        if isinstance(self.basis.domain, Region) and isinstance(windows, np.ndarray):
             covered, nodes, weights = self._in_plots(self.basis.domain, windows)
             counts = np.array([len(of_window) for of_window in weights])
             filled = np.arange(max(counts.max(), 1)) < counts[:, None]
@@ -49,23 +50,24 @@ class Exposure:
             offset = padded(self.basis.tensor(np.concatenate(weights)), filled).log()
             return [*self._shared(covered), Rows(design, offset)]
 
-        covered, low, high = cut_windows(self.edges, windows)
+        covered, low, high = self._cut(_periods(windows))
         used = np.asarray((low < high).any(0))  # a window that starts with the domain is cut at one end only
-        used[1] |= not used.any()
+        used[-1] |= not used.any()
         rule = gauss_lobatto(low[:, used], high[:, used], self.order)
         points, lengths = (array.reshape(len(windows), -1) for array in rule)
         ends = Rows(self.design.typical(points.ravel()).unflatten(0, points.shape), self.basis.tensor(lengths).log())
         return [*self._shared(covered.repeat(self.order + 1, axis=1)), ends]
 
-    def node_counts(self, subjects: int, windows: np.ndarray | None) -> tuple[np.ndarray | int, np.ndarray]:
+    def node_counts(self, subjects: int, windows: Watched) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""
         if windows is None:
             return self.size, np.zeros(subjects, dtype=int)
-        if isinstance(self.basis.domain, Region):
+        if isinstance(self.basis.domain, Region) and isinstance(windows, np.ndarray):
             unshared = np.array([len(weights) for weights in self._in_plots(self.basis.domain, windows)[2]])
             return 0 if self.design.maps else self.size, unshared
-        reached = np.searchsorted(self.edges, windows[:, 1], side="right") - 1
-        return reached * (self.order + 1), np.full(subjects, 2 * (self.order + 1))
+        at_risk = _periods(windows)
+        reached = np.searchsorted(self.edges, at_risk.exit, side="right") - 1
+        return reached * (self.order + 1), 2 * (self.order + 1) * np.bincount(at_risk.owner)
 
     def until(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the shared design matrix, and weights that integrate from the domain's start to each of these times.
@@ -80,13 +82,25 @@ class Exposure:
         used = max(int(reached.any(0).sum()), 1) * (self.order + 1)
         return self.whole.design[:used], self.basis.tensor(weights[:, :used])
 
-    def watched(self, windows: np.ndarray | None) -> np.ndarray:
+    def watched(self, windows: Watched) -> np.ndarray:
         """Return the nodes of a rule that follows maps, as far as any of these windows reaches."""
         if windows is None:
             return self.points
-        if isinstance(self.basis.domain, Region):
+        if isinstance(self.basis.domain, Region) and isinstance(windows, np.ndarray):
             return np.concatenate(self._in_plots(self.basis.domain, windows)[1])
-        return np.unique(self.points.clip(windows[:, 0].min(), windows[:, 1].max()))
+        at_risk = _periods(windows)
+        return np.unique(self.points.clip(at_risk.start.min(), at_risk.end.max()))
+
+    def _cut(self, at_risk: AtRisk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cells that each subject's periods cover, and the limits of the pieces left at their ends."""
+        covered, low, high = cut_windows(self.edges, np.column_stack([at_risk.start, at_risk.end]))
+        if len(at_risk.owner) == len(at_risk):
+            return covered, low, high
+        has_length = low < high
+        filled, _ = next(ragged(at_risk.owner[has_length.nonzero()[0]], len(at_risk), [np.arange(len(at_risk))]))
+        limits = np.tile(at_risk.entry[:, None], (2, 1, filled.shape[1]))
+        limits[:, filled] = low[has_length], high[has_length]
+        return np.logical_or.reduceat(covered, np.flatnonzero(at_risk.is_first)), limits[0], limits[1]
 
     def _shared(self, covered: np.ndarray) -> list[Rows]:
         """Return the nodes that any window covers, with no weight for one that does not, given (windows, nodes)."""
@@ -103,3 +117,7 @@ class Exposure:
         covered, nodes, weights = zip(*map(tiles.within, in_plane(region, windows)), strict=True)
         points = np.split(region.unproject(np.concatenate(nodes)), np.cumsum(list(map(len, nodes)))[:-1])
         return np.array(covered)[:, tiles.piece], points, list(weights)
+
+
+def _periods(windows: AtRisk | np.ndarray) -> AtRisk:
+    return windows if isinstance(windows, AtRisk) else AtRisk.of(windows)

@@ -1,5 +1,6 @@
 """Data drawn from a model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,20 @@ from torch import Tensor
 
 from jointpp.data.covariates import column_names, decode
 from jointpp.data.events import Events
+from jointpp.data.interruptions import Interruptions, Timeline
 from jointpp.data.labels import Labels
 from jointpp.data.spells import Spells
 from jointpp.errors import InputError, check_count, counted, some, warn
 from jointpp.limits import check_memory
 from jointpp.model.families.censoring import sides_of
+from jointpp.model.families.family import TRIALS
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import MOST_EVENTS
-from jointpp.model.simulation.endings import closing_times, planned_visits
+from jointpp.model.simulation.endings import closing_times, detection, planned_visits
 from jointpp.model.simulation.measuring import drawn_values, measuring, missing_rates, recording, same_visits
 from jointpp.model.simulation.paths import Followed, Measure, Rate, Visits, follow
+from jointpp.model.simulation.pauses import pauses_after_events, with_pauses, without_pauses
 from jointpp.model.simulation.thinning import draw_points
 
 _BLOCK = 2**14  # subjects that are followed side by side
@@ -38,8 +42,8 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     model : JointModel
         The truth, such as ``fit.model`` or the result of `model_from_curves`.
     subjects : int or Events
-        The number of subjects, or events whose subjects, windows, covariates and scheduled visits are kept. Terminal
-        events are drawn afresh, and responses go missing at random, as often as they do in those events.
+        The number of subjects, or events whose subjects, windows, gaps, covariates and scheduled visits are kept.
+        Terminal events are drawn afresh, and responses go missing at random, as often as they do in those events.
     seed : int or numpy.random.Generator, default 0
         The source of randomness.
 
@@ -53,12 +57,17 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
     check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
     notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
-    if model.sequential:
-        (visits, ends, causes), cut = follow_subjects(model, design, coefficients, rng)
+    if is_sequential(model, design):
+        followed, cut = follow_subjects(model, design, coefficients, rng)
+        visits = followed.visits
         if cut:
             most = model.processes[0].most_events
             notes.append(f"Follow-up ends early for {counted(cut, 'subject')} with {most:,} events.")
-        design = _with_endings(model, design, ends, causes) if model.terminals or cut else design
+        design = without_pauses(design)
+        design = _with_endings(model, design, followed) if model.terminals or cut else design
+        if (begins_gap := visits.pause > 0).any():
+            limits = np.column_stack([visits.time, visits.time + visits.pause])
+            design = with_pauses(design, visits.path[begins_gap], limits[begins_gap])
     else:
         visits = _all_at_once(model, design, coefficients, rng)
 
@@ -69,6 +78,11 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
         drawn = _with_outcome(part, drawn, coefficients[part], rng)
     scores = pd.DataFrame((e @ model.factor().T).cpu().numpy(), design.subjects, model.score_names)
     return replace(drawn, notes=tuple(notes), true_scores=scores)
+
+
+def is_sequential(model: JointModel, design: Events) -> bool:
+    """Return whether these subjects must be followed step by step, since what happens depends on their past."""
+    return model.sequential or len(pauses_after_events(design)) > 0
 
 
 def draw_subjects(
@@ -87,7 +101,7 @@ def draw_subjects(
             e[pending] = _scores(model, len(pending), rng)
         coefficients, expected = model.coefficients(design, e), np.zeros(len(design))
         if (intensity := model.intensity) is not None:
-            expected = intensity.integral(coefficients[intensity][:, None], design.windows)[:, 0].cpu().numpy()
+            expected = intensity.integral(coefficients[intensity][:, None], design.watched)[:, 0].cpu().numpy()
         pending = np.flatnonzero(~(expected <= MOST_EVENTS))
         if not len(pending):
             return e, coefficients, expected, redrawn
@@ -131,11 +145,14 @@ def _all_at_once(
     owner, points, scheduled = design.owner[fixed], design.points[fixed], fixed[fixed]
     if (intensity := model.intensity) is not None:
         random_owner, random_points = draw_points(intensity.design, coefficients[intensity], design.windows, rng)
+        if design.gaps is not None:
+            at_risk = design.at_risk.contains(random_owner, random_points)
+            random_owner, random_points = random_owner[at_risk], random_points[at_risk]
         owner, points = np.append(random_owner, owner), np.concatenate([random_points, points])
         scheduled = np.append(np.zeros(len(random_owner), dtype=bool), scheduled)
     order = np.lexsort((points if points.ndim == 1 else points[:, 0], owner))
     visits = owner[order], points[order], scheduled[order]
-    return Visits(*visits, _measure(model, design, coefficients, rng)(*visits))
+    return Visits(*visits, _measure(model, design, coefficients, rng)(*visits), np.zeros(len(order)))
 
 
 def follow_subjects(
@@ -150,32 +167,51 @@ def follow_subjects(
     owner, times = planned_visits(design, closing, rng)
     unmeasured = np.full((len(design), len(model.responses)), np.nan)
     initial = np.hstack([unmeasured, design.initial_states(model.layout.varying)])
-    start, blocks = design.spans()[:, 0], []
+    unknown = np.full((len(owner), initial.shape[1]), np.nan)
+    timeline = Timeline.of(owner, times, unknown, Interruptions.of(without_pauses(design), model.layout.varying))
+    start, pauses, blocks, detect = design.at_risk.entry, pauses_after_events(design), [], None
+    if design.last_seen is not None and design.terminal is not None:
+        detect = detection(design, {model.processes.index(part): part.cause for part in model.terminals}, rng)
     for first in range(0, len(design), _BLOCK):
-        block, planned = slice(first, first + _BLOCK), owner // _BLOCK == first // _BLOCK
-        paths = np.arange(len(start[block]))
-        no_past = Spells(paths, start[block], closing[block], np.full(len(paths), np.nan), initial[block], paths < 0)
+        block, plan = slice(first, first + _BLOCK), timeline.only(timeline.owner // _BLOCK == first // _BLOCK)
+        no_past = Spells.first(start[block], closing[block], initial[block])
         rates = [Rate(process, coefficients[process][block]) for process in model.processes]
-        plan = owner[planned] - first, times[planned]
-        visits, *rest = follow(rates, no_past, plan, lambda path, *visit, at=first: measure(path + at, *visit), rng)
+        plan = plan._replace(owner=plan.owner - first)
+        found_at = None if detect is None else _shifted(detect, first)
+        visits, *rest = follow(rates, no_past, plan, _shifted(measure, first), rng, found_at, pauses)
         blocks.append((visits.path + first, *visits[1:], *rest))
-    *fields, ends, causes = map(np.concatenate, zip(*blocks, strict=True))
-    return Followed(Visits(*fields), ends, causes), int(np.sum((ends < closing) & (causes < 0)))
+    *fields, ends, causes, last_seen = map(np.concatenate, zip(*blocks, strict=True))
+    return Followed(Visits(*fields), ends, causes, last_seen), int(np.sum((ends < closing) & (causes < 0)))
 
 
-def _with_endings(model: JointModel, design: Events, ends: np.ndarray, causes: np.ndarray) -> Events:
-    """Return the design with these ends of follow-up, and their causes as positions among the model's processes."""
-    design = replace(design, windows=np.column_stack([design.spans()[:, 0], ends]), terminal=None)
+def _shifted(function: Callable[..., Any], first: int) -> Callable[..., Any]:
+    """Turn a function of subjects' positions into one of the paths of a block that begins with subject `first`."""
+    return lambda paths, *rest: function(paths + first, *rest)
+
+
+def _with_endings(model: JointModel, design: Events, followed: Followed) -> Events:
+    """Return the design with the ends of follow-up that were drawn, and their causes."""
+    last_seen = pd.Series(followed.last_seen, design.subjects).where(followed.last_seen < followed.end)
+    design = replace(
+        design.with_ends(followed.end), terminal=None, last_seen=None if design.last_seen is None else last_seen
+    )
     if not model.terminals:
         return design
-    codes = (causes - model.processes.index(model.terminals[0])).clip(min=-1)
+    codes = (followed.cause - model.processes.index(model.terminals[0])).clip(min=-1)
     terminal = pd.Categorical.from_codes(codes, [part.cause for part in model.terminals])
     return replace(design, terminal=pd.Series(terminal, design.subjects))
 
 
 def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
     labels = _labels(model, design.labels)
-    responses, states = np.split(visits.values, [len(model.responses)], axis=1)
+    readings, states, likes = np.split(visits.values, [len(model.responses), -1], axis=1)
+    responses, trials, varying = readings.copy(), np.full(readings.shape, np.nan), decode(states, model.layout.varying)
+    for at, part in enumerate(model.responses):
+        for name, column in zip(part.family.reads, part.columns_like(design, likes.ravel().astype(int)), strict=True):
+            if name == TRIALS:
+                responses[:, at], trials[:, at] = np.rint(readings[:, at] * column), column
+            elif name not in design.covariates:
+                varying[name] = column
     sides = np.zeros(responses.shape, dtype=np.int8)
     for at, part in enumerate(model.responses):
         sides[:, at] = sides_of(part.limits, responses[:, at])
@@ -189,7 +225,8 @@ def _with_visits(model: JointModel, design: Events, visits: Visits) -> Events:
         scheduled=visits.scheduled,
         responses=responses[:, kept],
         censoring=sides[:, kept] if sides.any() else None,
-        varying=decode(states, model.layout.varying) if model.layout.varying else None,
+        trials=None if np.isnan(trials).all() else trials[:, kept],
+        varying=varying if len(varying.columns) else None,
         maps={**design.maps, **{layer.name: layer for layer in model.maps}},
         measured_maps=measured,
         labels=labels,
@@ -204,7 +241,9 @@ def _with_outcome(part: Part, events: Events, coefficients: Tensor, rng: np.rand
     events = replace(events, covariates=events.covariates.assign(**unread))
     data = part.observed(events)
     values = np.full(len(part.observations(events)[2]), np.nan)
-    values[data.rows] = drawn_values(part, coefficients, data.owner, part.sites(events, data, part.design), rng)
+    values[data.rows] = drawn_values(
+        part, coefficients, data.owner, part.sites(events, data, part.design), data.columns, rng
+    )
     return part.with_values(events, values)
 
 

@@ -17,10 +17,10 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "Grid":
-        """Return an even grid, with a further time on either side of each jump in the design's columns."""
-        basis, jumps = design.basis, design.breaks()
-        low, high = basis.domain.bounds[0]
-        even = np.linspace(low, high, _STEPS_A_CELL * max(len(basis.breaks()[0]) - 1, _LEAST_CELLS) + 1)
+        """Return a grid that is even between the knots, with a further time on either side of each jump in a column."""
+        (knots,), jumps = design.basis.breaks(), design.breaks()
+        steps = _STEPS_A_CELL * max(len(knots) - 1, _LEAST_CELLS)
+        even = np.interp(np.linspace(0, len(knots) - 1, steps + 1), np.arange(len(knots)), knots)
         return cls(np.unique(np.concatenate([even, np.nextafter(jumps, -np.inf), np.nextafter(jumps, np.inf)])))
 
     def read(self, table: np.ndarray, rows: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a simulated visit records: its responses, and the covariates that vary from visit to visit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from jointpp.data.covariates import column_names
 from jointpp.data.events import Events
+from jointpp.data.interruptions import Interruptions, Timeline
 from jointpp.model.families.censoring import cut_at
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
@@ -20,10 +21,17 @@ Recording = Callable[[np.ndarray, np.ndarray], np.ndarray]  # subject, point →
 
 
 def drawn_values(
-    part: Part, coefficients: Tensor, owner: np.ndarray, sites: Sites, rng: np.random.Generator
+    part: Part,
+    coefficients: Tensor,
+    owner: np.ndarray,
+    sites: Sites,
+    columns: Sequence[np.ndarray],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw a part's values at these sites, for their owners' coefficients, and cut them at its limits of detection."""
-    values = part.family.sample(part.design.predictor(coefficients, owner, sites), rng)
+    values = part.family.sample(
+        part.design.predictor(coefficients, owner, sites), rng, *map(part.basis.tensor, columns)
+    )
     return cut_at(part.limits, values.cpu().numpy().astype(float), rng)
 
 
@@ -39,6 +47,9 @@ def measuring(
 
     `missing` has each response's rate of missing values at random visits and at scheduled ones: (responses, 2). A
     visit that is also in the `design` keeps any values of maps that were measured at it.
+
+    A visit records each response's reading, the varying covariates and, with a design, the row of the design from
+    which it took the columns that the families read.
     """
 
     def measure(owner: np.ndarray, points: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
@@ -49,8 +60,15 @@ def measuring(
             measured = np.vstack([design.measured_map_values(coding), np.full(len(column_names(coding)), np.nan)])
             known |= by_covariate(measured[same_visits(design, owner, points)], coding)
         sites = Sites(points, known)
-        drawn = [drawn_values(part, coefficients[part], owner, sites, rng) for part in model.responses]
-        values = np.column_stack([*drawn, states])
+        likes, drawn = np.full(len(owner), -1), []
+        if design is not None and any(part.family.reads for part in model.responses):
+            likes = _rows_like(design, owner, points, rng)
+        for part in model.responses:
+            columns = part.columns_like(design, likes)
+            drawn.append(
+                drawn_values(part, coefficients[part], owner, sites, columns, rng) / part.family.out_of(columns)
+            )
+        values = np.column_stack([*drawn, states, *([] if design is None else [likes])])
         for response, kind in zip(*missing.nonzero(), strict=True):
             values[(scheduled == kind) & (rng.random(len(owner)) < missing[response, kind]), response] = np.nan
         return values
@@ -58,14 +76,22 @@ def measuring(
     return measure
 
 
+def _rows_like(design: Events, owner: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return for each visit its own row of the design, or else a random one of its subject's, or else -1."""
+    first, stop = np.searchsorted(design.owner, owner), np.searchsorted(design.owner, owner, side="right")
+    of_subject = np.where(first < stop, first + (rng.random(len(owner)) * (stop - first)).astype(int), -1)
+    same = same_visits(design, owner, points)
+    return np.where(same >= 0, same, of_subject)
+
+
 def same_visits(design: Events, owner: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the first row of the design with each of these subjects and points, or -1 where there is none."""
-    known, asked = (
-        pd.MultiIndex.from_arrays([who, *where.reshape(len(who), design.domain.dimension).T])
-        for who, where in ((design.owner, design.points), (owner, points))
-    )
-    first = np.flatnonzero(~known.duplicated())
-    return np.append(first, -1)[known[first].get_indexer(asked)]
+    """Return the row of the design with each of these subjects and points, or -1. Tied visits are matched in turn."""
+
+    def keys(who: np.ndarray, where: np.ndarray) -> pd.MultiIndex:
+        columns = [who, *where.reshape(len(who), design.domain.dimension).T]
+        return pd.MultiIndex.from_arrays([*columns, pd.Series(who).groupby(columns).cumcount()])
+
+    return keys(design.owner, design.points).get_indexer(keys(owner, points))
 
 
 def missing_rates(design: Events, responses: tuple[str, ...]) -> np.ndarray:
@@ -79,18 +105,21 @@ def missing_rates(design: Events, responses: tuple[str, ...]) -> np.ndarray:
 
 
 def recording(model: JointModel, design: Events) -> Recording:
-    """Return the function that gives a new visit its varying covariates, from the subject's visits in the design.
+    """Return the function that gives a new visit its varying covariates, from what the design has of its subject.
 
     In time they are as they last stood, or else as they first did. In the plane they are those of the nearest visit.
     """
     if not model.layout.varying:
         return lambda owner, _: np.empty((len(owner), 0))
     initial, states = design.initial_states(model.layout.varying), design.states(model.layout.varying)
-    states = np.where(np.isnan(states), initial[design.owner], states)
-    states = np.vstack([pd.DataFrame(states).groupby(design.owner).bfill(), np.full(states.shape[1], np.nan)])
-    firsts = np.searchsorted(design.owner, np.arange(len(design) + 1))
+    changes = Interruptions.of_changes(*design.changed_states(model.layout.varying))
+    line = Timeline.of(design.owner, design.points, states, changes)
+    states = pd.DataFrame(line.values).groupby(line.owner).ffill().to_numpy()
+    states = np.where(np.isnan(states), initial[line.owner], states)
+    states = np.vstack([pd.DataFrame(states).groupby(line.owner).bfill(), np.full(states.shape[1], np.nan)])
+    firsts = np.searchsorted(line.owner, np.arange(len(design) + 1))
     apart = 4 * np.linalg.norm(np.diff(design.domain.bounds))  # a shift that keeps the subjects apart on one axis
-    moments = design.owner * apart + design.points if design.domain.dimension == 1 else design.owner
+    moments = line.owner * apart + line.time if design.domain.dimension == 1 else line.owner
 
     def last_recorded(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
         rows = np.searchsorted(moments, owner * apart + times, side="right") - 1

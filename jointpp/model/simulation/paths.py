@@ -11,11 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from jointpp.data.interruptions import Timeline
 from jointpp.data.spells import Spells
 from jointpp.model.parts.process import Process
 from jointpp.model.simulation.grid import Grid
 
 Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # path, time, scheduled → what the visit records
+# path, cause, time of a terminal event → when the path was last seen without it, when it is found, and whether the
+# planned visits until then take place
+Detect = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 _BLOCK = 16  # steps of the grid that share one bound
 _GAP_STEPS = 2000  # of the table of the gap curve's integral
 
@@ -26,7 +30,8 @@ class Visits(NamedTuple):
     path: np.ndarray
     time: np.ndarray
     scheduled: np.ndarray
-    values: np.ndarray  # (visits, columns): the responses, and then the coded varying covariates
+    values: np.ndarray  # (visits, columns): the readings, the coded varying covariates, and whatever else was recorded
+    pause: np.ndarray  # how long the subject was then not at risk
 
 
 class Rate:
@@ -92,46 +97,76 @@ class Followed(NamedTuple):
     visits: Visits  # in the order of the paths and of time
     end: np.ndarray  # when each path stopped
     cause: np.ndarray  # the position of the process whose event stopped it, or -1
+    last_seen: (
+        np.ndarray
+    )  # when it was last known to be free of that event, which is its end unless that was found late
 
 
 def follow(
     rates: Sequence[Rate],
     state: Spells,
-    planned: tuple[np.ndarray, np.ndarray],
+    planned: Timeline,
     measure: Measure,
     rng: np.random.Generator,
+    detect: Detect | None = None,
+    pauses: Sequence[float] | np.ndarray = (),
 ) -> Followed:
     """Follow each path from the start to the end of its spell in `state`, which also says what is known at first.
 
-    `planned` has the path and the time of each scheduled visit, in order. A path with more visits than its process's
-    `most_events` is given up on, and ends there.
+    `planned` has each path's scheduled visits, its gaps and its changes of covariates. A path with more visits than its
+    process's `most_events` is given up on, and ends there. With `detect`, visits go on after a terminal event until it
+    is found. Each random visit begins a gap as long as one of the `pauses`, if there are any.
     """
     state = Spells(*(field.copy() for field in state))
     paths, now, end = state.owner, state.start, state.end
-    upcoming, stop = np.searchsorted(planned[0], paths), np.searchsorted(planned[0], paths, side="right")
-    plan = np.append(planned[1], np.inf)
+    upcoming, stop = np.searchsorted(planned.owner, paths), np.searchsorted(planned.owner, paths, side="right")
+    plan, is_visit = np.append(planned.time, np.inf), np.append(planned.visit >= 0, False)
     ends_follow_up = np.array([rate.process.ends_follow_up for rate in rates])
     most_events = min(rate.process.most_events for rate in rates)
     counts, cause = np.zeros(len(paths), dtype=int), np.full(len(paths), -1)
-    found = [Visits(paths[:0], plan[:0], np.zeros(0, dtype=bool), state.values[:0])]
-    while len(paths := paths[(now[paths] < end[paths]) | (upcoming[paths] < stop[paths])]):
-        due = np.where(upcoming[paths] < stop[paths], plan[upcoming[paths]], np.inf)
-        proposals = [rate.propose(state.only(paths), np.minimum(end[paths], due), rng) for rate in rates]
+    last_seen, attends = np.full(len(paths), np.nan), np.ones(len(paths), dtype=bool)
+    found: list[Visits] = []
+    resumes = now.copy()  # until when each path is in a gap
+
+    def next_due(paths: np.ndarray) -> np.ndarray:
+        return np.where(upcoming[paths] < stop[paths], plan[upcoming[paths]], np.inf)
+
+    while len(paths := paths[(now[paths] < end[paths]) | (next_due(paths) <= end[paths])]):
+        due = next_due(paths)
+        limit = np.minimum(end[paths], due)
+        proposals = [rate.propose(state.only(paths), limit, rng) for rate in rates]
         times, events = (np.array(by_process) for by_process in zip(*proposals, strict=True))
+        is_over = ends_follow_up[:, None] & (cause[paths] >= 0)
+        times, events = np.where(is_over, limit, times), events & ~is_over
         first = times.argmin(0)
         happened = events[first, np.arange(len(paths))]
         now[paths] = times.min(0)
-        scheduled, ended = now[paths] >= due, happened & ends_follow_up[first]
-        cause[paths[ended]] = first[ended]
+        is_due, ended = now[paths] >= due, happened & ends_follow_up[first]
+        scheduled = is_due & is_visit[upcoming[paths]] & attends[paths] & (due >= resumes[paths])
+        if len(who := paths[ended]):
+            cause[who], closing = first[ended], end[who]
+            last_seen[who] = end[who] = now[who]
+            if detect is not None:
+                last_seen[who], found_at, attends[who] = detect(who, cause[who], now[who])
+                end[who] = np.minimum(found_at, closing)
 
         if len(who := paths[(visited := scheduled | (happened & ~ended))]):
-            found.append(Visits(who, now[who], scheduled[visited], measure(who, now[who], scheduled[visited])))
+            recorded = measure(who, now[who], scheduled[visited])
+            pause = rng.choice(pauses, len(who)) * ~scheduled[visited] if len(pauses) else np.zeros(len(who))
+            found.append(Visits(who, now[who], scheduled[visited], recorded, pause))
+            resumes[who], recorded = now[who] + pause, recorded[:, : state.values.shape[1]]
             state.previous[who] = now[who]
-            state.values[who] = np.where(np.isnan(found[-1].values), state.values[who], found[-1].values)
-            upcoming[paths] += scheduled
+            state.values[who] = np.where(np.isnan(recorded), state.values[who], recorded)
             counts[paths] += happened
-        stopped = paths[ended | (counts[paths] >= most_events)]
+        if len(who := paths[is_due & ~scheduled]):
+            entries = planned.only(upcoming[who])
+            state.values[who] = np.where(np.isnan(entries.values), state.values[who], entries.values)
+            resumes[who] = np.maximum(resumes[who], entries.resumes)
+        now[paths] = np.minimum(np.maximum(now[paths], resumes[paths]), end[paths])
+        upcoming[paths] += is_due
+        stopped = paths[counts[paths] >= most_events]
         end[stopped], upcoming[stopped] = now[stopped], stop[stopped]
+    found = found or [Visits(paths, plan[:0], attends[:0], measure(paths, plan[:0], attends[:0]), plan[:0])]
     visits = Visits(*map(np.concatenate, zip(*found, strict=True)))
     order = np.argsort(visits.path, kind="stable")
-    return Followed(Visits(*(field[order] for field in visits)), end, cause)
+    return Followed(Visits(*(field[order] for field in visits)), end, cause, np.fmin(last_seen, end))

@@ -70,7 +70,7 @@ def scores(fit: Results, u: str = "u1", v: str | None = None, ax: Axes | None = 
         check_choice("score", name, fit.model.score_names)
     table = fit.scores()
     drawn = table.iloc[canvas.spread_out(len(table))]
-    ax = canvas.panel(ax, "Predicted scores" + canvas.shown(len(drawn), len(table), "subjects"), u, v)
+    ax = canvas.panel(ax, "Predicted scores" + canvas.shown(len(drawn), len(table), fit.labels.subject_nouns), u, v)
     ax.scatter(drawn[u], drawn[v], s=12 if len(drawn) < 1000 else 3, color=canvas.BLUE, alpha=0.6, linewidths=0)
     return canvas.figure(ax)
 

@@ -45,7 +45,7 @@ def intensity(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Figu
     -------
     matplotlib.figure.Figure
     """
-    return _curve(fit, intensity_part(fit), "mu", f"Typical rate of {fit.labels.noun}s", level, ax)
+    return _curve(fit, intensity_part(fit), "mu", f"Typical rate of {fit.labels.nouns}", level, ax)
 
 
 def response(fit: Results, level: float = 0.95, ax: Axes | None = None, *, variable: str | None = None) -> Figure:

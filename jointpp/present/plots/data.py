@@ -31,28 +31,29 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
     if not events.labels.responses:
         raise InputError("This plot is of a response, and these events have none.")
     events = events.only(events.labels.responses[0] if variable is None else variable)
-    labels = events.labels
+    labels, readings = events.labels, events.readings[:, 0]
+    axis = labels.response_axis if events.trials is None else f"proportion of {labels.response_axis}"
     if isinstance(events.domain, Region):
-        rows = np.flatnonzero(~np.isnan(events.responses))
-        rows, total = rows[np.argsort(events.responses[rows])][canvas.spread_out(len(rows))], len(rows)
+        rows = np.flatnonzero(~np.isnan(readings))
+        rows, total = rows[np.argsort(readings[rows])][canvas.spread_out(len(rows))], len(rows)
         ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
         size = np.clip(2000 / max(len(rows), 1), 5, 30)
-        points, values = events.points[rows], events.responses[rows]
+        points, values = events.points[rows], readings[rows]
         marks = canvas.scatter(ax, events.domain, points, c=values, s=size, cmap=canvas.SEQUENTIAL)
-        canvas.colour_bar(ax, marks, labels.response_axis)
+        canvas.colour_bar(ax, marks, axis)
         return canvas.figure(ax)
     chosen = canvas.spread_out(len(events), subjects)
-    title = "Trajectories" + canvas.shown(len(chosen), len(events), "subjects")
-    ax = canvas.panel(ax, title, labels.point_axis, labels.response_axis)
+    title = "Trajectories" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
+    ax = canvas.panel(ax, title, labels.point_axis, axis)
     for at, owner in enumerate(chosen):
-        rows = (events.owner == owner) & ~np.isnan(events.responses)
+        rows = (events.owner == owner) & ~np.isnan(readings)
         colour = canvas.COLOURS[at % 5]
-        ax.plot(events.points[rows], events.responses[rows], ".-", color=colour, ms=3, lw=0.7, alpha=0.8)
+        ax.plot(events.points[rows], readings[rows], ".-", color=colour, ms=3, lw=0.7, alpha=0.8)
     return canvas.figure(ax)
 
 
 def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure:
-    """Draw a row of ticks for each of this many subjects, over its window. In the plane, a map of five subjects'
+    """Draw a row of ticks for each of this many subjects, over its time at risk. In the plane, a map of five subjects'
     points.
 
     Parameters
@@ -71,7 +72,7 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
     ranked = np.argsort(np.bincount(events.owner, minlength=len(events)), kind="stable")
     if isinstance(events.domain, Region):
         chosen = ranked[canvas.spread_out(len(events), min(subjects, 5))]
-        title = "Points" + canvas.shown(len(chosen), len(events), "subjects")
+        title = "Points" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
         ax, _ = canvas.map_panel(ax, title, events.labels, events.domain)
         for owner, colour, marker in zip(chosen[::-1], canvas.COLOURS, "o^sDv", strict=False):
             canvas.scatter(ax, events.domain, events.points[events.owner == owner], s=9, color=colour, marker=marker)
@@ -80,9 +81,10 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
         return canvas.figure(ax)
     chosen = ranked[canvas.spread_out(len(events), subjects)]
     labels = events.labels
-    title = f"When {labels.noun}s happen" + canvas.shown(len(chosen), len(events), "subjects")
-    ax = canvas.panel(ax, title, labels.point_axis, f"{labels.subject}, by number of {labels.noun}s")
-    ax.hlines(range(len(chosen)), *events.spans()[chosen].T, color="#DDDDDD", linewidth=0.8, zorder=0)
+    title = f"When {labels.nouns} happen" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
+    ax = canvas.panel(ax, title, labels.point_axis, f"{labels.subject}, by number of {labels.nouns}")
+    periods = events.at_risk[chosen]
+    ax.hlines(periods.owner, periods.start, periods.end, color="#DDDDDD", linewidth=0.8, zorder=0)
     ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)
     ax.set_yticks([])
     return canvas.figure(ax)

@@ -77,7 +77,7 @@ def residuals(fit: Results, ax: Axes | None = None, *, variable: str | None = No
     points, values = fitted_events(fit).points[~np.isnan(values)], values[~np.isnan(values)]
     rows, kind = canvas.spread_out(len(values)), "quantile residual" if _coarse(part) else "residual"
     name = f"{kind} of {part.wording(fit.labels).outcome}"
-    title = "Residuals" + canvas.shown(len(rows), len(values), f"{fit.labels.noun}s")
+    title = "Residuals" + canvas.shown(len(rows), len(values), fit.labels.nouns)
     if isinstance(domain, Region):
         ax, _ = canvas.map_panel(ax, title, fit.labels, domain)
         limit = np.quantile(np.abs(values), 0.98)
@@ -146,8 +146,8 @@ def counts(fit: Results, seed: int = 0, ax: Axes | None = None) -> Figure:
     rows = canvas.spread_out(len(events), 400)
     observed = np.sort(np.bincount(events.owner[events.random], minlength=len(events)))[rows]
     simulated = np.sort(fit.solution.replicates(seed).counts, axis=1)[:, rows]
-    title = f"{fit.labels.noun.capitalize()}s per subject, observed and simulated"
-    ax = canvas.panel(ax, title, "share of subjects with fewer", f"unscheduled {fit.labels.noun}s")
+    title = f"{fit.labels.nouns.capitalize()} per {fit.labels.subject_noun}, observed and simulated"
+    ax = canvas.panel(ax, title, f"share of {fit.labels.subject_nouns} with fewer", f"unscheduled {fit.labels.nouns}")
     shares, fewest, most = (rows + 0.5) / len(events), simulated.min(0), simulated.max(0)
     ax.fill_between(shares, fewest, most, color=canvas.SKY, alpha=0.5, linewidth=0, label="19 simulations")
     ax.plot(shares, observed, color="black", label="observed")

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jointpp.data.at_risk import AtRisk
 from jointpp.data.events import Events
 from jointpp.data.spells import Spells
+from jointpp.data.survival import turnbull
 from jointpp.errors import InputError
 from jointpp.inference.replicates import REPLICATES, replicates
-from jointpp.model.simulation.endings import product_limit
 from jointpp.present.plots import canvas
 from jointpp.present.plots.naming import fitted_events, intensity_part, survival_axis, with_limits
 from jointpp.questions.results import Results
@@ -36,7 +37,7 @@ def gap_effect(fit: Results, level: float = 0.95, ax: Axes | None = None) -> Fig
         raise InputError("This plot needs a fit with memory='gap'.")
     gaps = np.geomspace(curve.floor, curve.longest + curve.floor, 300) - curve.floor
     table, unit = fit.gap_effect(gaps.clip(min=0), level), fit.labels.time_unit or f"time (as in {fit.labels.point[0]})"
-    title = f"The rate of {fit.labels.noun}s after a gap"
+    title = f"The rate of {fit.labels.nouns} after a gap"
     ax = canvas.panel(ax, title, f"{unit} since the last {fit.labels.noun}", "relative to the median gap")
     canvas.band(ax, gaps, table.to_numpy().T, canvas.BLUE, f"estimate, {level:.0%} band")
     ax.axhline(1, color=canvas.GREY, linewidth=0.6)
@@ -62,6 +63,9 @@ def survival(
     ax: Axes | None = None,
 ) -> Figure:
     """Draw the fitted share without a terminal event against Kaplan and Meier's, or one subject's forecast of it.
+
+    Events that were read with `last_seen` count when they were found, in the data and in the fit's simulations alike,
+    and the estimate is Turnbull's.
 
     Parameters
     ----------
@@ -89,13 +93,18 @@ def survival(
     ax = canvas.panel(ax, title, fit.labels.point_axis, survival_axis(fit, fit.model.terminals))
     if subject is None:
         events = events.on(fit.model.basis.domain)
-        points = points[points <= events.spans().max()]
-        start, end = events.spans().T
+        at_risk, is_vague = events.at_risk, (events.event_free_until < events.at_risk.exit).any()
+        points = np.append(points[points < at_risk.exit.max()], at_risk.exit.max())
         drawn = fit.solution.replicates(0) if events is fit.events else replicates(fit.model, events, 0)
-        simulated = [_survivors(start, *replicate, points) for replicate in zip(drawn.ends, drawn.ended, strict=True)]
-        observed = _survivors(start, end, fit.model.ended(events), points)
+        endings = zip(drawn.ends, drawn.ended, drawn.last_seen, strict=True)
+        simulated = [
+            _survivors(at_risk.between(at_risk.entry, ends), ended, seen, points) for ends, ended, seen in endings
+        ]
+        observed = _survivors(at_risk, fit.model.ended(events), events.event_free_until, points)
         band = np.array([np.mean(simulated, axis=0), np.min(simulated, axis=0), np.max(simulated, axis=0)])
-        ax.step(points, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
+        ax.step(
+            points, observed, where="post", color="black", linewidth=1, label="Turnbull" if is_vague else "Kaplan-Meier"
+        )
         label = f"fitted, and {REPLICATES} simulations"
     else:
         table = fit.survival(events.select([subject]), points, history_until, level)
@@ -105,6 +114,6 @@ def survival(
     return canvas.with_legend(ax)
 
 
-def _survivors(start: np.ndarray, end: np.ndarray, ended: np.ndarray, points: np.ndarray) -> np.ndarray:
-    times, shares = product_limit(start, end, ended)
+def _survivors(at_risk: AtRisk, ended: np.ndarray, last_seen: np.ndarray, points: np.ndarray) -> np.ndarray:
+    times, shares = turnbull(at_risk, ended, last_seen)
     return np.append(1, shares)[np.searchsorted(times, points, side="right")]

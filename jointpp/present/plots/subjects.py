@@ -92,7 +92,9 @@ def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = No
     lowest, highest = fit.scores()[score].idxmin(), fit.scores()[score].idxmax()
     if isinstance(fit.model.basis.domain, Region):
         return _map(ax, fit, events.select([highest]), part, f"Highest {score}: {fit.labels.subject} {highest}", None)
-    ax = canvas.panel(ax, f"The subjects with extreme {score}", fit.labels.point_axis, mean_axis(fit, part))
+    ax = canvas.panel(
+        ax, f"The {fit.labels.subject_nouns} with extreme {score}", fit.labels.point_axis, mean_axis(fit, part)
+    )
     for style, (word, who) in enumerate([("lowest", lowest), ("highest", highest)]):
         points = _draw(ax, fit, events.select([who]), part, None, level, style, f"{word}: {who}")
     return finish(ax, fit, part, part.names.mean, points)
@@ -135,5 +137,5 @@ def _draw(
         for rows, face in ((data.points <= cut, colour), (data.points > cut, "white")):
             for side, marker in ((0, "os"[style]), (-1, "v"), (1, "^")):  # a censored value points past its limit
                 drawn = rows & (data.sides == side)
-                ax.plot(data.points[drawn], data.values[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
+                ax.plot(data.points[drawn], data.readings[drawn], marker, ms=3.5, color=colour, markerfacecolor=face)
     return points

@@ -38,7 +38,7 @@ def about_covariates(fit: Results) -> str:
     """Return a title that names the covariates and the outcomes, or nothing if there is nothing to say of any."""
     if not (names := list(covariates_in(fit.model))) or not fit.converged or fit.solution.cohort is None:
         return ""
-    outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.noun}s"]
+    outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.nouns}"]
     outcomes += [part.wording(fit.labels).outcome for part in fit.model.terminals]
     covariates = listing(names, "and") if len(names) <= _MOST else f"{len(names)} covariates"
     return f"The {'effects' if len(names) > 1 else 'effect'} of {covariates} on {listing(outcomes, 'and')}"
@@ -50,7 +50,7 @@ def timing(fit: Results) -> str:
 
 def headline(fit: Results) -> tuple[str, str]:
     """Whether the points are informative, and the evidence."""
-    name, aspect, noun = listing(fit.labels.responses, "and"), timing(fit), f"{fit.labels.noun}s"
+    name, aspect, noun = listing(fit.labels.responses, "and"), timing(fit), fit.labels.nouns
     if not fit.converged:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
     if not (fit.model.intensity and fit.model.responses):
@@ -120,7 +120,7 @@ def describe(fit: Results, score: str, sign: float) -> str:
     part, curve = component_of(fit, score)
     points, name = well_observed(fit, part.name), Units.of(part, fit.labels).name
     middle, upper = fit.bands(points)[[curve, f"{curve}_upper"]].to_numpy().T
-    noun = f"{fit.labels.noun}s"
+    noun = fit.labels.nouns
     values, clear = sign * middle, np.abs(middle) > upper - middle
     up, down = (f"more {noun}", f"fewer {noun}") if part is fit.model.intensity else (f"higher {name}", f"lower {name}")
 

@@ -55,7 +55,7 @@ def sections(fit: Results, summary: Summary) -> dict[str, list[Passage]]:
 class _Writer:
     def __init__(self, fit: Results, summary: Summary) -> None:
         self.fit, self.model, self.summary, self.in_time = fit, fit.model, summary, len(fit.labels.point) == 1
-        self.noun = f"{fit.labels.noun}s"
+        self.noun = fit.labels.nouns
         self.tables, negligible = dict(summary.tables), fit.negligible  # each part takes its own from these
         self.shown: dict[Part | None, list[str]] = {
             part: [name for name in part.score_names[:_MOST_COMPONENTS] if name not in negligible]

@@ -51,7 +51,7 @@ def _mean_of_one_survey(fit: Results) -> Iterator[Finding]:
         for part in model.responses:
             row, mean = fit.means(of=part.name).iloc[0], part.wording(fit.labels).outcome
             middle, lower, upper = (f"{value:.3g}" for value in (row.estimate, row.lower, row.upper))
-            lead = f"Corrected for how the {fit.labels.noun}s were chosen, the mean of {mean} over the whole domain"
+            lead = f"Corrected for how the {fit.labels.nouns} were chosen, the mean of {mean} over the whole domain"
             yield Finding(0.0, f"{lead} is {middle} (95% interval {lower} to {upper}).", Result.MEANS)
 
 
@@ -107,7 +107,7 @@ class _Finder:
                 (
                     lean,
                     step,
-                    f"Among subjects with as many {self.fit.labels.noun}s, those with {words}, relative to the rest,",
+                    f"Among subjects with as many {self.fit.labels.nouns}, those with {words}, relative to the rest,",
                 )
             )
         for part in self.responses:

@@ -183,8 +183,13 @@ def _counts_line(fit: Results) -> str:
     }
     details = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if kind in counts)
     endings = f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""
+    if counts.get("interval_censored"):
+        endings += f" ({counts['interval_censored']:,} known only within an interval)"
+    if "gaps_in_time_at_risk" in counts:
+        endings += f", {counted(counts['gaps_in_time_at_risk'], 'gap')} in the time at risk"
     return (
-        f"{counted(counts['subjects'], 'subject')} ({counts['subjects_without_events']:,} without {noun}s), "
+        f"{counted(counts['subjects'], fit.labels.subject_noun)} "
+        f"({counts['subjects_without_events']:,} without {fit.labels.nouns}), "
         f"{counted(counts['events'], noun)} ({details}){endings}"
     )
 
@@ -242,7 +247,7 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
 
     if "cross_covariance" in groups and not model.independent:
         covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
-        title = f"How the {fit.labels.noun}s (u) and the responses (v) are related"
+        title = f"How the {fit.labels.nouns} (u) and the responses (v) are related"
         shown[title + doubt(fit, Result.ASSOCIATION)] = correlations("cross_correlation", covariances)
     if "response_correlation" in groups:
         title = "How the responses are related to each other" + doubt(fit, Result.BETWEEN_RESPONSES)
@@ -324,7 +329,7 @@ def _test_line(fit: Results) -> str | None:
         else f"chi-squared {test.statistic:.1f} on {test.df} df"
     )
     return (
-        f"Test of {'no correlation' if shared else 'independence'} between {fit.labels.noun}s and responses: "
+        f"Test of {'no correlation' if shared else 'independence'} between {fit.labels.nouns} and responses: "
         f"{statistic}, {p_phrase(test.p_value)}.{doubt(fit, Result.ASSOCIATION)}"
         + (" The two sides still share each subject's weight, so they are not independent." if shared else "")
         + ("" if test.converged else " Its fit under the null hypothesis did NOT converge.")

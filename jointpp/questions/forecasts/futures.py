@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from jointpp.data.events import Events
+from jointpp.data.interruptions import Interruptions, Timeline
 from jointpp.data.spells import Spells
 from jointpp.inference.outcomes import cell_integrals, gauss_nodes
 from jointpp.inference.uncertainty import Uncertainty
@@ -81,9 +82,6 @@ class Futures:
         assert model.intensity is not None
         state = self.history(subject, np.full(DRAWS, start), after=True)
         state = state._replace(owner=paths, start=np.full(DRAWS, start), end=np.maximum(ends, start))
-        past = self._own_spells(subject)
-        scheduled = past.end[:-1][~past.happened[:-1]]
-        path, visit = np.nonzero((scheduled > start) & (scheduled <= state.end[:, None]))
 
         def record(owner: np.ndarray, times: np.ndarray) -> np.ndarray:
             """Return the varying covariates as the history has them, and after it as it left them."""
@@ -98,7 +96,19 @@ class Futures:
         with_responses = measuring(model, model.by_part(self.draws[subject]), missing, record, rng)
         measure = with_responses if model.intensity.design.needs_readings else without_responses
         rate = self._rate(model.intensity, subject)
-        return rate, state, follow([rate], state, (path, scheduled[visit]), measure, rng).visits
+        return rate, state, follow([rate], state, self._plan(subject, state), measure, rng).visits
+
+    def _plan(self, subject: int, state: Spells) -> Timeline:
+        """Return the scheduled visits and the changes of covariates that a subject's history has within each draw."""
+        past = self._own_spells(subject)
+        begun = past.only(np.arange(1, len(past.owner)))  # each by what ended the spell before it
+        ahead = (begun.start > state.start[:, None]) & (begun.start <= state.end[:, None])
+        path, visit = np.nonzero(ahead & (past.visited & ~past.happened)[:-1])
+        changed, change = np.nonzero(ahead & ~past.visited[:-1])
+        changes = Interruptions.of_changes(
+            changed, begun.start[change], begun.values[change, len(self.model.responses) :]
+        )
+        return Timeline.of(path, begun.start[visit], np.full((len(path), past.values.shape[1]), np.nan), changes)
 
     def _rate(self, process: Process, subject: int) -> Rate:
         """Return one subject's rate in each draw. The effects of the past are at their estimates in all the draws."""

@@ -1,6 +1,7 @@
 """The mean and the quantiles of a new observation, whose predictor is only known as a mixture of normals."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -13,6 +14,8 @@ _NODES = 41  # over each normal
 _REACH = 5.0  # standard deviations, beyond which a normal is left out
 _TABLE = 256  # predictors at which a distribution function is tabulated
 _LARGEST_COUNT = 2.0**50
+
+Cdf = Callable[[Tensor, Tensor], Tensor]  # response, predictor → the chance of at most that response
 
 
 class Mixture(NamedTuple):
@@ -39,8 +42,11 @@ class Mixture(NamedTuple):
         return (low + high) / 2
 
 
-def limits_and_mean(family: Family, predictor: Mixture, tail: float) -> list[Tensor]:
-    """Return the lower limit, the upper limit and the mean of a new observation, or nothing without a `cdf`."""
+def limits_and_mean(family: Family, predictor: Mixture, tail: float, columns: Sequence[float] = ()) -> list[Tensor]:
+    """Return the lower limit, the upper limit and the mean of a new observation, or nothing without a `cdf`.
+
+    The observation has these values of the columns that the family reads. Successes come as shares of their trials.
+    """
     if (noise := family.noise_sd()) is not None:
         limits = [predictor.quantile(share, noise**2) for share in (tail, 1 - tail)]
         return [*limits, (predictor.weight * predictor.mean).sum(1)]
@@ -48,28 +54,28 @@ def limits_and_mean(family: Family, predictor: Mixture, tail: float) -> list[Ten
         return []
     quantile = _whole_quantile if family.takes_whole_numbers() else _tabulated_quantile
     values, weights = predictor.nodes()
+
+    def cdf(response: Tensor, at: Tensor) -> Tensor:
+        return cast(Tensor, family.cdf(*torch.broadcast_tensors(response, at), *map(at.new_tensor, columns)))
+
     return [
-        *(quantile(family, predictor, share) for share in (tail, 1 - tail)),
+        *(quantile(cdf, predictor, share) / family.out_of(columns) for share in (tail, 1 - tail)),
         (weights * family.mean(values)).sum(-1),
     ]
 
 
-def _cdf(family: Family, response: Tensor, predictor: Tensor) -> Tensor:
-    return cast(Tensor, family.cdf(*torch.broadcast_tensors(response, predictor)))
-
-
-def _whole_quantile(family: Family, predictor: Mixture, probability: float) -> Tensor:
+def _whole_quantile(cdf: Cdf, predictor: Mixture, probability: float) -> Tensor:
     """Find a count's quantile exactly, by doubling and then bisection on the whole numbers."""
     values, weights = predictor.nodes()
     low, high = values.new_full(values.shape[:-1], -1), values.new_full(values.shape[:-1], torch.inf)
     while (open_ := (high - low > 1) & (low < _LARGEST_COUNT)).any():
         tried = torch.where(high.isinf(), 2 * low + 2, ((low + high) / 2).floor())[open_]
-        below = (weights[open_] * _cdf(family, tried[:, None], values[open_])).sum(-1) < probability
+        below = (weights[open_] * cdf(tried[:, None], values[open_])).sum(-1) < probability
         low[open_], high[open_] = tried.where(below, low[open_]), high[open_].where(below, tried)
     return high
 
 
-def _tabulated_quantile(family: Family, predictor: Mixture, probability: float) -> Tensor:
+def _tabulated_quantile(cdf: Cdf, predictor: Mixture, probability: float) -> Tensor:
     """Find a quantile from a table of the distribution function, which may be costly, as Tweedie's is.
 
     The table's predictors are evenly spaced, and its responses are the quantiles at each of those predictors.
@@ -77,8 +83,8 @@ def _tabulated_quantile(family: Family, predictor: Mixture, probability: float) 
     sd = predictor.variance.clamp(min=1e-200).sqrt()
     low, high = float((predictor.mean - _REACH * sd).min()), float((predictor.mean + _REACH * sd).max())
     grid = torch.linspace(low, high + 1e-9 * (1 + abs(high)), _TABLE, dtype=sd.dtype, device=sd.device)
-    responses = _conditional_quantiles(family, grid, probability)
-    table = _cdf(family, responses, grid[:, None])
+    responses = _conditional_quantiles(cdf, grid, probability)
+    table = cdf(responses, grid[:, None])
 
     # Linear interpolation in the predictor has weights that are second differences of E max(predictor - node, 0).
     z = (predictor.mean[..., None] - grid) / sd[..., None]
@@ -92,11 +98,11 @@ def _tabulated_quantile(family: Family, predictor: Mixture, probability: float) 
     share = ((probability - before) / (after - before)).nan_to_num(1).clamp(0, 1)
     # Where nothing lies between two responses, as between two grades, the quantile is the higher one.
     halfway = (responses + responses.roll(-1)) / 2
-    share = share.where((_cdf(family, halfway, grid) > table.diagonal())[lower], 1)
+    share = share.where((cdf(halfway, grid) > table.diagonal())[lower], 1)
     return responses[lower].lerp(responses[upper], share)[..., 0]
 
 
-def _conditional_quantiles(family: Family, predictors: Tensor, probability: float) -> Tensor:
+def _conditional_quantiles(cdf: Cdf, predictors: Tensor, probability: float) -> Tensor:
     """Return the response's quantile at each predictor, by bisection on all the floating-point numbers in order."""
 
     def number(rank: Tensor) -> Tensor:
@@ -106,6 +112,6 @@ def _conditional_quantiles(family: Family, predictors: Tensor, probability: floa
     low = -high
     for _ in range(64):
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        below = ~(_cdf(family, number(middle), predictors) >= probability)
+        below = ~(cdf(number(middle), predictors) >= probability)
         low, high = middle.where(below, low), high.where(below, middle)
     return number(high)

@@ -11,7 +11,8 @@ import scipy
 
 from jointpp.data.events import Events
 from jointpp.data.sampling import Sampling
-from jointpp.errors import InputError, counted, some
+from jointpp.data.survival import likely_times
+from jointpp.errors import InputError, counted, some, warn
 from jointpp.fitting.estimation.canonical import align
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import refit, report_failures, warm_start
@@ -90,6 +91,7 @@ def forecasts(
     model = uncertainty.model
     if not model.terminals or events.terminal is None:
         raise InputError("validate needs a fit, and events, that were read with terminal=.")
+    _warn_of_intervals(events, pairs)
     if folds is None:
         chances = _chances(uncertainty, events, pairs)
     else:
@@ -100,9 +102,9 @@ def forecasts(
         report_failures(sum(not converged for converged, _ in results), len(results), "folds")
         for subjects, (_, own) in zip(held_out, results, strict=True):
             chances[:, np.sort(subjects)] = own
-    end, found = events.spans()[:, 1], {}
+    end, found = likely_times(events.event_free_until, events.at_risk.exit), {}
     for (until, horizon), own in zip(pairs, chances, strict=True):
-        failed, at_risk = model.ended(events) & (end <= horizon), ~np.isnan(own)
+        failed, at_risk = model.ended(events) & (end <= horizon), ~np.isnan(own) & (end > until)
         found[until, horizon] = Forecasts(
             *(
                 x[at_risk]
@@ -116,6 +118,17 @@ def forecasts(
                 "Forecasts can be judged only with some of each. Choose other times."
             )
     return found
+
+
+def _warn_of_intervals(events: Events, pairs: TimePairs) -> None:
+    """Warn of events that are only known within an interval which holds one of these times."""
+    times = np.unique(pairs)
+    if (is_split := (events.event_free_until[:, None] < times) & (times < events.at_risk.exit[:, None])).any():
+        warn(
+            f"The terminal events of {counted(int(is_split.any(1).sum()), 'subject')} may have come before or after "
+            f"{some(f'{time:g}' for time in times[is_split.any(0)])}. Each is scored at some time within its interval, "
+            "which makes the forecasts look a little worse. If visits are on a schedule, choose times from that."
+        )
 
 
 def validation_table(found: dict[tuple[float, float], Forecasts]) -> pd.DataFrame:

@@ -20,12 +20,21 @@ _MOST_TIME_LEVELS = 12  # "3 days" and "7 days" may be two arms; dozens of such 
 def read_flags(table: Table, name: str) -> np.ndarray:
     """Read a column in which every cell, or its value label, must be true or false."""
     codes, text = table.distinct(name)
+    text = filled_flags(table, name, cells.half_width(text))
     flags = labelled(table, name, text).str.casefold().map(cells.FLAGS)
     if flags.isna().any():
         flags = text.str.casefold().map(cells.FLAGS)
     if flags.isna().any():
         table.refuse(name, flags.isna()[codes], "neither true nor false", "Use true/false, yes/no or 1/0.")
     return flags.to_numpy(dtype=bool)[codes]
+
+
+def filled_flags(table: Table, name: str, text: pd.Index) -> pd.Index:
+    """Put N for the blank among a column's distinct cells, if its only other cell is Y."""
+    if not cells.is_flag(text):
+        return text
+    table.notes.append(f"Column {name!r} of {table.name} has only Y and blanks, so a blank is read as N.")
+    return text.where(text != "", "N")
 
 
 def labelled(table: Table, name: str, text: pd.Index) -> pd.Index:
@@ -70,6 +79,9 @@ def read_covariate(table: Table, name: str, categorical: bool, time_unit: str | 
     """Read a covariate as floats or as categories. True and false are 1 and 0, and durations are in the time unit."""
     column = table.typed(name)
     advice = f"Correct them, or give categorical=[{name!r}] if it holds labels."
+    if column.dtype.kind == "O" and cells.is_flag((distinct := table.distinct(name))[1]):
+        answers = filled_flags(table, name, distinct[1]).str.upper()
+        return pd.Series(pd.Categorical(answers[distinct[0]], ["N", "Y"]))
     if categorical or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series(read_categories(table, name))
     if types.is_timedelta64_dtype(column):
@@ -77,6 +89,11 @@ def read_covariate(table: Table, name: str, categorical: bool, time_unit: str | 
             raise InputError(f"Covariate {name!r} holds durations. Give time_unit, or turn them into numbers.")
         table.notes.append(f"Covariate {name!r} holds durations, which are measured in {time_unit}.")
         return column.dt.total_seconds() / SECONDS[time_unit]
+    if cells.fold(name).endswith("_concept_id"):
+        table.notes.append(
+            f"{name!r} is named as OMOP names its codes, but is read as a number, with one slope. If each code is a "
+            f"group, give categorical=[{name!r}]."
+        )
     labels = table.labels_of(name)
     if types.is_numeric_dtype(column) and not labels:
         return pd.Series(read_numbers(table, name, advice))

@@ -32,7 +32,8 @@ def matches(table: Table, name: str, text: pd.Index, wanted: list[Any]) -> np.nd
         if pd.isna(value):
             found[cells.missing(text)] = at
         elif isinstance(value, bool | np.bool_):
-            found[names.str.casefold().map(cells.FLAGS) == value] = at
+            answers = names.where(names != "", "N") if cells.is_flag(text) else names
+            found[answers.str.casefold().map(cells.FLAGS) == value] = at
     return found
 
 

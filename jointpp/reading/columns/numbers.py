@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from jointpp.data.cells import as_text, missing, strip
+from jointpp.data.cells import FULL_WIDTH, as_text, half_width, missing, strip
 from jointpp.reading.table import Table
 
 _GROUPING = " '’\u00a0\u202f\u2009"
@@ -28,6 +28,8 @@ def read_numbers(table: Table, name: str, advice: str, finite: bool = True) -> n
         if bad.any():
             table.check_calculated(name, *table.distinct(name))
             table.refuse(name, bad, "that cannot be read as a number", advice)
+        if (is_wide := text.str.contains(FULL_WIDTH)).any():
+            table.notes.append(table.describe(name, is_wide, "in full-width digits", "They are read as plain numbers."))
         values = values if typed is None else np.where(typed.isna(), values, typed)
     if finite and np.isinf(values).any():
         table.refuse(name, np.isinf(values), "not finite", "Infinite values cannot be modelled: correct them.")
@@ -40,7 +42,9 @@ def fits(text: pd.Series, decimal: str) -> pd.Series:
     grouping = f"[{_GROUPING}{',' if decimal == '.' else '.'}]"
     whole = rf"(?:[0-9]+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|[1-9]\d?(?:{grouping}\d\d)+{grouping}\d{{3}})"
     mark = re.escape(decimal)
-    return text.str.fullmatch(rf"(?i)[-+−]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)")
+    return half_width(text).str.fullmatch(
+        rf"(?i)[-+−]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)"
+    )
 
 
 def decimal_mark(text: pd.Series) -> str | None:

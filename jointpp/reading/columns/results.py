@@ -16,6 +16,7 @@ _ADVICE = (
     "Correct them, write two-valued results as yes and no, leave a missing response empty, or choose the rows with "
     "where=."
 )
+_WORD = r"\D{1,40}"
 _SIDES = {"<": -1, "≤": -1, "＜": -1, ">": 1, "≥": 1, "＞": 1}
 _BEYOND = rf"^[{''.join(_SIDES)}]=?\s*(?=[-+−.,]?\d)"
 # The words for 0 and for 1 in each way of giving a two-valued result. One response must keep to one way.
@@ -29,6 +30,8 @@ _OPPOSITES = [
     ("normal", "abnormal"),
     ("failure|fail|failed", "success|pass|passed"),
     ("nonresponder|non responder", "responder"),
+    ("poor|bad", "good"),
+    ("low", "high"),
     ("incorrect", "correct"),
     ("unchecked", "checked"),
     ("inactive", "active"),
@@ -89,11 +92,17 @@ def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: 
     """
     words = text.str.casefold().str.replace(r"\b[-_\s]+\b", " ", regex=True)
     answers = np.full(len(codes), np.nan)
-    filled = np.flatnonzero(~cells.missing(text)[codes])
+    for rows in pd.Series(which).groupby(which).indices.values():
+        if cells.is_flag(text[np.unique(codes[rows])]):
+            answers[rows] = text[codes[rows]] != ""
+            table.notes.append(f"Column {name!r} of {table.name} has only Y and blanks, which are read as 1 and 0.")
+    filled = np.flatnonzero(~cells.missing(text)[codes] & np.isnan(answers))
     for rows in pd.Series(filled).groupby(which[filled]).indices.values():
         rows = filled[rows]
         seen = np.unique(codes[rows])
         coding = next((coding for coding in _CODINGS if words[seen].isin(coding).all()), None)
+        if coding is None and len(pair := words[seen].unique()) == 2 and pair.str.fullmatch(_WORD).all():
+            coding = _any_two_words(pair)
         if coding is None:
             _refuse_stray_words(table, name, words[codes[rows]], rows)
             continue
@@ -103,6 +112,12 @@ def _answers(table: Table, name: str, codes: np.ndarray, text: pd.Index, which: 
             stated = some((f"{word!r} as {number}" for number, word in meanings), 8)
             table.notes.append(f"Column {name!r} of {table.name} is read as yes or no, with {stated}.")
     return answers
+
+
+def _any_two_words(pair: pd.Index) -> dict[str, bool] | None:
+    """Make the later of two words in the alphabet the 1, unless one of them belongs with a known opposite."""
+    is_known = any(word in coding for word in pair for coding in _CODINGS)
+    return None if is_known else {min(pair): False, max(pair): True}
 
 
 def _refuse_stray_words(table: Table, name: str, words: pd.Index, rows: np.ndarray) -> None:

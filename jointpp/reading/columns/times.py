@@ -12,6 +12,7 @@ from jointpp.errors import InputError
 from jointpp.reading.columns.numbers import SAMPLE, read_numbers
 from jointpp.reading.table import Table
 
+DAY = np.timedelta64(1, "D")
 SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
 _SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
 
@@ -40,13 +41,16 @@ class Times(NamedTuple):
 
 
 def read_times(table: Table, name: str) -> Times:
-    """Read a column as numbers, durations or dates, whichever its cells are."""
+    """Read a column as numbers, durations, times of day or dates, whichever its cells are."""
     column = table.typed(name)
     if types.is_timedelta64_dtype(column):
         return Times(column.to_numpy())
     if types.is_datetime64_any_dtype(column):
         return _typed(column)
-    if not dates.look_like_dates(_sample(column)):
+    sample = _sample(column)
+    if 2 * np.isnat(dates.parse_clock_times(sample)).sum() < len(sample):
+        return _times_of_day(table, name, column)
+    if not dates.look_like_dates(sample):
         return Times(read_numbers(table, name, "Correct them."))
     codes, text = pd.factorize(cells.strip(column))
     try:
@@ -61,6 +65,19 @@ def read_times(table: Table, name: str) -> Times:
         _check_half_converted(table, name, column, read.instants[codes])
     zones = frozenset(map(dates.zone_name, np.unique(read.offsets[read.timed])))
     return Times(read.instants[codes], np.isnan(read.offsets)[codes], zones, not zones)
+
+
+def _times_of_day(table: Table, name: str, column: pd.Series) -> Times:
+    """Read clock times that have no date as durations since midnight."""
+    codes, text = pd.factorize(cells.strip(column))
+    since_midnight = dates.parse_clock_times(pd.Series(text))
+    if (bad := np.isnat(since_midnight) & ~cells.missing(text)).any():
+        table.refuse(name, bad[codes], "that cannot be read as a time of day", "Write them like 23:21 or 23:21:49.")
+    table.notes.append(
+        f"Column {name!r} of {table.name} has clock times with no date, such as {_sample(column).iloc[0]!r}. "
+        "They are read as hours, minutes and any seconds since midnight."
+    )
+    return Times(since_midnight[codes])
 
 
 def holds_dates(column: pd.Series) -> bool:

@@ -32,6 +32,7 @@ from jointpp.reading.options import Spelling
 from jointpp.reading.table import Table
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
+_HEAD = 1024  # bytes that are enough to tell text from the other formats
 _SIGNATURES = {
     "Parquet": rb"PAR1",
     "Feather": rb"ARROW1\0|FEA1|\xff{4}..\0\0",
@@ -104,7 +105,12 @@ def _content(path: Path) -> bytes:
             "writes them, give Events.from_frame the result of pyarrow.parquet.read_table(folder)."
         )
     try:
-        archives.check_size(path.stat().st_size, f"Reading {path.name}", copies=1)
+        size, what = path.stat().st_size, f"Reading {path.name}"
+        archives.check_size(size, what, copies=1)
+        if path.is_file():  # and not a pipe, whose start cannot be read twice
+            with path.open("rb") as file:
+                if not _recognised(file.read(_HEAD), _SIGNATURES | _UNREAD):
+                    archives.check_size(size, what)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from None

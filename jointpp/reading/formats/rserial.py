@@ -5,8 +5,10 @@ and the only way to the tables behind them is through them. The parser here step
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject
 from rdata.parser import RObjectType as Type
 from rdata.parser._ascii import ParserASCII
@@ -72,12 +74,32 @@ class _TextParser(_Lenient, ParserASCII):  # type: ignore[misc]
     pass
 
 
+def _integer_sequence(state: RObject) -> tuple[Any, np.ndarray]:
+    """Expand a sequence such as 6:1 from its length, start and step. rdata's own cuts a falling one short."""
+    length, start, step = map(int, state.value)
+    info, _ = DEFAULT_ALTREP_MAP[b"compact_intseq"](replace(state, value=[1, start, 1]))
+    return info, (start + step * np.arange(length)).astype(np.int32)
+
+
+def _numbers_as_text(state: RObject) -> tuple[Any, list[RObject]]:
+    """Expand the result of as.character. rdata's own writes NA as a word, and round integers with an exponent."""
+    numbers = state.value[0].value
+    info, strings = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    for string, number, is_masked in zip(strings, np.ma.getdata(numbers), np.ma.getmaskarray(numbers), strict=True):
+        if is_masked or np.isnan(number):
+            string.value = None
+        elif numbers.dtype.kind == "i":
+            string.value = str(number).encode()
+    return info, strings
+
+
 def saved_objects(content: bytes) -> Iterator[tuple[RObject | None, RObject]]:
     """Yield each object of an RData file with its name, or the one object of an rds file with None."""
     is_workspace = content.startswith(b"RD")
     start = content.index(b"\n") + 1 if is_workspace else 0
     body = memoryview(content)[content.index(b"\n", start) + 1 :]
     wrappers = {**DEFAULT_ALTREP_MAP, b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"]}
+    wrappers |= {b"compact_intseq": _integer_sequence, b"deferred_string": _numbers_as_text}
     kind = _BinaryParser if content.startswith(b"X", start) else _TextParser
     parser = kind(body, expand_altrep=True, altrep_constructor_dict=wrappers)
     parser.parse_extra_info(parser.parse_versions())

@@ -91,6 +91,11 @@ class Status:
                 f"{some(map(repr, sound_censored))} in {self.name!r} counts as a terminal event. If not, list it in "
                 "censored=, or list the real events in causes=."
             )
+        if self.options.censored is None and self._named("concept id") and (self.numbers == 0).any():
+            return (
+                f"0 in {self.name!r} is read as no terminal event, but in OMOP it is one whose cause matched no "
+                "concept. If so, list it in causes= with the other codes, or give terminal= the dates of death."
+            )
         if self.options.censored is not None:
             if not len(found) and self._means_no().any() and self._named(_NAMES_CENSORING):
                 return f"0 in {self.name!r} means no event too, so nobody has one. If 0 is the event, give causes=[0]."
@@ -125,8 +130,12 @@ class Status:
         return None
 
     def _levels(self) -> pd.Categorical:
-        """Return each row's value as a category. The many ways to write yes are one."""
+        """Return each row's value as a category. The many ways to write yes, or a whole number, are one."""
         levels = read_categories(self.table, self.name)
+        plain = cells.half_width(levels.categories).map(cells.whole_number)
+        if len(plain) and plain.str.fullmatch(r"-?\d+").all():  # so that 1.0 and 1 are one cause with one name
+            cause_of, names = pd.factorize(plain)
+            levels = pd.Categorical.from_codes(np.append(cause_of, -1)[levels.codes], names)
         if not self.is_yes_or_no:
             return levels
         yes = [level for level in levels.categories if not level.isdigit() and cells.FLAGS.get(level.casefold())]

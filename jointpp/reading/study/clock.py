@@ -9,11 +9,10 @@ import pandas as pd
 from jointpp.data import dates
 from jointpp.data.labels import Labels, as_instants, in_utc
 from jointpp.errors import InputError, counted, some
-from jointpp.reading.columns.times import SERIAL_ADVICE, Times, look_like_serial_days
+from jointpp.reading.columns.times import DAY, SERIAL_ADVICE, Times, look_like_serial_days
 from jointpp.reading.options import Options
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a difference, relative to the numbers subtracted
-_DAY = np.timedelta64(1, "D")
 
 
 class Clock(NamedTuple):
@@ -69,7 +68,7 @@ def on_clock(
     end = None if ends is None else clock.reading(ends)
     if ends is not None and _ends_cover_their_day(ends, zone, placed.get("point"), owner):
         notes.append("Some events fall later on the day of their end, so every end is taken as the close of its day.")
-        closing = clock.reading(ends._replace(values=ends.values + _DAY))
+        closing = clock.reading(ends._replace(values=ends.values + DAY))
         end = closing if edges is None else np.where(end <= domain[-1], np.minimum(closing, domain[-1]), closing)
     clock = clock._replace(points=clock.reading(points, owner), start=start, end=end)
     notes.extend(_serial_notes(options, points) + _age_notes(clock))
@@ -175,5 +174,5 @@ def _ends_cover_their_day(ends: Times, zone: str | None, points: np.ndarray | No
     if not ends.whole_days or points is None:
         return False
     midnight = _placed(ends, zone)[owner]
-    next_midnight = _placed(ends._replace(values=ends.values + _DAY), zone)[owner]
+    next_midnight = _placed(ends._replace(values=ends.values + DAY), zone)[owner]
     return bool(((midnight < points) & (points < next_midnight)).any())

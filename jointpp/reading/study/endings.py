@@ -34,6 +34,8 @@ class Endings(NamedTuple):
         else:
             causes = _causes(people, options, notes)
 
+        if options.last_seen is not None and not options.last_seen_at_visit:
+            ends = _or_last_seen(ends, people.times(options.last_seen, required=False), causes, options, notes)
         is_open = pd.isna(ends.values)
         if (undated := is_open & causes.notna()).any():
             raise InputError(f"Subjects {some(people.ids[undated])} have a terminal event but no {options.end!r}.")
@@ -107,6 +109,19 @@ def _causes(people: Subjects, options: Options, notes: list[str]) -> pd.Series:
     if doubt := status.doubt(causes, is_final):
         notes.append(doubt)
     return causes
+
+
+def _or_last_seen(ends: Times, last_seen: Times, causes: pd.Series, options: Options, notes: list[str]) -> Times:
+    """End a follow-up that has neither an event nor an end when it was last seen, as R's "interval2" has it."""
+    is_filled = pd.isna(ends.values) & causes.isna().to_numpy() & ~pd.isna(last_seen.values)
+    if not is_filled.any() or ends.kind != last_seen.kind:
+        return ends
+    notes.append(
+        f"For {counted(int(is_filled.sum()), 'subject')} with no terminal event and no end, follow-up ends at "
+        f"{options.last_seen!r}."
+    )
+    local = None if ends.local is None or last_seen.local is None else np.where(is_filled, last_seen.local, ends.local)
+    return ends._replace(values=np.where(is_filled, last_seen.values, ends.values), local=local)
 
 
 def _earlier(deaths: Times, closings: Times | None, name: str, notes: list[str]) -> tuple[Times, np.ndarray]:

@@ -28,6 +28,12 @@ def select(table: Table, rosters: list[Roster], options: Options) -> Selection:
     return _by_where(table, selection, options) if options.where else selection
 
 
+def without_subjects(table: Table, before: Selection, ids: pd.Index, options: Options) -> Selection:
+    """Return a selection less the subjects with these ids, in the events and in every subjects table."""
+    rosters = [roster.only(~_belongs_to(roster.table, roster.key, ids)) for roster in before.rosters]
+    return Selection(before.kept & ~_belongs_to(table, options.subject, ids), rosters)
+
+
 def _by_subjects_where(table: Table, rosters: list[Roster], options: Options) -> Selection:
     """Apply each condition to every subjects table that has its column."""
     chosen = [np.ones(len(roster.table), dtype=bool) for roster in rosters]

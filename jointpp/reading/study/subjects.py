@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jointpp.data.cells import as_texts
+from jointpp.data.cells import as_texts, is_flag
 from jointpp.errors import InputError, some
 from jointpp.reading.columns.categories import read_covariate
 from jointpp.reading.columns.ids import natural_order, read_ids
@@ -62,15 +62,32 @@ class Subjects:
 
     def covariate(self, name: str) -> Any:
         """Return each subject's value of a covariate."""
+        values = self._covariate(name)
+        if (lacking := np.flatnonzero(values.isna())).size:
+            raise InputError(
+                f"Column {name!r} is missing for {self.named(lacking)}. Fill it in, or give incomplete='drop' to leave "
+                "those subjects out."
+            )
+        return values
+
+    def lacks(self, name: str) -> np.ndarray:
+        """Return which subjects have no value of a covariate."""
+        return np.asarray(self._covariate(name).isna())
+
+    def _covariate(self, name: str) -> Any:
         table, owner = self.holder(name)
         values = read_covariate(table, name, name in listed(self.options.categorical), self.options.time_unit)
-        return values.array[self.one_each(name, values, owner)]
+        if values.dtype == "category" and is_flag(table.distinct(name)[1]):  # one Y among a subject's rows is enough
+            values = values.mask(np.isin(owner, owner[values == "Y"]), "Y")
+        return values.array.take(self.one_each(name, values, owner, required=False), allow_fill=True)
 
     def holder(self, name: str) -> SubjectRows:
         """Return the rows that give a column's values. Of start-stop rows, the first gives start and the last end."""
         if self.episodes is not None and name == self.options.start:
             return self.episodes.rows.only(self.episodes.previous < 0)
         if self.episodes is not None and name == self.options.end:
+            return self.episodes.rows.only(self.episodes.is_last)
+        if self.episodes is not None and name == self.options.last_seen and name in self.episodes.rows.table:
             return self.episodes.rows.only(self.episodes.is_last)
         if holders := [rows for rows in self.tables if name in rows.table]:
             return holders[0] if len(holders) == 1 else stacked(holders, name)
@@ -98,6 +115,11 @@ class Subjects:
         rows = np.full(len(self.ids), -1)
         rows[owner[filled]] = filled
         if len(varying := np.unique(owner[filled][codes[filled] != codes[rows[owner[filled]]]])):
+            if self.options.one_survey:
+                raise InputError(
+                    f"Column {name!r} differs from row to row, and with subject=None all the rows are one survey. List "
+                    "a covariate of the rows in varying=, and give the survey's extent as domain=."
+                )
             raise InputError(
                 f"Column {name!r} varies within subjects {some(self.ids[varying])}: the first has "
                 f"{some(map(repr, values[owner == varying[0]].drop_duplicates().tolist()), 3)}. It must have one "

@@ -21,6 +21,7 @@ class Varying(NamedTuple):
 
     recorded: pd.DataFrame | None  # at each row of the events that is inside the bounds
     initial: pd.DataFrame | None  # for each subject, the values in force at the start of its window, if any are known
+    changes: pd.DataFrame | None = None  # by subject and time, the new values that start-stop rows give within a window
 
 
 class _Records(NamedTuple):
@@ -38,6 +39,14 @@ class _Records(NamedTuple):
         found = pd.merge_asof(asked, known, on="time", by="owner")
         return found["value"].set_axis(asked.index).sort_index()
 
+    def changes(self, windows: np.ndarray) -> pd.Series:
+        """Return the values within these windows that differ from the one before, by owner and time."""
+        known = pd.Series(self.values.array, pd.MultiIndex.from_arrays([self.owner, self.times])).dropna()
+        known = known.sort_values(kind="stable").groupby(level=[0, 1]).last()
+        owner, times = (known.index.get_level_values(level) for level in (0, 1))
+        is_new = (np.diff(pd.factorize(known)[0], prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0)
+        return known[is_new & (windows[owner, 0] < times) & (times <= windows[owner, 1])]
+
 
 def read_varying(dated: SubjectRows, clock: Clock, bounds: Bounds, people: Subjects, options: Options) -> Varying:
     """Read the varying covariates. `dated` has the rows with a point, those outside the `bounds` included."""
@@ -49,16 +58,23 @@ def read_varying(dated: SubjectRows, clock: Clock, bounds: Bounds, people: Subje
     everyone = np.arange(len(people.ids))
     starts = np.full(len(everyone), bounds.domain.bounds[0, 0]) if bounds.windows is None else bounds.windows[:, 0]
     owner, points = dated.owner[bounds.inside], clock.points[bounds.inside]
-    recorded, initial = {}, {}
+    recorded, initial, changed = {}, {}, {}
     for name in options.varying_names:
-        if records := _from_episodes(name, clock, people, options):
-            recorded[name] = records.in_force(owner, points).array
+        if bounds.windows is not None and (records := _from_episodes(name, clock, people, options)):
+            recorded[name], changed[name] = records.in_force(owner, points).array, records.changes(bounds.windows)
         else:
             recorded[name], records = _from_events(name, dated, clock.points, bounds.inside, starts, options)
             _note_lost_values(name, people, options)
         initial[name] = records.in_force(everyone, starts).array
     at_start = pd.DataFrame(initial, people.ids)
-    return Varying(pd.DataFrame(recorded), at_start if at_start.notna().any(axis=None) else None)
+    changes = _by_id(pd.DataFrame(changed).sort_index(), people, options) if any(map(len, changed.values())) else None
+    return Varying(pd.DataFrame(recorded), at_start if at_start.notna().any(axis=None) else None, changes)
+
+
+def _by_id(changes: pd.DataFrame, people: Subjects, options: Options) -> pd.DataFrame:
+    """Put the subjects' ids in place of their positions, in an index of subjects and times."""
+    owner, times = (changes.index.get_level_values(level) for level in (0, 1))
+    return changes.set_axis(pd.MultiIndex.from_arrays([people.ids[owner], times.rename(options.coordinates[0])]))
 
 
 def _read(table: Table, name: str, options: Options) -> pd.Series:
@@ -97,19 +113,11 @@ def _from_episodes(name: str, clock: Clock, people: Subjects, options: Options) 
     episodes = people.episodes
     if episodes is None or name not in episodes.rows.table:
         return None
-    if name in people.events and fold(options.coordinates[0]) != fold(options.end):
+    if name in people.events and fold(options.coordinates[0]) not in (fold(options.start), fold(options.end)):
         return None
     table, owner = episodes.rows
-    stops = clock.reading(episodes.stops, owner)
-    records = _Records(_read(table, name, options), owner, np.append(stops, -np.inf)[episodes.previous])
-    changes = (episodes.previous >= 0) & records.values.notna()
-    changes &= records.values != records.values.take(episodes.previous).array
-    events = pd.MultiIndex.from_arrays([clock.owner, clock.points])
-    at_events = pd.MultiIndex.from_arrays([owner, records.times]).isin(events)
-    if (between := changes & ~at_events).any():
-        advice = "A varying covariate changes only at events, so each of these takes effect at the subject's next."
-        table.notes.append(table.describe(name, between, "that begin where there is no event", advice))
-    return records
+    times = np.where(episodes.previous < 0, -np.inf, clock.reading(episodes.starts, owner))
+    return _Records(_read(table, name, options), owner, times)
 
 
 def _note_lost_values(name: str, people: Subjects, options: Options) -> None:

@@ -1,5 +1,6 @@
 """Turn rows into visits in order, from a column for each response or from a row for each result."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jointpp.reading.columns.ids import natural_order
 from jointpp.reading.columns.matching import matches
 from jointpp.reading.columns.results import grade_words, read_results
 from jointpp.reading.options import Options, conditions
+from jointpp.reading.study.trials import read_trials
 from jointpp.reading.table import Table
 
 
@@ -30,6 +32,7 @@ class EventFields(NamedTuple):
     censoring: np.ndarray | None
     varying: pd.DataFrame | None
     source_rows: np.ndarray
+    trials: np.ndarray | None
 
 
 class _ReadSoFar(NamedTuple):
@@ -60,14 +63,7 @@ def read_visits(
     words = {name: grade_words(table.column(column)) for name, column in zip(names, columns, strict=True)}
     grades = tuple((name, *levels) for name, levels in words.items() if levels)
     visits = visits._replace(labels=replace(visits.labels, grades=grades))
-    if options.spatial:
-        _check_recorded(table, visits, options.varying_names)
-    if options.scheduled != "first":
-        return visits
-    is_first = np.diff(visits.owner, prepend=-1) > 0
-    if visits.repeated is not None:  # a repeated measurement belongs to the visit above it
-        is_first = is_first[~visits.repeated][np.cumsum(~visits.repeated) - 1]
-    return visits._replace(scheduled=is_first)
+    return _with_recorded(table, visits, options) if options.spatial else visits
 
 
 def _wide(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> EventFields:
@@ -79,12 +75,19 @@ def _wide(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> E
     labels = replace(labels, **options.response_labels(names))
     responses = np.empty((len(names), len(table)))
     censoring = np.empty(responses.shape, dtype=np.int8)
+    trials, every_row = (
+        np.full(responses.shape if labels.trials else (0, len(table)), np.nan),
+        np.ones(len(table), bool),
+    )
     for at, (name, transform) in enumerate(zip(names, labels.transforms, strict=True)):
         values, censoring[at] = read_results(table, name)
-        responses[at] = _transformed(table, name, values, transform, True)
+        responses[at] = _transformed(table, name, values, transform, True, options)
+        censoring[at, np.isnan(responses[at])] = 0
+        if column := dict(labels.trials).get(name):
+            trials[at] = read_trials(table, column, name, responses[at], every_row)
     x, *y = points.reshape(len(points), len(labels.point)).T
     recorded = [] if varying is None else [pd.factorize(column, sort=True)[0] for _, column in varying.items()]
-    order = _event_order(owner, x, [*responses, *y, flags, *censoring, *recorded])
+    order = _event_order(owner, x, [*responses, *y, flags, *censoring, *trials, *recorded])
     columns = slice(None) if labels.listed else 0
     counts = np.bincount(owner)
     return EventFields(
@@ -97,6 +100,7 @@ def _wide(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> E
         censoring[columns].T[order] if censoring.any() else None,
         None if varying is None else varying.iloc[order].reset_index(drop=True),
         table.frame.index.take(order).to_numpy(),
+        trials[columns].T[order] if labels.trials else None,
     )
 
 
@@ -108,9 +112,15 @@ def _long(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> E
     values, sides = read_results(table, options.response_columns[0], which)
     for transform in dict.fromkeys(labels.transforms):
         applies = np.array([chosen == transform for chosen in labels.transforms])[which]
-        values = _transformed(table, options.response_columns[0], values, transform, applies)
+        values = _transformed(table, options.response_columns[0], values, transform, applies, options)
+    values, trials = values.copy(), np.full(len(table), np.nan)
+    sides = np.where(np.isnan(values), 0, sides)
+    for name, column in labels.trials:
+        applies = which == names.index(name)
+        if isinstance(options.trials, Mapping) or not table.blank(column)[applies].all():
+            trials[applies] = read_trials(table, column, options.response_columns[0], values, applies)[applies]
     x, *y = points.reshape(len(points), len(labels.point)).T
-    order = _event_order(owner, x, [*y, which, values, sides])
+    order = _event_order(owner, x, [*y, which, values, sides, trials])
     new_visit = _changes(owner[order], *(axis[order] for axis in (x, *y)))
     if (mixed := _changes(flags[order]) & ~new_visit).any():
         bad = np.isin(np.arange(len(order)), order[mixed | np.roll(mixed, -1)])
@@ -135,6 +145,8 @@ def _long(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> E
     censoring = np.zeros(responses.shape, dtype=np.int8)
     row = np.zeros(responses.shape, dtype=int)
     responses[cell], censoring[cell], row[cell] = values[order], sides[order], order
+    out_of = np.full(responses.shape, np.nan)
+    out_of[cell] = trials[order]
     repeated = np.ones(len(source), dtype=bool)
     repeated[first_row] = False
     return EventFields(
@@ -147,20 +159,29 @@ def _long(table: Table, options: Options, labels: Labels, rows: _ReadSoFar) -> E
         censoring if censoring.any() else None,
         None if varying is None else varying.iloc[np.cumsum(~repeated) - 1].reset_index(drop=True),
         table.frame.index.to_numpy()[row],
+        out_of if labels.trials else None,
     )
 
 
-def _check_recorded(table: Table, visits: EventFields, names: tuple[str, ...]) -> None:
-    """Refuse a response in the plane whose varying covariate is blank, as no earlier value can stand in for it."""
+def _with_recorded(table: Table, visits: EventFields, options: Options) -> EventFields:
+    """Refuse or drop a response in the plane whose varying covariate is blank, as no earlier value can stand in."""
     if visits.varying is None or not visits.responses.size:
-        return
+        return visits
     is_measured = ~np.isnan(visits.responses.reshape(len(visits.owner), -1))
-    for name, column in visits.varying[list(names)].items():
+    is_dropped = np.zeros(is_measured.shape, dtype=bool)
+    for name, column in visits.varying[list(options.varying_names)].items():
         lacking = is_measured & column.isna().to_numpy()[:, None]
         if lacking.any():
             source = np.broadcast_to(visits.source_rows.reshape(len(lacking), -1), lacking.shape)[lacking]
-            advice = "In the plane nothing is carried forward. Fill them in, or leave the response empty there."
-            table.refuse(name, table.frame.index.isin(source) & table.blank(name), "missing beside a response", advice)
+            rows, what = table.frame.index.isin(source) & table.blank(name), "missing beside a response"
+            if options.incomplete == "refuse":
+                advice = "Fill them in, or give incomplete='drop' to leave those responses out."
+                table.refuse(name, rows, what, f"In the plane nothing is carried forward. {advice}")
+            table.notes.append(table.describe(name, rows, what, "Those responses are left out, and their places stay."))
+            is_dropped |= lacking
+    is_dropped = is_dropped.reshape(visits.responses.shape)
+    censoring = None if visits.censoring is None else visits.censoring * ~is_dropped
+    return visits._replace(responses=np.where(is_dropped, np.nan, visits.responses), censoring=censoring)
 
 
 def _by_visit(table: Table, varying: pd.DataFrame | None, order: np.ndarray, visit: np.ndarray) -> pd.DataFrame | None:
@@ -201,15 +222,19 @@ def _responses(table: Table, options: Options) -> tuple[np.ndarray, tuple[str, .
 
 
 def _transformed(
-    table: Table, name: str, values: np.ndarray, transform: str | None, rows: np.ndarray | bool
+    table: Table, name: str, values: np.ndarray, transform: str | None, rows: np.ndarray | bool, options: Options
 ) -> np.ndarray:
-    """Apply a transform to the values in these rows, and refuse those for which it is undefined."""
+    """Apply a transform to the values in these rows, and refuse or blank those for which it is undefined."""
     if transform is None:
         return values
     function, bound = TRANSFORMS[transform]
     if (undefined := rows & (values <= bound)).any():
         what = f"at or below {bound}, where {transform} is undefined"
-        table.refuse(name, undefined, what, "Correct them, or choose another transform.")
+        if options.untransformable == "refuse":
+            advice = "Correct them, choose another transform, or give untransformable='missing'."
+            table.refuse(name, undefined, what, advice)
+        table.notes.append(table.describe(name, undefined, what, "They count as missing, and their events stay."))
+        values = np.where(undefined, np.nan, values)
     return function(values, out=values.copy(), where=rows)
 
 
