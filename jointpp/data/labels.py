@@ -1,5 +1,6 @@
 """What the numbers in `Events` stand for: column names, the response's transform and the clock."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -114,6 +115,11 @@ class Labels:
         scale = " ".join(filter(None, [self.time_unit, since]))
         return ", ".join(self.point) + (f" ({scale})" if scale and (scale,) != self.point else "")
 
+    def moment(self, time: float) -> str:
+        """Return a phrase for one time, such as "week 6"."""
+        clock = "age" if self.is_age else self.time_unit[:-1] if self.time_unit else self.point[0]
+        return f"{clock} {time:.12g}"
+
     def times(self, values: Any, name: str) -> np.ndarray:
         """Convert the argument called `name`, which holds numbers, dates or durations, to numbers on this clock.
 
@@ -150,6 +156,11 @@ class Labels:
                 raise InputError(f"Got dates for {name}, but the points have no common calendar origin. Give numbers.")
             values = values - pd.Timestamp(self.origin).to_datetime64()
         return values / np.timedelta64(1, "s") / SECONDS[self.time_unit]
+
+
+def rounded(value: float, extent: float) -> float:
+    """Round a coordinate to about a hundredth of the extent that it lies in."""
+    return float(round(value, 1 - math.floor(math.log10(extent / 2)))) + 0.0
 
 
 def names_a_column(origin: Any) -> bool:

@@ -8,8 +8,10 @@ import torch
 
 from jointpp.errors import InputError
 from jointpp.inference.curves import loadings_at
+from jointpp.inference.regressions import CurveAverage
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
 
 _GAP, _LAST = ("intensity", "gap"), ("intensity", "last")  # the keys of the terms for the two kinds of memory
 
@@ -45,5 +47,27 @@ def pathways(model: JointModel, responses: tuple[str, ...]) -> list[Pathway]:
     for name, effect, part in zip(responses, model.terms[_LAST].value(), model.responses, strict=True):
         rate, curve = (loadings_at(model, own, grid[part.seen(grid)]) for own in (model.intensity, part))
         if sd := float(curve.square().sum(1).mean().sqrt()):
-            found.append(Pathway(name, sd, float(effect) * sd, float((rate * curve).sum(1).mean()) / sd))
+            slope = float(effect) * _reading_slopes(model, part, grid[part.seen(grid)]).mean()
+            found.append(Pathway(name, sd, slope * sd, float((rate * curve).sum(1).mean()) / sd))
     return found
+
+
+@torch.no_grad()
+def total_rate(uncertainty: Uncertainty, places: np.ndarray, weights: np.ndarray) -> CurveAverage:
+    """Return how a weighted sum of the log rate differs between subjects, with what their last readings add to it."""
+    model = uncertainty.model
+    loading, changes = CurveAverage.of(uncertainty, model.part("intensity"), places, weights)
+    for at, part in enumerate(model.responses if _LAST in model.terms else ()):
+        reading = CurveAverage.of(uncertainty, part, places, weights * _reading_slopes(model, part, places))
+        effect, of_effect = uncertainty.centre[_LAST][at], uncertainty.changes[_LAST][:, at]
+        loading = loading + effect * reading.loading
+        changes = changes + effect * reading.changes + torch.outer(of_effect, reading.loading)
+    return CurveAverage(loading, changes)
+
+
+def _reading_slopes(model: JointModel, part: Part, places: np.ndarray) -> np.ndarray:
+    """Return the slope, between subjects, of a response's expected reading on its predictor at each place."""
+    curves = model.theta()[:, model.columns(part)] @ part.design.typical(places).T
+    variances, step = loadings_at(model, part, places).square().sum(1), 1e-4 * part.spread
+    lower, upper = (part.family.mean_over_normal(curves[0] + shift, variances) for shift in (-step, step))
+    return ((upper - lower) / (2 * step)).cpu().numpy()

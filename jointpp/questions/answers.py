@@ -15,6 +15,7 @@ from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
+from jointpp.questions.associations import association_table
 from jointpp.questions.forecasts import validation
 from jointpp.questions.forecasts.curves import checked_points
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
@@ -183,6 +184,28 @@ class Answers:
         rows = [(one.sign * np.inf, *sorted([one.sign * np.inf, one.limit]), one.p_value) for one in found]
         index = pd.MultiIndex.from_tuples(names, names=["side", "covariate"])
         return pd.DataFrame(rows, index, ["estimate", "lower", "upper", "p_value"], float)
+
+    @one_thread()
+    def associations(self, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
+        """Regress, between subjects, each response's average on the average log rate and on each earlier response.
+
+        These are total relations. Beside ``memory="last"`` or `follows`, `cross_correlation` is only the direct one.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+        method : str or Bootstrap, default "auto"
+            How the errors are found. See `intervals`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The slope with its interval and p-value, the `correlation`, and the regressor's `sd`. The index has the
+            response, where it is averaged (overall, or in one half of its data), and what it is regressed `on`.
+        """
+        warn_of_doubts(self.solution, [Result.ASSOCIATION, Result.BETWEEN_RESPONSES])
+        return association_table(self.solution.associations(method), self.labels, level)
 
     def random_effects(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
         """Predict each group's random intercept, for the terms such as ``(1 | centre)``.

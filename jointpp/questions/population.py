@@ -132,6 +132,18 @@ def groups_of_covariate(model: JointModel, cohort: Cohort, name: str) -> list[An
     return [int(level) if level in (0, 1) else level for level in levels.get(name, (0, 1))]
 
 
+def values_of_covariate(model: JointModel, cohort: Cohort, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a numeric covariate's values among the subjects, their visits or a map's places, and their weights."""
+    if name in (of_subjects := by_covariate(cohort.members.coded, model.layout.regressors.covariates)):
+        return of_subjects[name][:, 0], cohort.members.shares[0].cpu().numpy()
+    if cohort.states.size and name in (of_visits := by_covariate(cohort.states, model.layout.varying)):
+        return of_visits[name][:, 0], cohort.state_counts
+    grid, columns = model.grid(200), [columns for part in model.parts for columns in part.design.columns]
+    typical = {one.covariate.name: one.typical(grid, True).numpy() for one in varying_columns(columns)}
+    values = (typical | {chart.name: chart.coded(grid) for chart in model.maps})[name][:, 0]
+    return values, np.ones(len(values))
+
+
 def _coded(covariate: Covariate, values: list[Any]) -> np.ndarray:
     if covariate.levels is None:
         numbers = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)

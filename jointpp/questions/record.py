@@ -1,5 +1,6 @@
 """The plain facts of a fit."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.events import Events
-from jointpp.data.labels import Labels
+from jointpp.data.labels import Labels, rounded
 from jointpp.errors import counted
 from jointpp.fitting.estimation.estimate import Estimate
 from jointpp.fitting.estimation.symptoms import group_information, saturated_times
@@ -18,6 +19,8 @@ from jointpp.inference.group_means import groups_of
 from jointpp.inference.quantities import on_boundary
 from jointpp.inference.selection_bias import survivor_bias
 from jointpp.inference.uncertainty import measured_subjects
+from jointpp.model.parts.part import Part
+from jointpp.model.parts.process import Process
 from jointpp.model.parts.support import nearest_shares
 from jointpp.questions.digest import digest
 
@@ -40,6 +43,22 @@ class Step(NamedTuple):
         for name, value in self.after.items():
             row |= {f"{name}, before": self.before.get(name, np.nan), name: value}
         return row
+
+
+def last_time(part: Part, events: Events) -> float:
+    """Return the last time at which a quarter of the subjects still have data on a part."""
+    data = part.observed(events)
+    ends = events.spans()[:, 1] if isinstance(part, Process) else pd.Series(data.points).groupby(data.owner).max()
+    return round_time(float(np.quantile(ends, 0.75, method="inverted_cdf")), np.asarray(ends), events.domain.bounds[0])
+
+
+def round_time(time: float, times: np.ndarray, bounds: np.ndarray) -> float:
+    """Return a time as it is if it recurs among these, as a planned one does, and otherwise a round one near it."""
+    step = 10 ** math.floor(math.log10(np.ptp(bounds) / 5))
+    is_planned = np.mean(times == time) > 0.05 and time == rounded(time, np.ptp(bounds) / 100)
+    return (
+        time if is_planned else float(np.clip(rounded(math.floor(time / step + 0.25) * step, np.ptp(bounds)), *bounds))
+    )
 
 
 @dataclass(frozen=True)
@@ -77,6 +96,7 @@ class Record:
     size: float  # the effective number of subjects, which is less than their number if they are weighted
     group_information: dict[str, float]  # for each term of random intercepts, of its median group
     saturated: dict[str, list[float]]  # the times of the responses whose components can take any values at them
+    last_times: dict[str, float]  # for each part, the last time that is well observed
     steps: list[Step]  # the changes that mending made
 
     @classmethod
@@ -119,6 +139,7 @@ class Record:
             size=result.objective.size,
             group_information=group_information(result.objective),
             saturated={part.name: times for part in model.responses if (times := saturated_times(part, events))},
+            last_times={part.name: last_time(part, events) for part in model.parts if events.domain.dimension == 1},
             steps=[],
         )
 

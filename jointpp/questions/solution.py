@@ -31,8 +31,9 @@ from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
+from jointpp.questions.associations import Association, associations
 from jointpp.questions.averages import Averager
-from jointpp.questions.cautions import cautions, direct_doubts
+from jointpp.questions.cautions import cautions, direct_doubts, negligible_scores
 from jointpp.questions.cohort import Cohort
 from jointpp.questions.forecasts.beliefs import check_solved
 from jointpp.questions.overall_effects import overall_effects
@@ -178,6 +179,11 @@ class Solution:
     def overall_effects(self) -> pd.DataFrame:
         """What each covariate does to each part in all. The column `effect` has the record of each row."""
         return overall_effects(self.uncertainty(), self.known_cohort(), self.record.data_share)
+
+    def associations(self, method: Method = "auto") -> list[Association]:
+        """Return how subjects' responses go with their rates and with each other."""
+        negligible = negligible_scores(self.record, self.uncertainty())
+        return associations(self.uncertainty(method), self.record.data_share, negligible)
 
     def term_tests(self, method: Method = "auto", differences_only: bool = False) -> Tests:
         """Return the test of each whole term."""

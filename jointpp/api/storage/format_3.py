@@ -40,7 +40,7 @@ from jointpp.model.terms.link import Link
 from jointpp.model.terms.memory import LastReading
 from jointpp.model.terms.smooth import Smooth
 from jointpp.questions.cohort import Cohort, Members
-from jointpp.questions.record import PLACES, Record, Step
+from jointpp.questions.record import PLACES, Record, Step, round_time
 from jointpp.questions.solution import Solution
 
 _ID_IN_ADVICE = re.compile(r"(?<=Some subjects), most of all .*,(?= lie far out)", re.DOTALL)
@@ -86,7 +86,10 @@ def early_solution(
         places = model.basis.domain.grid(PLACES)
         even = support_table(model, places)
         facts |= {"places": places.tolist(), "shares": (even / even.sum()).to_dict("list")}
+    grid, bounds = np.array(facts["places"]), model.basis.domain.bounds[0]
+    lasts = {name: grid[np.searchsorted(np.cumsum(shares), 0.9)] for name, shares in facts["shares"].items()}
     facts |= {
+        "last_times": {name: round_time(float(last), grid, bounds) for name, last in lasts.items() if not last.ndim},
         "labels": _labels(document),
         "fit_notes": facts.pop("own_notes"),
         "steps": list(map(_step, facts["steps"])),

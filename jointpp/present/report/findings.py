@@ -10,7 +10,7 @@ from jointpp.inference.quantities import score_pairs
 from jointpp.model.covariates import covariates_in
 from jointpp.present.plots.naming import component_of
 from jointpp.present.text.bias import describe_place, well_observed
-from jointpp.present.text.findings import reading_effects
+from jointpp.present.text.relations import reading_effects
 from jointpp.present.text.tables import Summary, meaningful_pairs
 from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
 from jointpp.questions.results import Results
@@ -59,7 +59,7 @@ def headline(fit: Results) -> tuple[str, str]:
         side = "response" if fit.components[0] else "intensity"
         return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
-    evidence += doubt(fit, Result.ASSOCIATION, " (in doubt: {})")
+    evidence += doubt(fit, Result.ASSOCIATION, form=" (in doubt: {})")
     if test.p_value < 0.05 and fit.model.intensity.links:
         return (
             f"The {aspect} of {noun} is informative about {name}.",

@@ -17,9 +17,11 @@ from jointpp.present.report.sections import Panel, sections
 from jointpp.present.text.findings import findings as main_findings
 from jointpp.present.text.tables import Summary
 from jointpp.questions.results import Results
+from jointpp.questions.warning import quietly
 from jointpp.writing import write_atomically
 
 
+@quietly()
 def write_report(fit: Results, path: str | os.PathLike[str]) -> Path:
     """Write the report of a fit as one HTML file."""
     source = (resources.files("jointpp.present.report") / "page.html").read_text(encoding="utf-8")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jointpp.data.labels import rounded
 from jointpp.model.families.family import Family
 from jointpp.model.parts.part import Part
 from jointpp.present.text.units import Units, place
@@ -65,7 +66,7 @@ def well_observed(fit: Results, part: str) -> np.ndarray:
 def describe_place(fit: Results, point: np.ndarray) -> str:
     labels, extents = fit.labels, np.ptp(np.array(fit.data_share.index.tolist()), axis=0)
     if len(labels.point) == 1:
-        return f"{labels.time_unit[:-1] if labels.time_unit else labels.point[0]} {place(float(point), extents)}"
+        return labels.moment(rounded(float(point), extents))
     return ", ".join(
         f"{name} = {place(at, extent)}" for name, at, extent in zip(labels.point, point, extents, strict=True)
     )

@@ -21,6 +21,7 @@ from jointpp.present.text.findings import findings
 from jointpp.present.text.units import Units, doubt, p_phrase, p_value_text
 from jointpp.questions.record import Record
 from jointpp.questions.results import Results
+from jointpp.questions.warning import quietly
 
 _CHOSEN_BY = {"auto": "chosen automatically", "cv": "chosen by cross-validation", "user": "as given"}
 
@@ -37,6 +38,7 @@ class Summary(str):
     cautions: list[str]  # the other warnings
 
     @classmethod
+    @quietly()
     def of(cls, fit: Results) -> "Summary":
         """Return the summary of a fit."""
         checks, doubts = check_table(fit.solution.verdicts), fit.solution.doubts()
@@ -80,6 +82,7 @@ class Summary(str):
         return "\n".join(blocks + [paragraph("Warning.", caution) for caution in self.cautions])
 
 
+@quietly()
 def document(fit: Results) -> dict[str, Any]:
     """Return what `summary.json` holds."""
     noise, summary = fit.noise_sd, Summary.of(fit)

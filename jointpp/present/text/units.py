@@ -4,11 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jointpp.data.labels import Labels
+import numpy as np
+
+from jointpp.data.labels import Labels, rounded
 from jointpp.inference.doubts import Result
 from jointpp.model.parts.part import Part
+from jointpp.model.parts.process import Process
 from jointpp.questions.results import Results
 
+LOG_WAIT_SD = math.pi / math.sqrt(6)  # of an exponential time, which gives a log rate or hazard its scale
 # Steps that a reader can picture, each with the least sd of a logarithm for which it is no extrapolation.
 _RATIOS = (
     (0.35, 2.0, "twice the {}"),
@@ -16,6 +20,18 @@ _RATIOS = (
     (0.08, 1.2, "a 20% higher {}"),
     (0, 1.1, "a 10% higher {}"),
 )
+
+
+class Finding(NamedTuple):
+    """One sentence, with the kinds of result that it rests on.
+
+    Its size is the change, in standard deviations, that goes with one standard deviation of the predictor.
+    """
+
+    size: float
+    sentence: str
+    rests_on: Result
+    also: tuple[Result, ...] = ()
 
 
 class Units(NamedTuple):
@@ -36,17 +52,21 @@ class Units(NamedTuple):
         article = "The " if capital else "the "
         return article + self.name if self.article else self.name
 
-    def changed(self, change: float, margin: float | None = None, where: str = "") -> str:
-        """Return words such as "lower by 6.1% (95% interval 5.2% to 7%)". The margin must be less than the change."""
-        sides = [] if margin is None else [change + side * math.copysign(margin, change) for side in (-1, 1)]
+    def changed(self, change: float, limits: Sequence[float] = (), where: str = "") -> str:
+        """Return words such as "lower by 6.1% (95% interval 5.2% to 7%)". A limit on the other side is negative."""
         if self.logged and change >= math.log(2):
-            words, limits = f"{ratio(change)} times as high", list(map(ratio, sides))
+            words, ends = f"{ratio(change)} times as high", list(map(ratio, limits))
         else:
-            digits = 3 if margin and margin < abs(change) / 20 else 2
-            amounts = [100 * math.expm1(min(size, 700)) if self.logged else size for size in (change, *sides)]
-            middle, *limits = (number(abs(amount), digits) + ("%" if self.logged else "") for amount in amounts)
-            words = f"{'higher' if change > 0 else 'lower'} by {middle}"
-        return words + where + (f" (95% interval {' to '.join(limits)})" if sides else "")
+            digits, sign = 3 if limits and np.ptp(limits) < abs(change) / 10 else 2, math.copysign(1, change)
+            middle, *amounts = (sign * (100 * math.expm1(min(x, 700)) if self.logged else x) for x in (change, *limits))
+            amount, *ends = (number(x, digits) + ("%" if self.logged else "") for x in (middle, *sorted(amounts)))
+            words = f"{'higher' if change > 0 else 'lower'} by {amount}"
+        return words + where + (f" (95% interval {' to '.join(ends)})" if limits else "")
+
+    @staticmethod
+    def scale(part: Part) -> float:
+        """Return the standard deviation against which a change in a part's predictor is judged."""
+        return LOG_WAIT_SD if isinstance(part, Process) else part.spread
 
     def step(self, sd: float) -> tuple[float, str]:
         """Return a round rise of about this much, and its words."""
@@ -81,9 +101,9 @@ def p_phrase(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
 
-def doubt(fit: Results, result: Result, form: str = " [In doubt: {}.]") -> str:
-    """Return the mark for a kind of result that failed checks put in doubt, or nothing if none does."""
-    names = [name for name, verdict in fit.solution.verdicts.items() if result in verdict.spoils]
+def doubt(fit: Results, *results: Result, form: str = " [In doubt: {}.]") -> str:
+    """Return the mark for kinds of result that failed checks put in doubt, or nothing if none does."""
+    names = [name for name, verdict in fit.solution.verdicts.items() if set(results) & set(verdict.spoils)]
     return form.format(f"the {listing(names, 'and')} {'checks' if len(names) > 1 else 'check'} failed") if names else ""
 
 
@@ -92,6 +112,5 @@ def ratio(logarithm: float) -> str:
 
 
 def place(value: float, extent: float) -> str:
-    """A coordinate, to about a hundredth of the domain's extent."""
-    digits = math.floor(math.log10(max(abs(value), 1e-300))) - math.floor(math.log10(extent / 2)) + 2
-    return f"{float(f'{value:.{max(digits, 1)}g}'):.12g}"
+    """Write a coordinate to about a hundredth of the domain's extent."""
+    return f"{rounded(value, extent):.12g}"
