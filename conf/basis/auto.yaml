@@ -2,5 +2,6 @@
 _target_: jointpp.basis.default_basis
 knots: null
 degree: null
+periodic: null
 centres: null
 bandwidth: null

@@ -14,8 +14,10 @@ from jointpp.inference.doubts import Result
 from jointpp.model.parts.process import Process
 from jointpp.present.text.units import doubt
 from jointpp.questions.means import parts_named
+from jointpp.questions.surfaces import varying_parts
 
 Answer = tuple[pd.DataFrame, Callable[..., Any] | None]  # a table, and what draws it on some axes
+_SURFACE_POINTS = 11
 
 
 def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
@@ -29,7 +31,10 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
         return table, None if table.empty else partial(getattr(plot, name), fit)
     if name in ("totals", "validate"):
         options["events"] = events
-    if name in ("means", "contrasts") and options["of"] is None:
+    if name == "covariance_surface" and options["points"] is None:
+        visits = varying_parts(fit.model, fit.labels, options["of"] or "response")[0].visit_levels
+        options["points"] = fit.model.grid(_SURFACE_POINTS) if visits is None else visits.levels
+    if name in ("means", "contrasts", "covariance_surface") and options["of"] is None:
         options["of"] = "response"
     drawn = {key: value for key, value in options.items() if key != "points"}
     draw = getattr(plot, "calibration" if name == "validate" else name)
@@ -45,4 +50,5 @@ def doubt_about(fit: Fit, task: dict[str, Any]) -> str:
     }
     kinds = [Result.effects_on(part)] if isinstance(part, Process) else of_response.get(task["name"], [Result.MEANS])
     kinds = [Result.HAZARDS] if task["name"] in ("total_effects", "validate") else kinds
+    kinds = [Result.VARIANCES] if task["name"] == "covariance_surface" else kinds
     return next(filter(None, (doubt(fit, kind) for kind in kinds)), "").strip()

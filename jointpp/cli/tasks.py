@@ -51,6 +51,8 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
             "curves": result.bands(grid),
             "scores": result.scores().assign(weight=result.weights()),
         }
+        if derivative := settings["task"].get("derivative"):
+            tables["derivatives"] = result.bands(grid, derivative=derivative)
         if not result.total_effects.empty:
             tables["total_effects"] = result.total_effects
         if not (smooths := result.smooths()).empty:

@@ -23,7 +23,8 @@ from jointpp.options import (
 
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
-QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "validate")  # tasks that ask one of a fit
+# The tasks that ask a question of a fit.
+QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "covariance_surface", "validate")
 _OF_THE_MODEL = {"components", "smoothing", "basis", "latent", "family", "mend", "parts", *PLAIN_OPTIONS} - {
     "starts",
     "seed",
@@ -164,6 +165,8 @@ def _check_values(settings: dict[str, Any]) -> None:
         check_count("task.bootstrap", task["bootstrap"], 2)
     check_choice("task.bootstrap_method", task.get("bootstrap_method", "wild"), SCHEMES)
     check_pair("task.maximum", task.get("maximum") or (1, 1))
+    if check_count("task.derivative", task.get("derivative", 0), 0) > 2:
+        raise InputError(f"task.derivative must be 0, 1 for slopes or 2 for accelerations; got {task['derivative']}.")
     check_fraction("task.level", task.get("level", 0.95))
     check_count("experiment.replicates", settings.get("experiment", {}).get("replicates", 2), 2)
     for key, path in (("data.path", settings["data"].get("path")), ("task.fit", task.get("fit"))):

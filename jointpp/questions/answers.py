@@ -16,6 +16,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import association_table
+from jointpp.questions.calendar import with_dates
 from jointpp.questions.forecasts import validation
 from jointpp.questions.forecasts.curves import checked_points
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
@@ -83,7 +84,8 @@ class Answers:
         question = Question(
             None if points is None else self._points(points), by, of, survivors, level, original, derivative
         )
-        return self._warned(mean_table(self.solution.averager(method), self.labels, question), question)
+        table = mean_table(self.solution.averager(method), self.labels, question)
+        return self._dated(self._warned(table, question), points)
 
     @one_thread()
     def contrasts(
@@ -120,7 +122,7 @@ class Answers:
         question = Question(None if points is None else self._points(points), by, of, survivors, level, original)
         baseline = None if since is None else self._points(since)
         table = contrast_table(self.solution.averager(method), self.labels, question, baseline, ratio)
-        return self._warned(table, question, of_effects=True)
+        return self._dated(self._warned(table, question, of_effects=True), points)
 
     @one_thread()
     def totals(
@@ -275,7 +277,8 @@ class Answers:
             forecast for all. Each has a standard error, as in `auc_se`. Censoring is allowed for by inverse probability
             weights. The numbers `at_risk` and of `terminal_events` follow.
         """
-        return validation.validation_table(self._forecasts(history_until, horizon, events, folds))
+        table = validation.validation_table(self._forecasts(history_until, horizon, events, folds))
+        return self._dated(self._dated(table, history_until, 0), horizon)
 
     @one_thread()
     def _forecasts(
@@ -304,6 +307,9 @@ class Answers:
         warn_of_doubts(
             self.solution, {Result.effects_on(part) for part in parts if part.effects or part.smooths}, parts
         )
+
+    def _dated(self, table: pd.DataFrame, points: Any, level: int = -1) -> pd.DataFrame:
+        return with_dates(table, points, self.labels, level)
 
     def _points(self, points: Any) -> np.ndarray:
         return checked_points(points, self.model, self.labels)

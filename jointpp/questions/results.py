@@ -28,6 +28,7 @@ from jointpp.questions.forecasts import curves as forecast
 from jointpp.questions.forecasts.survival import survival
 from jointpp.questions.new_subjects import comparable, history_of, watched_part
 from jointpp.questions.solution import Method, Solution, subject_table
+from jointpp.questions.surfaces import covariance_table, varying_parts
 from jointpp.questions.warning import warn_of_doubts
 
 
@@ -136,7 +137,30 @@ class Results(Answers):
         pandas.DataFrame
             A row for each point, with the columns `mu`, `phi1`, …, `nu`, `psi1`, … and `log_hazard`.
         """
-        return curves.curve_table(self.model, self._points(points), average, derivative)
+        return self._dated(curves.curve_table(self.model, self._points(points), average, derivative), points)
+
+    def covariance_surface(self, points: Any, of: str = "response") -> pd.DataFrame:
+        """Estimate the covariance of subjects' curves between each two points.
+
+        It is that of the linear predictor, among subjects with the same covariates, and leaves out the noise.
+
+        Parameters
+        ----------
+        points : array_like
+            Times, or (x, y) pairs.
+        of : str, default "response"
+            The part, as for `means`. That of "intensity" is the covariance of the log rate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A square table, with a row and a column for each point. With several responses it has them for each
+            response and point, unless `of` names one.
+        """
+        parts = varying_parts(self.model, self.labels, of)
+        warn_of_doubts(self.solution, [Result.VARIANCES], parts)
+        table = self._dated(covariance_table(self.model, self.labels, parts, self._points(points)), points)
+        return table.set_axis(table.index, axis=1)
 
     def supported(self, points: Any) -> pd.DataFrame:
         """Say whether each part has data near each point. Where it has none, its curves are extrapolations.
@@ -151,7 +175,8 @@ class Results(Answers):
         pandas.DataFrame
             True or false, with a row for each point and a column for each part.
         """
-        return curves.support_table(self.model, forecast.in_domain(points, self.model.basis.domain, self.labels))
+        table = curves.support_table(self.model, forecast.in_domain(points, self.model.basis.domain, self.labels))
+        return self._dated(table, points)
 
     def scores(self, events: Events | None = None) -> pd.DataFrame:
         """Predict the subjects' scores, as their posterior means.
@@ -247,7 +272,8 @@ class Results(Answers):
             Each curve, with its limits in columns such as `mu_lower` and `mu_upper`.
         """
         warn_of_doubts(self.solution, set(map(Result.means_of, self.model.parts)), self.model.parts)
-        return curves.band_table(self.solution.uncertainty(method), self._points(points), level, average, derivative)
+        table = curves.band_table(self.solution.uncertainty(method), self._points(points), level, average, derivative)
+        return self._dated(table, points)
 
     def gap_effect(self, gaps: Any, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
         """Show how the rate of a fit with ``memory="gap"`` depends on the time since the last visit.
@@ -318,7 +344,8 @@ class Results(Answers):
         """
         warn_of_doubts(self.solution, set(map(Result.means_of, self.model.parts)), self.model.parts)
         groups = self.solution.record.groups.get(covariate)
-        return group_means(self.solution.uncertainty(method), covariate, groups, self._points(points), level)
+        table = group_means(self.solution.uncertainty(method), covariate, groups, self._points(points), level)
+        return self._dated(table, points)
 
     @property
     def has_comparison(self) -> bool:
@@ -341,7 +368,10 @@ class Results(Answers):
             `pooled` takes all measurements alike, `mixed` is a mixed model that ignores timing and terminal events,
             and `joint` is this fit. Each has `_lower` and `_upper` limits, and is NaN if it did not converge.
         """
-        return rivals.compared_means(self.solution.uncertainty(), self.solution.analyses(), self._points(points), level)
+        table = rivals.compared_means(
+            self.solution.uncertainty(), self.solution.analyses(), self._points(points), level
+        )
+        return self._dated(table, points)
 
     def compare_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate the covariates' effects on the responses in the three ways of `compare_means`.
@@ -481,7 +511,9 @@ class Results(Answers):
         """
         history = history_of(events, self.solution.record, self.model, history_until)
         warn_of_doubts(self.solution, [Result.LIMITS, Result.FORECASTS], self.model.measured)
-        return forecast.predict(self.solution.uncertainty(method), history, self._points(points), level)
+        return self._dated(
+            forecast.predict(self.solution.uncertainty(method), history, self._points(points), level), points
+        )
 
     @one_thread()
     def expected_events(
@@ -547,7 +579,7 @@ class Results(Answers):
         """
         history = history_of(events, self.solution.record, self.model, history_until)
         warn_of_doubts(self.solution, [Result.FORECASTS], self.model.terminals)
-        return survival(self.solution.uncertainty(method), history, self._points(points), level)
+        return self._dated(survival(self.solution.uncertainty(method), history, self._points(points), level), points)
 
     def simulate(self, subjects: int | Events | None = None, seed: int = 0) -> Events:
         """Draw new data from the fitted model.

@@ -28,6 +28,8 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
     )
     for task, options, rows in [
         ("means", ["task.by={arm:[0,0.5,1]}", "task.of=terminal"], 3),
+        ("means", ["task.points=[0.5]", "task.derivative=1"], 1),
+        ("covariance_surface", [], 11),
         ("total_effects", [], 1),
         ("term_tests", [], 5),
         ("totals", [*TRIAL, "task.over=[0,0.5]"], 150),

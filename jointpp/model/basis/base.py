@@ -63,6 +63,7 @@ class Basis(nn.Module, metaclass=_WhitenedOnceBuilt):
 
     dimension: ClassVar[int | None] = None  # 1 or 2 in a subclass that suits one kind of domain only
     _rule_order: ClassVar[int | None] = None  # of the likelihood's rule, if not the domain's
+    periodic = False  # whether the functions repeat beyond the domain
     centre: Tensor
     whitening: Tensor
     roughness: Tensor

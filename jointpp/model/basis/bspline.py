@@ -12,12 +12,13 @@ from torch import Tensor
 from jointpp.errors import InputError, check_count
 from jointpp.limits import check_basis_size
 from jointpp.model.basis.base import MOST_WHEN_REFINED, Basis
+from jointpp.options import check_flag
 
 
 class _Axis:
     """The B-splines of one coordinate."""
 
-    def __init__(self, low: float, high: float, knots: Any, degree: int) -> None:
+    def __init__(self, low: float, high: float, knots: Any, degree: int, periodic: bool = False) -> None:
         if np.ndim(knots) == 0:
             check_basis_size(check_count("knots", knots, 0) + degree + 1)
             knots = np.linspace(low, high, knots + 2)[1:-1]
@@ -27,9 +28,15 @@ class _Axis:
             raise InputError(f"knots must be a count or a list of numbers; got {knots!r}.") from None
         if not np.all(np.diff(self.edges) > 0):
             raise InputError(f"knots must increase and lie strictly inside ({low:g}, {high:g}); got {knots!r}.")
-        self.size = len(self.edges) + degree - 1
+        spans = len(self.edges) - 1
+        self.size = spans if periodic else spans + degree
         check_basis_size(self.size)
-        self.spline = scipy.interpolate.BSpline(np.pad(self.edges, degree, mode="edge"), np.eye(self.size), degree)
+        if periodic:  # the knots repeat in each period, and so do the coefficients
+            turns, within = np.divmod(np.arange(-degree, spans + degree + 1), spans)
+            repeated, wrapped = self.edges[within] + turns * (high - low), np.arange(spans + degree) % spans
+            self.spline = scipy.interpolate.BSpline(repeated, np.eye(spans)[wrapped], degree, extrapolate="periodic")
+        else:
+            self.spline = scipy.interpolate.BSpline(np.pad(self.edges, degree, mode="edge"), np.eye(self.size), degree)
 
     def divided(self, parts: int) -> Any:
         """Return the knots with each span cut into this many parts: their number if they are even, or else a list."""
@@ -54,16 +61,21 @@ class BSpline(Basis):
         The number of equally spaced interior knots, or their positions. Five give nine cubic splines.
     degree : int, default 3
         The degree of the pieces. Below 2 the second derivative is zero between knots, so nothing is penalised.
+    periodic : bool, default False
+        Whether the two ends join smoothly, as they should for the time of day or of the year. The domain is then one
+        period, and five knots give six splines.
     """
 
     dimension = 1
 
-    def __init__(self, domain: Any, knots: int | Sequence[float] = 5, degree: int = 3) -> None:
+    def __init__(self, domain: Any, knots: int | Sequence[float] = 5, degree: int = 3, periodic: bool = False) -> None:
         super().__init__(domain)
-        self.degree = check_count("degree", degree, 0)
+        self.degree, self.periodic = check_count("degree", degree, 0), check_flag("periodic", periodic)
         low, high = self.domain.bounds[0]
-        self._axis = _Axis(low, high, knots, degree)
+        self._axis = _Axis(low, high, knots, degree, periodic)
         self.knots = self._axis.edges[1:-1]
+        if periodic and not len(self.knots):
+            raise InputError("A periodic spline without knots is a constant. Give it knots, or fit with formula='1'.")
 
     def evaluate(self, points: Tensor) -> Tensor:
         return self._axis(points)
@@ -79,14 +91,15 @@ class BSpline(Basis):
         return self.degree + 1
 
     def extra_repr(self) -> str:
-        return f"{len(self.knots)} interior knots, degree {self.degree}"
+        return f"{len(self.knots)} interior knots, degree {self.degree}" + (", periodic" if self.periodic else "")
 
     def finer(self) -> "BSpline | None":
         few = 3 * len(self.knots) < MOST_WHEN_REFINED / 2  # since a curve needs fewer functions than a surface
-        return BSpline(self.domain, self._axis.divided(3), self.degree) if few else None
+        return BSpline(self.domain, self._axis.divided(3), self.degree, self.periodic) if few else None
 
     def constructor_arguments(self) -> dict[str, Any]:
-        return {"knots": self._axis.divided(1)} | ({} if self.degree == 3 else {"degree": self.degree})
+        arguments = {"knots": self._axis.divided(1)} | ({} if self.degree == 3 else {"degree": self.degree})
+        return arguments | ({"periodic": True} if self.periodic else {})
 
 
 class TensorBSpline(Basis):

@@ -29,6 +29,8 @@ def means(
     survivors: bool = False,
     level: float = 0.95,
     ax: Axes | None = None,
+    *,
+    derivative: int = 0,
 ) -> Figure:
     """Draw the population mean of each group with its band, or in the plane a map for each group.
 
@@ -36,7 +38,7 @@ def means(
     ----------
     fit : Fit
         The fit.
-    by, of, survivors, level
+    by, of, survivors, level, derivative
         As for `Fit.means`. Of several responses, "response" stands for the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
@@ -47,7 +49,8 @@ def means(
     """
     of, part, points = _part_and_points(fit, of)
     title = ("Survival" if part in fit.model.terminals else "Population mean") + (" of survivors" if survivors else "")
-    return _curves(fit, fit.means(points, by, of, survivors, level), points, title, _axis(fit, of, part), level, ax)
+    table, axis = fit.means(points, by, of, survivors, level, derivative=derivative), _axis(fit, of, part)
+    return _curves(fit, table, points, title, ("", "slope of ", "acceleration of ")[derivative] + axis, level, ax)
 
 
 def contrasts(
