@@ -160,7 +160,7 @@ class Labels:
 
 def rounded(value: float, extent: float) -> float:
     """Round a coordinate to about a hundredth of the extent that it lies in."""
-    return float(round(value, 1 - math.floor(math.log10(extent / 2)))) + 0.0
+    return round(float(value), 1 - math.floor(math.log10(extent / 2))) + 0.0
 
 
 def names_a_column(origin: Any) -> bool:
