@@ -35,7 +35,8 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
         ("totals", [*TRIAL, "task.over=[0,0.5]"], 150),
         ("validate", [*TRIAL, "task.history_until=[0.2,0.4]", "task.horizon=0.9"], 2),
     ]:
-        assert command(f"task={task}", "task.fit=first/fit.safetensors", f"output={task}", *options)[0] == 0
+        code, text = command(f"task={task}", "task.fit=first/fit.safetensors", f"output={task}", *options)
+        assert code == 0, text
         assert (
             len(pd.read_csv(f"{task}/{task}.csv")) == rows and (tmp_path / task / f"{task}.png").stat().st_size > 5000
         )
