@@ -13,7 +13,7 @@ subjects: null  # a file, or a list of files that are joined by id
 subjects_id: null
 subjects_where: null  # values by column of the subjects table
 start: null  # a column, or first
-end: null
+end: null  # a column, or one closing date
 window: null  # in the plane, a column of each subject's own geometry
 crs: null  # such as EPSG:4326
 terminal: null  # why follow-up ended, or a date of death

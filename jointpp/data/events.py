@@ -15,7 +15,7 @@ from jointpp.data.covariates import Covariate, coding_of, column_names, encode
 from jointpp.data.domain import Domain, Interval, Region
 from jointpp.data.domain.windows import in_plane
 from jointpp.data.keywords import REQUIRED, suggests_options
-from jointpp.data.labels import Labels
+from jointpp.data.labels import Labels, as_instants
 from jointpp.data.maps import Map
 from jointpp.errors import InputError, check_choice, counted, some
 
@@ -88,6 +88,8 @@ class Events:
         It is NaN for all others.
     trials : ndarray or None
         Shaped like `responses`: how many trials each count of successes is out of, and NaN for other responses.
+    origins : pandas.Series or None
+        The date that is each subject's time 0, if they do not share one. With a time zone, it is in UTC.
 
     Examples
     --------
@@ -124,6 +126,7 @@ class Events:
     changes: pd.DataFrame | None = None
     last_seen: pd.Series | None = None
     trials: np.ndarray | None = None
+    origins: pd.Series | None = None
 
     @classmethod
     @suggests_options
@@ -508,6 +511,7 @@ class Events:
             true_scores=None if self.true_scores is None else self.true_scores[kept],
             clusters=None if self.clusters is None else _drop_unused_levels(self.clusters[kept]),
             sampling_weights=None if self.sampling_weights is None else self.sampling_weights[kept],
+            origins=None if self.origins is None else self.origins[kept],
         )
 
     def _among(self, wanted: pd.Index) -> np.ndarray:
@@ -552,7 +556,7 @@ class Events:
         Parameters
         ----------
         time : number, duration or date
-            The end of the history. A date needs an origin that all the subjects share.
+            The end of the history. If each subject has its own origin, a date is another time for each.
 
         Returns
         -------
@@ -566,13 +570,31 @@ class Events:
         [0.0, 0.25]
         """
         start, end = self.spans().T
-        cut = self.labels.times(time, "history_until")
-        if cut.ndim or np.isnan(cut):
-            raise InputError(f"history_until must be one number or date; got {time!r}.")
+        cut = self.clock_times(time, "history_until")
         terminal = None if self.terminal is None else self.terminal.where(end <= cut)
         last_seen = None if self.last_seen is None else self.last_seen.where(end <= cut)
-        known = self.with_rows(self.points <= cut).with_ends(np.clip(cut, start, end))
+        known = self.with_rows(self.points <= cut[self.owner]).with_ends(np.clip(cut, start, end))
         return replace(known, open_ends=(self.open_ends[0], False), terminal=terminal, last_seen=last_seen)
+
+    def clock_times(self, time: Any, name: str = "time") -> np.ndarray:
+        """Return what each subject's clock shows at one time.
+
+        Parameters
+        ----------
+        time : number, duration or date
+            The time. Only a date can differ between the subjects, if each has its own origin.
+        name : str, optional
+            What errors call the argument.
+
+        Returns
+        -------
+        ndarray of shape (subjects,)
+        """
+        if np.ndim(time) or pd.isna(time):
+            raise InputError(f"{name} must be one number or date; got {time!r}.")
+        if self.origins is not None and (instant := as_instants(time, name, self.labels.zone)).dtype.kind == "M":
+            return self.labels.elapsed(instant - self.origins.to_numpy())
+        return np.full(len(self), self.labels.times(time, name))
 
     def with_ends(self, ends: np.ndarray) -> "Events":
         """Return the same subjects and events with other ends to their windows.

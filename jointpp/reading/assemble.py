@@ -19,6 +19,7 @@ from jointpp.reading.layouts import layout_notes
 from jointpp.reading.options import Options
 from jointpp.reading.study.bounds import find_bounds
 from jointpp.reading.study.clock import Clock, on_clock
+from jointpp.reading.study.closing import entered_in_time, with_closing_date
 from jointpp.reading.study.endings import Endings
 from jointpp.reading.study.first_events import first_times, with_first_events
 from jointpp.reading.study.incomplete import complete_subjects
@@ -47,14 +48,15 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
     tables = [whole, *(roster.table for roster in selection.rosters)]
     if options.start == "first" and not any("first" in table for table in tables):
         options = replace(options, start=None, from_first_event=True)
+    options = with_closing_date(options, tables)
     if options.incomplete == "drop":
         everyone = Subjects(whole, selection.kept, whole.only(selection.kept), selection.rosters, options)
         selection = complete_subjects(everyone, selection, options)
-    people, coordinates = _subjects_and_coordinates(whole, selection, options)
-
-    is_dated = _dated(people.events, options, coordinates)
-    dated = SubjectRows(people.events, people.owner).only(is_dated)
-    clock, endings = _clock(people, [column.only(is_dated) for column in coordinates], dated.owner, options)
+    noted = len(notes)
+    people, dated, clock, endings = _timed(whole, selection, options)
+    if (entered := entered_in_time(people, clock, selection, options)) is not None:
+        del notes[noted:-1]  # the columns are read again, for the subjects who stay
+        people, dated, clock, endings = _timed(whole, entered, options)
     notes.extend(clock.notes)
 
     bounds = find_bounds(dated.table, clock, people, options, sources)
@@ -97,6 +99,7 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
         "measured_maps": recorded[list(measured)] if measured else None,
         "clusters": clusters,
         "sampling_weights": sampling_weights,
+        "origins": pd.Series(clock.origins, people.ids) if np.asarray(clock.origins).dtype.kind == "M" else None,
         "notes": tuple(notes),
     }
 
@@ -117,6 +120,14 @@ def _open_events(source: TableSource, options: Options) -> Table:
     for name in options.event_columns:
         table.position(name)
     return replace(table, measured=options.measured_columns)
+
+
+def _timed(whole: Table, selection: Selection, options: Options) -> tuple[Subjects, SubjectRows, Clock, Endings | None]:
+    """Return the subjects, the rows that are events, and their times."""
+    people, coordinates = _subjects_and_coordinates(whole, selection, options)
+    is_dated = _dated(people.events, options, coordinates)
+    dated = SubjectRows(people.events, people.owner).only(is_dated)
+    return people, dated, *_clock(people, [column.only(is_dated) for column in coordinates], dated.owner, options)
 
 
 def _subjects_and_coordinates(whole: Table, selection: Selection, options: Options) -> tuple[Subjects, list[Times]]:

@@ -113,6 +113,7 @@ class Options:
     map_names: tuple[str, ...] = ()  # which the reader finds once it has opened `maps`
     one_survey: bool = False  # whether subject=None was given
     from_first_event: bool = False  # whether start="first" was given, and names no column
+    has_closing_date: bool = False  # whether `end` is one date for all, and names no column
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

@@ -85,7 +85,7 @@ def read_events(
     start, end : str, optional
         The columns with each subject's window. Like every column that describes subjects, they may be in `subjects`,
         or in the events if they are constant within a subject. With ``start="first"``, each subject is at risk from its
-        first event, which counts as planned.
+        first event, which counts as planned. `end` may also be one date, on which the records close for all.
     window : str, optional
         In the plane, the column with each subject's own area, as geometries or WKT.
     crs : optional

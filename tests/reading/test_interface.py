@@ -14,7 +14,11 @@ from jointpp.data import events
 from jointpp.reading import read
 from jointpp.reading.options import Options
 
-NAMES = [field.name for field in fields(Options) if field.name not in ("map_names", "one_survey", "from_first_event")]
+NAMES = [
+    field.name
+    for field in fields(Options)
+    if field.name not in ("map_names", "one_survey", "from_first_event", "has_closing_date")
+]
 
 
 @pytest.mark.parametrize("reader", [jp.read_events, jp.Events.from_frame])

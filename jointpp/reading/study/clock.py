@@ -72,6 +72,11 @@ def on_clock(
         end = closing if edges is None else np.where(end <= domain[-1], np.minimum(closing, domain[-1]), closing)
     clock = clock._replace(points=clock.reading(points, owner), start=start, end=end)
     notes.extend(_serial_notes(options, points) + _age_notes(clock))
+    if options.from_first_event and labels.origin == "start" and ends is None:
+        notes.append(
+            "Every subject counts as watched for equally long after its first event, however late that came. If the "
+            "records stop on one date, give that as end=."
+        )
     return clock
 
 

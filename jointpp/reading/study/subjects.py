@@ -1,5 +1,6 @@
 """Find who the subjects are, and read the columns that have one value for each."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,9 @@ class Subjects:
 
     def holder(self, name: str) -> SubjectRows:
         """Return the rows that give a column's values. Of start-stop rows, the first gives start and the last end."""
+        if self.options.has_closing_date and name == self.options.end:
+            closing = replace(self.events, frame=pd.DataFrame({name: [name] * len(self.ids)}))
+            return SubjectRows(closing, np.arange(len(self.ids)))
         if self.episodes is not None and name == self.options.start:
             return self.episodes.rows.only(self.episodes.previous < 0)
         if self.episodes is not None and name == self.options.end:
