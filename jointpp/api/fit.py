@@ -15,18 +15,20 @@ from jointpp.fitting.estimation.components import component_table
 from jointpp.fitting.specification.settings import Settings
 from jointpp.model.basis import Basis
 from jointpp.model.families.family import Family
+from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
 from jointpp.model.parts.part import Part
 from jointpp.options import check_pair
 from jointpp.parallel import Workers, one_thread
 from jointpp.present.text.findings import findings
 from jointpp.present.text.tables import Summary
+from jointpp.questions.adopting import solve_from
 from jointpp.questions.results import Results
 from jointpp.questions.solving import solve
 
 
 class Fit(Results):
-    """A fitted joint model, from `fit` or `load`.
+    """A fitted joint model, from `fit`, `load` or `Fit.from_model`.
 
     Within each part the scores' variances decrease, and each component's integral over the places with data is
     positive.
@@ -52,6 +54,32 @@ class Fit(Results):
     notes : list of str
         What was assumed or chosen in reading and in fitting.
     """
+
+    @classmethod
+    @one_thread()
+    def from_model(cls, model: JointModel, events: Events, smoothing: Any = None, polish: bool = True) -> "Fit":
+        """Make a fit from a model that you built or trained yourself.
+
+        Parameters that are frozen, by ``requires_grad_(False)``, keep their values and count as known.
+
+        Parameters
+        ----------
+        model : JointModel
+            The model, which is left as it is. The fit has a copy, with its components in the paper's form.
+        events : Events
+            The data.
+        smoothing : four numbers, optional
+            The paper's ξ, as given to `JointModel.penalty`. By default `polish` chooses them as `fit` does. Without
+            `polish`, a model from a fit has that fit's smoothing, and any other has none.
+        polish : bool, default True
+            Whether to climb from the model's values to the nearest maximum. Otherwise those values are the estimates,
+            and the `notes` say how far from the maximum they lie.
+
+        Returns
+        -------
+        Fit
+        """
+        return cls(solve_from(model, events, smoothing, polish))
 
     @one_thread()
     def findings(self) -> list[str]:
@@ -123,7 +151,9 @@ class Fit(Results):
         -------
         Fit
         """
-        return fit(self.solution.fitted_events() if events is None else events, **self.solution.arguments() | changes)
+        return fit(
+            self.solution.fitted_events() if events is None else events, **self.solution.refit_arguments() | changes
+        )
 
     @one_thread()
     def mended(self, workers: int = 1) -> "Fit":

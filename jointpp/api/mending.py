@@ -84,7 +84,7 @@ def _candidates(
 def _refitted(solution: Solution, changes: dict[str, Any], workers: Workers) -> Solution | None:
     """Return the fit with these changes, or None if the data cannot support it."""
     events = solution.fitted_events()
-    arguments: dict[str, Any] = solution.arguments() | changes | {"workers": workers}
+    arguments: dict[str, Any] = solution.refit_arguments() | changes | {"workers": workers}
     if arguments["smoothing"] == "cv":
         arguments["smoothing"] = "auto"
     try:

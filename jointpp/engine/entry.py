@@ -56,7 +56,7 @@ class Entrants:
         self.causes = list[_Cause]()
         for part, (design, weights) in batch.before_entry.items():
             columns = slots[part].columns
-            of_subjects = weights * (batch.regressors @ fixed[:, columns] @ design.T).clamp(max=_LARGEST).exp()
+            of_subjects = weights * (batch.means(fixed)[:, columns] @ design.T).clamp(max=_LARGEST).exp()
             log_of_draws = (self.scores @ loadings[:, columns] @ design.T).clamp(max=_LARGEST)
             self.causes.append(_Cause(columns, design, of_subjects, log_of_draws.exp(), log_of_draws))
         hazard = torch.stack([cause.of_subjects @ cause.of_draws.T for cause in self.causes]).sum(0).clamp(min=0)

@@ -48,7 +48,7 @@ class Laplace:
     def __init__(self, batch: Batch, theta: Tensor, slots: list[Slot], latent: nn.Module) -> None:
         self.batch, self.slots, self.latent = batch, slots, latent
         fixed, loadings = theta.tensor_split([batch.regressors.shape[1]])
-        means = batch.regressors @ torch.cat([fixed[:1] - batch.origin, fixed[1:]])
+        means = batch.means(torch.cat([fixed[:1] - batch.origin, fixed[1:]]))
         self.terms = [
             LinearRows.of(rows, means, loadings, slot, part)
             for part, slot in enumerate(slots)

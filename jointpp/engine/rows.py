@@ -44,6 +44,14 @@ class Rows(NamedTuple):
         """Return the linear predictor, (n, curves, rows), for coefficients of shape (n, curves, q)."""
         return coefficients @ self.design.mT + self.offset[..., None, :]
 
+    def only(self, members: Tensor) -> "Rows":
+        """Return the rows of the subjects at these positions."""
+        return self._replace(
+            design=self.design[members] if self.design.ndim == 3 else self.design,
+            offset=self.offset[members] if self.offset.ndim == 2 else self.offset,
+            data=tuple(table[members] for table in self.data),
+        )
+
 
 class PartLikelihood(NamedTuple):
     """One part's log-likelihood for some subjects: constant + event_sum · coefficients + Σ rows' densities."""
@@ -66,6 +74,7 @@ class Batch(NamedTuple):
     constant: Tensor  # (n,)
     origin: Tensor  # (Q,)
     before_entry: dict[int, tuple[Tensor, Tensor]]  # by the position of the part, for those that have it
+    offsets: Tensor | None = None  # (n, Q): added to each subject's coefficients
 
     @classmethod
     def of(cls, subjects: Tensor, regressors: Tensor, parts: list[PartLikelihood]) -> "Batch":
@@ -73,6 +82,21 @@ class Batch(NamedTuple):
         event_sum, constant = torch.cat(event_sums, dim=1), torch.stack(constants).sum(0)
         before_entry = {at: entry for at, entry in enumerate(entries) if entry}
         return cls(subjects, regressors, list(rows), event_sum, constant, torch.cat(origins), before_entry)
+
+    def only(self, members: Tensor, subjects: Tensor) -> "Batch":
+        """Return the batch of the `members` at these positions, as these `subjects` of a smaller set."""
+        return self._replace(
+            subjects=subjects,
+            regressors=self.regressors[members],
+            rows=[[rows.only(members) for rows in of_part] for of_part in self.rows],
+            event_sum=self.event_sum[members],
+            constant=self.constant[members],
+            before_entry={at: (design, weights[members]) for at, (design, weights) in self.before_entry.items()},
+        )
+
+    def means(self, fixed: Tensor) -> Tensor:
+        """Return each subject's coefficients at scores of zero, (n, Q), given the rows of Θ for the regressors."""
+        return self.regressors @ fixed if self.offsets is None else self.offsets.addmm(self.regressors, fixed)
 
     def in_theta(self, gradients: Tensor, shares: Tensor | None = None) -> Tensor:
         """Turn the subjects' gradients into those in flattened Θ and the other parameters, or sum them with `shares`.

@@ -44,7 +44,7 @@ class _Scores:
 
     def __init__(self, uncertainty: Uncertainty, level: float) -> None:
         self.uncertainty, self.level, model = uncertainty, level, uncertainty.model
-        with torch.enable_grad():
+        with model.recording_others():
             variance = model.latent.variance()
             self.of_log_variance = uncertainty.through_others(variance) / variance.item()
         self.variance, self.correlation = variance.item(), quantities.correlation(model)
@@ -97,7 +97,7 @@ def _random_sds(model: JointModel, reliabilities: Mapping[Key, tuple[float, floa
 
 def _other_parameters(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     """Their limits are the range of each estimate as the unconstrained parameters cross their intervals in turn."""
-    with torch.enable_grad():
+    with uncertainty.model.recording_others():
         estimates = quantities.other_estimates(uncertainty.model).values()
         errors = [float(uncertainty.through_others(value).norm()) for value in estimates]
     with torch.no_grad():

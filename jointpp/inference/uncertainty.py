@@ -124,11 +124,11 @@ class Uncertainty:
         return flatten(others, axis=1) if others else self.root[:, :0]
 
     def through_others(self, value: Tensor) -> Tensor:
-        """Return the changes to a scalar that was computed from the model's `other_parameters`, with its graph."""
+        """Return the changes to a scalar that was computed within the model's `recording_others`."""
         if not value.requires_grad:
             return self.root.new_zeros(len(self.root))
         gradients = torch.autograd.grad(value, self.model.other_parameters(), retain_graph=True, materialize_grads=True)
-        return self.of_others @ parameters_to_vector(gradients)
+        return self.of_others @ parameters_to_vector(gradients).detach()
 
     @cached_property
     def of_scale(self) -> Tensor:

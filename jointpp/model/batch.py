@@ -17,8 +17,13 @@ _PADDED = 2**24  # entries of a batch's padded design
 
 
 @torch.no_grad()
-def make_batches(parts: Sequence[Part], events: Events, regressors: Tensor, gaussians: int) -> list[Batch]:
-    """Return the batches of subjects with these regressors, for a score distribution that mixes so many Gaussians."""
+def make_batches(
+    parts: Sequence[Part], events: Events, regressors: Tensor, gaussians: int, larger: int = 1
+) -> list[Batch]:
+    """Return the batches of subjects with these regressors, for a score distribution that mixes so many Gaussians.
+
+    They are so many times `larger` than suits the cache.
+    """
     size = parts[0].basis.size
     counts = np.bincount(events.owner, minlength=len(events))
     shared, own = zip(*(part.row_counts(events) for part in parts), strict=True)
@@ -29,7 +34,7 @@ def make_batches(parts: Sequence[Part], events: Events, regressors: Tensor, gaus
         in_designs + per_subject * len(events) + 4 * counts.max() * size,
         "Use fewer of either.",
     )
-    groups = list(_groups(counts, gaussians * np.maximum(sum(shared) + np.sum(own, axis=0), 1), size))
+    groups = list(_groups(counts, gaussians * np.maximum(sum(shared) + np.sum(own, axis=0), 1), size, larger))
     batches = []
     for group, *likelihoods in zip(groups, *(part.likelihood(events, groups) for part in parts), strict=True):
         subjects = torch.as_tensor(group, device=regressors.device)
@@ -37,12 +42,12 @@ def make_batches(parts: Sequence[Part], events: Events, regressors: Tensor, gaus
     return batches
 
 
-def _groups(counts: np.ndarray, predictors: np.ndarray, functions: int) -> Iterator[np.ndarray]:
+def _groups(counts: np.ndarray, predictors: np.ndarray, functions: int, larger: int) -> Iterator[np.ndarray]:
     """Yield groups of subjects with similar numbers of predictors and of events, so that padding wastes little."""
     order = np.lexsort((counts, predictors))
     most_events = _PADDED // functions
     # Each batch has a curvature of its own to add up, which in a large basis outweighs missing the cache.
-    working = _WORKING * min(max(functions // 40, 1), 6)
+    working = larger * _WORKING * min(max(functions // 40, 1), 6)
     while len(order):
         candidates = order[: working // predictors[order[0]] + 1]
         taken = np.arange(1, len(candidates) + 1)

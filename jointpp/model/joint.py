@@ -1,33 +1,49 @@
 """The joint model: some parts, whose scores are drawn together."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from jointpp.data.events import Events, check_events
 from jointpp.data.maps import Map, mapped
+from jointpp.engine.autograd import KnownGradient, ReverseOnly
 from jointpp.engine.laplace import Laplace, Posterior, joined
 from jointpp.engine.rows import Batch, Slot, gather
 from jointpp.errors import InputError
 from jointpp.model.basis import Basis
 from jointpp.model.batch import make_batches
 from jointpp.model.latent import Gaussian, Latent
+from jointpp.model.offsets import offset_coefficients
 from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.parts.response import Response
 from jointpp.model.parts.terminal import Terminal
+from jointpp.model.prepared import Prepared
+from jointpp.model.smoothing import Smoothing
 from jointpp.model.terms.design import Layout
 from jointpp.model.terms.parameters import Key, Orthonormal, Parameter, Values
 from jointpp.model.terms.term import Block, Term
+from jointpp.options import check_smoothing
 
 FACTOR = ("scores", "cholesky")  # the key of L
 OTHERS = "others"  # owns the parameters of the families and of the score distribution, which do not act through Θ
+_PREPARED = 16  # times the usual size of a batch, since a minibatch pays an overhead for each that it draws from
+
+
+class Fitting(NamedTuple):
+    """What a model remembers of the fit that estimated it."""
+
+    request: dict[str, Any]  # the arguments of `fit` that are plain data
+    smoothing: dict[str, float]  # by the penalty's name
+    chosen_by: str  # how that smoothing was chosen
+    size: float  # the effective number of subjects
 
 
 class JointModel(nn.Module):
@@ -51,6 +67,8 @@ class JointModel(nn.Module):
     """
 
     free: Tensor
+    fitting: Fitting | None = None
+    held: frozenset[Key] = frozenset()  # what estimation treats as known: that which was `frozen` when it began
 
     def __init__(
         self,
@@ -204,12 +222,54 @@ class JointModel(nn.Module):
     # The parameters
 
     def copy(self) -> "JointModel":
-        """Return a model that can be moved freely. The basis never changes, so it is shared."""
+        """Return a model that can be trained or changed without affecting this one.
+
+        Returns
+        -------
+        JointModel
+            It shares only the basis, which never changes.
+        """
         return deepcopy(self, {id(self.basis): self.basis})
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Refuse `float()` or `to(device)` before it rounds the basis, which other models may share."""
+        _check_kind(fn(torch.zeros(1, dtype=torch.float64)))
+        return super()._apply(fn, recurse)
+
+    def frozen(self) -> frozenset[Key]:
+        """Return the keys of the parameters that require no gradient."""
+        tensors = {key: parameter.tensor for key, parameter in self.declared().items()}
+        return frozenset(key for key, tensor in tensors.items() if tensor.numel() and not tensor.requires_grad)
+
+    def freeze_held(self) -> Self:
+        """Freeze the parameters that are `held`, and no others."""
+        for key, parameter in self.declared().items():
+            if parameter.tensor.numel():
+                parameter.tensor.requires_grad_(key not in self.held)
+        return self
+
+    @contextmanager
+    def recording_others(self) -> Iterator[None]:
+        """Record gradients in all the `other_parameters` for a while, frozen or not."""
+        thawed = [tensor.requires_grad_() for tensor in self.other_parameters() if not tensor.requires_grad]
+        try:
+            with torch.enable_grad():
+                yield
+        finally:
+            for tensor in thawed:
+                tensor.requires_grad_(False)
 
     def other_parameters(self) -> list[nn.Parameter]:
         """Return the parameters of the parts' families, and then those of the score distribution."""
-        return [own for module in (*(part.family for part in self.parts), self.latent) for own in module.parameters()]
+        return list(self._others().values())
+
+    def _others(self) -> dict[Key, nn.Parameter]:
+        modules = {part.name: part.family for part in self.parts} | {FACTOR[0]: self.latent}
+        return {
+            (OTHERS, name): tensor
+            for owner, module in modules.items()
+            for name, tensor in module.named_parameters(prefix=owner)
+        }
 
     def declared(self) -> dict[Key, Parameter | Orthonormal]:
         """Return everything that is estimated, with its typical range and any penalty."""
@@ -220,13 +280,12 @@ class JointModel(nn.Module):
                 for term in part.each_term()
             },
             FACTOR: Parameter(self.cholesky, self.score_ranges()[:, None], free=self.free),
-            **{(OTHERS, str(at)): Parameter(tensor) for at, tensor in enumerate(self.other_parameters())},
+            **{key: Parameter(tensor) for key, tensor in self._others().items()},
         }
 
     def values(self) -> Values:
         """Return the current value of everything that is estimated, attached to the graph."""
-        others = {(OTHERS, str(at)): tensor for at, tensor in enumerate(self.other_parameters())}
-        return {key: term.value() for key, term in self.terms.items()} | {FACTOR: self.factor()} | others
+        return {key: term.value() for key, term in self.terms.items()} | {FACTOR: self.factor()} | self._others()
 
     def table(self, values: Values, linked: bool = True) -> tuple[Tensor, Tensor]:
         """Return what one unit of each regressor, and of each score, adds to a subject's coefficients.
@@ -287,8 +346,48 @@ class JointModel(nn.Module):
         """How many Gaussians the score distribution mixes."""
         return len(self.latent(self.free.new_zeros(2))[0])
 
-    def log_prob(self, events: Events) -> Tensor:
+    def log_prob(self, events: Events | Prepared, offsets: Mapping[str, Tensor] | None = None) -> Tensor:
         """Compute each subject's log marginal density, with every constant, by Laplace's method.
+
+        Parameters
+        ----------
+        events : Events, or the result of `prepare`
+            The data.
+        offsets : dict of torch.Tensor, optional
+            What to add to the predictors, by the part's name, such as "intensity", "response[bili]" or "terminal". Each
+            has a number for each subject, or a row of ``basis.size`` coefficients c, which adds the curve
+            ``basis(points) @ c``. Like a covariate's effect, an offset reaches the parts that are linked to its own.
+
+        Returns
+        -------
+        torch.Tensor
+            One value for each subject. It has exact first derivatives in the parameters and the offsets. Asking for
+            second ones raises an error.
+        """
+        if isinstance(events, Prepared) and events.layout is not self.layout:
+            raise InputError("These events were prepared by another model. Call this model's prepare(events).")
+        batches = events.batches if isinstance(events, Prepared) else self.batches(events)
+        inputs, (rows, columns) = ReverseOnly.apply(self.inputs_of(self.values())), self.layout.shape
+        added = inputs.new_zeros(len(events), 0)
+        if offsets is not None:
+            added = offset_coefficients(self.parts, offsets, len(events))
+            batches = [batch._replace(offsets=added.detach()[batch.subjects]) for batch in batches]
+        theta, is_recorded = inputs.detach()[: rows * columns].view(rows, columns), torch.is_grad_enabled()
+        with torch.no_grad():
+            solved = [self.laplace(batch, theta).solve(gradients=is_recorded) for batch in batches]
+            log_prob = gather(batches, [posterior.log_prob for posterior, _ in solved])
+            if not is_recorded:
+                return log_prob
+            of_inputs = gather(batches, [one.in_theta(found) for one, (_, found) in zip(batches, solved, strict=True)])
+            of_added = gather(batches, [found[:, : added.shape[1]] for _, found in solved])
+        return KnownGradient.apply(log_prob.detach(), inputs, added, of_inputs.detach(), of_added.detach())
+
+    def forward(self, events: Events | Prepared, offsets: Mapping[str, Tensor] | None = None) -> Tensor:
+        """Return `log_prob` of the events."""
+        return self.log_prob(events, offsets)
+
+    def prepare(self, events: Events) -> Prepared:
+        """Compute, once, all that the likelihood needs of some events apart from the parameters.
 
         Parameters
         ----------
@@ -297,29 +396,57 @@ class JointModel(nn.Module):
 
         Returns
         -------
-        torch.Tensor
-            One value for each of ``events.subjects``. It has exact first derivatives, and no second ones.
+        Prepared
+            What `log_prob` takes in place of the events, for this model and its `copy`. Indexing it with positions in
+            ``events.subjects`` gives a minibatch, in the order of those positions.
         """
-        values = self.values()
-        with torch.no_grad():
-            batches = self.batches(events)
-            theta = self.theta_of(values).detach()
-            solved = [self.laplace(batch, theta).solve() for batch in batches]
-        log_prob = gather(batches, [posterior.log_prob for posterior, _ in solved])
-        gradients = gather(
-            batches, [batch.in_theta(gradient) for batch, (_, gradient) in zip(batches, solved, strict=True)]
+        return Prepared(self.batches(events, _PREPARED), self.layout)
+
+    def penalty(self, smoothing: Sequence[Any]) -> Tensor:
+        """Compute the roughness penalty.
+
+        At the same smoothing, `fit` minimises ``-model.log_prob(events).mean() + model.penalty(smoothing)``, where the
+        mean is weighted by any sampling weights.
+
+        Parameters
+        ----------
+        smoothing : four numbers
+            The paper's ξ for μ, φ, ν and ψ, as `fit` takes them. A model from `fit` may have further penalties, as for
+            ``s(age)`` or a link. Those keep the weights that they had in that fit.
+
+        Returns
+        -------
+        torch.Tensor
+            A scalar, attached to the graph.
+        """
+        if isinstance(smoothing, str):
+            raise InputError(f"A penalty needs four numbers, such as a fit's smoothing; got {smoothing!r}.")
+        by_name, size = self.smoothing_by_name(smoothing), self.fitting.size if self.fitting else math.inf
+        return self.weighted_penalty(by_name, size)
+
+    def smoothing_by_name(self, smoothing: Any) -> dict[str, float]:
+        """Return the weight of each penalty by its name: these four, and for the rest those of the model's fit."""
+        given = Smoothing(*check_smoothing(smoothing) or ()).by_name(self)
+        return (self.fitting.smoothing if self.fitting else {}) | given
+
+    def weighted_penalty(self, smoothing: Mapping[str, float], size: float) -> Tensor:
+        """Return the sum of all the penalties and Normal priors, in a mean over so many subjects."""
+        return sum(
+            (
+                penalty.weight(smoothing, size) * penalty.of(parameter.value())
+                for parameter in self.declared().values()
+                for penalty in parameter.penalties
+            ),
+            self.free.new_zeros(()),
         )
-        return _KnownGradient.apply(self.inputs_of(values), log_prob.detach(), gradients.detach())
 
-    def forward(self, events: Events) -> Tensor:
-        """Return `log_prob` of the events."""
-        return self.log_prob(events)
-
-    def batches(self, events: Events) -> list[Batch]:
-        """Return the events as the engine sees them."""
+    def batches(self, events: Events, larger: int = 1) -> list[Batch]:
+        """Return the events as the engine sees them, in batches so many times `larger` than suits the cache."""
         check_events(events)
+        for tensor in self.parameters():
+            _check_kind(tensor)
         events = events.on(self.basis.domain)
-        return make_batches(self.parts, events, self.regressors(events), self.gaussians)
+        return make_batches(self.parts, events, self.regressors(events), self.gaussians, larger)
 
     def slots(self) -> list[Slot]:
         """Return where each part sits in Θ. L is triangular, so a part sees no e beyond the scores that it uses."""
@@ -342,6 +469,14 @@ def other_values(values: Values) -> list[Tensor]:
     return [value.flatten() for (owner, _), value in values.items() if owner == OTHERS]
 
 
+def _check_kind(tensor: Tensor) -> None:
+    if tensor.dtype != torch.float64 or tensor.device.type != "cpu":
+        raise InputError(
+            f"A JointModel works only in float64 on the CPU; got {tensor.dtype} on {tensor.device}. Leave the model as "
+            "it is. A network that supplies its offsets may have any precision and any device."
+        )
+
+
 def _labelled(parts: Mapping[str, Part]) -> nn.ModuleList:
     """Give each part its key as a label. The result is a list, since the keys of a `ModuleDict` cannot be any text."""
     if not parts or len(set(map(id, parts.values()))) < len(parts):
@@ -349,22 +484,3 @@ def _labelled(parts: Mapping[str, Part]) -> nn.ModuleList:
     for label, part in parts.items():
         part.names = part.names._replace(label=label)
     return nn.ModuleList(parts.values())
-
-
-class _KnownGradient(torch.autograd.Function):
-    """Ties values to the graph, given their Jacobian."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(inputs: Tensor, values: Tensor, jacobian: Tensor) -> Tensor:
-        return values.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[2])
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return upstream @ ctx.saved_tensors[0], None, None

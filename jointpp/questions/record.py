@@ -22,6 +22,7 @@ from jointpp.inference.uncertainty import measured_subjects
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.parts.support import nearest_shares
+from jointpp.model.terms.parameters import Key
 from jointpp.questions.digest import digest
 
 PLACES = 201
@@ -98,6 +99,8 @@ class Record:
     saturated: dict[str, list[float]]  # the times of the responses whose components can take any values at them
     last_times: dict[str, float]  # for each part, the last time that is well observed
     steps: list[Step]  # the changes that mending made
+    held: tuple[Key, ...] = ()  # the parameters that were frozen
+    beyond_fit: str = ""  # what the model has that no arguments of `fit` could give it
 
     @classmethod
     def of(cls, result: Estimate, events: Events, settings: Settings, notes: list[str], advice: list[str]) -> "Record":
@@ -141,6 +144,7 @@ class Record:
             saturated={part.name: times for part in model.responses if (times := saturated_times(part, events))},
             last_times={part.name: last_time(part, events) for part in model.parts if events.domain.dimension == 1},
             steps=[],
+            held=tuple(sorted(model.held)),
         )
 
     def anonymous(self, advice: list[str]) -> "Record":

@@ -10,7 +10,6 @@ from jointpp.errors import InputError, warn
 from jointpp.fitting.estimation import selection
 from jointpp.fitting.estimation.components import variance_shares
 from jointpp.fitting.estimation.one_survey import survey_links
-from jointpp.fitting.specification.settings import Smoothing
 from jointpp.inference import curves, quantities, rivals
 from jointpp.inference.bootstrap import Bootstrap, bootstrap
 from jointpp.inference.checks.table import check_table
@@ -20,6 +19,7 @@ from jointpp.inference.independence import IndependenceTest
 from jointpp.inference.pathways import gap_effect
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.simulation.draw import simulate
+from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.questions.answers import Answers
 from jointpp.questions.cautions import negligible_scores

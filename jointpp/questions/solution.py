@@ -13,7 +13,7 @@ from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction, warn
 from jointpp.fitting.estimation.objective import Objective
-from jointpp.fitting.specification.settings import Settings, Smoothing
+from jointpp.fitting.specification.settings import Settings
 from jointpp.inference.bootstrap import Bootstrap
 from jointpp.inference.checks.table import SPOILS, Checker, Verdict, checks_of, failed_checks
 from jointpp.inference.constancy import Constancy, constancy_tests
@@ -28,8 +28,9 @@ from jointpp.inference.rivals import Analysis, rival_analyses
 from jointpp.inference.separation import Separation, separation
 from jointpp.inference.term_tests import Tester, Tests
 from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
-from jointpp.model.joint import JointModel
+from jointpp.model.joint import Fitting, JointModel
 from jointpp.model.parts.part import Part
+from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import Association, associations
 from jointpp.questions.averages import Averager
@@ -51,6 +52,9 @@ class Solution:
 
     def __init__(self, model: JointModel, record: Record, subjects: pd.DataFrame | None, events: Events | None) -> None:
         self.model, self.record, self.subjects, self.events = model, record, subjects, events
+        model.fitting = Fitting(record.request, record.smoothing, record.smoothing_chosen_by, record.size)
+        model.held = frozenset(record.held)
+        model.freeze_held()
         self._uncertainties: dict[str, Uncertainty] = {}
         self._intervals: dict[tuple[float, str], pd.DataFrame] = {}
         self._influence: Influence | None = None  # which is known only where the covariances were computed
@@ -76,7 +80,7 @@ class Solution:
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of `fit` that would give this model again."""
-        model, record = self.model, self.record
+        model, record = self.model.copy().freeze_held(), self.record
         given = record.smoothing_chosen_by == "user"
         return (
             {"independent": model.independent}
@@ -91,9 +95,18 @@ class Solution:
             }
         )
 
+    def refit_arguments(self) -> dict[str, Any]:
+        """Return `arguments`, unless they would give another model than the one that the user built."""
+        if reason := self.record.beyond_fit:
+            raise InputError(
+                f"This needs fit() to build the model again, which it cannot, since {reason}. Change the model "
+                "yourself, and call Fit.from_model."
+            )
+        return self.arguments()
+
     def settings(self) -> Settings:
-        """Return `arguments`, checked."""
-        return Settings.of(self.fitted_events(), **self.arguments())
+        """Return `refit_arguments`, checked."""
+        return Settings.of(self.fitted_events(), **self.refit_arguments())
 
     @cached_property
     def objective(self) -> Objective:

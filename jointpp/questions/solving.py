@@ -8,7 +8,9 @@ from jointpp.errors import ConvergenceWarning, warn
 from jointpp.fitting.estimation.components import chosen_counts, component_table, counts_for_share, room_for_components
 from jointpp.fitting.estimation.estimate import Estimate, estimate
 from jointpp.fitting.estimation.selection import search_smoothing
-from jointpp.fitting.specification.settings import Settings, Smoothing
+from jointpp.fitting.specification.settings import Settings
+from jointpp.model.joint import OTHERS
+from jointpp.model.smoothing import Smoothing
 from jointpp.questions.advice import response_advice, tie_advice
 from jointpp.questions.record import Record
 from jointpp.questions.solution import Solution, subject_table
@@ -49,6 +51,9 @@ def solution_of(result: Estimate, events: Events, settings: Settings, notes: lis
     model, events = result.objective.model, events.on(settings.basis.domain)
     if model.independent and not settings.independent:
         notes = [*notes, "The cross-covariance is fixed at zero, since with these components it could imitate follows."]
+    if model.held:
+        names = [name if owner == OTHERS else f"{owner} {name}" for owner, name in sorted(model.held)]
+        notes = [*notes, f"Frozen parameters count as known, so no error allows for them: {', '.join(names)}."]
     record = Record.of(result, events, settings, notes, advice)
     solution = Solution(model, record, subject_table(model, events, result.posterior), events)
     solution.objective = result.objective

@@ -84,7 +84,7 @@ def _integrals(
     of_scores = (belief.weight * (within + (totals - estimates[:, None]) ** 2)).sum(1).sqrt()
     changes = (belief.of_parameters @ (belief.weight[:, None] @ gradients).mT)[..., 0].T
     if transform is not None:  # half the noise's variance acts as a shift of the predictor
-        with torch.enable_grad():
+        with uncertainty.model.recording_others():
             of_noise = uncertainty.through_others(cast(Tensor, part.family.noise_sd()) ** 2 / 2)
         changes = changes + torch.outer(of_noise, (belief.weight * slopes.sum(-1)).sum(1))
     return torch.cat([estimates[None], of_scores[None], changes])

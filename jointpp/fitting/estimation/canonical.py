@@ -6,7 +6,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from jointpp.model.joint import JointModel
+from jointpp.model.joint import FACTOR, JointModel
 from jointpp.model.parts.part import Part
 
 
@@ -15,6 +15,7 @@ def to_paper_form(model: JointModel) -> None:
     """Rotate the components whose shapes are estimated, which changes neither the likelihood nor the penalty.
 
     Each component's integral over the places with data is made positive. If it is zero, its largest coefficient is.
+    If the components or their covariance are held, they keep their signs instead.
     """
     rotations = {}
     for part in model.shaped:
@@ -23,6 +24,8 @@ def to_paper_form(model: JointModel) -> None:
         largest = frame.gather(0, frame.abs().argmax(0, keepdim=True))[0]
         level = _average_where_seen(part) @ frame
         rotations[part] = axes * level.where(level.abs() > 1e-8, largest).sign()
+        if model.held & {FACTOR, (part.name, part.scores.name)}:
+            rotations[part] = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
     _rotate(model, rotations)
 
 

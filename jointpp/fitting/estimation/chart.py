@@ -69,7 +69,8 @@ class Chart:
     def __init__(self, objective: Objective, likelihood: Likelihood | None = None) -> None:
         self.objective, self.model = objective, objective.model
         self.coordinates = {
-            key: coordinates_of(parameter, objective.held.get(key)) for key, parameter in self.model.declared().items()
+            key: coordinates_of(parameter, objective.held.get(key), key in objective.frozen, FACTOR in objective.frozen)
+            for key, parameter in self.model.declared().items()
         }
         centre = {key: local.centre for key, local in self.coordinates.items()}
         self.theta, self.directions = self.model.theta_of(centre), directions_at(self.model, centre)
@@ -102,21 +103,23 @@ class Chart:
     def evaluate(self, x: Tensor, start: Likelihood) -> Point:
         """Move to x, and find the objective and its gradient there. The modes are sought from those of `start`."""
         self.move(x)
+        moving = [local for local in self.coordinates.values() if len(local.free)]
+        tensors = [local.tensor.requires_grad_() for local in moving]
         values = {key: local.parameter.value() for key, local in self.coordinates.items()}
         inputs = self.model.inputs_of(values)
         likelihood = self.objective.likelihood(inputs.detach()[: self.theta.numel()].view_as(self.theta), start)
         # The gradients in the inputs and the penalised values are known. Autograd carries them back through geotorch.
         value, outputs, slopes = likelihood.value, [inputs], [likelihood.gradient]
         for key, local in self.coordinates.items():
-            for penalty in local.parameter.penalties if values[key].requires_grad else ():
+            for penalty in local.parameter.penalties:
                 slope = -self.objective.xi(penalty) * penalty.gradient(values[key].detach())
                 value += float((slope * values[key].detach()).sum()) / 2
                 outputs, slopes = [*outputs, values[key]], [*slopes, slope]
         if (prior := self.objective.correlation_prior(values[FACTOR])) is not None:
             value += prior.value / self.objective.size
             outputs, slopes = [*outputs, values[FACTOR]], [*slopes, prior.gradient / self.objective.size]
-        moving = [local for local in self.coordinates.values() if len(local.free)]
-        gradients = torch.autograd.grad(outputs, [local.tensor for local in moving], slopes)
+        tracked = [at for at, output in enumerate(outputs) if output.requires_grad]
+        gradients = torch.autograd.grad([outputs[at] for at in tracked], tensors, [slopes[at] for at in tracked])
         gradient = torch.cat([whole.flatten()[local.free] for local, whole in zip(moving, gradients, strict=True)])
         return Point(x, value, gradient, likelihood)
 
@@ -254,4 +257,4 @@ class Chart:
         hessian = hessian.clone()
         hessian[factor] += half
         hessian[:, factor] += half.T
-        return hessian, mixed.T, entries.detach()[: self.directions.count]
+        return hessian.detach(), mixed.detach().T, entries.detach()[: self.directions.count]

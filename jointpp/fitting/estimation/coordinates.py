@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
+from torch.autograd.functional import hessian, jacobian
 
 from jointpp.model.terms.parameters import Orthonormal, Parameter
 
@@ -72,8 +73,7 @@ class Tangent(Coordinates):
             centre = parameter.value().clone()
         self.complement = parameter.frame.move_to(centre)
         q, k = centre.shape
-        tensor = next(parameter.frame.parameters(), centre)  # a frame without columns trains nothing
-        super().__init__(parameter, centre, tensor, torch.arange(k * k, q * k, device=centre.device))
+        super().__init__(parameter, centre, parameter.tensor, torch.arange(k * k, q * k, device=centre.device))
         self.shape = (q - k, k)
 
     def change(self, x: Tensor) -> Tensor:
@@ -95,6 +95,61 @@ class Tangent(Coordinates):
         return k * (q - max(k, int((roughness == 0).sum()))), float(roughness[:k].sum())
 
 
-def coordinates_of(parameter: Parameter | Orthonormal, held: Tensor | None = None) -> Coordinates:
-    """Return coordinates around a parameter's current value, which leave any entries that are `held` as they are."""
-    return Tangent(parameter) if isinstance(parameter, Orthonormal) else Flat(parameter, held)
+class Turning(Tangent):
+    """A frame that also turns within its span, by the skew matrix A, as it must if the scores' covariance is frozen."""
+
+    def __init__(self, parameter: Orthonormal) -> None:
+        super().__init__(parameter)
+        k = self.shape[1]
+        self.turns = torch.ones(k, k).tril(-1).flatten().nonzero()[:, 0]
+        self.free = torch.cat([self.turns, self.free])
+        self.scale = self.centre.new_ones(len(self.free))
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return A and X."""
+        k, stack = self.shape[1], x.shape[:-1]
+        lower = x.new_zeros(*stack, k * k).index_copy(-1, self.turns, x[..., : len(self.turns)]).reshape(*stack, k, k)
+        return lower - lower.mT, x[..., len(self.turns) :].reshape(stack + self.shape)
+
+    def change(self, x: Tensor) -> Tensor:
+        within, across = self._split(x)
+        return self.centre @ within + self.complement @ across
+
+    def near(self, x: Tensor) -> Tensor:
+        (within, across), change = self._split(x), self.change(x)
+        return self.centre + change + (change @ within - self.centre @ (across.T @ across)) / 2
+
+    def penalty_derivatives(self, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        def penalty(x: Tensor) -> Tensor:
+            return (roughness @ self.near(x).square()).sum()
+
+        zero = torch.zeros_like(self.scale)
+        return jacobian(penalty, zero), hessian(penalty, zero)
+
+
+class Frozen(Coordinates):
+    """No coordinates at all."""
+
+    def __init__(self, parameter: Parameter | Orthonormal) -> None:
+        super().__init__(parameter, parameter.value().detach().clone(), parameter.tensor, torch.arange(0))
+
+    def change(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1] + self.centre.shape)
+
+    def penalty_derivatives(self, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        return self.centre.new_zeros(0), self.centre.new_zeros(0, 0)
+
+    def penalty_range(self, roughness: Tensor) -> tuple[int, float]:
+        return 0, 0.0
+
+
+def coordinates_of(parameter: Parameter | Orthonormal, held: Tensor | None, frozen: bool, turns: bool) -> Coordinates:
+    """Return coordinates around a parameter's value. They leave it as it is if it is `frozen`, or any entries `held`.
+
+    A frame `turns` within its span if the scores' covariance cannot do that for it.
+    """
+    if frozen:
+        return Frozen(parameter)
+    if isinstance(parameter, Parameter):
+        return Flat(parameter, held)
+    return Turning(parameter) if turns and parameter.frame.columns > 1 else Tangent(parameter)

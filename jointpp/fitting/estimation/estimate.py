@@ -15,14 +15,15 @@ from jointpp.fitting.estimation.canonical import to_paper_form
 from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.fitting.estimation.one_survey import move_to_posterior_mean, survey_links
 from jointpp.fitting.estimation.pilot import carry_over, pilot_basis, pilot_subjects
-from jointpp.fitting.estimation.search import Search
+from jointpp.fitting.estimation.search import SAME_MAXIMUM, Search
 from jointpp.fitting.estimation.smoothing import record_random_sds
 from jointpp.fitting.estimation.starts import principal_start, random_start
 from jointpp.fitting.estimation.symptoms import Interpolated, drifts, signal_to_noise
 from jointpp.fitting.estimation.warm import start_from
 from jointpp.fitting.specification.build import requested_model
-from jointpp.fitting.specification.settings import Settings, Smoothing
+from jointpp.fitting.specification.settings import Settings
 from jointpp.model.joint import JointModel
+from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import progress
 
 _ROUGH_RULE = 2e-3  # a fit whose expected counts have a larger relative error has not converged
@@ -57,6 +58,32 @@ def estimate(events: Events, settings: Settings, previous: Objective | None = No
             if settings.smoothing is not None or not error.sparse or error.part in stiff:
                 raise
             stiff.add(error.part)
+
+
+def estimate_from(
+    model: JointModel, events: Events, smoothing: dict[str, float] | None, weak_prior: bool, polish: bool
+) -> tuple[Estimate, float]:
+    """Climb from a model's values, and say how much the summed criterion gained. Any `smoothing` of None is tuned.
+
+    Without `polish`, the climb only measures that gain, and the estimate is the model as it came.
+    """
+    values = [value.detach().clone() for value in model.values().values()]
+    objective, tuned = Objective.of(model, events, smoothing or {}, weak_prior), []
+    if smoothing is None:
+        guess = objective.copy()
+        principal_start(guess, events, {})
+        objective.smoothing = guess.smoothing | (model.fitting.smoothing if model.fitting else {})
+        free = (parameter.penalty for key, parameter in model.declared().items() if key not in model.held)
+        tuned = list(dict.fromkeys(penalty.name for penalty in free if penalty))
+    search = Search(events, tuned, objective, wary=False)
+    if polish:
+        return _finished(search, starts=1), 0.0
+    for parameter, value in zip(model.declared().values(), values, strict=True):
+        parameter.assign(value)
+    gain = objective.size * (search.best.value - objective.likelihood(model.theta()).value + objective.penalty())
+    result = _measured(search, starts=1)
+    is_near = result.converged and gain < SAME_MAXIMUM
+    return result._replace(converged=is_near, starts_at_best=int(is_near)), gain if result.converged else math.nan
 
 
 def _search_from(previous: Objective, events: Events, settings: Settings) -> Search:
@@ -107,9 +134,13 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
 
 
 def _finished(search: Search, starts: int) -> Estimate:
+    if survey_links(search.objective):
+        move_to_posterior_mean(search.objective)
+    return _measured(search, starts)
+
+
+def _measured(search: Search, starts: int) -> Estimate:
     objective = search.objective
-    if survey_links(objective):
-        move_to_posterior_mean(objective)
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
     _record_excess(objective, likelihood)

@@ -1,6 +1,7 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -47,6 +48,7 @@ class Objective:
     threads: int = 1  # that share the batches
     held: dict[Key, Tensor] = field(default_factory=dict)  # masks of coefficients that stay where they are
     remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, entries, information
+    frozen: frozenset[Key] = frozenset()  # whole parameters that stay where they are
 
     @classmethod
     def of(
@@ -54,9 +56,8 @@ class Objective:
     ) -> "Objective":
         """Return the criterion of a model for these events."""
         sampling = Sampling.of(events)
-        return cls(
-            model, model.batches(events), smoothing, model.basis.tensor(sampling.weights), sampling, weak_prior, threads
-        )
+        weights = model.basis.tensor(sampling.weights)
+        return cls(model, model.batches(events), smoothing, weights, sampling, weak_prior, threads, frozen=model.held)
 
     @cached_property
     def size(self) -> float:
@@ -79,17 +80,22 @@ class Objective:
 
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
-        # Inference mode has less overhead, but `torch.func.grad` cannot run in it.
-        closed_form = all(part.family.closed_form for part in self.model.parts)
-        closed_form &= not list(self.model.latent.parameters())
 
         def solved(at: int) -> Solved:
-            with torch.inference_mode() if closed_form else torch.no_grad():
+            with self._unrecorded():
                 laplace = self.model.laplace(self.batches[at], theta)
                 return laplace.solve(start.posteriors[at] if start else None, place or not start)
 
         # Differentiating a module swaps its parameters for a moment, which threads cannot share.
-        return in_threads(solved, len(self.batches), self.threads if closed_form else 1)
+        return in_threads(solved, len(self.batches), self.threads if self._is_closed_form else 1)
+
+    @property
+    def _is_closed_form(self) -> bool:
+        return all(part.family.closed_form for part in self.model.parts) and not list(self.model.latent.parameters())
+
+    def _unrecorded(self) -> AbstractContextManager[None]:
+        """Inference mode has less overhead, but `torch.func.grad` fails in it, or in older torch gives zeros."""
+        return torch.inference_mode() if self._is_closed_form else torch.no_grad()
 
     def averaged(self, solved: Iterable[Solved]) -> Likelihood:
         values, gradients, posteriors = [], [], []
@@ -104,10 +110,10 @@ class Objective:
     def summed(self, of_batch: Curvature, theta: Tensor, at: Likelihood, directions: Directions) -> Tensor:
         """Return the engine's `information` or `exact_information` for the mean log-likelihood."""
 
-        @torch.inference_mode()
         def batch_total(number: int) -> Tensor:
             batch = self.batches[number]
-            return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch), directions)
+            with self._unrecorded():
+                return of_batch(self.model.laplace(batch, theta), at.posteriors[number], self.shares(batch), directions)
 
         total = theta.new_zeros(directions.count, directions.count)
         return reduce(Tensor.add_, in_threads(batch_total, len(self.batches), self.threads), total)
@@ -137,11 +143,7 @@ class Objective:
     @torch.no_grad()
     def penalty(self) -> float:
         """Return the weighted sum of all the penalties and priors, at the model's value."""
-        total = sum(
-            self.xi(penalty) * float(penalty.of(parameter.value()))
-            for parameter in self.model.declared().values()
-            for penalty in parameter.penalties
-        )
+        total = float(self.model.weighted_penalty(self.smoothing, self.size))
         prior = self.correlation_prior(self.model.factor())
         return total - (0 if prior is None else prior.value / self.size)
 

@@ -22,7 +22,7 @@ _STALLED = 2  # stages, after which a climb that has not converged is in trouble
 _CATCH_UP = 20  # a rival is given up if this many stages like its last would still leave it well behind
 _CHECKED, _CHECKED_WINDOWS = 2000, 30  # subjects on which the quadrature is checked; each window in the plane is slow
 _ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
-_SAME_MAXIMUM = 0.1  # in summed log-likelihood
+SAME_MAXIMUM = 0.1  # in summed log-likelihood
 _RUNNER_UP = 3.0  # a maximum this close behind on a pilot may yet be ahead on the whole problem
 
 
@@ -50,7 +50,7 @@ class Search:
             process.refinement = best.refinement  # which is that of the batches
         ahead = -math.inf
         for _ in range(_RIVAL_STAGES):
-            reached = maximise(rival, tolerance=_SAME_MAXIMUM / 10, rounds=_STAGE_ROUNDS)
+            reached = maximise(rival, tolerance=SAME_MAXIMUM / 10, rounds=_STAGE_ROUNDS)
             before, ahead = ahead, (reached.value - self.best.value) * rival.size
             if not math.isfinite(ahead):
                 return
@@ -59,19 +59,19 @@ class Search:
                 break
         if self.wary and self._evasions(rival) > self._evasions(self.objective):
             return
-        if reached.converged and (ahead > _SAME_MAXIMUM or not self.best.converged):
+        if reached.converged and (ahead > SAME_MAXIMUM or not self.best.converged):
             self._beaten = [(behind + ahead, model) for behind, model in [*self._beaten, (0.0, self.objective.model)]]
             self.objective, self.agreeing, ahead = rival, 0, 0.0
             self.best, self.quadrature_error = self._climb(rival)
         elif reached.converged:
             self._beaten.append((-ahead, rival.model))
-        self.agreeing += abs(ahead) <= _SAME_MAXIMUM
+        self.agreeing += abs(ahead) <= SAME_MAXIMUM
 
     def runners_up(self) -> list[JointModel]:
         """Return the other maxima that came close to the best, each once."""
         found, last = list[JointModel](), 0.0
         for behind, model in sorted(self._beaten, key=lambda pair: pair[0]):
-            if last + _SAME_MAXIMUM < behind < _RUNNER_UP:
+            if last + SAME_MAXIMUM < behind < _RUNNER_UP:
                 found, last = [*found, model], behind
         return found
 

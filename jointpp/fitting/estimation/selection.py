@@ -12,7 +12,7 @@ from jointpp.engine.rows import gather
 from jointpp.errors import InputError
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, refit, report_failures, warm_start
-from jointpp.fitting.specification.settings import Smoothing
+from jointpp.model.smoothing import Smoothing
 from jointpp.options import check_smoothing
 from jointpp.parallel import Workers, run_all
 

@@ -83,7 +83,7 @@ def drifts(objective: Objective) -> list[float]:
     """
     model = objective.model
     found = dict.fromkeys(model.parts, 0.0)
-    for part in (part for part in model.shaped if part.mean.smooth):
+    for part in (part for part in model.shaped if part.mean.smooth and (part.name, part.mean.name) not in model.held):
         gradient = 2 * objective.smoothing[part.names.mean] * part.mean.roughness * part.mean.coefficients
         found[part] = float((gradient @ part.scores.value() @ model.factor()[model.places(part)]).norm())
     return list(found.values())

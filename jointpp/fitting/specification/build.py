@@ -29,7 +29,7 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     outcomes = _outcomes(settings)
     terminals = _terminals(events, settings)
     parts: list[Part] = [*visits, *responses.values(), *outcomes, *terminals]
-    _check_parts(events, parts, settings)
+    check_parts(events, parts, settings)
 
     memory: dict[Part, list[Term]] = {part: memory_terms(part, events, settings.memory) for part in visits}
     for part in [*responses.values(), *outcomes, *visits, *terminals]:
@@ -56,7 +56,8 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     check_memory(
         f"The curvature of {size:,} coefficients", 8.0 * size**2, "Use fewer basis functions, components or categories."
     )
-    return model.to(settings.basis.roughness).requires_grad_()
+    model.held = model.to(settings.basis.roughness).frozen()
+    return model
 
 
 def _intensity(events: Events, settings: Settings) -> list[Intensity]:
@@ -113,7 +114,8 @@ def _check_truncation(model: JointModel, settings: Settings) -> None:
         )
 
 
-def _check_parts(events: Events, parts: list[Part], settings: Settings) -> None:
+def check_parts(events: Events, parts: list[Part], settings: Settings) -> None:
+    """Refuse parts that these events cannot support."""
     if not any(part.names.score_symbol for part in parts):
         raise InputError("With response=None and scheduled='all' there is nothing to model. Leave one of them out.")
     names = [part.name for part in parts]

@@ -15,7 +15,7 @@ from torch.autograd.functional import jvp
 
 from jointpp.data.domain import Region, as_domain
 from jointpp.data.domain.cubature import Tiling, tiling
-from jointpp.errors import InputError
+from jointpp.errors import InputError, some, warn
 from jointpp.limits import check_basis_size
 
 MOST_WHEN_REFINED = 200  # functions, beyond which `finer` offers no basis
@@ -35,6 +35,12 @@ class _WhitenedOnceBuilt(ABCMeta):
         with torch.inference_mode(False):  # its tensors must be able to take part in gradients later
             basis = super().__call__(*args, **kwargs)
             basis._whiten()
+        if trainable := [name for name, tensor in basis.named_parameters() if tensor.requires_grad]:
+            basis.requires_grad_(False)
+            warn(
+                f"A basis is never trained, so the parameter {some(trainable)} of {cls.__name__} keeps its value. "
+                "Choose it by comparing the fits' aic. To be rid of this warning, make it a number or a buffer."
+            )
         return basis
 
 

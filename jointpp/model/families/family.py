@@ -238,6 +238,20 @@ class Normal(Family):
         return (precision * scaled - of_value * weight).sum()[None]
 
 
+def initialised(family: Family, responses: Tensor, *columns: Tensor) -> tuple[float, float]:
+    """Call a family's `initialise`, and give any frozen parameters back their values."""
+    frozen = {name: tensor.clone() for name, tensor in family.named_parameters() if not tensor.requires_grad}
+    level, spread = map(float, family.initialise(responses, *columns))
+    for name, value in frozen.items():
+        if (parameter := family.get_parameter(name)).shape != value.shape:
+            raise InputError(
+                f"{type(family).__name__}.{name} is frozen with {value.numel()} values, and these responses call for "
+                f"{parameter.numel()}. Build the family to suit them."
+            )
+        parameter.requires_grad_(False).data.copy_(value)
+    return level, spread
+
+
 def scalar(value: float) -> Tensor:
     """Return a number as a tensor of one double."""
     return torch.tensor(value, dtype=torch.float64)

@@ -17,7 +17,7 @@ from jointpp.errors import InputError, some
 from jointpp.model.basis import Basis
 from jointpp.model.basis.base import check_basis
 from jointpp.model.families.censoring import Censored, Limit, limits_of
-from jointpp.model.families.family import Family, Normal
+from jointpp.model.families.family import Family, Normal, initialised
 from jointpp.model.parts.observations import Observations, check_possible, is_concave, observed_likelihood
 from jointpp.model.parts.row_data import subject_column
 from jointpp.model.parts.support import Support
@@ -329,7 +329,7 @@ class Part(nn.Module, ABC):
             )
         if data.sides.all():
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
-        level, self.spread = map(float, self.family.initialise(*map(self.basis.tensor, (data.values, *data.columns))))
+        level, self.spread = initialised(self.family, *map(self.basis.tensor, (data.values, *data.columns)))
         self.usual_columns = [float(np.quantile(column, 0.5, method="lower")) for column in data.columns]
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)
         self.limits = limits_of(data.values, data.sides) if data.sides.any() else []

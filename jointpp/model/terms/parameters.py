@@ -69,6 +69,11 @@ class Orthonormal:
     penalty: Penalty | None
 
     @property
+    def tensor(self) -> Tensor:
+        """The tensor that is trained, which is empty if there are no columns."""
+        return next(self.frame.parameters()) if self.frame.columns else self.frame.matrix
+
+    @property
     def penalties(self) -> list[Penalty]:
         """The penalty in a list, if there is one."""
         return [] if self.penalty is None else [self.penalty]

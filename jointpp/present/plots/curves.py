@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from jointpp.data.domain import Region
 from jointpp.errors import InputError
-from jointpp.fitting.specification.settings import Smoothing
 from jointpp.inference.curves import typical_band
 from jointpp.model.parts.part import Part
+from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import one_thread
 from jointpp.present.plots import canvas
 from jointpp.present.plots.naming import (
