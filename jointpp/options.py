@@ -9,6 +9,7 @@ from typing import Any
 from jointpp.errors import InputError, check_choice, check_count, some, suggestion
 from jointpp.formula import check_formula
 
+METHODS = ("sandwich", "observed", "outer_product")  # of estimating the covariance of the parameters
 SCHEMES = ("subjects", "wild", "parametric")  # of the bootstrap
 MEMORIES = ("gap", "last")
 LINKS = ("value", "slope", "area", "rate")

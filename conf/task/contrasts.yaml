@@ -7,3 +7,6 @@ of: null  # the part: response by default, or intensity, terminal, response[bili
 since: null  # compare the changes since this point
 survivors: false
 level: 0.95
+original: false  # whether to undo data.transform before averaging
+ratio: false  # of the means, in place of their difference
+method: auto  # of the errors: or sandwich, observed, outer_product

@@ -7,3 +7,5 @@ of: null  # the part: response by default, or intensity, terminal, response[bili
 survivors: false
 derivative: 0  # or 1 for the slope along time, or 2 for the acceleration
 level: 0.95
+original: false  # whether to undo data.transform before averaging
+method: auto  # of the errors: or sandwich, observed, outer_product

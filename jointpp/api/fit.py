@@ -12,7 +12,7 @@ from jointpp.api.storage import saving
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted
 from jointpp.fitting.estimation.components import component_table
-from jointpp.fitting.specification.settings import Settings
+from jointpp.fitting.specification.settings import Settings, basis_moved_to
 from jointpp.model.basis import Basis
 from jointpp.model.families.family import Family
 from jointpp.model.joint import JointModel
@@ -143,7 +143,7 @@ class Fit(Results):
         Parameters
         ----------
         events : Events, optional
-            Other data. The default is the same events.
+            Other data. If they state another domain, the basis moves to it. The default is the same events.
         **changes
             Any arguments of `fit`.
 
@@ -151,9 +151,10 @@ class Fit(Results):
         -------
         Fit
         """
-        return fit(
-            self.solution.fitted_events() if events is None else events, **self.solution.refit_arguments() | changes
-        )
+        events = self.solution.fitted_events() if events is None else events
+        if "basis" not in changes:
+            changes["basis"] = basis_moved_to(events, self.model.basis)
+        return fit(events, **self.solution.refit_arguments() | changes)
 
     @one_thread()
     def mended(self, workers: int = 1) -> "Fit":

@@ -16,6 +16,8 @@ from jointpp.fitting.specification.settings import Settings
 from jointpp.inference import quantities
 from jointpp.inference.checks.departure import Departure
 from jointpp.inference.checks.remedies import ORDER, Remedy, remedy_arguments
+from jointpp.inference.pathways import total_rate
+from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.terms.effects import distinct_names
 from jointpp.parallel import Workers, progress
 from jointpp.questions.record import Step
@@ -72,7 +74,10 @@ def _candidates(
     """Yield each check's first remedy before any check's second, and among those follow the fixed `ORDER`."""
     for rank in count():
         choices = [
-            (own[rank], name) for name, departure in failed.items() for own in departure.choices() if rank < len(own)
+            (remedies[rank], name)
+            for name, departure in failed.items()
+            for remedies in departure.choices()
+            if rank < len(remedies)
         ]
         if not choices:
             return
@@ -106,18 +111,14 @@ def _main_estimates(solution: Solution) -> dict[str, float]:
     model, labels, found = solution.model, solution.record.labels, {}
     shares = solution.record.data_share
     points, theta = np.array(shares.index.tolist()), model.theta()
-    averages = {
-        part: theta[:, model.columns(part)]
-        @ (model.basis.tensor(shares[part.name].to_numpy()) @ part.design.typical(points))
-        for part in model.parts
-    }
     for part in model.responses:
-        found[f"mean of {part.wording(labels).predictor}"] = float(averages[part][0])
+        weights = shares[part.name].to_numpy()
+        average = theta[:, model.columns(part)] @ (model.basis.tensor(weights) @ part.design.typical(points))
+        found[f"mean of {part.wording(labels).predictor}"] = float(average[0])
         if model.intensity is not None:
-            rate, response = (averages[own][model.layout.regressors.width :] for own in (model.intensity, part))
-            found[f"correlation of {part.column(labels)} with the rate"] = float(
-                torch.cosine_similarity(rate, response, 0)
-            )
+            rate = total_rate(Uncertainty.without_errors(model), points, shares[model.intensity.name].to_numpy())
+            correlation = torch.cosine_similarity(rate.loading, average[model.layout.regressors.width :], 0)
+            found[f"correlation of {part.column(labels)} with the rate"] = float(correlation)
     parts = [*model.measured, *model.terminals, *filter(None, [model.intensity])]
     names = [f"{part.name}: {name}" for part in parts for name in distinct_names(part.effects)]
     return found | dict(zip(names[:_MOST_EFFECTS], quantities.effects_of(parts, model.values()).tolist(), strict=False))

@@ -2,10 +2,13 @@
 
 import json
 import textwrap
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jointpp.api.fit import Fit, fit, load, select_components
@@ -17,8 +20,10 @@ from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.experiments.study import Study
 from jointpp.fitting.estimation.components import chosen_counts
+from jointpp.inference.stencils import planned_times
 from jointpp.present.text import tables as summary
 from jointpp.questions.new_subjects import known_at
+from jointpp.questions.warning import quietly
 from jointpp.writing import csv_bytes, write_atomically
 
 _MOST_SHOWN = 60  # rows of an answer, all of which are in its file
@@ -41,9 +46,9 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
         with suppress(InputError):
             result.save(stage / FIT)  # which is kept if mending is interrupted
         result = result.mended(1 if isinstance(settings["workers"], str) else settings["workers"])
-    with _saved(result, stage):
+    with _saved(result, stage), quietly():  # the summary has the doubts
         _write_summary(stage, summary.document(result))
-        grid = result.model.grid(201 if events.domain.dimension == 1 else 1000)
+        grid = _grid(result, 201 if events.domain.dimension == 1 else 1000)
         tables = {
             "cross_covariance": result.cross_covariance.rename_axis("score"),
             "cross_correlation": result.cross_correlation.rename_axis("score"),
@@ -53,10 +58,11 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
         }
         if derivative := settings["task"].get("derivative"):
             tables["derivatives"] = result.bands(grid, derivative=derivative)
-        if not result.total_effects.empty:
-            tables["total_effects"] = result.total_effects
-        if not (smooths := result.smooths()).empty:
-            tables["smooths"] = smooths
+        optional = {"total_effects": result.total_effects, "separated_effects": result.separated_effects}
+        optional |= {"associations": result.associations(), "smooths": result.smooths()}
+        if groups := result.random_effects():
+            optional["random_effects"] = pd.concat(groups, names=["grouping"])
+        tables |= {name: table for name, table in optional.items() if not table.empty}
         if result.has_comparison:
             tables |= {"compared_means": result.compare_means(grid), "compared_effects": result.compare_effects()}
         tables["checks"] = summary.written_checks(result)
@@ -76,7 +82,7 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
 
 
 def _question(settings: Config, stage: Path) -> Fit:
-    from jointpp.cli.questions import answer, doubt_about  # these import matplotlib, which is slow
+    from jointpp.cli.questions import answer  # these import matplotlib, which is slow
     from jointpp.present.report.pictures import as_png
 
     task, events = settings["task"], build_events(settings) if settings["data_given"] else None
@@ -88,13 +94,16 @@ def _question(settings: Config, stage: Path) -> Fit:
         if asks_of_subjects and events is None:
             raise InputError(f"task={task['name']} needs subjects, which a saved fit does not hold. Give data= too.")
         _write_summary(stage, summary.document(result))
-    table, draw = answer(result, task, events)
+    with warnings.catch_warnings(record=True) as doubts:  # which are printed under the table
+        warnings.simplefilter("always", UserWarning)
+        table, draw = answer(result, task, events)
     write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
     _show(task["name"].replace("_", " ").capitalize(), table.head(_MOST_SHOWN))
-    if mark := doubt_about(result, task):
-        say(mark)
+    for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
+        say("\n" + textwrap.fill(text, 110))
     if draw is not None:
-        write_atomically(stage / f"{task['name']}.png", as_png(draw, wide=len(result.labels.point) == 2))
+        with warnings.catch_warnings(action="ignore"):  # the picture would repeat them
+            write_atomically(stage / f"{task['name']}.png", as_png(draw, wide=len(result.labels.point) == 2))
     return result
 
 
@@ -110,12 +119,13 @@ def _predict(settings: Config, events: Events, stage: Path) -> Fit:
     task = settings["task"]
     result = load(task["fit"], [locate(name) for name in task["classes"]])
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
-    points = result.model.grid(51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
-    tables = {"predictions": result.predict(events, points, until, task["level"])}
+    points = _grid(result, 51 if domain.dimension == 1 else 200) if task["points"] is None else task["points"]
+    errors = {"level": task["level"], "method": task.get("method", "auto")}
+    tables = {"predictions": result.predict(events, points, until, **errors)}
     if result.model.intensity is not None:
-        tables["expected_events"] = result.expected_events(events, interval, until, task["level"])
+        tables["expected_events"] = result.expected_events(events, interval, until, **errors)
     if result.model.terminals:
-        tables["survival"] = result.survival(events, points, until, task["level"])
+        tables["survival"] = result.survival(events, points, until, **errors)
     tables["scores"] = result.scores(events if until is None else known_at(result.model, events.on(domain), until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
@@ -145,6 +155,12 @@ def _experiment(settings: Config, stage: Path, folder: Path) -> bool:
     if study.finished:
         say(f"\n{study.failed} of {study.finished} replicates did not converge. They are included above.")
     return True
+
+
+def _grid(result: Fit, count: int) -> np.ndarray:
+    """Return evenly spread points, or the planned times if the responses have means only at those."""
+    planned = [times for part in result.model.responses if (times := planned_times(part)) is not None]
+    return reduce(np.intersect1d, planned) if planned else result.model.grid(count)
 
 
 @contextmanager

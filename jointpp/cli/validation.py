@@ -11,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, FAMILIES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
 from jointpp.options import (
+    METHODS,
     PLAIN_OPTIONS,
     SCHEMES,
     check_components,
@@ -167,6 +168,7 @@ def _check_values(settings: dict[str, Any]) -> None:
     check_pair("task.maximum", task.get("maximum") or (1, 1))
     if check_count("task.derivative", task.get("derivative", 0), 0) > 2:
         raise InputError(f"task.derivative must be 0, 1 for slopes or 2 for accelerations; got {task['derivative']}.")
+    check_choice("task.method", task.get("method", "auto"), ("auto", *METHODS))
     check_fraction("task.level", task.get("level", 0.95))
     check_count("experiment.replicates", settings.get("experiment", {}).get("replicates", 2), 2)
     for key, path in (("data.path", settings["data"].get("path")), ("task.fit", task.get("fit"))):

@@ -17,6 +17,7 @@ import pandas as pd
 from jointpp.api.fit import Fit, fit
 from jointpp.data.events import Events
 from jointpp.parallel import Workers, as_finished
+from jointpp.questions.warning import quietly
 
 Fitter = Callable[..., Fit]
 Replicate = Callable[..., dict[str, float]]
@@ -98,7 +99,7 @@ def _one(replicate: Replicate, fit: Fitter, task: tuple[dict[str, Any], np.rando
         fits.append(fit(events, **options))
         return fits[-1]
 
-    with warnings.catch_warnings(action="ignore"):  # failures are counted instead
+    with warnings.catch_warnings(action="ignore"), quietly():  # failures are counted instead
         row = replicate(fitter, rng, **scenario)
     return {name: float(value) for name, value in row.items()} | {"converged": float(all(f.converged for f in fits))}
 

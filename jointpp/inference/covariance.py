@@ -24,8 +24,8 @@ from jointpp.inference.leverage import MeanInformation
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.joint import FACTOR
 from jointpp.model.terms.parameters import Key
+from jointpp.options import METHODS
 
-METHODS = ("sandwich", "observed", "outer_product")
 FEW_SUBJECTS = 20  # below which a sandwich is mostly noise
 _VANISHED = 0.01  # a gradient's variance, relative to the curvature that it should equal
 _LEAST_VARIANCE = 1e-6  # relative to the model's, which keeps a sandwich of few clusters invertible

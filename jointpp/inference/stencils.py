@@ -47,6 +47,11 @@ class Stencil(NamedTuple):
         return (values.unflatten(-1, self.weights.shape) * values.new_tensor(self.weights)).sum(-1)
 
 
+def planned_times(part: Part) -> np.ndarray | None:
+    """Return the only times at which a response has a mean, if its formula makes a factor of time."""
+    return None if isinstance(part, Process) or part.visit_levels is None else np.array(part.visit_levels.levels)
+
+
 def check_visits(part: Part, points: np.ndarray) -> None:
     """Refuse times at which a response has no mean, because its formula makes a factor of time."""
     visits = None if isinstance(part, Process) else part.visit_levels

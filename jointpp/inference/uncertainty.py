@@ -77,6 +77,11 @@ class Uncertainty:
         self.changes = unflatten(root, self.centre)
         self.scale = self.centre[FACTOR] @ self.centre[FACTOR].T  # the covariance, but for the mixture's variance
 
+    @classmethod
+    def without_errors(cls, model: JointModel) -> "Uncertainty":
+        """Return the model with its parameters taken as known, for estimates whose errors are not wanted."""
+        return cls(model, 0 * flatten(model.values()).detach()[None], Freedom(1))
+
     def estimates(
         self, values: Tensor, changes: Tensor, limits: tuple[float, float] = UNLIMITED, errors: Tensor | None = None
     ) -> Estimates:

@@ -211,6 +211,8 @@ def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[Doubt]:
 
 
 def _of_variances(part: Part, record: Record, model: JointModel, negligible: list[str]) -> Iterator[Doubt]:
+    if part.name in record.saturated:  # whose scores share their variance with the noise in any way they like
+        return
     if not (gone := [name for name in part.score_names if name in negligible]):
         return
     positions, state = [model.score_names.index(name) for name in gone], "cannot be told from zero"

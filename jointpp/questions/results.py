@@ -142,7 +142,8 @@ class Results(Answers):
     def covariance_surface(self, points: Any, of: str = "response") -> pd.DataFrame:
         """Estimate the covariance of subjects' curves between each two points.
 
-        It is that of the linear predictor, among subjects with the same covariates, and leaves out the noise.
+        It is that of the linear predictor, among subjects with the same covariates, and leaves out the noise. With
+        a component for each planned visit the noise cannot be told apart, and is included.
 
         Parameters
         ----------
@@ -159,7 +160,7 @@ class Results(Answers):
         """
         parts = varying_parts(self.model, self.labels, of)
         warn_of_doubts(self.solution, [Result.VARIANCES], parts)
-        table = self._dated(covariance_table(self.model, self.labels, parts, self._points(points)), points)
+        table = self._dated(covariance_table(self.model, self.solution.record, parts, self._points(points)), points)
         return table.set_axis(table.index, axis=1)
 
     def supported(self, points: Any) -> pd.DataFrame:
@@ -292,6 +293,7 @@ class Results(Answers):
         pandas.DataFrame
             The `ratio` of the rate after each gap to that after the median gap, with `lower` and `upper`.
         """
+        warn_of_doubts(self.solution, [Result.RATE], self.model.processes)
         return gap_effect(self.solution.uncertainty(method), np.atleast_1d(self.labels.times(gaps, "gaps")), level)
 
     def smooths(self, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
@@ -310,6 +312,7 @@ class Results(Answers):
             What each smooth adds to its part's linear predictor, which averages zero over the data. The columns are
             `estimate`, `se`, `lower` and `upper`, and the index is the part, the term and the covariate's value.
         """
+        self._warn_of_effects([part for part in self.model.parts if part.smooths])
         return curves.smooth_table(self.solution.uncertainty(method), level)
 
     def constancy_tests(self) -> pd.DataFrame:
@@ -368,6 +371,7 @@ class Results(Answers):
             `pooled` takes all measurements alike, `mixed` is a mixed model that ignores timing and terminal events,
             and `joint` is this fit. Each has `_lower` and `_upper` limits, and is NaN if it did not converge.
         """
+        warn_of_doubts(self.solution, [Result.MEANS], self.model.responses)
         table = rivals.compared_means(
             self.solution.uncertainty(), self.solution.analyses(), self._points(points), level
         )
@@ -386,6 +390,7 @@ class Results(Answers):
         pandas.DataFrame
             A row for each effect, with the columns of `compare_means`.
         """
+        self._warn_of_effects(self.model.responses)
         return rivals.compared_effects(self.solution.uncertainty(), self.solution.analyses(), level)
 
     def independence_test(self) -> IndependenceTest:

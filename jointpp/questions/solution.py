@@ -17,7 +17,7 @@ from jointpp.fitting.specification.settings import Settings
 from jointpp.inference.bootstrap import Bootstrap
 from jointpp.inference.checks.table import SPOILS, Checker, Verdict, checks_of, failed_checks
 from jointpp.inference.constancy import Constancy, constancy_tests
-from jointpp.inference.covariance import METHODS, Covariances, Influence, covariances
+from jointpp.inference.covariance import Covariances, Influence, covariances
 from jointpp.inference.doubts import Doubt, Result
 from jointpp.inference.freedom import Freedom
 from jointpp.inference.independence import IndependenceTest, can_be_informative, independence_test
@@ -31,6 +31,7 @@ from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import Fitting, JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.smoothing import Smoothing
+from jointpp.options import METHODS
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import Association, associations
 from jointpp.questions.averages import Averager

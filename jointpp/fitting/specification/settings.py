@@ -1,11 +1,12 @@
 """What `jointpp.fit` was asked for."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from jointpp.data.events import Events, check_events
-from jointpp.errors import InputError
+from jointpp.errors import InputError, warn
 from jointpp.fitting.specification.peaks import with_peaks
 from jointpp.model.basis import Basis, BSpline, Mesh, Radial, default_basis
 from jointpp.model.basis.base import check_basis
@@ -22,6 +23,7 @@ from jointpp.options import (
 )
 
 _CENTRES_OF_ONE_SURVEY = 100
+_NEARLY_ALL = 0.9  # of a domain, which events span that were read without one
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,22 @@ class Settings:
     def plain(self) -> dict[str, Any]:
         """Return the arguments of `fit` that are plain data and that a model does not itself show, for refitting."""
         return {name: getattr(self, name) for name in PLAIN_OPTIONS}
+
+
+def basis_moved_to(events: Events, basis: Basis) -> Basis:
+    """Return a basis like this one on the domain that the events state, or this one if they state no other."""
+    check_events(events)
+    if events.domain == basis.domain or events.domain.dimension != basis.domain.dimension:
+        return basis
+    if not events.domain_inferred:
+        with suppress(InputError, TypeError):  # as when knots were placed by hand, and lie outside
+            return type(basis)(events.domain, **basis.constructor_arguments())
+    if not events.domain_inferred or events.domain.measure < _NEARLY_ALL * basis.domain.measure:
+        warn(
+            f"The refit keeps the basis on {basis.domain}, and averages over that, though these events have "
+            f"{events.domain}. For their own domain, give basis=None or a basis on it."
+        )
+    return basis
 
 
 def _basis_for(events: Events) -> Basis:

@@ -105,6 +105,9 @@ class Family(nn.Module, ABC):
         """Set starting values that suit these responses, and return a typical level and spread of the predictor."""
         return 0.0, 1.0
 
+    def check_ties(self, values: np.ndarray, owner: np.ndarray, scores: int, name: str) -> None:
+        """Refuse values that repeat so often that the likelihood has no maximum, given each subject's `scores`."""
+
     def cautions(self) -> list[str]:
         """Return warnings about the estimates of the family's own parameters."""
         return []

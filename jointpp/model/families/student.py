@@ -57,19 +57,33 @@ class StudentNoise(Family):
         return {"noise_scale": self.log_scale.exp()} | estimated
 
     def initialise(self, responses: Tensor) -> tuple[float, float]:
-        values, counts = responses.unique(return_counts=True)
-        df, share = self.df or _DF_RANGE[0], int(counts.max()) / len(responses)
-        if share > df / (df + 1):  # the likelihood then grows without end as the scale shrinks
-            raise InputError(
-                f"StudentNoise cannot be fitted where {share:.0%} of the values are {values[counts.argmax()]:g}, since "
-                "it would take all the others for outliers. Choose a family for counts, grades or amounts with zeros."
-            )
         first, median, third = np.quantile(responses.cpu().numpy(), [0.25, 0.5, 0.75])
         spread = float((third - first) / 1.35 or responses.std())  # as for a normal sample, whatever the outliers
         self.log_scale.data.fill_(math.log(spread / 2))
         if self.df is None:
             self.tail.data.fill_(0.5)
         return float(median), spread
+
+    def check_ties(self, values: np.ndarray, owner: np.ndarray, scores: int, name: str) -> None:
+        """As the scale s shrinks, a value that is met exactly gains a factor 1/s, and any other loses s^df."""
+        df, sizes = self.df or _DF_RANGE[0], np.bincount(owner)
+        pairs, ties = np.unique(np.column_stack([owner, values]), axis=0, return_counts=True)
+        met = np.minimum(sizes, scores)  # by each subject's curve, whose scores then each lose a factor s
+        free = met.sum()
+        np.maximum.at(met, pairs[:, 0].astype(int), ties if scores else 0)
+        distinct, counts = np.unique(values, return_counts=True)
+        if counts.max() > df * (len(values) - counts.max()):
+            cause = f"{counts.max() / len(values):.0%} of the values of {name!r} are {distinct[counts.argmax()]:g}"
+            advice = "Choose a family for counts, grades or amounts with zeros."
+        elif met.sum() - free > df * (len(values) - met.sum()):
+            cause = f"{met.sum() / len(values):.0%} of the values of {name!r} are ties with their subject's commonest"
+            advice = "Use Normal noise, or a family for grades."
+        else:
+            return
+        raise InputError(
+            f"StudentNoise cannot be fitted where {cause}. It would take all the others for outliers, and its "
+            f"likelihood has no maximum. {advice}"
+        )
 
     def extremes(self, responses: np.ndarray) -> list[float]:
         return []

@@ -329,6 +329,7 @@ class Part(nn.Module, ABC):
             )
         if data.sides.all():
             raise InputError(f"Every value of {name!r} is censored. Model it as yes or no.")
+        self.family.check_ties(data.values, data.owner, self.scores.width, name)
         level, self.spread = initialised(self.family, *map(self.basis.tensor, (data.values, *data.columns)))
         self.usual_columns = [float(np.quantile(column, 0.5, method="lower")) for column in data.columns]
         check_possible(self.family, data, events, name, 0.0 if self.family.holds else level)

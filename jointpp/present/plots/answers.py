@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.errors import InputError
+from jointpp.inference.stencils import planned_times
 from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas
 from jointpp.present.plots.naming import response_part, survival_axis
-from jointpp.questions.means import parts_named
+from jointpp.questions.means import parts_named, transform_to_undo
 from jointpp.questions.results import Results
+from jointpp.questions.solution import Method
 
 _LIMITS = ["estimate", "lower", "upper"]
 _MOST_ROWS = 40  # that are named on an axis
@@ -30,7 +32,9 @@ def means(
     level: float = 0.95,
     ax: Axes | None = None,
     *,
+    original: bool = False,
     derivative: int = 0,
+    method: Method = "auto",
 ) -> Figure:
     """Draw the population mean of each group with its band, or in the plane a map for each group.
 
@@ -38,7 +42,7 @@ def means(
     ----------
     fit : Fit
         The fit.
-    by, of, survivors, level, derivative
+    by, of, survivors, level, original, derivative, method
         As for `Fit.means`. Of several responses, "response" stands for the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
@@ -49,8 +53,9 @@ def means(
     """
     of, part, points = _part_and_points(fit, of)
     title = ("Survival" if part in fit.model.terminals else "Population mean") + (" of survivors" if survivors else "")
-    table, axis = fit.means(points, by, of, survivors, level, derivative=derivative), _axis(fit, of, part)
-    return _curves(fit, table, points, title, ("", "slope of ", "acceleration of ")[derivative] + axis, level, ax)
+    table = fit.means(points, by, of, survivors, level, original=original, derivative=derivative, method=method)
+    axis = ("", "slope of ", "acceleration of ")[derivative] + _axis(fit, of, part, original)
+    return _curves(fit, table, part, points, title, axis, level, ax)
 
 
 def contrasts(
@@ -61,6 +66,10 @@ def contrasts(
     survivors: bool = False,
     level: float = 0.95,
     ax: Axes | None = None,
+    *,
+    original: bool = False,
+    ratio: bool = False,
+    method: Method = "auto",
 ) -> Figure:
     """Draw each group's difference from the reference group with its band, or in the plane a map of each.
 
@@ -68,7 +77,7 @@ def contrasts(
     ----------
     fit : Fit
         The fit.
-    by, of, since, survivors, level
+    by, of, since, survivors, level, original, ratio, method
         As for `Fit.contrasts`. Of several responses, "response" stands for the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
@@ -78,11 +87,13 @@ def contrasts(
     matplotlib.figure.Figure
     """
     of, part, points = _part_and_points(fit, of)
-    table = fit.contrasts(by, points, of, since, survivors, level)
-    title = "Difference from the reference" + (f", in the change since {since}" if since is not None else "")
-    figure = _curves(fit, table, points, title, f"difference in {_axis(fit, of, part)}", level, ax)
+    table = fit.contrasts(by, points, of, since, survivors, level, original=original, ratio=ratio, method=method)
+    title = "Ratio to the reference" if ratio else "Difference from the reference"
+    title += f", in the change since {since}" if since is not None else ""
+    axis = f"{'ratio of' if ratio else 'difference in'} {_axis(fit, of, part, original)}"
+    figure = _curves(fit, table, part, points, title, axis, level, ax)
     if points.ndim == 1:
-        (ax or figure.axes[0]).axhline(0, color=canvas.GREY, linewidth=0.6)
+        (ax or figure.axes[0]).axhline(1 if ratio else 0, color=canvas.GREY, linewidth=0.6)
     return figure
 
 
@@ -94,6 +105,8 @@ def totals(
     ax: Axes | None = None,
     *,
     variable: str | None = None,
+    original: bool = False,
+    method: Method = "auto",
 ) -> Figure:
     """Draw each subject's total with its interval: in order of the ids if they are few, and otherwise of size.
 
@@ -101,7 +114,7 @@ def totals(
     ----------
     fit : Fit
         The fit.
-    events, over, level
+    events, over, level, original, method
         As for `Fit.totals`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
@@ -112,10 +125,13 @@ def totals(
     -------
     matplotlib.figure.Figure
     """
-    part, table = response_part(fit, variable), fit.totals(events, over, level)
+    part, table = response_part(fit, variable), fit.totals(events, over, level, original=original, method=method)
     table = table.xs(part.names.label) if table.index.nlevels > 1 else table
     few, name = len(table) <= _MOST_ROWS, fit.labels.subject
-    title, axis = f"Totals with {level:.0%} intervals", f"total of {part.wording(fit.labels).outcome}"
+    title, axis = (
+        f"Totals with {level:.0%} intervals",
+        f"total of {part.column(fit.labels) if original else part.wording(fit.labels).outcome}",
+    )
     ax = canvas.panel(ax, title, name if few else f"{name}, in order of the total", axis)
     table = table if few else table.sort_values("estimate").iloc[canvas.spread_out(len(table), 300)]
     numbered = few and len(table) > 1 and pd.api.types.is_numeric_dtype(table.index)
@@ -157,7 +173,7 @@ def total_effects(fit: Results, ax: Axes | None = None) -> Figure:
     return canvas.with_legend(ax)
 
 
-def term_tests(fit: Results, ax: Axes | None = None) -> Figure:
+def term_tests(fit: Results, ax: Axes | None = None, *, method: Method = "auto") -> Figure:
     """Draw the p-value of each term, on a log scale.
 
     Parameters
@@ -166,12 +182,14 @@ def term_tests(fit: Results, ax: Axes | None = None) -> Figure:
         A fit with covariates, links or memory.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    method
+        As for `Fit.term_tests`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    if (table := fit.term_tests()[:_MOST_ROWS]).empty:
+    if (table := fit.term_tests(method=method)[:_MOST_ROWS]).empty:
         raise InputError("This plot needs a fit with covariates, links or memory.")
     ax = canvas.panel(ax, "Tests of the terms", "p-value, shown down to 0.000001", "")
     ax.plot(table.p_value.clip(lower=1e-6), range(len(table)), "o", color=canvas.BLUE)
@@ -223,30 +241,43 @@ def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
     """Return the name of one part or of all the causes, that part or the first, and the points at which it has data."""
     label, (part, *_) = next(iter(parts_named(fit.model, fit.labels, of).items()))
     points = canvas.drawing_grid(fit.model)[:: _TIMES if len(fit.labels.point) == 1 else 1]
-    if part not in fit.model.terminals:
+    if (visits := planned_times(part)) is not None:
+        points = visits
+    elif part not in fit.model.terminals:
         points = points[part.seen(points)]
     return of if label is None else part.name, part, points
 
 
-def _axis(fit: Results, of: str, part: Part) -> str:
+def _axis(fit: Results, of: str, part: Part, original: bool) -> str:
+    if transform_to_undo(part, fit.labels, original):
+        return part.column(fit.labels)
     if part not in fit.model.terminals:
         return part.wording(fit.labels).mean
     return survival_axis(fit, fit.model.terminals if of == "terminal" else [part])
 
 
 def _curves(
-    fit: Results, table: pd.DataFrame, points: np.ndarray, title: str, axis: str, level: float, ax: Axes | None
+    fit: Results,
+    table: pd.DataFrame,
+    part: Part,
+    points: np.ndarray,
+    title: str,
+    axis: str,
+    level: float,
+    ax: Axes | None,
 ) -> Figure:
     """Draw a table whose rows are the points within each group."""
     names, curves = table.index.names[: -points.ndim], {}
+    limits = "band" if planned_times(part) is None else "interval"
     for first in range(0, len(table), len(points)):
         label = ", ".join(f"{name} = {table.index[first][at]}" for at, name in enumerate(names))
-        curves[label or f"{level:.0%} band"] = table[_LIMITS].iloc[first : first + len(points)].to_numpy().T
+        curves[label or f"{level:.0%} {limits}"] = table[_LIMITS].iloc[first : first + len(points)].to_numpy().T
     if isinstance(domain := fit.model.basis.domain, Region):
         maps = {label if names else title: values[0] for label, values in curves.items()}
         return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, axis)
-    ax = canvas.panel(ax, f"{title}, with {level:.0%} bands" if names else title, fit.labels.point_axis, axis)
-    canvas.bands(ax, points, curves)
+    title += f", with {level:.0%} {limits}s" if names else ""
+    ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
+    (canvas.bands if limits == "band" else canvas.error_bars)(ax, points, curves)
     return canvas.with_legend(ax)
 
 

@@ -25,7 +25,7 @@ PALE = "#EBEBEB"  # where there are hardly any data
 COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
 SIZE = (4.8, 3.6)
-MOST_MARKS = 5000
+MOST_MARKS, _MOST_TICKS = 5000, 10
 _UNLABELLED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")  # what matplotlib calls a mark without a label
 
 
@@ -73,6 +73,18 @@ def bands(ax: Axes, points: np.ndarray, curves: dict[str, np.ndarray]) -> None:
     """Draw a `band` for each label, each in a style of its own."""
     for at, (label, values) in enumerate(curves.items()):
         band(ax, points, values, COLOURS[at % 5], label, DASHES[at % 4])
+
+
+def error_bars(ax: Axes, times: np.ndarray, curves: dict[str, np.ndarray]) -> None:
+    """Draw what `bands` would, for values that exist only at these times. The groups stand a little apart."""
+    shifts = (np.arange(len(curves)) - (len(curves) - 1) / 2) * np.ptp(times) / 60
+    for at, (label, (middle, lower, upper)) in enumerate(curves.items()):
+        style = "os^Dv"[at % 5] + DASHES[at % 4]
+        ax.errorbar(
+            times + shifts[at], middle, [middle - lower, upper - middle], fmt=style, color=COLOURS[at % 5], label=label
+        )
+    if len(times) <= _MOST_TICKS:
+        ax.set_xticks(times)
 
 
 def colour_bar(ax: Axes, image: Any, label: str) -> None:

@@ -10,7 +10,7 @@ from jointpp.inference.quantities import score_pairs
 from jointpp.model.covariates import covariates_in
 from jointpp.present.plots.naming import component_of
 from jointpp.present.text.bias import describe_place, well_observed
-from jointpp.present.text.relations import reading_effects
+from jointpp.present.text.relations import clear_total_relation, held_fixed, reading_effects
 from jointpp.present.text.tables import Summary, meaningful_pairs
 from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
 from jointpp.questions.results import Results
@@ -71,6 +71,12 @@ def headline(fit: Results) -> tuple[str, str]:
             f"The {aspect} of {noun} depends on the last reading of {name}.",
             f"Beyond that, subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
         )
+    if held_fixed(fit) and test.p_value < 0.05 and not clear_total_relation(fit):
+        return (
+            f"The {aspect} of {noun} depends on the last reading of {name}.",
+            f"Subjects' patterns of {noun} and their values of {name} are related only {held_fixed(fit)}: {evidence}. "
+            f"In all, those with more {noun} do not clearly differ in {name}.",
+        )
     if test.p_value >= 0.05:
         return (
             f"There is no clear evidence that the {aspect} of {noun} is informative about {name}.",
@@ -91,11 +97,11 @@ def relations(fit: Results) -> list[str]:
     names, pairs = fit.model.score_names, score_pairs(fit.model)["cross_correlation"]
     table = fit.intervals().loc["cross_correlation"].assign(pair=pairs)
     clear = table[meaningful_pairs(fit, "cross_correlation") & (table.p_value < 0.05) & (table.estimate.abs() > _WEAK)]
-    sentences = []
+    sentences, lead = [], f"{held_fixed(fit).capitalize()}, subjects" if held_fixed(fit) else "Subjects"
     for row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).itertuples():
         u, v = (names[at] for at in row.pair)
         sentences.append(
-            f"Subjects with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
+            f"{lead} with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
             + doubt(fit, Result.ASSOCIATION)
         )

@@ -48,7 +48,7 @@ def sections(fit: Results, summary: Summary) -> dict[str, list[Passage]]:
     found |= {part.name: [writer.effects(part)] for part in model.outcomes}
     found |= {"How follow-up ends": writer.endings(), "How the parts are related": writer.associations()}
     found |= {"Does the model suit the data?": writer.checks(), "Further estimates": [Passage(tables=writer.tables)]}
-    kept = {title: [own for own in blocks if own.text or own.panels or own.tables] for title, blocks in found.items()}
+    kept = {title: [one for one in blocks if one.text or one.panels or one.tables] for title, blocks in found.items()}
     return {title: blocks for title, blocks in kept.items() if blocks}
 
 
@@ -64,10 +64,10 @@ class _Writer:
 
     def covariates(self) -> list[Passage]:
         fit, found = self.fit, by_covariate(self.fit)
-        told = [own for each in found.values() for own in each]
+        told = [finding for each in found.values() for finding in each]
         unclear = [name for name, each in found.items() if not each]
         block = Passage(text=marked(fit, told + ([nothing_clear(fit, unclear)] if unclear else [])))
-        groups = [own.name for own in self.model.layout.regressors.covariates if own.name in found]
+        groups = [one.name for one in self.model.layout.regressors.covariates if one.name in found]
         groups = [
             name
             for name in groups
@@ -80,7 +80,8 @@ class _Writer:
             if part.family.mean_range()[0] == -np.inf or not self.model.latent.heavy_tailed
         ]
         for of in [*parts, *(["terminal"] if self.model.terminals else [])] if groups and self.in_time else ():
-            caption = "The whole cohort, had everyone been in each group in turn."
+            kinds = (Result.SURVIVAL, Result.HAZARDS) if of == "terminal" else (Result.MEANS, Result.EFFECTS)
+            caption = "The whole cohort, had everyone been in each group in turn." + doubt(fit, *kinds)
             block.panels.append(Panel(partial(plot.means, fit, groups[0], of), caption))
         return [block]
 
@@ -107,7 +108,12 @@ class _Writer:
             return []
         states = {"gap": "the median gap", "last": "an average reading"}
         after = ", after " + " and ".join(map(states.__getitem__, memory)) if memory else ""
-        panels = [Panel(partial(plot.intensity, fit), f"The rate of {self.noun} for a typical subject{after}.")]
+        panels = [
+            Panel(
+                partial(plot.intensity, fit),
+                f"The rate of {self.noun} for a typical subject{after}." + doubt(fit, Result.RATE),
+            )
+        ]
         if fit.events is not None:
             caption = f"The data: when {self.noun} came." if self.in_time else "The data: a symbol for each subject."
             panels.append(Panel(partial(plot.raster, fit.events), caption))
@@ -119,7 +125,12 @@ class _Writer:
 
     def response(self, part: Part) -> list[Passage]:
         alive = ", were it never to have a terminal event" if self.model.terminals else ""
-        panels = [Panel(partial(plot.response, self.fit, variable=part.names.label), f"For a typical subject{alive}.")]
+        panels = [
+            Panel(
+                partial(plot.response, self.fit, variable=part.names.label),
+                f"For a typical subject{alive}." + doubt(self.fit, Result.MEANS),
+            )
+        ]
         if self.fit.events is not None:
             panels.append(Panel(partial(plot.trajectories, self.fit.events, variable=part.names.label), "The data."))
         return [Passage(panels=panels), self.effects(part), self._components(part)]
@@ -135,7 +146,10 @@ class _Writer:
         fitted = Panel(partial(plot.survival, fit), "The black line should stay within the band.")
         forecasts = [
             Panel(partial(plot.subject, fit, who, history_until=halfway), "As long as it survives."),
-            Panel(partial(plot.survival, fit, who, history_until=halfway), "Its chance of surviving."),
+            Panel(
+                partial(plot.survival, fit, who, history_until=halfway),
+                "Its chance of surviving." + doubt(fit, Result.FORECASTS),
+            ),
         ]
         return [
             *blocks,
@@ -153,7 +167,7 @@ class _Writer:
                 f"Each u is a way in which subjects' {self.noun} differ, and each v one in which their responses do."
             )
             panels = [
-                Panel(partial(plot.correlation_surface, fit, variable=own.names.label), colours) for own in responses
+                Panel(partial(plot.correlation_surface, fit, variable=part.names.label), colours) for part in responses
             ]
             panels += [Panel(partial(plot.correlations, fit), meaning), *self._strongest_scores(pairs)]
             blocks.append(Passage(f"{self.noun.capitalize()} and responses", findings.relations(fit), panels))
@@ -193,12 +207,12 @@ class _Writer:
             )
         return [block, Passage(panels=panels)]
 
-    def _own_table(self, part: Part) -> dict[str, pd.DataFrame]:
+    def _table_of(self, part: Part) -> dict[str, pd.DataFrame]:
         title = effects_title(self.fit, part)
         return {title: self.tables.pop(title)} if title in self.tables else {}
 
     def effects(self, part: Part) -> Passage:
-        fit, block = self.fit, Passage(tables=self._own_table(part))
+        fit, block = self.fit, Passage(tables=self._table_of(part))
         for covariate in self.model.layout.regressors.covariates:
             curves = [name for name, curve in part.effect_curves.items() if curve.effect.columns == (covariate.name,)]
             for name in curves:

@@ -47,6 +47,11 @@ def held_fixed(fit: Results) -> str:
     return f"with {' and '.join(paths)} held fixed" if paths else ""
 
 
+def clear_total_relation(fit: Results) -> bool:
+    """Return whether subjects' rates and responses are clearly related in all, counting what goes through memory."""
+    return any(one.other is fit.model.intensity and one.row().p_value < 0.05 for one in fit.solution.associations())
+
+
 def between_subjects(fit: Results) -> Iterator[Finding]:
     """Yield how each response's overall level, or else its level in one half, goes with each other part."""
     test, people = fit.solution.test, fit.labels.subject_nouns

@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jointpp.errors import counted
-from jointpp.fitting.specification.calls import arguments_as_code, fit_call
+from jointpp.fitting.specification.calls import arguments_as_code
 from jointpp.inference.checks.table import check_table
 from jointpp.inference.doubts import Result, do_not_report
 from jointpp.inference.independence import has_few_subjects
-from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs
+from jointpp.inference.quantities import effect_quantity, pair_names, score_pairs, sd_quantity
 from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.effects import Effect
+from jointpp.present.text.facts import facts_of
 from jointpp.present.text.findings import findings
+from jointpp.present.text.relations import held_fixed
 from jointpp.present.text.units import Units, doubt, p_phrase, p_value_text
-from jointpp.questions.record import Record
 from jointpp.questions.results import Results
 from jointpp.questions.warning import quietly
-
-_CHOSEN_BY = {"auto": "chosen automatically", "cv": "chosen by cross-validation", "user": "as given"}
 
 
 class Summary(str):
@@ -43,7 +42,7 @@ class Summary(str):
         """Return the summary of a fit."""
         checks, doubts = check_table(fit.solution.verdicts), fit.solution.doubts()
         cautions = [str(doubt) for doubt in doubts if not doubt.checks]
-        facts, test, tables = _facts(fit, fit.solution.record), _test_line(fit), _tables(fit)
+        facts, test, tables = facts_of(fit), _test_line(fit), _tables(fit)
         failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
         lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
         failures = {one.problem: f"{do_not_report(one.results)} {one.advice}" for one in doubts if one.checks}
@@ -141,101 +140,11 @@ def compared_table(fit: Results, part: Part) -> pd.DataFrame:
     rows, columns = fit.compare_effects(), {}
     rows = rows[rows.index.get_level_values("side") == part.name].droplevel("side").dropna(subset="joint")
     for name in ("pooled", "mixed", "joint") if len(rows) else ():
-        own = {"estimate": rows[name], "se": (rows.joint_upper - rows.joint) / 2}
-        own |= {"lower": rows[f"{name}_lower"], "upper": rows[f"{name}_upper"], "p_value": np.nan}
-        cells = _formatted(pd.DataFrame(own))
+        numbers = {"estimate": rows[name], "se": (rows.joint_upper - rows.joint) / 2}
+        numbers |= {"lower": rows[f"{name}_lower"], "upper": rows[f"{name}_upper"], "p_value": np.nan}
+        cells = _formatted(pd.DataFrame(numbers))
         columns[name] = cells.estimate + " " + cells["95% interval"]
     return pd.DataFrame(columns)
-
-
-def _facts(fit: Results, record: Record) -> dict[str, str]:
-    model, labels = fit.model, record.labels
-    what = f"{labels.response_axis} against" if labels.responses else "events at"
-    smoothing = ", ".join(f"{curve} {xi:.3g}" for curve, xi in record.smoothing.items())
-    windows = ", each subject within its own window" if record.watched or record.has_ends else ""
-    lines = {
-        "Data": f"{what} {labels.point_axis}, by {labels.subject}",
-        "Counts": _counts_line(fit),
-        "Domain": f"{model.basis.domain}{windows}",
-        "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
-        "Model": _model_line(fit, record),
-        "Formula": _formula_line(record.request.get("formula")),
-        "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
-        "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
-        f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}; reached by {record.starts_at_best} of "
-        f"{counted(record.starts, 'start')}",
-        "Mended": "; then ".join(step.change for step in record.steps),
-        "Call": fit_call(fit.solution.arguments()) if record.steps else "",
-        "Notes": " ".join(record.notes),
-    }
-    return {name: line for name, line in lines.items() if line}
-
-
-def _formula_line(formula: str | dict[str, str] | None) -> str:
-    by_part = formula if isinstance(formula, dict) else {} if formula is None else {"every part": formula}
-    return "; ".join(f"{part}: {text or 'no covariates'}" for part, text in by_part.items())
-
-
-def _counts_line(fit: Results) -> str:
-    counts, noun = fit.counts, fit.labels.noun
-    kinds = {
-        "scheduled_visits": "scheduled",
-        "missing_responses": "missing responses" if fit.labels.listed else "with a missing response",
-        "repeated_measurements": "repeated",
-        "censored_responses": "censored",
-    }
-    details = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if kind in counts)
-    endings = f", {counted(counts['terminal_events'], 'terminal event')}" if "terminal_events" in counts else ""
-    if counts.get("interval_censored"):
-        endings += f" ({counts['interval_censored']:,} known only within an interval)"
-    if "gaps_in_time_at_risk" in counts:
-        endings += f", {counted(counts['gaps_in_time_at_risk'], 'gap')} in the time at risk"
-    return (
-        f"{counted(counts['subjects'], fit.labels.subject_noun)} "
-        f"({counts['subjects_without_events']:,} without {fit.labels.nouns}), "
-        f"{counted(counts['events'], noun)} ({details}){endings}"
-    )
-
-
-def _model_line(fit: Results, record: Record) -> str:
-    model, detail = fit.model, fit.model.latent.describe()
-    scored = [part for part in model.parts if part.names.score_symbol]
-    counts = [f"{part.components} {part.names.label or part.names.kind}" for part in scored if part.scores.learned]
-    fixed = [part for part in scored if not part.scores.learned]
-    shapes = [f"a random {part.components} for {part.names.label or 'the ' + part.names.kind}" for part in fixed]
-    families = {part.column(fit.labels): type(part.family).__name__ for part in model.measured}
-    kinds = set(families.values())
-    words = [
-        *([f"{', '.join(counts[:-1])}{' and ' if len(counts) > 1 else ''}{counts[-1]} components"] if counts else []),
-        *shapes,
-        f"{type(model.latent).__name__} scores" + (f" ({detail})" if detail else ""),
-        *([f"{kinds.pop()} responses"] if len(kinds) == 1 else [f"{kind} {name}" for name, kind in families.items()]),
-    ]
-    if len(families) > 1:
-        words.append("noise independent between responses given the scores")
-    if model.layout.varying:
-        carried = ", carried forward between visits" if model.basis.domain.dimension == 1 else ""
-        words.append(f"varying {' and '.join(own.name for own in model.layout.varying)}{carried}")
-    if model.maps:
-        kind = "a calendar" if len(fit.labels.point) == 1 else "a map"
-        words.append(f"{kind} of {' and '.join(own.name for own in model.maps)}")
-    if memory := record.request["memory"]:
-        states = {"gap": f"the gap since the last {fit.labels.noun}", "last": "the last reading"}
-        words.append(f"a rate that depends on {' and '.join(states[kind] for kind in memory)}")
-    if model.intensity is not None and model.intensity.links:
-        words.append(
-            "a rate that follows "
-            f"{' and '.join(model.part(link.source).column(fit.labels) for link in model.intensity.links)}"
-        )
-    if model.terminals:
-        words.append(f"a hazard of {' and of '.join(part.wording(fit.labels).outcome for part in model.terminals)}")
-        if record.late_entry:
-            words.append(
-                "allowing for survival until entry"
-                if model.truncated
-                else "all conditional on having survived to enter"
-            )
-    return ", ".join([*words, "cross-covariance fixed at 0"] if model.independent else words)
 
 
 def _tables(fit: Results) -> dict[str, pd.DataFrame]:
@@ -243,26 +152,22 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
     groups = {quantity: rows.droplevel(0) for quantity, rows in fit.intervals().groupby(level=0)}
 
     def correlations(quantity: str, *beside: pd.DataFrame) -> pd.DataFrame:
-        own = _formatted(groups[quantity], ".2f").drop(columns="se").rename(columns={"estimate": "correlation"})
-        table = pd.concat([own, *beside], axis=1)
+        table = _formatted(groups[quantity], ".2f").drop(columns="se").rename(columns={"estimate": "correlation"})
+        table = pd.concat([table, *beside], axis=1)
         table.loc[~meaningful_pairs(fit, quantity)] = "-"
         return table
 
     if "cross_covariance" in groups and not model.independent:
         covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
         title = f"How the {fit.labels.nouns} (u) and the responses (v) are related"
+        title += f", {held}" if (held := held_fixed(fit)) else ""
         shown[title + doubt(fit, Result.ASSOCIATION)] = correlations("cross_correlation", covariances)
     if "response_correlation" in groups:
         title = "How the responses are related to each other" + doubt(fit, Result.BETWEEN_RESPONSES)
         shown[title] = correlations("response_correlation")
     if "line_correlation" in groups:
         shown["Correlation of the random intercept and slope"] = correlations("line_correlation")
-    if "score_sd" in groups:
-        shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
-        sizes = fit.score_size
-        words = [Units.of(part, fit.labels).spread(sizes[name]) for part in model.parts for name in part.score_names]
-        title = "Standard deviations of the scores" + doubt(fit, Result.VARIANCES)
-        shown[title] = _formatted(groups["score_sd"]).assign(share=shares, size=words)
+    shown |= _variation(fit, groups)
     for part in model.parts:
         table = _effects(fit, part, groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0)))
         if part.ends_follow_up:
@@ -270,15 +175,16 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         else:
             constant = [] if part.mean.smooth else [groups["intercept"].loc[[part.name]].set_axis(["(intercept)"])]
             table = _formatted(pd.concat([*constant, table]), tested=True)
-        if len(table):
+        if len(table := _with_separated(fit, part, table)):
             shown[effects_title(fit, part)] = table
     if any(part.effect_curves for part in model.parts):
         shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
     whole = {key: test for key, test in fit.solution.term_tests().items() if test.df > 1 and key[1].role != "curve"}
     if len(tests := table_of_tests(whole)):
         shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
-    if "parameter" in groups:
-        shown["Other parameters"] = _formatted(groups["parameter"])
+    unidentified = [model.part(name).names.of("noise_sd") for name in fit.solution.record.saturated]
+    if "parameter" in groups and len(others := groups["parameter"].drop(unidentified)):
+        shown["Other parameters"] = _formatted(others)
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
         shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
@@ -287,6 +193,44 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         table = pd.DataFrame(columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
         shown["How mending moved the main estimates"] = table
     return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
+
+
+def _variation(fit: Results, groups: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Return the tables of how much subjects differ, and how much centres and other groups do."""
+    model, saturated, mark, shown = fit.model, fit.solution.record.saturated, doubt(fit, Result.VARIANCES), {}
+    sizes = fit.score_size
+    words = {
+        name: Units.of(part, fit.labels).spread(sizes[name])
+        for part in model.parts
+        for name in part.score_names
+        if part.name not in saturated
+    }
+    if words:
+        shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
+        table = _formatted(groups["score_sd"].loc[list(words)]).assign(share=shares, size=list(words.values()))
+        shown["Standard deviations of the scores" + mark] = table
+    for name, times in saturated.items():
+        visits, table = [fit.labels.moment(time) for time in times], fit.covariance_surface(times, name)
+        title = f"Unstructured covariance of {model.part(name).wording(fit.labels).predictor} between visits"
+        shown[title + mark] = pd.DataFrame(table.to_numpy(), visits, visits).map("{:.4g}".format)
+    of_groups = {
+        f"{part.name}: {term.grouping} ({len(term.levels):,} levels)": groups[sd_quantity(part)].loc[term.grouping]
+        for part in model.parts
+        for term in part.random_intercepts
+    }
+    if of_groups:
+        shown["Standard deviations of the random intercepts"] = _formatted(pd.DataFrame(of_groups).T)
+    return shown
+
+
+def _with_separated(fit: Results, part: Part, table: pd.DataFrame) -> pd.DataFrame:
+    """Give each effect that is too strong for a finite estimate its one-sided limit and its p-value."""
+    for effect in (one for one in fit.solution.separation.effects if one.part == part.name):
+        limit = math.exp(min(effect.limit, 700)) if part.ends_follow_up else effect.limit
+        name, bound = effect.effect.name(part.effects), f"{'above' if effect.sign > 0 else 'below'} {limit:.3g}"
+        rows = table.index.isin([name, f"{name} (direct)"])
+        table.loc[rows, ["95% interval", "p"]] = [f"{bound} (one-sided)", p_value_text(effect.p_value)]
+    return table
 
 
 def _tests(tests: pd.DataFrame) -> pd.DataFrame:
@@ -351,8 +295,8 @@ def _formatted(rows: pd.DataFrame, spec: str | None = None, tested: bool = False
             cells.append(["not estimable", "-", "-", "-"])
             continue
         plain = 1e-6 < se < 1e7 and abs(estimate) < 1e12
-        own = spec or (f".{max(0, 1 - math.floor(math.log10(se)))}f" if plain else ".3g")
-        shown = [f"{estimate:z{own}}", f"{se:{own}}", f"[{lower:z{own}}, {upper:z{own}}]"]
+        form = spec or (f".{max(0, 1 - math.floor(math.log10(se)))}f" if plain else ".3g")
+        shown = [f"{estimate:z{form}}", f"{se:{form}}", f"[{lower:z{form}}, {upper:z{form}}]"]
         cells.append([*shown, p_value_text(p)])
     table = pd.DataFrame(cells, rows.index, ["estimate", "se", "95% interval", "p"])
     return table.drop(columns="p") if rows.p_value.isna().all() and not tested else table

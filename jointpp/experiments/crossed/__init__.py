@@ -1,0 +1,1 @@
+"""Small studies that cross the features at random, and put every question to each."""
