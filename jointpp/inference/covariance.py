@@ -114,7 +114,7 @@ class _Sandwich:
             self.clusters = means.of_clusters(self.owners)
             restored, self.hidden = self.clusters.restored(gradients[:, means.coordinates]), self.clusters.hidden()
             self.gradients *= math.sqrt(sampling.unit_count / (sampling.unit_count - 1))
-            self.gradients[:, means.coordinates] = restored
+            self.gradients += (restored - self.gradients[:, means.coordinates]) @ means.to_all
         else:
             self.hidden = MeanInformation(optimum, ~is_random).hidden_by_subjects()
 
@@ -141,7 +141,7 @@ class _Sandwich:
             of_random += [(rows, freedom)] if len(rows) else []
         if self.clusters is None or chart.objective.sampling.unit_count > _MANY_CLUSTERS:
             return Freedom(overall, to_model if of_random else None, of_random=tuple(of_random))
-        of_means = self.clusters.root.T @ directions[self.clusters.means.coordinates]
+        of_means = self.clusters.root.T @ self.clusters.means.to_all @ directions
         return Freedom(overall, to_model, of_means, self.clusters.axes, self.clusters.seen, tuple(of_random))
 
 

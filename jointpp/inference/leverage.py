@@ -6,9 +6,12 @@ but at the estimate only A - A² is left of that: in a category of one, nothing.
 - A cluster's gradient is scaled by (I - A)^-½ (Bell and McCaffrey, 2002), which restores it whatever its variance is.
 - A subject is given 2A² - A³ of the variance that the model expects. One A² restores what was lost. The rest pays for
   the noise in so few squares, and vanishes for a subject who stands alone, whose variance is then the model's.
+
+Either correction moves only the means. A link that nearly repeats the baseline hazard would otherwise magnify it.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -33,6 +36,13 @@ class MeanInformation:
         self.changes = of_means[self.coordinates][..., self.columns]
         penalty = chart.penalised(chart.ridge.diag())
         self.penalty = penalty[self.coordinates[:, None], self.coordinates]
+
+    @cached_property
+    def to_all(self) -> Tensor:
+        """The matrix that extends a row of gradients in these coordinates to one that moves no other coordinate."""
+        root = torch.linalg.inv(self.optimum.bread)
+        orthogonal, triangle = torch.linalg.qr(root[:, self.coordinates])
+        return torch.linalg.solve_triangular(triangle, orthogonal.T @ root, upper=True)
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield some subjects, with J, which takes the coordinates to their coefficients, and V, their information."""
@@ -62,7 +72,7 @@ class MeanInformation:
             once = leverage @ information
             scaled = shares[subjects] * jacobians * scale
             hidden += torch.einsum("nfq,ngq->fg", scaled @ (2 * once - leverage @ once), scaled)
-        return objective.size * self._among_all(hidden)
+        return objective.size * self.to_all.T @ hidden @ self.to_all
 
     def _dispersion(self, expected: Tensor) -> Tensor:
         """Return, by column, how many times more subjects differ in its part's level than the model says, or 1."""
@@ -90,11 +100,6 @@ class MeanInformation:
         leverages, axes = torch.linalg.eigh(whitening @ (informations + self.penalty * is_owned[:, None]) @ whitening.T)
         return ClusterLeverage(self, root, whitening, axes, leverages.clamp(0, 1))
 
-    def _among_all(self, matrix: Tensor) -> Tensor:
-        whole = torch.zeros_like(self.optimum.bread)
-        whole[self.coordinates[:, None], self.coordinates] = matrix
-        return whole
-
 
 class ClusterLeverage(NamedTuple):
     """The eigenvalues and axes of each cluster's leverage, in coordinates where the whole information is R Rᵀ = I."""
@@ -118,8 +123,8 @@ class ClusterLeverage(NamedTuple):
 
     def hidden(self) -> Tensor:
         """Return the model's own variance along the axes that one cluster alone decides, among all the coordinates."""
-        alone = self.axes.mT[self.leverages >= _ALONE] @ self.root.T
-        return self.means._among_all(alone.T @ alone)
+        alone = self.axes.mT[self.leverages >= _ALONE] @ self.root.T @ self.means.to_all
+        return alone.T @ alone
 
 
 def _whitening(information: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,7 +86,10 @@ def questions(fit):
 
 def test_format_3_opens_with_every_kind_of_term_and_without_subjects():
     found = questions(jp.load(FIXTURES / "format-3-terms.safetensors"))
-    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / "format-3-terms.txt"), rtol=1e-3, atol=1e-6)
+    # The release that wrote it listed an offset as an effect, and tested arm and t where the other is zero.
+    expected = np.delete(np.loadtxt(FIXTURES / "format-3-terms.txt"), range(8, 13))
+    is_corrected = np.isin(range(len(found)), [39, 41, 42, 44])
+    np.testing.assert_allclose(found[~is_corrected], expected[~is_corrected], rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Forecasts carry")

@@ -7,7 +7,7 @@ import torch
 
 import jointpp as jp
 from jointpp.engine.sampling import sampled_log_prob
-from jointpp.inference import covariance
+from jointpp.inference import covariance, curvature
 
 
 def seldom_measured(subjects, rng):
@@ -49,7 +49,7 @@ def test_the_likelihood_is_that_of_importance_sampling(fit, events):
 
 
 def test_a_few_differences_give_the_errors_that_all_of_them_do(fit, monkeypatch):
-    found = covariance.covariance_roots(fit.solution.objective)["sandwich"].norm(dim=0)
-    monkeypatch.setattr(covariance, "skewed", lambda *_: True)
-    expected = covariance.covariance_roots(fit.solution.objective)["sandwich"].norm(dim=0)
+    found = covariance.covariances(fit.solution.objective, 100)[0].roots["sandwich"].norm(dim=0)
+    monkeypatch.setattr(curvature, "skewed", lambda *_: True)
+    expected = covariance.covariances(fit.solution.objective, 100)[0].roots["sandwich"].norm(dim=0)
     torch.testing.assert_close(found, expected, rtol=0.01, atol=1e-8)

@@ -206,7 +206,7 @@ def test_the_gradient_is_that_of_the_value_where_the_corrections_are_large(name,
             part.fades = fades
             for link in part.links:
                 link.coefficients.fill_(2 / link.spread)
-    objective = Objective(model, model.batches(events), {}, torch.ones(len(events)).double())
+    objective = Objective.of(model, events, {})
     theta = model.theta()
     step = torch.randn(theta.shape, generator=torch.Generator().manual_seed(0)).double() * theta
     centre = objective.likelihood(theta)
@@ -218,7 +218,7 @@ def test_the_gradient_is_that_of_the_value_where_the_corrections_are_large(name,
 def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
     monkeypatch.setattr(Terminal, "densities", lambda _: [Exponential()])  # it is that of Laplace's method alone
     model, events = example(name)
-    objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
+    objective = replace(Objective.of(model, events, {}), weights=torch.linspace(0.5, 1.5, len(events)).double())
     theta, directions = model.theta(), directions_at(model, model.values())
     step = torch.randn(1, directions.count, generator=torch.Generator().manual_seed(0)).double()
     up, down = (objective.likelihood(theta + size * directions.changes(step)[0]).gradient for size in (1e-6, -1e-6))
@@ -230,6 +230,6 @@ def test_the_exact_hessian_is_the_derivative_of_the_gradient(name, monkeypatch):
 def test_louiss_identity_is_exact_for_gaussian_responses():
     events = replace(study(), terminal=None, scheduled=study().visits, labels=replace(study().labels, scheduled="all"))
     model = unfitted(events, (0, {"y": 2, "z": 1}))
-    objective = Objective(model, model.batches(events), {}, torch.linspace(0.5, 1.5, len(events)).double())
+    objective = replace(Objective.of(model, events, {}), weights=torch.linspace(0.5, 1.5, len(events)).double())
     arguments = model.theta(), objective.likelihood(model.theta()), directions_at(model, model.values())
     torch.testing.assert_close(*(objective.summed(own, *arguments) for own in (information, exact_information)))

@@ -226,3 +226,23 @@ def test_global_state_and_arguments_are_left_alone():
 def test_bad_requests(events, change, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.fit(change(events), **options)
+
+
+def test_a_refit_moves_to_the_domain_that_its_events_state():
+    times = np.tile([0.1, 0.5, 0.9], 30)
+    rows = np.column_stack([np.arange(90) // 3, times, 4 * times + np.random.default_rng(0).normal(size=90)])
+    wide = jp.fit(from_rows(rows * [1, 3, 1], domain=(0, 3), scheduled="all"), (0, 0), formula="t", starts=1)
+    again = wide.refit(from_rows(rows, scheduled="all"))
+    assert again.means().estimate.item() == pytest.approx(rows[:, 2].mean(), abs=1e-3)
+    placed = wide.refit(basis=jp.BSpline((0, 3), [2.0]))
+    with pytest.warns(UserWarning, match="keeps the basis on"):
+        placed.refit(from_rows(rows, scheduled="all"))
+
+
+def test_student_noise_refuses_readings_that_mostly_repeat_within_a_subject():
+    rng, subjects = np.random.default_rng(0), np.arange(120) // 4
+    heights = rng.normal(170, 8, 30)[subjects] + rng.normal(0, 0.15, 120)
+    rows = np.column_stack([subjects, np.arange(120) % 4 / 4, heights.round()])
+    with pytest.raises(jp.InputError, match="StudentNoise .* ties"):
+        jp.fit(from_rows(rows, scheduled="all"), (0, "level"), family=jp.StudentNoise())
+    jp.StudentNoise(df=30).check_ties(rows[:, 2], subjects, 1, "y")  # whose light tails keep the likelihood bounded

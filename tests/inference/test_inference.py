@@ -34,7 +34,9 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
     fit = jp.fit(events, (0, 0), basis=jp.BSpline((0, 1), knots=0, degree=0), smoothing=(0, 0, 0, 0), starts=1)
     sums = np.bincount(events.owner, events.responses - events.responses.mean())
     band = fit.bands([0.5]).iloc[0]
-    assert band.nu_upper - band.nu == pytest.approx(1.972 * np.linalg.norm(sums) / len(events.owner), rel=1e-3)
+    leverages = np.bincount(events.owner) / len(events.owner)
+    restored = np.linalg.norm(sums / (1 - leverages)) / len(events.owner)  # as by Mancl and DeRouen
+    assert band.nu_upper - band.nu == pytest.approx(1.972 * restored, rel=1e-3)
 
 
 @torch.no_grad()

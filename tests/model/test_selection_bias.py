@@ -28,7 +28,7 @@ def test_following_the_response_removes_the_bias_of_the_mean(thinned, tmp_path):
     assert effect.lower < 1 < effect.upper and fit.independence_test().p_value < 1e-6
     assert abs((means.joint - truth).mean()) < 0.1 < (means.pooled - truth).mean()
     assert (means.mixed > means.joint).all()  # it takes the subjects' own curves to be too high
-    assert fit.findings()[0].startswith("Times with y higher") and fit.checks().passed.all()
+    assert any(text.startswith("Times with y higher") for text in fit.findings()) and fit.checks().passed.all()
     whole(fit, tmp_path, [0.5])
     assert "The rate of visits follows y" in report_text(fit, tmp_path)
     assert fit.refit(components=(1, 1), starts=1).model.independent

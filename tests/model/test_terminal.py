@@ -24,6 +24,7 @@ def test_a_link_to_a_slope_that_all_subjects_share_stays_finite_and_is_named(dyi
     links = fit.effects.loc["terminal"]
     assert fit.converged and (np.abs(links.estimate - [1, 0, 0.5, 0]) < 3 * links.se).all()
     assert (links.se[["value[y]", "slope[y]"]] < 0.25).all()
+    assert links.se["slope[z]"] < 2 * fit.intervals(method="observed").se["terminal_effect", "slope[z]"]
     assert any("terminal to slope[z]:" in text for text in fit.warnings) and not dying.warnings
 
 

@@ -91,4 +91,4 @@ def test_a_thin_stretch_is_not_well_observed():
     ],
 )
 def test_changes_in_words(logged, change, words):
-    assert Units("y", logged).changed(change, 0.02) == words
+    assert Units("y", logged).changed(change, (change - 0.02, change + 0.02)) == words

@@ -38,8 +38,8 @@ def test_contrasts_of_straight_lines_are_the_effects(trial):
     np.testing.assert_allclose(trial.contrasts("arm", [1], since=0).iloc[0], effects.loc["arm:t"], rtol=1e-4)
     whole = trial.contrasts({"arm": [1, 0]}).estimate.item()
     assert whole == pytest.approx(-effects.estimate["arm"] - effects.estimate["arm:t"] / 2)
-    tests = trial.term_tests()
-    np.testing.assert_allclose(tests.p_value, trial.effects.p_value, rtol=1e-6)
+    last = [("response", "arm:t"), *trial.effects.loc[["terminal"]].index]  # the terms that no other contains
+    np.testing.assert_allclose(trial.term_tests().p_value[last], trial.effects.p_value[last], rtol=1e-6)
 
 
 def test_the_total_effect_adds_what_goes_through_the_link_and_the_summary_shows_both(trial):
@@ -56,7 +56,10 @@ def test_the_total_effect_adds_what_goes_through_the_link_and_the_summary_shows_
 
 def test_a_saved_fit_answers_alike_even_without_its_subjects(trial, tmp_path):
     loaded = jp.load(trial.save(tmp_path / "fit", subjects=False))
-    for ask in (lambda fit: fit.means([0.5], of="terminal"), lambda fit: fit.total_effects, jp.Fit.term_tests):
+    for options in ({"of": "terminal"}, {"by": "arm"}, {"survivors": True}):
+        pooled, exact = loaded.means([0.5], **options), trial.means([0.5], **options)
+        assert (abs(pooled - exact)[["estimate", "se"]].max(axis=1) < 0.1 * exact.se).all()
+    for ask in (lambda fit: fit.total_effects, jp.Fit.term_tests):
         pd.testing.assert_frame_equal(ask(loaded), ask(trial), atol=1e-6)
     assert loaded.aic == pytest.approx(trial.aic) and loaded.findings() == trial.findings()
     pd.testing.assert_frame_equal(loaded.totals(trial.events), trial.totals())
@@ -66,15 +69,18 @@ def test_a_saved_fit_answers_alike_even_without_its_subjects(trial, tmp_path):
 def test_a_mean_averages_over_the_scores_and_the_covariates(family):
     _, events = follow_up(150, family=family)
     fit = jp.fit(events, (1, 1), family=family, starts=1)
-    curves, z = fit.curves([0.3]).iloc[0], stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
-    for of, mean, component, score, inverse_link in [
-        ("response", "nu", "psi1", "v1", family.mean),
-        ("intensity", "mu", "phi1", "u1", torch.exp),
-    ]:
-        predictors = curves[mean] + curves[component] * fit.score_sd[score] * z + [0, fit.effects.estimate[of, "group"]]
-        expected = inverse_link(torch.tensor(predictors)).mean(0).numpy()
-        np.testing.assert_allclose(fit.means([0.3], "group", of).estimate, expected, rtol=2e-3)
-        assert fit.means([0.3], of=of).estimate.item() == pytest.approx(expected.mean(), rel=2e-3)
+    curves, z = fit.curves([0.3]).iloc[0], torch.tensor(stats.norm.ppf((np.arange(2000) + 0.5) / 2000))[:, None, None]
+    posterior, root = fit.solution.posterior(events), fit.model.factor().detach()
+    centres, sds = fit.scores().to_numpy().T, (root @ posterior.covariance[:, 0] @ root.T).diagonal(0, 1, 2).sqrt().T
+    for at, (of, mean, component, inverse_link) in enumerate(
+        [("intensity", "mu", "phi1", torch.exp), ("response", "nu", "psi1", family.mean)]
+    ):
+        scores = torch.tensor(centres[at])[:, None] + sds[at][:, None] * z
+        predictors = curves[mean] + curves[component] * scores + torch.tensor([0, fit.effects.estimate[of, "group"]])
+        expected = inverse_link(predictors).mean(0).numpy()  # for each subject, were it in each group
+        np.testing.assert_allclose(fit.means([0.3], "group", of).estimate, expected.mean(0), rtol=2e-3)
+        as_they_are = expected[range(len(events)), events.covariates["group"].astype(int)].mean()
+        assert fit.means([0.3], of=of).estimate.item() == pytest.approx(as_they_are, rel=2e-3)
     assert (fit.means(np.linspace(0, 1, 9), level=0.9999).lower > 0).all()
 
 

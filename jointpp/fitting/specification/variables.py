@@ -144,6 +144,8 @@ class Variables:
         return columns.at(self.subjects if columns.source <= Source.SUBJECT else self.visits).numpy()
 
     def _unknown(self, name: str) -> str:
+        if name == self.events.labels.subject:
+            return f"The formula names {name!r}, the subject. For each subject's level, give components 'level'."
         if name in (*self.events.labels.responses, *self.reserved):
             return f"The formula names {name!r}, which is an outcome. Parts are tied by link= or follows=."
         return (
