@@ -86,7 +86,7 @@ _ANSWERS = ("effect", "link", "mean", "contrast", "survival", "total")
 def _replicate(fitter: Fitter, rng: np.random.Generator, design: str) -> dict[str, float]:
     check_choice("experiment.design", design, [*TRIALS, "ten surveys"])
     found = _of_trial(fitter, rng, TRIALS[design]) if design in TRIALS else _of_surveys(fitter, rng)
-    row = {}
+    row: dict[str, float] = {}
     for answer, (estimate, truth) in found.items():
         row |= {f"{answer}: error": estimate.estimate - truth, f"{answer}: se": estimate.se}
         row[f"{answer}: covered"] = estimate.lower <= truth <= estimate.upper

@@ -20,7 +20,10 @@ def test_mending_removes_the_false_correlation_of_recall(tmp_path):
     mended = jp.load(jp.load(first.save(tmp_path / "first"), events=events).mended().save(tmp_path / "mended"))
     (step,) = mended.steps.to_dict("records")
     assert step["change"] == "memory=['last']" and mended.checks().passed.all() and "In doubt" not in mended.summary()
-    assert step["correlation of y with the rate, before"] > 0.4 > 0.2 > abs(step["correlation of y with the rate"])
+    assert first.cross_correlation.iloc[0, 0] > 0.4 > 0.2 > abs(mended.cross_correlation.iloc[0, 0])
+    # Through their readings, subjects with a high y still come more often, and the steps show that whole relation.
+    total = mended.associations().correlation.iloc[0]
+    assert step["correlation of y with the rate"] == pytest.approx(total) and total > 0.4
     assert step["aic_fall"] == pytest.approx(first.aic - mended.aic, abs=1)
     again = eval(mended.summary().facts["Call"], {"jp": jp, "events": events})
     assert again.aic == pytest.approx(mended.aic, abs=1)

@@ -88,6 +88,6 @@ def test_a_users_part_is_fitted_and_questioned_from_the_command(command):
 def test_an_answer_that_a_failed_check_spoils_is_marked(command):
     jp.fit(replace(clinic(death=True), terminal=None), (1, 1), starts=1).save("fit")
     code, text = command("task=means", "task.fit=fit")
-    assert code == 0 and "[In doubt: the" in text
+    assert code == 0 and "This answer is in doubt. The follow_up check failed" in text
     code, text = command("task=totals", "task.fit=fit")
     assert code == 2 and "Give data=" in text

@@ -243,6 +243,6 @@ def test_student_noise_refuses_readings_that_mostly_repeat_within_a_subject():
     rng, subjects = np.random.default_rng(0), np.arange(120) // 4
     heights = rng.normal(170, 8, 30)[subjects] + rng.normal(0, 0.15, 120)
     rows = np.column_stack([subjects, np.arange(120) % 4 / 4, heights.round()])
-    with pytest.raises(jp.InputError, match="StudentNoise .* ties"):
+    with pytest.raises(jp.InputError, match=r"StudentNoise .* ties"):
         jp.fit(from_rows(rows, scheduled="all"), (0, "level"), family=jp.StudentNoise())
     jp.StudentNoise(df=30).check_ties(rows[:, 2], subjects, 1, "y")  # whose light tails keep the likelihood bounded

@@ -56,7 +56,8 @@ def faults(fitter: Fitter, features: Features, rng: np.random.Generator) -> list
             return None
 
     def fitted(events: Callable[[Features], Events]) -> Fit:
-        return fitter(read := events(features), **features.arguments(read))
+        read = events(features)
+        return fitter(read, **features.arguments(read))
 
     if (fit := attempt("fit", fitted, tables.events)) is None:
         return found
