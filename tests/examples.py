@@ -112,3 +112,27 @@ def trial_with_everything(subjects=150):
             {"arm": pd.Categorical(np.array(["a", "b"])[np.arange(subjects) % 2])}, events.subjects
         ),
     )
+
+
+def small_trial(subjects=90, seed=0):
+    """A table of planned visits, with three arms, an age that matters, eleven schools, weights and some dropout."""
+    rng = np.random.default_rng(seed)
+    people = pd.DataFrame(
+        {"id": range(subjects), "age": rng.normal(50, 10, subjects), "level": rng.normal(size=subjects)}
+    )
+    people = people.assign(
+        arm=np.array(list("abc"))[people.id % 3], school=people.id % 11, wt=rng.choice([1, 2, 3], subjects)
+    )
+    table = people.merge(pd.DataFrame({"t": [0, 0.5, 1]}), how="cross")
+    gain = table.arm.map({"a": 0, "b": 1, "c": -0.5}) * (table.t + (table.age - 50) / 20)
+    table["y"] = table.level + table.age / 10 + gain + rng.normal(0, 0.6, len(table))
+    return table[(table.t < 1) | (table.id % 7 > 0)]
+
+
+def fit_planned(
+    table, formula="arm * (t + age)", covariates=("arm", "age"), components="level", family=None, **reading
+):
+    events = jp.Events.from_frame(
+        table, **COLUMNS, covariates=list(covariates), domain=(0, 1), scheduled="all", **reading
+    )
+    return jp.fit(events, (0, components), formula=formula, family=family, basis=jp.BSpline((0, 1), 0), starts=1)
