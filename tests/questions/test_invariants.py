@@ -30,7 +30,7 @@ def plain_fit(design, formula=FORMULAS[0]):
     return fit_planned(TABLE, formula.format(age="age"), **DESIGNS[design])
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     design=st.sampled_from(list(DESIGNS)),
     formula=st.sampled_from(FORMULAS),

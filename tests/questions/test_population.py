@@ -33,7 +33,7 @@ def test_a_planned_visit_that_the_mean_misses_fails_a_check_and_its_table_says_s
     table = small_trial(200).assign(y=lambda rows: rows.y + (rows.t == 0.5))
     straight = fit_planned(table)
     assert "factor(t)" in straight.checks().advice["observed"]
-    with pytest.warns(UserWarning, match="in doubt.*planned for 0.5"):
+    with pytest.warns(UserWarning, match=r"in doubt.*planned for 0\.5"):
         straight.means([0.5])
     by_visit = fit_planned(table, "arm * (factor(t) + age)")
     assert by_visit.checks().passed["observed"]

@@ -63,9 +63,9 @@ class Features(NamedTuple):
         scheduled = one_of(None, "first", "first", "all") if in_time else one_of(None, "all")
         has_rate, causes = scheduled != "all", one_of(0, 0, 1, 1, 2) if in_time else 0
         late_entry = perhaps(0.25, in_time and has_rate)
-        of_arm = ["arm", "arm * age"]
+        of_arm = ["arm + {}", "arm * age"]
         if in_time:
-            of_arm += ["arm * t", "arm + s(t, by=arm)"] if has_rate else ["arm * t", "factor(t) * arm"]
+            of_arm += ["arm * t + {}", "arm + s(t, by=arm) + {}" if has_rate else "factor(t) * arm + {}"]
         return cls(
             subjects=int(rng.integers(60, 100)),
             family=family,
@@ -87,7 +87,7 @@ class Features(NamedTuple):
             clustered=perhaps(0.25),
             random_centres=perhaps(0.25),
             weighted=perhaps(0.25),
-            terms=f"{one_of(*of_arm)} + {one_of(*_TERMS_OF_AGE)}",
+            terms=one_of(*of_arm).format(one_of(*_TERMS_OF_AGE)),
             mesh=perhaps(0.3, not in_time),
         )
 
