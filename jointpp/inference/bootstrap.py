@@ -15,8 +15,8 @@ from jointpp.errors import InputError, check_choice, check_count, check_fraction
 from jointpp.fitting.estimation.canonical import align
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, refit, report_failures, warm_start
-from jointpp.fitting.estimation.smoothing import random_penalties
 from jointpp.inference.quantities import cross_table, quantities, quantity_index
+from jointpp.inference.resampling import Resampler
 from jointpp.model.joint import JointModel
 from jointpp.model.simulation.draw import simulate
 from jointpp.model.terms.parameters import flatten
@@ -61,9 +61,8 @@ def bootstrap(
     objective: Objective, events: Events, replicates: int, method: str, seed: int, workers: Workers
 ) -> Bootstrap:
     check_choice("method", method, SCHEMES)
-    task = partial(
-        _replicates, objective, events if method == "parametric" else None, method, check_count("seed", seed, 0)
-    )
+    source = events if method == "parametric" else Resampler(objective, events)
+    task = partial(_replicates, objective, source, method, check_count("seed", seed, 0))
     numbers = range(check_count("replicates", replicates, 2))
     model, index = objective.model, quantity_index(objective.model)
     rows, values = np.hsplit(np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap")), [len(index)])
@@ -74,28 +73,22 @@ def bootstrap(
 
 
 def _replicates(
-    objective: Objective, design: Events | None, method: str, seed: int, numbers: Sequence[int]
+    objective: Objective, source: Events | Resampler, method: str, seed: int, numbers: Sequence[int]
 ) -> np.ndarray:
     """Return each replicate's quantities and parameters. Each has its own random stream, the same on any worker."""
     model, everyone = objective.model, np.ones(len(objective.weights))
-    start = warm_start(objective) if design is None else None  # simulated data share nothing with the fit
+    start = (
+        warm_start(objective) if isinstance(source, Resampler) else None
+    )  # simulated data share nothing with the fit
     rows = np.full((len(numbers), len(quantity_index(model)) + len(flatten(model.values()))), np.nan)
     for row, number in zip(rows, numbers, strict=True):
         rng = np.random.default_rng([seed, number])
-        if design is None:
-            refitted, maximum = refit(objective, objective.sampling.resampled(rng, method == "wild"), start, _TOLERANCE)
+        if isinstance(source, Resampler):
+            refitted, maximum = refit(*source.draw(rng, method == "wild"), start, _TOLERANCE)
         else:
-            batches = model.batches(simulate(_with_new_groups(model, rng), design, rng))
+            batches = model.batches(simulate(model, source, rng))
             refitted, maximum = refit(objective, everyone, None, _TOLERANCE, batches=batches)
         if maximum.converged:
             align(refitted.model, model)
             row[:] = np.append(quantities(refitted.model), flatten(refitted.model.values()).detach().cpu().numpy())
     return rows
-
-
-def _with_new_groups(model: JointModel, rng: np.random.Generator) -> JointModel:
-    """Return the model with every random intercept drawn afresh."""
-    model = model.copy() if random_penalties(model) else model
-    for term in random_penalties(model).values():
-        term.coefficients.data.copy_(model.basis.tensor(rng.normal(0, term.sd, len(term.levels))))
-    return model

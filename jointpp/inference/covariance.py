@@ -109,14 +109,14 @@ class _Sandwich:
             # A random intercept within one cluster is a part of that cluster, and so is its prior.
             self.owners = gradients.abs().argmax(0).where(is_random & (gradients.count_nonzero(0) == 1), -1)
         self.gradients = gradients.addr_(shares, mean, alpha=-1).mul_(self.owners < 0)
-        means = MeanInformation(optimum, ~is_random | sampling.is_clustered)
+        means = MeanInformation(optimum)
         if sampling.is_clustered and sampling.unit_count * len(means.coordinates) ** 3 < _MOST_WORK:
             self.clusters = means.of_clusters(self.owners)
             restored, self.hidden = self.clusters.restored(gradients[:, means.coordinates]), self.clusters.hidden()
             self.gradients *= math.sqrt(sampling.unit_count / (sampling.unit_count - 1))
             self.gradients += (restored - self.gradients[:, means.coordinates]) @ means.to_all
         else:
-            self.hidden = MeanInformation(optimum, ~is_random).hidden_by_subjects()
+            self.hidden = means.hidden_by_subjects()
 
     def meat(self) -> Tensor:
         """Return the covariance of the gradient, for one subject's worth of data."""

@@ -27,11 +27,11 @@ _ALONE = 1 - 1e-3  # a leverage at which a cluster's gradient is only rounding
 class MeanInformation:
     """Each subject's information about the coordinates that move only the means, with the variances held fixed."""
 
-    def __init__(self, optimum: Optimum, among: Tensor) -> None:
+    def __init__(self, optimum: Optimum) -> None:
         self.optimum, chart = optimum, optimum.chart
         changes = chart.theta_changes(torch.eye(len(chart.scale)).to(chart.scale))
         of_means, of_loadings = changes.tensor_split([chart.model.layout.regressors.width], dim=1)
-        self.coordinates = torch.nonzero(among & of_means.flatten(1).any(1) & ~of_loadings.flatten(1).any(1))[:, 0]
+        self.coordinates = torch.nonzero(of_means.flatten(1).any(1) & ~of_loadings.flatten(1).any(1))[:, 0]
         self.columns = torch.nonzero(of_means[self.coordinates].flatten(0, 1).any(0))[:, 0]
         self.changes = of_means[self.coordinates][..., self.columns]
         penalty = chart.penalised(chart.ridge.diag())

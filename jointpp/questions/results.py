@@ -420,6 +420,7 @@ class Results(Answers):
             The number of refits.
         method : {"subjects", "wild", "parametric"}
             Whether to draw subjects with replacement, to give them exponential weights, or to simulate from the fit.
+            Clusters are drawn whole. Without them, so are the largest groups of subjects that have random intercepts.
         seed : int, default 0
             The source of randomness.
         workers : int or str, default 1

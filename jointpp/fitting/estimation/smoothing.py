@@ -66,6 +66,8 @@ class FellnerSchall:
         for name, walk in self.walks.items():
             penalty, xi = chart.penalties[name], objective.smoothing[name]
             freedom = _prior_rank(chart, penalty) - xi * _trace(metric, penalty)
+            if name in random_penalties(objective.model):
+                freedom = _freedom_of_groups(metric, penalty, xi)
             costs[name] = 2 * objective.size * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
@@ -129,6 +131,12 @@ def _trace(metric: Metric, penalty: LocalPenalty) -> float:
     """Return tr(H⁻¹ S), for the curvature H of the objective and S of a penalty."""
     root = metric.root[penalty.positions]
     return float((root @ root.T * penalty.hessian).sum())
+
+
+def _freedom_of_groups(metric: Metric, penalty: LocalPenalty, xi: float) -> float:
+    """Return the share of each random intercept that the data decide, summed as often as its group counts."""
+    variances = metric.root[penalty.positions].square().sum(1)
+    return float(penalty.source.roughness @ (1 - xi * variances * penalty.hessian.diagonal()))
 
 
 def random_penalties(model: JointModel) -> dict[str, RandomIntercepts]:

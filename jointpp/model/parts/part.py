@@ -196,6 +196,13 @@ class Part(nn.Module, ABC):
         """The variance of the random intercepts that belong to the visit or the place, as a station's does."""
         return sum(term.sd**2 for term in self.random_intercepts if term.point)
 
+    def variance_of_new_groups(self, design: Tensor) -> Tensor:
+        """Return the part of `local_variance` that is left at rows of a design matrix, whose groups may be known."""
+        variance = design.new_zeros(design.shape[:-1])
+        for term in (term for term in self.random_intercepts if term.point):
+            variance += term.sd**2 * (1 - design[..., self.design.positions([term.columns])].sum(-1))
+        return variance
+
     @property
     def visit_levels(self) -> NumberAsCategory | None:
         """The factor that the part's formula makes of time, if there is one."""

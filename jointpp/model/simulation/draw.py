@@ -22,6 +22,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import MOST_EVENTS
 from jointpp.model.simulation.endings import closing_times, detection, planned_visits
+from jointpp.model.simulation.groups import shifts_of_unseen_groups, with_new_intercepts
 from jointpp.model.simulation.measuring import drawn_values, measuring, missing_rates, recording, same_visits
 from jointpp.model.simulation.paths import Followed, Measure, Rate, Visits, follow
 from jointpp.model.simulation.pauses import pauses_after_events, with_pauses, without_pauses
@@ -35,7 +36,8 @@ _REDRAWS, _ENTRY_REDRAWS = 50, 20_000
 def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
     """Draw data from a model.
 
-    Scores under which one subject would expect more than 100,000 events are drawn again, with a warning.
+    Random intercepts are drawn afresh, as the scores are. Scores under which one subject would expect more than
+    100,000 events are drawn again, with a warning.
 
     Parameters
     ----------
@@ -54,7 +56,10 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     """
     rng = np.random.default_rng(seed)
     design = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
+    model = with_new_intercepts(model, rng)
     e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
+    for part, shifts in model.by_part(shifts_of_unseen_groups(model, design, rng)).items():
+        coefficients[part] += shifts
     check_memory(f"Simulating {expected.sum():,.0f} events", 10 * expected.sum(), "Use fewer subjects.")
     notes = [f"Drew {counted(redrawn, 'score')} again that implied over {MOST_EVENTS:,} events."] if redrawn else []
     if is_sequential(model, design):

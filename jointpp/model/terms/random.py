@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import torch
+import numpy as np
 
 from jointpp.model.terms.columns import Product, Source
 from jointpp.model.terms.derived import Groups
@@ -18,6 +18,7 @@ class RandomIntercepts(Linear):
     """A coefficient for each group, under a ridge penalty. The smoothing of that penalty estimates their variance.
 
     `levels` has the name of each group, and `sd` is their standard deviation, once it has been estimated.
+    `counts` says how often each group counts, which is once except in a bootstrap.
     """
 
     def __init__(
@@ -25,6 +26,7 @@ class RandomIntercepts(Linear):
     ) -> None:
         super().__init__(effect.name(), subject, point, (), [1.0] * len(levels))
         self.effect, self.levels, self.sd = effect, tuple(levels), sd
+        self.counts = np.ones(len(levels))
 
     @classmethod
     def of_groups(cls, effect: Effect, groups: Groups, levels: Sequence[str], spread: float) -> "RandomIntercepts":
@@ -45,7 +47,7 @@ class RandomIntercepts(Linear):
 
     def penalty(self, names: Names) -> Penalty:
         """Return the ridge penalty, in a part with these names."""
-        return Penalty(f"{names.mean}:{self.name}", torch.ones_like(self.coefficients.detach()))
+        return Penalty(f"{names.mean}:{self.name}", self.coefficients.new_tensor(self.counts))
 
     def parameter(self, names: Names, spread: float) -> Parameter:
         return Parameter(self.coefficients, spread, self.penalty(names))

@@ -123,7 +123,9 @@ def _draw(
     ax: Axes, fit: Results, events: Events, part: Part, until: Any, level: float, style: int, label: str
 ) -> np.ndarray:
     """Draw one subject's curve and data, and return the points at which the curve was drawn."""
-    points, colour = canvas.drawing_grid(fit.model), canvas.COLOURS[style]
+    visits = [set(one.visit_levels.levels) for one in fit.model.measured if one.visit_levels is not None]
+    points = np.array(sorted(set.intersection(*visits))) if visits else canvas.drawing_grid(fit.model)
+    colour = canvas.COLOURS[style]
     canvas.band(ax, points, _predicted(fit, events, part, points, until, level), colour, label, canvas.DASHES[style])
     cut = points[-1] if until is None else float(events.labels.times(until, "history_until"))
     if until is not None:

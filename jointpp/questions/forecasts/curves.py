@@ -75,9 +75,10 @@ def predict(uncertainty: Uncertainty, events: Events, points: np.ndarray, level:
         for at, part in enumerate(model.measured):
             design = typical[part] if spells is None else _as_last_recorded(part.design, spells, who, points)
             curve = _predictor(belief.of(model.columns(part)), design)
+            observed = curve._replace(variance=curve.variance + part.variance_of_new_groups(design).unsqueeze(-2))
             values = [
                 *_band(curve, part.family.mean, tail),
-                *limits_and_mean(part.family, curve, tail, part.usual_columns),
+                *limits_and_mean(part.family, observed, tail, part.usual_columns),
             ]
             for name, own in zip(_OF_RESPONSE, values, strict=False):
                 columns[name][who, :, at] = own.cpu().numpy()
