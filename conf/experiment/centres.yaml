@@ -1,0 +1,3 @@
+_target_: jointpp.experiments.centres.centres
+replicates: 200
+centres: 20  # of ten patients each

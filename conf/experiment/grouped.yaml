@@ -1,0 +1,3 @@
+_target_: jointpp.experiments.centres.grouped
+replicates: 200
+subjects: 300
