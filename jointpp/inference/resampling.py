@@ -33,8 +33,10 @@ class Resampler:
     def draw(self, rng: np.random.Generator, wild: bool) -> tuple[Objective, np.ndarray]:
         """Return the objective with its groups weighted as in one resample, and how often each subject counts."""
         counts, model = self.sampling.resampled(rng, wild), self.objective.model.copy()
-        for key, member in self.members.items():
-            model.terms[key].counts = np.where(member < 0, rng.exponential(size=len(member)), counts[member])
+        for part in model.parts:
+            for term in part.random_intercepts:
+                member = self.members[part.name, term.name]
+                term.counts = np.where(member < 0, rng.exponential(size=len(member)), counts[member])
         return replace(self.objective, model=model), counts
 
 

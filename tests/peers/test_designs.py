@@ -1,4 +1,4 @@
-"""Gaps in the time at risk, trials and an intercept for each place, against R's packages on real studies."""
+"""Centres, gaps in the time at risk, trials and an intercept for each place, against R's packages on real studies."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +21,21 @@ def peers(study, quantity, column="estimate"):
     return PEERS.query("study == @study and quantity == @quantity")[column].to_numpy()
 
 
+def test_the_centres_of_the_depression_trial_match_lme4(shared_data):
+    columns = {"subject": "PATIENT", "point": "week", "response": "CHANGE", "scheduled": "all", "domain": (1, 6)}
+    events = jp.read_events(shared_data / "depression.csv", **columns, covariates=["THERAPY", "BASVAL", "POOLINV"])
+    fit = jp.fit(events, (0, "line"), formula="week * THERAPY + BASVAL + (1 | POOLINV)", starts=1)
+    lme4 = PEERS.query("study == 'depression' and model == 'lines_and_centres'").set_index(["quantity", "group"])
+    found, slope = fit.intervals(), lme4.loc["effect"].loc["week:THERAPYPLACEBO"]
+    np.testing.assert_allclose(found.loc["response_effect"].iloc[-1, :2], [slope.estimate, slope.se], atol=0.01)
+    assert found.estimate["response_sd", "POOLINV"] == pytest.approx(
+        lme4.estimate["sd"]["POOLINV (Intercept)"], rel=0.1
+    )
+    means = fit.means([1, 2, 4, 6], by="THERAPY", method="observed").swaplevel().sort_index()
+    np.testing.assert_allclose(means.estimate, lme4.estimate["mean"], atol=0.02)
+    np.testing.assert_allclose(means.se, lme4.se["mean"], rtol=0.1)
+
+
 def test_delirium_matches_cox_with_a_frailty(shared_data):
     path, columns = shared_data / "delirium.csv", {"start": "t.start", "end": "t.stop", "covariates": "treatment"}
     events = jp.read_events(
@@ -29,9 +44,16 @@ def test_delirium_matches_cox_with_a_frailty(shared_data):
     assert len(events.points) / events.exposures().sum() == pytest.approx(peers("delirium", "rate")[0])
     fit = jp.fit(events, ("level", 0), starts=1)
     assert fit.effects.estimate.item() == pytest.approx(peers("delirium", "effect")[0], abs=0.04)
+    rate, sd = fit.model.intensity, fit.model.factor().item()
+
+    def expected_at(data, e):
+        return rate.expected(data, fit.model.coefficients(data, e)[rate][:, None]).flatten()
+
+    posterior = fit.solution.posterior(events)
+    fitted = expected_at(events, posterior.mean) @ (sd**2 * posterior.covariance.flatten() / 2).exp()
+    assert float(fitted) / events.exposures().sum() == pytest.approx(peers("delirium", "rate")[0], rel=0.03)
     drawn = fit.simulate()  # in which each episode begins a gap of its own, as in the data
-    e = torch.tensor(drawn.true_scores.to_numpy()) / fit.model.factor().item()
-    expected = fit.model.intensity.expected(drawn, fit.model.coefficients(drawn, e)[fit.model.intensity][:, None]).sum()
+    expected = expected_at(drawn, torch.tensor(drawn.true_scores.to_numpy()) / sd).sum()
     assert abs(len(drawn.points) - expected) < 3 * expected**0.5
     assert drawn.at_risk.contains(drawn.owner, drawn.points).all()
     assert sorted(drawn.gaps.start) == sorted(drawn.points)
