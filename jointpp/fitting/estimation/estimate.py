@@ -124,6 +124,8 @@ def _search(events: Events, settings: Settings, stiff: set[str]) -> Search:
         # The evidence settles n ξ, and not ξ.
         small, share = search, search.objective.size / Sampling.of(events).size
         smoothing = {name: xi * share if name in tuned else xi for name, xi in small.objective.smoothing.items()}
+        for part in model.parts:  # the pilot's surface may have swung only because its basis was coarse
+            smoothing.pop(part.names.levelling, None)
         carry_over(small.objective.model, model)
         search = Search(events, tuned, _objective(model, events, smoothing, settings), settings.smoothing is None)
         search.agreeing = small.agreeing

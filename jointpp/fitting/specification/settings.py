@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError, warn
 from jointpp.fitting.specification.peaks import with_peaks
@@ -13,6 +15,7 @@ from jointpp.model.basis.base import check_basis
 from jointpp.model.families.family import Family
 from jointpp.model.latent import Latent
 from jointpp.model.parts.part import Part
+from jointpp.model.parts.support import Support
 from jointpp.options import (
     PLAIN_OPTIONS,
     check_components,
@@ -22,8 +25,8 @@ from jointpp.options import (
     plain_options,
 )
 
-_CENTRES_OF_ONE_SURVEY = 100
 _NEARLY_ALL = 0.9  # of a domain, which events span that were read without one
+_CENTRES_FOR_A_MESH = 100
 
 
 @dataclass(frozen=True)
@@ -122,10 +125,17 @@ def basis_moved_to(events: Events, basis: Basis) -> Basis:
 
 
 def _basis_for(events: Events) -> Basis:
-    """Return the default basis. One survey has no components, so its mean surface alone must follow the whole field."""
-    if len(events) > 1 or events.domain.dimension == 1:
+    """Return the default basis. In the plane it is a mesh for one survey, whose mean must follow the whole field.
+
+    So it is for responses that crowd into a part of the region. A few wide kernels could follow their detail only by
+    swinging elsewhere.
+    """
+    if events.domain.dimension == 1:
+        return default_basis(events.domain)
+    measured = events.points[~np.isnan(events.measurements).all(1)]
+    if len(events) > 1 and not (len(measured) and Support.of(measured, events.domain)):
         return default_basis(events.domain)
     try:
         return Mesh(events.domain)
     except InputError:  # as for a region of very many islands
-        return Radial(events.domain, _CENTRES_OF_ONE_SURVEY)
+        return Radial(events.domain, _CENTRES_FOR_A_MESH)
