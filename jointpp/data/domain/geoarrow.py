@@ -1,7 +1,7 @@
 """The geometries in Arrow tables, as GeoParquet and GeoArrow describe them."""
 
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,21 @@ class GeometryField(NamedTuple):
 
     encoding: str  # "wkb", "wkt", or a type of geometry such as "point" for plain coordinates
     crs: str | None
+
+
+def parquet_schema(file: Any) -> pa.Schema:
+    """Return a Parquet file's schema, in which the columns of its own types for geometries are marked as GeoArrow's."""
+    schema = file.schema_arrow
+    for column in file.schema:
+        if (kind := json.loads(column.logical_type.to_json()))["Type"] in ("Geometry", "Geography"):
+            crs = kind.get("crs") or "EPSG:4326"
+            if crs.startswith("projjson:"):  # a key of the file's metadata
+                crs = (file.metadata.metadata or {}).get(crs.removeprefix("projjson:").encode(), b"").decode()
+            stated = json.dumps({"crs": None if crs in ("", "srid:0") else crs.replace("srid:", "EPSG:")})
+            marks = {"ARROW:extension:name": "geoarrow.wkb", "ARROW:extension:metadata": stated}
+            for at in schema.get_all_field_indices(column.path):
+                schema = schema.set(at, schema.field(at).with_metadata(marks))
+    return schema
 
 
 def geometry_fields(schema: pa.Schema) -> dict[str, GeometryField]:

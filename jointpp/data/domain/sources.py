@@ -17,7 +17,7 @@ import pyarrow.parquet
 import shapely
 from shapely.geometry import shape
 
-from jointpp.data.domain.geoarrow import geometry_fields, to_shapes
+from jointpp.data.domain.geoarrow import geometry_fields, parquet_schema, to_shapes
 from jointpp.data.domain.layers import (
     LAYER_SIGNATURES,
     Layer,
@@ -90,7 +90,11 @@ def _from_content(content: bytes) -> Shape:
         # Only the coordinates are used, so names in a legacy code page do no harm.
         return _from_geojson(json.loads(content.decode(json.detect_encoding(content), errors="replace")))
     is_parquet = content.startswith(b"PAR1")
-    schema = pyarrow.parquet.read_schema(pa.BufferReader(content)) if is_parquet else pa.ipc.open_file(content).schema
+    schema = (
+        parquet_schema(pyarrow.parquet.ParquetFile(pa.BufferReader(content)))
+        if is_parquet
+        else pa.ipc.open_file(content).schema
+    )
     if not (fields := geometry_fields(schema)):
         raise ValueError("it has no column of geometries")
     name, field = next(iter(fields.items()))

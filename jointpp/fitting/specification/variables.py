@@ -85,6 +85,11 @@ class Variables:
         """Return the columns that a variable of a formula stands for."""
         if (plain := self._known.get(variable.column)) is None:
             raise InputError(self._unknown(variable.column))
+        if isinstance(plain.columns, MapColumns) and not plain.columns.width:
+            raise InputError(
+                f"The map of {variable.column!r} has the same label all over the domain, so it can have no effect. "
+                "Leave it out of the maps, or give a formula without it."
+            )
         if variable == Variable(variable.column) or (variable.form == "factor" and plain.levels is not None):
             return plain._replace(factors=[factor._replace(variable=variable) for factor in plain.factors])
         if plain.levels is not None:

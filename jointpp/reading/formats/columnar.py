@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet
 
-from jointpp.data.domain.geoarrow import geometry_fields, to_shapes
+from jointpp.data.domain.geoarrow import geometry_fields, parquet_schema, to_shapes
 from jointpp.limits import check_memory
 from jointpp.reading.formats.arrow import to_series, without_views
 from jointpp.reading.formats.request import LONG_TEXT, Request
@@ -34,7 +34,7 @@ def read_parquet(content: bytes, name: str, request: Request) -> Table:
     """Read a Parquet or GeoParquet file."""
     # In nanoseconds, the default for Spark's INT96 timestamps, a date such as 9999-12-31 would wrap round.
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(content), coerce_int96_timestamp_unit="us")
-    schema = file.schema_arrow
+    schema = parquet_schema(file)
 
     def chunks(at: int) -> Iterator[pa.Array]:
         field = schema.field(at)

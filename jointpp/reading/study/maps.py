@@ -16,6 +16,7 @@ from jointpp.data.domain import Domain, Region
 from jointpp.data.maps import Map, mapped
 from jointpp.errors import InputError, counted
 from jointpp.reading.columns.categories import read_covariate
+from jointpp.reading.columns.codes import without_missing_codes
 from jointpp.reading.columns.numbers import read_numbers
 from jointpp.reading.columns.times import read_times
 from jointpp.reading.formats.files import open_table
@@ -133,13 +134,17 @@ class MapSources:
         for name in self.names:
             column = read_covariate(self.table, name, name in listed(self.options.categorical), self.options.time_unit)
             levels = tuple(column.cat.categories) if column.dtype == "category" else None
-            values = column if levels is None else column.cat.codes.replace(-1, np.nan)
-            maps.append(Map(Covariate(name, levels), cells.edges, np.append(values.to_numpy(float), np.nan)[cells.row]))
+            if levels is None:
+                values = without_missing_codes(column.to_numpy(float), f"The map of {name!r}", self.table.notes)
+            else:
+                values = column.cat.codes.replace(-1, np.nan).to_numpy(float)
+            maps.append(Map(Covariate(name, levels), cells.edges, np.append(values, np.nan)[cells.row]))
         return maps
 
     def _of_raster(self, name: str, region: Region, notes: list[str]) -> Map:
-        edges, values = read_raster(self.rasters[name], region, notes)
-        if name not in listed(self.options.categorical):
+        is_numeric = name not in listed(self.options.categorical)
+        edges, values = read_raster(self.rasters[name], region, is_numeric, notes)
+        if is_numeric:
             return Map(Covariate(name), edges, values)
         if len(codes := np.unique(values[~np.isnan(values)])) > _MOST_LEVELS:
             raise InputError(f"The map of {name!r} has {len(codes):,} values, too many for categories. Group them.")
