@@ -1,6 +1,7 @@
 """Checks that counts vary as much as the model says: of each subject, and in the plane of each small cell."""
 
 import numpy as np
+import scipy
 import torch
 
 from jointpp.data.domain import Region
@@ -67,9 +68,16 @@ def clustering(data: Completed) -> Departure:
         advice = (
             "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
         )
-    variance = max(excess @ excess, 2 * pairs) if len(excess) > 1 else 2 * pairs
+    # A Poisson count's term has the variance 2 m² and the third moment 4 m² + 8 m³, for its mean m. The replicates' own
+    # spread would not do for a variance: one swarm raises it as much as it raises the sum.
+    skewness = np.sum(4 * expected**2 + 8 * expected**3) / (2 * pairs) ** 1.5
+    null = scipy.stats.pearson3(skewness, scale=np.sqrt(2 * pairs))
+    p_value, named = min(2 * null.sf(excess.sum()), 2 * null.cdf(excess.sum()), 1), ""
+    if len(excess) > 1 and excess.max() > excess.sum() / 2 > 0:
+        worst = data.events.subjects[excess.argmax()]
+        named = f"{advice} Most of the excess is in {data.events.labels.subject} {worst}."
     remedies = () if excess.sum() <= 0 else _RICHER if len(excess) > 1 else _RICHER[1:]
-    return Departure(excess.sum() / pairs, _EXCESS_PAIRS, two_sided(excess.sum(), variance), advice, remedies=remedies)
+    return Departure(excess.sum() / pairs, _EXCESS_PAIRS, p_value, advice, remedies=remedies, named_advice=named)
 
 
 def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from jointpp.inference.checks import dispersion, normality, timing
 from jointpp.inference.checks.approximation import approximation
 from jointpp.inference.checks.departure import LEVEL, Completed, Departure
 from jointpp.inference.checks.observed import observed
+from jointpp.inference.checks.reach import reach
 from jointpp.inference.checks.remedies import remedy_arguments
 from jointpp.inference.doubts import Doubt, Result, among_results, do_not_report
 from jointpp.model.joint import JointModel
@@ -34,6 +35,7 @@ SPOILS = {
     "scores": (Result.ASSOCIATION, Result.BETWEEN_RESPONSES, Result.VARIANCES),
     "residuals": (Result.VARIANCES, Result.LIMITS),
     "observed": (Result.FORECASTS,),
+    "range": (Result.MEANS,),
     "approximation": (Result.VARIANCES, Result.EFFECTS, Result.HAZARDS),
 }
 _MAY_SPOIL = {
@@ -107,6 +109,7 @@ class Checker:
             "scores": (True, lambda: normality.scores(data)),
             "residuals": (True, lambda: normality.residuals(data, rng)),
             "observed": (in_time, lambda: observed(data)),
+            "range": (not in_time, lambda: reach(data)),
             "approximation": (
                 True,
                 lambda: approximation(model, data.events, skewed(self._objective.batches, model.slots()), rng),
