@@ -42,7 +42,7 @@ def column_names(coding: Sequence[Covariate]) -> list[str]:
     return [column for covariate in coding for column in covariate.columns]
 
 
-def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
+def encode(table: pd.DataFrame, coding: Sequence[Covariate], rows: str = "subjects") -> np.ndarray:
     """Return the design matrix, (subjects, columns), with an indicator for every level but the reference."""
     width = len(column_names(coding))
     check_memory(f"{width:,} covariate effects for {len(table):,} subjects", 3.0 * width * len(table), "Use fewer.")
@@ -66,7 +66,7 @@ def encode(table: pd.DataFrame, coding: Sequence[Covariate]) -> np.ndarray:
         if (codes < 0).any() and not isinstance(covariate, Grouping):
             raise InputError(
                 f"Covariate {name!r} has categories the model has not seen: {some(labels[codes < 0].unique())}, for "
-                f"subjects {some(table.index[codes < 0].unique())}. It knows {some(levels, 20)}."
+                f"{rows} {some(table.index[codes < 0].unique())}. It knows {some(levels, 20)}."
             )
         blocks.append((codes[:, None] == np.arange(1, len(levels))) - 1.0 * (codes[:, None] < 0))  # new is all -1
     return np.hstack(blocks)

@@ -51,6 +51,8 @@ class Analysis(NamedTuple):
 
 def rival_analyses(objective: Objective, events: Events, joint: Uncertainty) -> dict[str, Analysis]:
     """Fit both simpler analyses, each from the joint model's values."""
+    if not joint.model.score_names and len(joint.model.parts) == len(joint.model.responses):  # it is their model
+        return dict.fromkeys(RIVALS, Analysis.of(joint, joint.model))
     found = {}
     for name in RIVALS:
         model = _responses_alone(objective.model, pooled=name == "pooled")

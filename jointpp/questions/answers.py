@@ -131,6 +131,7 @@ class Answers:
         over: Any = None,
         level: float = 0.95,
         *,
+        area: str | float | None = None,
         original: bool = False,
         method: Method = "auto",
     ) -> pd.DataFrame:
@@ -142,9 +143,13 @@ class Answers:
             The subjects, who may be new. The default is those who were fitted.
         over : optional
             What to integrate over: (start, end) in time, or in the plane a polygon, bounds, a map file, or a table of
-            the centres of a grid's cells. The default is each subject's own window.
+            the centres of cells. A column of that table with the name of a map or of a varying covariate gives its
+            values. The default is each subject's own window.
         level : float, default 0.95
             The coverage of the intervals, which allow for the uncertainty of the scores and of the parameters.
+        area : str or float, optional
+            The column of that table with each cell's area, or one area for all. The cells may then lie anywhere, and
+            the total is in that unit of area. Without it they must be those of a regular grid, or of the maps.
         original, method
             As for `means`.
 
@@ -156,7 +161,9 @@ class Answers:
         """
         record = self.solution.record
         events = self.solution.fitted_events() if events is None else comparable(events, record, self.model)
-        table = total_table(self.solution.uncertainty(method), self.solution.at_limits(), events, over, level, original)
+        table = total_table(
+            self.solution.uncertainty(method), self.solution.at_limits(), events, over, area, level, original
+        )
         warn_of_doubts(self.solution, [Result.MEANS], self.model.responses)
         return table
 

@@ -1,32 +1,23 @@
-"""Quadrature for totals and for averages: over the domain, a window, a shape, or a table of cells."""
+"""Quadrature for totals and for averages: over the domain, a window or a shape."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import shapely
 
-from jointpp.data.covariates import Covariate
 from jointpp.data.domain import Region, stated_domain
 from jointpp.data.domain.cubature import polygon_parts
 from jointpp.data.domain.projection import converted
 from jointpp.data.domain.region import ROUNDING, valid_polygons
 from jointpp.data.domain.sources import Shape
 from jointpp.data.domain.windows import placed
-from jointpp.data.labels import Labels
 from jointpp.data.maps import Map, check_mapped, mapped
 from jointpp.errors import InputError, warn
 from jointpp.inference.outcomes import cell_edges, gauss_nodes
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.quadrature.map_rule import map_rule
-from jointpp.reading.columns.numbers import read_numbers
-from jointpp.reading.formats.files import open_table
-from jointpp.reading.grids import lattice_cells
-from jointpp.reading.options import Spelling
 
 Rule = tuple[np.ndarray, np.ndarray]  # nodes and weights
 _NODES = 8192  # in the plane
@@ -68,24 +59,17 @@ def in_shape(region: Region, shape: shapely.Geometry, maps: tuple[Map, ...], cou
     return nodes[known], weights[known]
 
 
-def stated_rule(model: JointModel, over: Any, labels: Labels, maps: tuple[Map, ...]) -> Rule:
-    """Return a rule for the argument `over` in the plane: a shape, or a table with the centres of a grid's cells."""
-    region = model.basis.domain
-    assert isinstance(region, Region)
-    if isinstance(over, str | os.PathLike) and Path(over).suffix.lower() in (".csv", ".tsv", ".txt", ".parquet"):
-        table = open_table(over, labels.point, Spelling(), "the cells")
-        over = pd.DataFrame({name: read_numbers(table, name, "Correct them.") for name in labels.point})
-    if isinstance(over, pd.DataFrame) and not hasattr(over, "__geo_interface__"):
-        centres = labels.times(over, "over")
-        if (cells := lattice_cells(centres)) is None:
-            raise InputError("over must hold the centres of the cells of a regular grid, each once, or be a polygon.")
-        shape = Map(Covariate("cells"), cells.edges, np.where(cells.row < 0, np.nan, 1)).cover()
-    else:
-        found = stated_domain(over, region.in_degrees)
-        if not isinstance(found, Shape | Region):
-            raise InputError(f"over must be an area, since the points are in the plane; got {over!r}.")
-        shape = converted(found.geometry, found.crs, region.crs) if found.crs and region.crs else found.geometry
-        shape = placed(region, np.array([shapely.union_all(valid_polygons(shape, "area in over"))]))[0]
+def stated_shape(region: Region, over: Any) -> shapely.Geometry:
+    """Return the shape that the argument `over` stands for, in the region's coordinates."""
+    found = stated_domain(over, region.in_degrees)
+    if not isinstance(found, Shape | Region):
+        raise InputError(f"over must be an area, since the points are in the plane; got {over!r}.")
+    shape = converted(found.geometry, found.crs, region.crs) if found.crs and region.crs else found.geometry
+    return within(region, placed(region, np.array([shapely.union_all(valid_polygons(shape, "area in over"))]))[0])
+
+
+def within(region: Region, shape: shapely.Geometry) -> shapely.Geometry:
+    """Return the part of a shape that lies in the region, which must be all but a sliver of it."""
     inside = shapely.union_all(polygon_parts(np.array([shape.intersection(region.geometry)]))[0])
     if (outside := 1 - inside.area / shape.area) > _SLIVER:
         raise InputError(
@@ -94,4 +78,4 @@ def stated_rule(model: JointModel, over: Any, labels: Labels, maps: tuple[Map, .
         )
     if outside > ROUNDING:
         warn(f"{outside:.2%} of over lies outside the fit's domain, and is left out.")
-    return in_shape(region, inside, maps)
+    return inside

@@ -1,5 +1,6 @@
 """Whether other events can be scored under a fit: the same scales, and the same kind of follow-up."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -141,9 +142,12 @@ def _with_fitted_grades(events: Events, fitted: Labels) -> Events:
     return replace(events, responses=values.reshape(events.responses.shape), labels=labels)
 
 
-def history_of(events: Events, record: Record, model: JointModel, history_until: Any) -> Events:
-    """Return the `comparable` events from which to forecast."""
+def history_of(
+    events: Events, record: Record, model: JointModel, history_until: Any, stated: Collection[str] = ()
+) -> Events:
+    """Return the `comparable` events from which to forecast. The `stated` covariates need not be carried forward."""
     varying = varying_columns(columns for part in model.parts for columns in part.design.columns)
-    if model.basis.domain.dimension == 1 and (names := [one.covariate.name for one in varying if not one.schedule]):
+    names = [one.covariate.name for one in varying if not one.schedule and one.covariate.name not in stated]
+    if model.basis.domain.dimension == 1 and names:
         warn(f"Forecasts carry each subject's last recorded {some(names)} forward unchanged.")
     return comparable(events, record, model, history_until)

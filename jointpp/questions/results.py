@@ -500,8 +500,9 @@ class Results(Answers):
         ----------
         events : Events
             The subjects, who may be new.
-        points : array_like
-            Times, or (x, y) pairs.
+        points : array_like, table or path
+            Times, or (x, y) pairs, or a table with the point's columns. Any column of that table with the name of a
+            varying covariate or a map gives its value at each point.
         history_until : float or date, optional
             Use only what was known by this time.
         level : float, default 0.95
@@ -515,11 +516,10 @@ class Results(Answers):
             A row for each subject and point. It has the underlying `response` and the median `intensity`, each with
             `_lower` and `_upper` limits, and limits for a new observation.
         """
-        history = history_of(events, self.solution.record, self.model, history_until)
+        sites, points = forecast.checked_sites(points, self.model, self.labels)
+        history = history_of(events, self.solution.record, self.model, history_until, sites.covariates)
         warn_of_doubts(self.solution, [Result.LIMITS, Result.FORECASTS], self.model.measured)
-        return self._dated(
-            forecast.predict(self.solution.uncertainty(method), history, self._points(points), level), points
-        )
+        return self._dated(forecast.predict(self.solution.uncertainty(method), history, sites, level), points)
 
     @one_thread()
     def expected_events(

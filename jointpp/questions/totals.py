@@ -17,12 +17,16 @@ from jointpp.errors import InputError, warn
 from jointpp.inference.curves import by_variable
 from jointpp.inference.outcomes import expected_value
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
-from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_rule
+from jointpp.model.terms.columns import Sites
+from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_shape
+from jointpp.questions.cells import cell_table, over_cells
 from jointpp.questions.forecasts.beliefs import Belief, beliefs
 from jointpp.questions.forecasts.counts import checked_interval
 from jointpp.questions.means import transform_to_undo
+from jointpp.questions.places import design_at, warn_of_averages
 
 _PLOT_NODES = 1024  # in one subject's own window
 _STEP = 1e-5  # of the difference that gives the slope of a family's mean, in spreads of the predictor
@@ -32,7 +36,13 @@ Designs = Callable[[Part, np.ndarray], tuple[Tensor, Tensor]]  # for some subjec
 
 @torch.no_grad()
 def total_table(
-    uncertainty: Uncertainty, at_limits: Sequence[JointModel], events: Events, over: Any, level: float, original: bool
+    uncertainty: Uncertainty,
+    at_limits: Sequence[JointModel],
+    events: Events,
+    over: Any,
+    area: Any,
+    level: float,
+    original: bool,
 ) -> pd.DataFrame:
     """Return a row for each subject. The estimate averages over what its data leave unknown about its scores.
 
@@ -44,7 +54,7 @@ def total_table(
     undone = [transform_to_undo(part, labels, original) for part in model.responses]
     if not original and any(labels.transforms):
         warn(f"This is a total of {labels.response_axis}, which is seldom wanted. Give original=True to undo that.")
-    designs, nodes = (_in_plane if isinstance(events.domain, Region) else _in_time)(model, events, over)
+    designs, nodes = (_in_plane if isinstance(events.domain, Region) else _in_time)(model, events, over, area)
 
     def integrals(uncertainty: Uncertainty) -> Tensor:
         fitted, found = uncertainty.model, model.free.new_empty(len(undone), 2 + len(uncertainty.root), len(events))
@@ -74,7 +84,7 @@ def _integrals(
 ) -> Tensor:
     """Return the totals, their errors by the scores, and their changes, for a design (subjects or 1, nodes, width)."""
     centres, variances = belief.mean @ design.mT, (belief.of_scores @ design.mT[:, None]).square().sum(2)
-    step, variances = _STEP * part.spread, variances + (part.local_variance if part.basis.domain.dimension == 2 else 0)
+    step, variances = _STEP * part.spread, variances + part.variance_of_new_groups(design)[:, None]
     expected, above = (
         expected_value(part, centres + shift, variances, transform) * weights[:, None] for shift in (0, step)
     )
@@ -90,7 +100,9 @@ def _integrals(
     return torch.cat([estimates[None], of_scores[None], changes])
 
 
-def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int]:
+def _in_time(model: JointModel, events: Events, over: Any, area: Any) -> tuple[Designs, int]:
+    if area is not None:
+        raise InputError("area is for cells in the plane, and these points are in time. Leave it out.")
     interval = checked_interval(over, events, None, "over")
     windows = events.spans() if interval is None else np.tile(interval, (len(events), 1))
     spells = Spells.of(events, model.layout.varying)
@@ -110,17 +122,15 @@ def _in_time(model: JointModel, events: Events, over: Any) -> tuple[Designs, int
     return rows, len(in_interval(model, *events.domain.bounds[0])[0]) + 2 * int(most_visits)
 
 
-def _in_plane(model: JointModel, events: Events, over: Any) -> tuple[Designs, int]:
+def _in_plane(model: JointModel, events: Events, over: Any, area: Any) -> tuple[Designs, int]:
     region, maps, windows = events.domain, maps_of(model.responses), events.windows
     assert isinstance(region, Region)
+    if (table := cell_table(over, area, events.labels)) is not None:
+        return _shared(model, *over_cells(model, events, table, area))
     if over is not None or windows is None:
-        nodes, weights = (
-            in_shape(region, region.geometry, maps) if over is None else stated_rule(model, over, events.labels, maps)
-        )
-        shared = {
-            part: (part.design.typical(nodes)[None], model.basis.tensor(weights)[None]) for part in model.responses
-        }
-        return lambda part, _: shared[part], len(nodes)
+        nodes, weights = in_shape(region, region.geometry if over is None else stated_shape(region, over), maps)
+        return _shared(model, Sites(nodes), weights)
+    warn_of_averages(model.responses, (), "over")
 
     def rows(part: Part, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
         places, weights = _stacked(
@@ -129,6 +139,15 @@ def _in_plane(model: JointModel, events: Events, over: Any) -> tuple[Designs, in
         return part.design.typical(places.reshape(-1, 2)).unflatten(0, weights.shape), model.basis.tensor(weights)
 
     return rows, _PLOT_NODES
+
+
+def _shared(model: JointModel, sites: Sites, weights: np.ndarray) -> tuple[Designs, int]:
+    """Return the designs of a rule that is the same for all subjects."""
+    warn_of_averages(model.responses, sites.covariates, "over")
+    size = sum(part.design.width for part in model.responses) * len(weights)
+    check_memory(f"A total over {len(weights):,} cells", 3.0 * size, "Merge them into fewer.")
+    shared = {part: (design_at(part, sites)[None], model.basis.tensor(weights)[None]) for part in model.responses}
+    return lambda part, _: shared[part], len(weights)
 
 
 def _stacked(rules: list[Rule], filler: np.ndarray) -> Rule:

@@ -60,6 +60,19 @@ def lattice_cells(centres: np.ndarray) -> CellGrid | None:
     return CellGrid(tuple(edges), row) if filled.sum() == len(centres) and min(neighbours) >= len(centres) / 3 else None
 
 
+def cells_among(centres: np.ndarray, edges: tuple[np.ndarray, ...]) -> CellGrid | None:
+    """Return the grid with these edges, or None unless each of the centres is that of a different cell in it."""
+    positions = []
+    for along, axis in zip(centres.T, edges, strict=True):
+        position = (np.searchsorted(axis, along) - 1).clip(0, len(axis) - 2)
+        if (np.abs((along - axis[position]) / np.diff(axis)[position] - 0.5) > _OFF_LATTICE).any():
+            return None
+        positions.append(position)
+    row = np.full([len(axis) - 1 for axis in edges], -1)
+    row[tuple(positions)] = np.arange(len(centres))
+    return CellGrid(edges, row) if np.count_nonzero(row >= 0) == len(centres) else None
+
+
 def nearest_cells(centres: np.ndarray) -> CellGrid:
     """Return a fine lattice in which each cell has the nearest of these scattered centres, unless all are far away."""
     if len(centres) < 5 or not np.ptp(centres, axis=0).all():

@@ -8,6 +8,7 @@ from jointpp.errors import InputError
 from jointpp.fitting.specification.variables import Variables
 from jointpp.formula import FormulaTerm
 from jointpp.model.parts.part import Part
+from jointpp.model.parts.response import Response
 from jointpp.model.terms.columns import Source
 from jointpp.model.terms.derived import Groups
 from jointpp.model.terms.effects import Effect, Factor
@@ -19,9 +20,12 @@ _LEAST_GROUPS = 3  # from which a variance can be estimated at all
 def random_intercepts(term: FormulaTerm, part: Part, variables: Variables) -> RandomIntercepts:
     """Return an intercept for each group in the data. A group may belong to the subject, or to the visit or place."""
     described = [variables.described(variable) for variable in term.variables]
-    if any(map(variables.is_point, term.variables)) and len(described) == variables.events.domain.dimension:
-        raise InputError(f"The formula has {term}, but groups need a column of their own. Read one in varying.")
     groups = Groups(tuple(columns for columns, _, _ in described))
+    if groups.is_of_places and not isinstance(part, Response):
+        raise InputError(f"The formula of the {part.name} has {term}, but only a response can differ by exact place.")
+    of_point = any(map(variables.is_point, term.variables)) and len(described) == variables.events.domain.dimension
+    if of_point and not groups.is_of_places:
+        raise InputError(f"The formula has {term}, but groups need a column of their own. Read one in varying.")
     keys = groups.keys_at(variables.subjects if groups.source == Source.SUBJECT else variables.visits)
     keys = np.unique(keys[~np.isnan(keys).any(1)], axis=0)
     if not _LEAST_GROUPS <= len(keys) <= MOST_EFFECTS:

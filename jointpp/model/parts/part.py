@@ -191,13 +191,8 @@ class Part(nn.Module, ABC):
         """The terms that give each of some groups a random intercept."""
         return [term for term in self.each_term() if isinstance(term, RandomIntercepts)]
 
-    @property
-    def local_variance(self) -> float:
-        """The variance of the random intercepts that belong to the visit or the place, as a station's does."""
-        return sum(term.sd**2 for term in self.random_intercepts if term.point)
-
     def variance_of_new_groups(self, design: Tensor) -> Tensor:
-        """Return the part of `local_variance` that is left at rows of a design matrix, whose groups may be known."""
+        """Return the variance of the visits' or places' random intercepts, at rows that are in no fitted group."""
         variance = design.new_zeros(design.shape[:-1])
         for term in (term for term in self.random_intercepts if term.point):
             variance += term.sd**2 * (1 - design[..., self.design.positions([term.columns])].sum(-1))

@@ -45,6 +45,12 @@ class Sites:
         past = (None if values is None else values[rows] for values in (self.previous, self.readings))
         return Sites(self.points[rows], {name: values[rows] for name, values in self.covariates.items()}, *past)
 
+    def with_stated(self, stated: "Sites") -> "Sites":
+        """Return these sites with the covariates that some others state. Those repeat, if these are more."""
+        repeats = len(self.points) // max(len(stated.points), 1)
+        given = {name: np.tile(values, (repeats, 1)) for name, values in stated.covariates.items()}
+        return replace(self, covariates={**self.covariates, **given})
+
     def moved(self, points: np.ndarray) -> "Sites":
         """Return sites at other points, where the same things are known."""
         return replace(self, points=points)

@@ -153,6 +153,16 @@ class Groups(Columns):
     def ingredients(self) -> tuple[Columns, ...]:
         return self.by
 
+    @property
+    def is_of_places(self) -> bool:
+        """Whether each distinct place in the plane is a group."""
+        return set(self.by) == {Coordinate(0), Coordinate(1)}
+
+    @property
+    def source(self) -> Source:
+        """A place's group is known only where something was measured, as a covariate of the visit is."""
+        return Source.VISIT if self.is_of_places else super().source
+
     def keys_at(self, sites: Sites) -> np.ndarray:
         """Return the key of the group at each site."""
         return np.column_stack([columns.at(sites).numpy() @ np.arange(1, columns.width + 1) for columns in self.by])

@@ -21,6 +21,7 @@ from jointpp.model.parts.process import Process
 from jointpp.model.simulation.grid import Grid
 from jointpp.model.simulation.measuring import measuring
 from jointpp.model.simulation.paths import Rate, Visits, follow
+from jointpp.model.terms.columns import Sites
 from jointpp.parallel import progress
 from jointpp.questions.forecasts.beliefs import Belief, beliefs, log_rates
 
@@ -131,16 +132,19 @@ def futures(uncertainty: Uncertainty, events: Events, cells: int) -> Iterator[Fu
         yield Futures(model, belief, spells, ended)
 
 
-def rates_with_memory(group: Futures, subject: int, points: np.ndarray, tail: float) -> np.ndarray:
+def rates_with_memory(group: Futures, subject: int, sites: Sites, tail: float) -> np.ndarray:
     """Return one subject's rate of visits at each point, with its two limits: (points, 3).
 
     Within the history the rate follows the visits that were seen. After it, it is averaged over those that may come.
     """
-    model, later = group.model, points > group.known_until[subject]
+    model, points, later = group.model, sites.points, sites.points > group.known_until[subject]
     assert model.intensity is not None
     design, band = model.intensity.design, np.empty((len(points), 3))
-    seen = design.at(design.within(group.history(subject, points[~later]), points[~later]))
-    logs = (group.draws[subject, :, model.columns(model.intensity)] @ seen.T).cpu().numpy()
+    seen = design.at(
+        design.within(group.history(subject, points[~later]), points[~later]).with_stated(sites.only(~later))
+    )
+    draws = group.draws[subject, :, model.columns(model.intensity)]
+    logs = (draws @ seen.T).cpu().numpy()
     band[~later] = np.exp(np.quantile(logs, [0.5, tail, 1 - tail], axis=0).T)
     if not later.any():
         return band
@@ -154,7 +158,11 @@ def rates_with_memory(group: Futures, subject: int, points: np.ndarray, tail: fl
         values=np.where(np.isnan(spells.values), state.values[0], spells.values),
     )
     of_past = group.belief.typical[subject, model.columns(model.intensity)][design.of_point.stop :]
-    recalled = design.at(design.within(spells, times), design.of_past) @ of_past
+    future = design.within(spells, times)
+    recalled = design.at(future, design.of_past) @ of_past
+    if sites.covariates:
+        stated = future.with_stated(sites.only(later))
+        recalled += design.predictor(draws, path, stated) - design.predictor(draws, path, future)
     rates = np.exp(rate.grid.read(rate.log_rates, path, times) + recalled.cpu().numpy()).reshape(DRAWS, -1)
     middle = np.median(rates, axis=0) if model.latent.heavy_tailed else rates.mean(0)
     band[later] = np.column_stack([middle, *np.quantile(rates, [tail, 1 - tail], axis=0)])
