@@ -115,9 +115,10 @@ def test_the_coordinates_give_each_place_an_intercept_as_a_column_of_names_does(
         events, (0, 0), formula="1 + a + (1 | village)", family=jp.Binomial(), basis=jp.Radial(events.domain, 4)
     )
     placed = jp.load(named.refit(formula="1 + a + (1 | a:b)").save(tmp_path / "fit"))
-    np.testing.assert_allclose(placed.means([(0.5, 0.5)]), named.means([(0.5, 0.5)]), rtol=0.01)  # as the sd settles
+    np.testing.assert_allclose(placed.means([(0.5, 0.5)]), named.means([(0.5, 0.5)]), rtol=1e-4)
     asked = pd.concat([rows[:3], pd.DataFrame({"a": [0.5], "b": [0.5], "village": [99]})])
     found, right = (fit.predict(events, asked).filter(like="response") for fit in (placed, named))
-    np.testing.assert_allclose(found, right, rtol=0.01)
+    np.testing.assert_allclose(found, right, rtol=1e-4)
+    assert len(placed.random_effects()["a:b"]) == 20
     width = found.response_upper - found.response_lower
     assert width[3] > 2 * width[:3].max()  # a new village is known less well than one that was surveyed

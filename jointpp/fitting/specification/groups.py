@@ -27,6 +27,7 @@ def random_intercepts(term: FormulaTerm, part: Part, variables: Variables) -> Ra
     if of_point and not groups.is_of_places:
         raise InputError(f"The formula has {term}, but groups need a column of their own. Read one in varying.")
     keys = groups.keys_at(variables.subjects if groups.source == Source.SUBJECT else variables.visits)
+    keys = keys[: len(variables.events.owner)] if groups.is_of_places else keys  # the other sites are random places
     keys = np.unique(keys[~np.isnan(keys).any(1)], axis=0)
     if not _LEAST_GROUPS <= len(keys) <= MOST_EFFECTS:
         raise InputError(
