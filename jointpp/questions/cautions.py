@@ -1,5 +1,6 @@
 """When not to take a fit at face value."""
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
@@ -16,7 +17,7 @@ from jointpp.inference.uncertainty import Uncertainty, rests_on_observations
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.response import Response
-from jointpp.model.terms.link import LINK_PRIOR
+from jointpp.model.terms.link import LINK_PRIOR, Link
 from jointpp.questions.record import Record
 
 # A variance's signal is its size in standard errors of a zero variance. One outlier can make its own standard error
@@ -184,20 +185,26 @@ def _of_effects(model: JointModel, labels: Labels, separation: Separation) -> It
         yield Doubt("not estimable", problem, advice, (Result.effects_on(part), Result.means_of(part)), part=part.name)
 
 
-def has_faint_rate(record: Record, model: JointModel) -> bool:
-    """Return whether the rate's estimated components are so faint that a link could bend them to suit a hazard."""
-    return model.intensity in model.shaped and max(record.signal_to_noise[model.sides[0]]) < _STRONG_SIGNAL
+def unidentified_links(record: Record, model: JointModel) -> list[tuple[Part, Link]]:
+    """Return the links to a rate whose estimated components are no stronger than chance would make them.
+
+    Without a true component the shape is free, and bends to suit the hazard (Davies, 1977). The largest signal is then
+    the largest eigenvalue of a Gaussian matrix of the basis's size m, which seldom exceeds √(2m) + 1.
+    """
+    by_chance = math.sqrt(2 * model.basis.size) + 1
+    if model.intensity not in model.shaped or max(record.signal_to_noise[model.sides[0]]) > by_chance:
+        return []
+    return [(part, link) for part in model.parts for link in part.links if link.kind == "rate"]
 
 
 def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[Doubt]:
     model = uncertainty.model
-    to_rate = [link for part in model.terminals for link in part.links if link.kind == "rate"]
-    if faint := to_rate if has_faint_rate(record, model) else []:
+    if faint := [link for _, link in unidentified_links(record, model)]:
         yield Doubt(
             "faint rate",
-            f"Subjects differ little in their rate of {record.labels.nouns}, so its components may follow chance, and "
-            "the p-value of the hazard's link to the rate is too small.",
-            "Give the intensity a 'level' in their place.",
+            f"Subjects differ in their rate of {record.labels.nouns} no more than chance allows, so the link to the "
+            "rate is not identified, and its interval has no limits.",
+            "Give the intensity a 'level' in place of its components.",
         )
     for part in model.processes:
         errors = ((link, uncertainty.changes[part.name, link.name].norm()) for link in part.links if link not in faint)

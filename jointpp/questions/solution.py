@@ -22,11 +22,12 @@ from jointpp.inference.doubts import Doubt, Result
 from jointpp.inference.freedom import Freedom
 from jointpp.inference.independence import IndependenceTest, can_be_informative, independence_test
 from jointpp.inference.intervals import interval_table
+from jointpp.inference.quantities import effect_quantity
 from jointpp.inference.replicates import Replicates, replicates
 from jointpp.inference.residuals import residuals
 from jointpp.inference.rivals import Analysis, rival_analyses
 from jointpp.inference.separation import Separation, separation
-from jointpp.inference.term_tests import Tester, Tests
+from jointpp.inference.term_tests import Test, Tester, Tests
 from jointpp.inference.uncertainty import Uncertainty, degrees_of_freedom
 from jointpp.model.joint import Fitting, JointModel
 from jointpp.model.parts.part import Part
@@ -35,7 +36,7 @@ from jointpp.options import METHODS
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import Association, associations
 from jointpp.questions.averages import Averager
-from jointpp.questions.cautions import cautions, direct_doubts, negligible_scores
+from jointpp.questions.cautions import cautions, direct_doubts, negligible_scores, unidentified_links
 from jointpp.questions.cohort import Cohort
 from jointpp.questions.forecasts.beliefs import check_solved
 from jointpp.questions.overall_effects import overall_effects
@@ -201,7 +202,11 @@ class Solution:
 
     def term_tests(self, method: Method = "auto", differences_only: bool = False) -> Tests:
         """Return the test of each whole term."""
-        return self.tester(method).of_terms(self.constancy.terms | self.separation.tests, differences_only)
+        known = {
+            (part.name, link.effects[0]): Test(0.0, 1, 1.0)
+            for part, link in unidentified_links(self.record, self.model)
+        }
+        return self.tester(method).of_terms(known | self.constancy.terms | self.separation.tests, differences_only)
 
     def tester(self, method: Method = "auto") -> Tester:
         """Return what tests of terms are made from."""
@@ -274,6 +279,8 @@ class Solution:
             table.update(method.intervals(level))
         for name in self.record.saturated:  # only the sum of its noise and its scores is known
             table.loc[("parameter", self.model.part(name).names.of("noise_sd")), "se":] = np.nan
+        for part, link in unidentified_links(self.record, self.model):
+            table.loc[(effect_quantity(part), link.effects[0].name(part.effects)), "lower":] = -np.inf, np.inf, 1.0
         return table
 
     @one_thread()

@@ -116,3 +116,18 @@ def test_pbc_has_deaths_only_when_asked_and_the_published_link():
     assert events.terminal.value_counts().to_dict() == {"death": 140, "transplant": 29}
     link = jp.fit(events, (1, 2), starts=1).effects.loc["terminal[death]", "value[bili]"]
     assert link.estimate == pytest.approx(1.245, abs=0.098) and link.se == pytest.approx(0.098, rel=0.3)  # rstanarm's
+
+
+@pytest.mark.parametrize("frailty", [0, 0.8])
+def test_a_link_to_the_rate_is_tested_only_if_subjects_differ_in_that(frailty):
+    rng = np.random.default_rng(4)  # a sample in which components bend to suit the deaths, though there is no frailty
+    scores = frailty * rng.normal(size=200)
+    end = np.minimum(rng.exponential(1 / (0.7 * np.exp(scores))), 1)
+    who = np.repeat(np.arange(200), rng.poisson(4 * np.exp(scores) * end))
+    people, visits = pd.DataFrame({"id": range(200), "end": end, "died": end < 1}), {"t": rng.uniform(0, end[who])}
+    reading = {"subject": "id", "point": "t", "response": None, "end": "end", "terminal": "died", "domain": (0, 1)}
+    fit = jp.fit(jp.Events.from_frame(pd.DataFrame(visits | {"id": who}), subjects=people, **reading), (2, 0), starts=1)
+    link = fit.effects.loc["terminal", "rate"]
+    assert abs(link.estimate) > 3 * link.se and link.lower < bool(frailty) < link.upper
+    assert link.p_value == pytest.approx(fit.term_tests().p_value.item()) and (link.p_value < 0.05) == bool(frailty)
+    assert (", inf]" in fit.summary()) == ("not identified" in " ".join(fit.warnings)) == (not frailty)

@@ -13,7 +13,6 @@ from jointpp.model.parts.part import Part
 from jointpp.model.terms.effects import Effect
 from jointpp.present.text.units import LOG_WAIT_SD, Finding, Units, ratio
 from jointpp.questions.associations import Association
-from jointpp.questions.cautions import has_faint_rate
 from jointpp.questions.results import Results
 
 _TRIVIAL = 0.1  # the size of a finding
@@ -83,7 +82,7 @@ def _links(fit: Results) -> Iterator[Finding]:
     for part in model.processes:
         for link in part.links:
             source, effect = model.part(link.source), effect_rows(fit, part)[link.effects[0]]
-            if (link.kind == "rate" and has_faint_rate(fit.solution.record, model)) or not effect.p_value < 0.05:
+            if not effect.p_value < 0.05:
                 continue
             sd = _sd_between_subjects(fit, source, sloped=link.kind == "slope") or source.spread
             step, words = Units.of(source, labels).step(sd)

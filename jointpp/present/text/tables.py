@@ -259,7 +259,8 @@ def _effects(fit: Results, part: Part, table: pd.DataFrame) -> pd.DataFrame:
 
 def _hazard_ratios(part: Part, effects: pd.DataFrame) -> pd.DataFrame:
     steps = pd.Series({link.name: link.step for link in part.links}, dtype=float).reindex(effects.index, fill_value=1.0)
-    ratios = np.exp(effects[["estimate", "lower", "upper"]].mul(steps, axis=0).clip(-700, 700))
+    logs = effects[["estimate", "lower", "upper"]].mul(steps, axis=0)
+    ratios = np.exp(logs.mask(logs > 700, np.inf))
     table = _formatted(effects.assign(**ratios, se=ratios.estimate * steps * effects.se), tested=True)
     table = table.drop(columns="se").rename(columns={"estimate": "hazard ratio"})
     return table.assign(per=steps.map("{:g}".format))[["per", *table]]
