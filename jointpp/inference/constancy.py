@@ -51,12 +51,14 @@ class RankPolynomials(Columns):
     def of(cls, points: np.ndarray) -> "RankPolynomials":
         """Return as many polynomials as these points can tell apart, without the constant."""
         axes = np.sort(thinned(points).reshape(-1, points.ndim), axis=0).T
-        knots = [np.unique(np.quantile(own, np.linspace(0, 1, _KNOTS), method="nearest")) for own in axes]
+        knots = [np.unique(np.quantile(axis, np.linspace(0, 1, _KNOTS), method="nearest")) for axis in axes]
         ranks = [
-            (own.searchsorted(at) + own.searchsorted(at, "right")) / len(own) - 1
-            for own, at in zip(axes, knots, strict=True)
+            (axis.searchsorted(at) + axis.searchsorted(at, "right")) / len(axis) - 1
+            for axis, at in zip(axes, knots, strict=True)
         ]
-        degrees = [own for own in product(*(range(len(at)) for at in knots)) if 0 < sum(own) <= _DEGREES[points.ndim]]
+        degrees = [
+            powers for powers in product(*(range(len(at)) for at in knots)) if 0 < sum(powers) <= _DEGREES[points.ndim]
+        ]
         return cls(tuple(map(tuple, knots)), tuple(map(tuple, ranks)), tuple(degrees))
 
     @property
@@ -68,7 +70,8 @@ class RankPolynomials(Columns):
             sites.points.reshape(-1, len(self.knots)).T, self.knots, self.ranks, np.transpose(self.degrees), strict=True
         )
         each = [
-            np.polynomial.legendre.legvander(np.interp(x, at, ranks), max(own))[:, own] for x, at, ranks, own in axes
+            np.polynomial.legendre.legvander(np.interp(x, at, ranks), max(degrees))[:, degrees]
+            for x, at, ranks, degrees in axes
         ]
         return as_tensor(np.prod(each, axis=0))
 

@@ -30,7 +30,7 @@ def group_means(
 ) -> pd.DataFrame:
     """Return the mean curves of the rate and the responses at each value of a covariate, with the others at average."""
     model, regressors = uncertainty.model, uncertainty.model.layout.regressors
-    coding = {own.name: own for own in regressors.covariates}
+    coding = {one.name: one for one in regressors.covariates}
     if not coding:
         raise InputError("This needs a fit with covariates. Read the events with covariates=.")
     check_choice("covariate", covariate, coding)

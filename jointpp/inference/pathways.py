@@ -45,7 +45,7 @@ def pathways(model: JointModel, responses: tuple[str, ...]) -> list[Pathway]:
         return []
     grid, found = model.basis.domain.grid(200), []
     for name, effect, part in zip(responses, model.terms[_LAST].value(), model.responses, strict=True):
-        rate, curve = (loadings_at(model, own, grid[part.seen(grid)]) for own in (model.intensity, part))
+        rate, curve = (loadings_at(model, one, grid[part.seen(grid)]) for one in (model.intensity, part))
         if sd := float(curve.square().sum(1).mean().sqrt()):
             slope = float(effect) * _reading_slopes(model, part, grid[part.seen(grid)]).mean()
             found.append(Pathway(name, sd, slope * sd, float((rate * curve).sum(1).mean()) / sd))

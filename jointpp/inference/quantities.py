@@ -22,7 +22,7 @@ Pairs = list[tuple[int, int]]
 
 def score_pairs(model: JointModel) -> dict[str, Pairs]:
     """Return the positions of the pairs of scores whose correlations are reported, by the name of the quantity."""
-    places = {part: range(own.start, own.stop) for part, own in zip(model.parts, model.layout.scores, strict=True)}
+    places = {part: range(span.start, span.stop) for part, span in zip(model.parts, model.layout.scores, strict=True)}
     u, v = (range(side.start, side.stop) for side in model.sides)
     between = (product(places[first], places[second]) for first, second in combinations(model.responses, 2))
     within = (combinations(places[part], 2) for part in model.parts if part not in model.shaped)
@@ -76,12 +76,12 @@ def intercepts(model: JointModel, values: Values) -> Tensor:
     """Return those parts' predictors where every covariate is zero, along the last axis, from values or changes."""
     each = ([term.at_zero(values[part.name, term.name]) for term in part.each_term()] for part in with_intercept(model))
     nothing = values[model.parts[0].name, "mean"][..., :0]
-    return torch.cat([nothing, *(torch.stack(own, dim=-1).sum(-1, keepdim=True) for own in each)], dim=-1)
+    return torch.cat([nothing, *(torch.stack(pieces, dim=-1).sum(-1, keepdim=True) for pieces in each)], dim=-1)
 
 
 def quantity_index(model: JointModel) -> pd.MultiIndex:
     """Return the quantity and the term of every reported scalar."""
-    pairs = {quantity: pair_names(model, own) for quantity, own in score_pairs(model).items()}
+    pairs = {quantity: pair_names(model, of_kind) for quantity, of_kind in score_pairs(model).items()}
     groups = {"cross_covariance": pairs["cross_correlation"], **pairs, "score_sd": model.score_names}
     groups |= {effect_quantity(part): distinct_names(part.effects) for part in model.parts}
     groups["intercept"] = [part.name for part in with_intercept(model)]
@@ -101,7 +101,7 @@ def quantities(model: JointModel) -> pd.Series:
     pairs, covariance = score_pairs(model), model.covariance()
     found = [
         entries(covariance, pairs["cross_correlation"]),
-        *(entries(correlation(model), own) for own in pairs.values()),
+        *(entries(correlation(model), of_kind) for of_kind in pairs.values()),
         covariance.diagonal().sqrt(),
         effects_of(model.parts, model.values()),
         intercepts(model, model.values()),

@@ -86,10 +86,10 @@ def _shares_before(intensity: Intensity, events: Events, coefficients: Tensor) -
     firsts, shares = np.searchsorted(events.owner, np.arange(len(events) + 1)), np.empty(len(events.owner))
     for subject, own_coefficients in enumerate(coefficients):
         masses = torch.bincount(strip, sizes * (design @ own_coefficients).exp(), len(edges) - 1).cpu().numpy()
-        own = slice(firsts[subject], firsts[subject + 1])
+        of_subject = slice(firsts[subject], firsts[subject + 1])
         window = edges[[0, -1]] if events.windows is None else events.windows[subject]
-        start, end, *reached = np.interp([*window, *position[own]], edges, np.cumsum([0, *masses]))
-        shares[own] = (np.array(reached) - start) / max(end - start, 1e-300)
+        start, end, *reached = np.interp([*window, *position[of_subject]], edges, np.cumsum([0, *masses]))
+        shares[of_subject] = (np.array(reached) - start) / max(end - start, 1e-300)
     return shares
 
 
@@ -106,8 +106,8 @@ def plot_masses(intensity: Intensity, events: Events, coefficients: Tensor) -> I
         design = intensity.design.typical(region.unproject(places[masses > 0]))
         masses[masses > 0] *= (design @ coefficients[subject]).exp().cpu().numpy()
         low, high = np.reshape(window.bounds, (2, 2))
-        own = region.project(events.points[firsts[subject] : firsts[subject + 1]])
-        yield masses.reshape(round(len(masses) ** 0.5), -1), ((own - low) / (high - low)).clip(0, 1 - 1e-9)
+        points = region.project(events.points[firsts[subject] : firsts[subject + 1]])
+        yield masses.reshape(round(len(masses) ** 0.5), -1), ((points - low) / (high - low)).clip(0, 1 - 1e-9)
 
 
 def _shares_in_plots(intensity: Intensity, events: Events, coefficients: Tensor) -> np.ndarray:

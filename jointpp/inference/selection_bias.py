@@ -32,4 +32,7 @@ def survivor_bias(model: JointModel, events: Events) -> float:
     )
     scores = Entrants(batch, model.theta(), model.slots(), model.latent).mean() / model.latent.variance().sqrt()
     curves = (loadings_at(model, model.part(name), entry[chosen]) for name in linked)
-    return max(float(((own * scores).sum(1).mean().abs() / own.norm(dim=1).mean()).nan_to_num(0)) for own in curves)
+    return max(
+        float(((loadings * scores).sum(1).mean().abs() / loadings.norm(dim=1).mean()).nan_to_num(0))
+        for loadings in curves
+    )

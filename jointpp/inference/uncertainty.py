@@ -107,7 +107,7 @@ class Uncertainty:
         # The gradient of probe · output is linear in the probe, so its own derivative is the Jacobian's action.
         probe = torch.zeros_like(output).requires_grad_()
         gradients = torch.autograd.grad(output, list(values.values()), probe, create_graph=True, materialize_grads=True)
-        pulled = parameters_to_vector([own.contiguous() for own in gradients])
+        pulled = parameters_to_vector([gradient.contiguous() for gradient in gradients])
         return vmap(lambda change: torch.autograd.grad(pulled, probe, change, retain_graph=True)[0])(self.root)
 
     @cached_property

@@ -26,15 +26,15 @@ def make_batches(
     """
     size = parts[0].basis.size
     counts = np.bincount(events.owner, minlength=len(events))
-    shared, own = zip(*(part.row_counts(events) for part in parts), strict=True)
-    in_designs = sum(int(rows.sum()) * part.design.width for rows, part in zip(own, parts, strict=True))
+    shared, personal = zip(*(part.row_counts(events) for part in parts), strict=True)
+    in_designs = sum(int(rows.sum()) * part.design.width for rows, part in zip(personal, parts, strict=True))
     per_subject = sum(part.design.width for part in parts) + (0 if events.windows is None else np.mean(sum(shared)))
     check_memory(
         f"{len(events):,} subjects with {size} basis functions",
         in_designs + per_subject * len(events) + 4 * counts.max() * size,
         "Use fewer of either.",
     )
-    groups = list(_groups(counts, gaussians * np.maximum(sum(shared) + np.sum(own, axis=0), 1), size, larger))
+    groups = list(_groups(counts, gaussians * np.maximum(sum(shared) + np.sum(personal, axis=0), 1), size, larger))
     batches = []
     for group, *likelihoods in zip(groups, *(part.likelihood(events, groups) for part in parts), strict=True):
         subjects = torch.as_tensor(group, device=regressors.device)

@@ -141,7 +141,7 @@ class JointModel(nn.Module):
     @property
     def maps(self) -> list[Map]:
         """The maps or calendars that any part depends on."""
-        return list(dict.fromkeys(own for part in self.parts for own in part.design.maps))
+        return list(dict.fromkeys(chart for part in self.parts for chart in part.design.maps))
 
     def grid(self, count: int) -> np.ndarray:
         """Return about this many evenly spread points of the domain, less any at which a map has no value."""
@@ -326,15 +326,15 @@ class JointModel(nn.Module):
 
     def by_part(self, coefficients: Tensor) -> dict[Part, Tensor]:
         """Split a tensor whose last axis has the columns of Θ."""
-        return {part: coefficients[..., own] for part, own in zip(self.parts, self.layout.columns, strict=True)}
+        return {part: coefficients[..., span] for part, span in zip(self.parts, self.layout.columns, strict=True)}
 
     def _blocks(self, values: Values) -> list[list[Block]]:
         found: dict[str, list[Block]] = {}
 
         def predictor_of(name: str) -> list[Block]:
             if name not in found:
-                own = ((term, values[key]) for key, term in self.terms.items() if key[0] == name)
-                found[name] = [block for term, value in own for block in term.blocks(value, predictor_of)]
+                valued = ((term, values[key]) for key, term in self.terms.items() if key[0] == name)
+                found[name] = [block for term, value in valued for block in term.blocks(value, predictor_of)]
             return found[name]
 
         return [predictor_of(part.name) for part in self.parts]

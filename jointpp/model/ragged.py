@@ -18,8 +18,8 @@ def ragged(
     firsts = np.cumsum(counts) - counts
     for group in groups:
         filled = np.arange(max(counts[group].max(), 1)) < counts[group, None]
-        own = (firsts[group, None] + np.arange(filled.shape[1]))[filled]
-        yield filled, own if items is None else items[own]
+        positions = (firsts[group, None] + np.arange(filled.shape[1]))[filled]
+        yield filled, positions if items is None else items[positions]
 
 
 def padded(values: Tensor, filled: np.ndarray, fill: float = 0.0) -> Tensor:

@@ -26,7 +26,7 @@ _SLIVER = 0.01  # the share of an area that may be off the maps or outside the d
 
 def maps_of(parts: Sequence[Part]) -> tuple[Map, ...]:
     """Return the maps that these parts depend on."""
-    return tuple(dict.fromkeys(own for part in parts for own in part.design.maps))
+    return tuple(dict.fromkeys(chart for part in parts for chart in part.design.maps))
 
 
 def whole_domain(model: JointModel, parts: Sequence[Part]) -> Rule:

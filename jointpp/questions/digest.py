@@ -22,7 +22,7 @@ def digest(model: JointModel, events: Events) -> str:
     points = events.domain.project(events.points).reshape(len(events.owner), -1) - events.domain.bounds[:, 0]
     sides = np.zeros(0) if events.censoring is None or not events.censoring.any() else events.censoring
     of_events = [points, events.measurements, sides, events.scheduled, events.states(model.layout.varying)]
-    of_events.append(events.measured_map_values([own.covariate for own in model.maps]))
+    of_events.append(events.measured_map_values([chart.covariate for chart in model.maps]))
     for at, part in enumerate(model.responses):
         read = (row_column(events, name, at) for name in part.family.reads)
         of_events += [column for column in read if column is not None]

@@ -53,7 +53,7 @@ def changes(model: JointModel, cohort: Cohort, points: np.ndarray) -> Iterator[C
         varying = varying_columns(columns for part in model.parts for columns in part.design.columns)
         typical = {one.covariate.name: one.typical(points, True).numpy() for one in varying}
         values = (typical | by_covariate(cohort.members.coded, model.layout.regressors.covariates)).get(name)
-        values = next(own for own in model.maps if own.name == name).coded(points) if values is None else values
+        values = next(chart for chart in model.maps if chart.name == name).coded(points) if values is None else values
         forms = [Effect((Factor(Variable(name, function)),)) for function in (None, *TRANSFORMATIONS)]
         effect = next((form for form in forms if form in reported), forms[0])
         if (function := effect.factors[0].variable.function) is None:
@@ -62,7 +62,7 @@ def changes(model: JointModel, cohort: Cohort, points: np.ndarray) -> Iterator[C
         else:
             forward, inverse = FUNCTIONS[function]
             step, moved = _STEP, inverse(forward(torch.tensor(values)).numpy() + _STEP)
-        before, after = (Population(model, cohort, {name: own}) for own in (values, moved))
+        before, after = (Population(model, cohort, {name: given}) for given in (values, moved))
         yield Change(effect, before, after, step)
 
 

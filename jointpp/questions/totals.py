@@ -134,7 +134,7 @@ def _in_plane(model: JointModel, events: Events, over: Any, area: Any) -> tuple[
 
     def rows(part: Part, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
         places, weights = _stacked(
-            [in_shape(region, own, maps, _PLOT_NODES) for own in windows[subjects]], model.grid(10)[:1]
+            [in_shape(region, window, maps, _PLOT_NODES) for window in windows[subjects]], model.grid(10)[:1]
         )
         return part.design.typical(places.reshape(-1, 2)).unflatten(0, weights.shape), model.basis.tensor(weights)
 
@@ -153,5 +153,5 @@ def _shared(model: JointModel, sites: Sites, weights: np.ndarray) -> tuple[Desig
 def _stacked(rules: list[Rule], filler: np.ndarray) -> Rule:
     """Return the rules as the rows of two tables, padded with a node that has no weight."""
     longest = max(1, *(len(weights) for _, weights in rules))
-    nodes = [np.concatenate([own, filler.repeat(longest - len(own), axis=0)]) for own, _ in rules]
+    nodes = [np.concatenate([places, filler.repeat(longest - len(places), axis=0)]) for places, _ in rules]
     return np.stack(nodes), np.stack([np.pad(weights, (0, longest - len(weights))) for _, weights in rules])

@@ -69,11 +69,11 @@ class _Format2:
         # before the components.
         saved = {}
         for at, part in enumerate(parts):
-            own, terms = self._within(f"part{at}"), part.each_term()
-            own |= {link.name: value[None] for link, value in zip(part.links, own.get("links", []), strict=True)}
-            own |= {curve.name: own[name] for name, curve in part.effect_curves.items()}
+            arrays, terms = self._within(f"part{at}"), part.each_term()
+            arrays |= {link.name: value[None] for link, value in zip(part.links, arrays.get("links", []), strict=True)}
+            arrays |= {curve.name: arrays[name] for name, curve in part.effect_curves.items()}
             for name in dict.fromkeys(["mean", "effects", *(term.name for term in terms)]):
-                saved[part.name, name] = own[name]
+                saved[part.name, name] = arrays[name]
         saved[FACTOR] = self.tensors["cholesky"]
         for key, parameter in model.declared().items():
             parameter.assign(saved.setdefault(key, parameter.value().clone()))
@@ -84,13 +84,14 @@ class _Format2:
             columns = dict(zip(sizes, root.split(list(sizes.values()), dim=1), strict=True))
             roots[method] = torch.cat([columns[key] for key in model.declared()], dim=1)
         solution = early_solution(model, self.document | {"record": self._record(model)}, self.tensors, roots)
-        if rivals := {name: own for name in RIVALS if (own := self._within(name))}:
+        if rivals := {name: arrays for name in RIVALS if (arrays := self._within(name))}:
             widths = [part.design.width - self.basis.size for part in model.responses]
             solution.rivals = {
                 name: Analysis(
-                    [pad(mean, (0, more)) for mean, more in zip(own["means"], widths, strict=True)], own["effects"]
+                    [pad(mean, (0, more)) for mean, more in zip(arrays["means"], widths, strict=True)],
+                    arrays["effects"],
                 )
-                for name, own in rivals.items()
+                for name, arrays in rivals.items()
             }
         solution.constancy = _constancy_from_curves(solution)
         return solution
@@ -100,7 +101,9 @@ class _Format2:
         request = {
             "memory": [kind for kind in ("gap", "last") if ("intensity", kind) in model.terms],
             "link": list(dict.fromkeys(link.kind for link in model.terminals[0].links)) if model.terminals else "value",
-            "effect_curves": [own.name for own in self.coding if own.columns[0] in first.get("curved", [])],
+            "effect_curves": [
+                covariate.name for covariate in self.coding if covariate.columns[0] in first.get("curved", [])
+            ],
             "starts": facts["starts"],
             "seed": facts.pop("seed"),
         }
@@ -108,8 +111,8 @@ class _Format2:
         return facts | {"request": request}
 
     def _part(self, description: dict[str, Any], prefix: str) -> Part:
-        own, basis, kind = self._within(prefix), self.basis, description["kind"]
-        count = own["components"].shape[1]
+        arrays, basis, kind = self._within(prefix), self.basis, description["kind"]
+        count = arrays["components"].shape[1]
         part: Part
         if kind == "response":
             part = Response(basis, count, family=self._module(description["family"], f"{prefix}.family"))
@@ -117,18 +120,18 @@ class _Format2:
         else:
             part = Intensity(basis, count) if kind == "intensity" else EarlyTerminal(basis, description["cause"])
         part.names, part.spread = part.names._replace(label=description["label"]), description["spread"]
-        if "support.places" in own:
-            part.support = Support(own["support.places"].numpy(), own["support.seen"].numpy(), basis.domain)
+        if "support.places" in arrays:
+            part.support = Support(arrays["support.places"].numpy(), arrays["support.seen"].numpy(), basis.domain)
         if self.coding:
             effects = Linear.of_covariates(
-                self.coding, own["covariate_centre"].tolist(), own["covariate_spread"].tolist()
+                self.coding, arrays["covariate_centre"].tolist(), arrays["covariate_spread"].tolist()
             )
-            effects.determined = own["estimable"].tolist()
+            effects.determined = arrays["estimable"].tolist()
             part.terms.append(effects)
             places = [(columns, position) for columns in effects.subject for position in range(columns.width)]
             for effect, place, spread in zip(effects.effects, places, effects.spreads, strict=True):
                 if effect.name() in description.get("curved", []):
-                    part.terms.append(EffectCurve(basis, effect, *place, spread, own["data_mean"].tolist()))
+                    part.terms.append(EffectCurve(basis, effect, *place, spread, arrays["data_mean"].tolist()))
         if "varying" in description:
             part.terms.extend(_varying_terms(**description["varying"]))
         if "memory" in description:
@@ -145,8 +148,8 @@ class _Format2:
             remembered.append(Gap())
         if readings:
             effects = [Effect.of(name, role="last") for name, *_ in readings]
-            columns = [Product((LastReading(at),), (own[1],)) for at, own in enumerate(readings)]
-            terms.append(Linear("last", (), columns, effects, [own[2] for own in readings]))
+            columns = [Product((LastReading(at),), (reading[1],)) for at, reading in enumerate(readings)]
+            terms.append(Linear("last", (), columns, effects, [reading[2] for reading in readings]))
             remembered += map(LastReading, range(len(readings)))
         return [*terms, Levels("levels", list(map(NotYetKnown, remembered)), known)] if terms else []
 
@@ -179,8 +182,8 @@ def _varying_terms(
     coding: list[Any], centre: list[float], spread: list[float], known: list[bool], estimable: list[bool]
 ) -> list[Term]:
     covariates, centres = _coding(coding), iter(centre)
-    plain = [CovariateColumns(own, tuple(next(centres) for _ in own.columns)) for own in covariates]
-    columns = [Product((own,), own.average or ()) for own in plain]
+    plain = [CovariateColumns(covariate, tuple(next(centres) for _ in covariate.columns)) for covariate in covariates]
+    columns = [Product((coded,), coded.average or ()) for coded in plain]
     effects = Linear.of_covariates(covariates).effects
     return [
         Linear("varying", (), columns, effects, spread, estimable),

@@ -33,7 +33,7 @@ def arguments_as_code(arguments: Mapping[str, Any]) -> str:
 
 def _code(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_code(own)}" for key, own in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {_code(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple | np.ndarray):
         items = ", ".join(map(_code, value))
         return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
@@ -48,8 +48,8 @@ def _kept_arguments(module: nn.Module) -> dict[str, Any]:
     built_in = type(module).__module__.startswith("jointpp.")
     parameters = inspect.signature(type(module)).parameters.values()
     return {
-        own.name: getattr(module, own.name)
-        for own in parameters
-        if hasattr(module, own.name)
-        and not (built_in and (own.name in _STARTING_VALUES or getattr(module, own.name) is None))
+        argument.name: getattr(module, argument.name)
+        for argument in parameters
+        if hasattr(module, argument.name)
+        and not (built_in and (argument.name in _STARTING_VALUES or getattr(module, argument.name) is None))
     }

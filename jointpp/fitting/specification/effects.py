@@ -61,7 +61,7 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
 
     usual = usual_subjects(coded, variables)
     for part in parts:
-        sides = [(_centred(own.subject, variables, usual), _centred(own.point, variables)) for own in coded[part]]
+        sides = [(_centred(term.subject, variables, usual), _centred(term.point, variables)) for term in coded[part]]
         states = _unrecorded(coded[part])
         curves = [term.by for term in formulas[part].terms if is_effect_curve(term, variables)]
         known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
@@ -106,11 +106,11 @@ def _varying_columns(coded: Sequence[Coded]) -> list[CovariateColumns]:
 
 def _unrecorded(coded: Sequence[Coded]) -> list[Columns]:
     """Return an indicator, for each varying covariate, of the times before it is first recorded."""
-    return [NotYetKnown(own) for own in _varying_columns(coded)]
+    return [NotYetKnown(columns) for columns in _varying_columns(coded)]
 
 
 def _check_varying(coded: Sequence[Coded], events: Events) -> None:
-    for covariate in (own.covariate for own in _varying_columns(coded)):
+    for covariate in (columns.covariate for columns in _varying_columns(coded)):
         recorded = np.vstack([events.states([covariate]), events.initial_states([covariate])])
         recorded = np.vstack([recorded, events.changed_states([covariate])[2]])
         recorded = recorded[~np.isnan(recorded).any(1)]
@@ -126,18 +126,18 @@ def _terms(
     """Return the effects of the subject's columns as one term, and then the others. The varying effects are one too."""
     linear: dict[str, list[int]] = {"effects": []}
     others = list[Term]()
-    for at, (own, (subject, point)) in enumerate(zip(coded, sides, strict=True)):
-        if own.term.kind == "offset":
-            others.append(Offset(str(own.term), subject, point))
-        elif own.splines is not None:
-            by = [factor for factor in (*own.subject, *own.point) if factor is not own.splines]
+    for at, (entry, (subject, point)) in enumerate(zip(coded, sides, strict=True)):
+        if entry.term.kind == "offset":
+            others.append(Offset(str(entry.term), subject, point))
+        elif entry.splines is not None:
+            by = [factor for factor in (*entry.subject, *entry.point) if factor is not entry.splines]
             spread = float(np.sqrt(np.nanmean(variables.values(by[0]) ** 2))) if by else 1.0
-            others.append(Smooth(own.effects[0], subject, point, own.splines, spread))
+            others.append(Smooth(entry.effects[0], subject, point, entry.splines, spread))
         else:
             name = "effects"
             if point:
                 is_varying = not subject and point[0].source == Source.VISIT
-                name = "varying" if is_varying else f"effects of {[str(variable) for variable in own.term.variables]}"
+                name = "varying" if is_varying else f"effects of {[str(variable) for variable in entry.term.variables]}"
             linear.setdefault(name, []).append(at)
     effects, *rest = (
         Linear(

@@ -52,7 +52,9 @@ class Estimability(NamedTuple):
             return [cls(np.empty(0), np.empty(0)) for _ in coded]
         sites = Sites(data.points)
         if any(point for _, point in sides):
-            design = Design(part.basis, [*states, *(own for _, point in sides for own in point)], variables.varying)
+            design = Design(
+                part.basis, [*states, *(product for _, point in sides for product in point)], variables.varying
+            )
             sites = part.sites(events, data, design)
         spreads = columns.spreads()
         if stated:
@@ -96,13 +98,13 @@ class _Unpenalised:
         self.places: list[slice] = []
         self.terms: list[tuple[Sides, int]] = []
         self.curved: list[int] = []
-        for own, own_sides in zip(coded, sides, strict=True):
-            names = [] if own.term.kind == "offset" else distinct_names(own.effects)
+        for entry, of_entry in zip(coded, sides, strict=True):
+            names = [] if entry.term.kind == "offset" else distinct_names(entry.effects)
             self.places.append(slice(len(self.names), len(self.names) + len(names)))
-            if own.term in (FormulaTerm((Variable(str(name)),)) for name in curves):
+            if entry.term in (FormulaTerm((Variable(str(name)),)) for name in curves):
                 self.curved += range(self.places[-1].start, self.places[-1].stop)
             self.names += names
-            self.terms.append((own_sides, len(names)))
+            self.terms.append((of_entry, len(names)))
         self.of_point = np.array([bool(point) for (_, point), count in self.terms for _ in range(count)], dtype=bool)
 
     def at(self, owner: np.ndarray, sites: Sites, spreads: np.ndarray) -> np.ndarray:
@@ -113,8 +115,11 @@ class _Unpenalised:
         trend = standardised(sites.points.reshape(len(owner), -1))[:, : self.first - 1]
         columns = [np.empty((len(owner), 0))]
         for (subject, point), count in self.terms:
-            centred = [*(own.at(self.variables.subjects)[owner] for own in subject), *(own.at(sites) for own in point)]
-            centres = [as_tensor(own.centre)[None] for own in (*subject, *point)]
+            centred = [
+                *(side.at(self.variables.subjects)[owner] for side in subject),
+                *(side.at(sites) for side in point),
+            ]
+            centres = [as_tensor(side.centre)[None] for side in (*subject, *point)]
             plain = products([values + centre for values, centre in zip(centred, centres, strict=True)])
             columns.append((plain - products(centres))[:, :count].numpy())
         return np.hstack([np.ones((len(owner), 1)), trend, np.hstack(columns) / spreads])
@@ -124,9 +129,9 @@ class _Unpenalised:
         found = []
         for (subject, point), count in self.terms:
             squares = []
-            for own in (*subject, *point):
-                values = self.variables.values(own)
-                known = np.all([np.isfinite(self.variables.values(factor)[:, 0]) for factor in own.factors], axis=0)
+            for side in (*subject, *point):
+                values = self.variables.values(side)
+                known = np.all([np.isfinite(self.variables.values(factor)[:, 0]) for factor in side.factors], axis=0)
                 squares.append(np.square(values[known if known.any() else slice(None)]).mean(0, keepdims=True))
             found.append(products(list(map(as_tensor, squares)))[0, :count].sqrt().numpy())
         spreads = np.concatenate(found)
@@ -148,7 +153,7 @@ class _Unpenalised:
         if (repeated := undetermined(matrix)).any():
             smooth = "the smooth mean" if repeated[1 : self.first].any() else ""
             curve = "the effect curve" if repeated[self.first + len(spreads) :].any() else ""
-            names = [name for name, own in zip(self.names, repeated[self.first :], strict=False) if own]
+            names = [name for name, repeats in zip(self.names, repeated[self.first :], strict=False) if repeats]
             names += [words for words in (smooth, curve) if words] or (["the mean"] if repeated[0] else [])
             raise InputError(
                 f"The formula of the {self.part.name} is redundant: in these data, {some(names, 10)} repeat one "
@@ -165,8 +170,8 @@ def usual_subjects(coded: Mapping[Part, Sequence[Coded]], variables: Variables) 
     events = variables.events
     usual = np.ones(len(events), dtype=bool)
     for part, terms in coded.items():
-        plain = [own for own in terms if own.term.kind == "linear" and not own.point]
-        columns = [products([factor.at(variables.subjects) for factor in own.subject]).numpy() for own in plain]
+        plain = [term for term in terms if term.term.kind == "linear" and not term.point]
+        columns = [products([factor.at(variables.subjects) for factor in term.subject]).numpy() for term in plain]
         data, matrix = part.observed(events), np.hstack([usual[:, None] | True, *map(standardised, columns)])
         rows = informing(matrix[data.owner], part.family, data) if columns else slice(None)
         subjects = np.bincount(data.owner[rows], minlength=len(events)) > 0

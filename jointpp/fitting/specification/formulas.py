@@ -15,12 +15,14 @@ def stated_formulas(
     labels, found = variables.events.labels, {}
     # A part's own name comes before its kind. With one response or one cause, the name in brackets is optional.
     keys = {part: (part.name, f"{part.names.kind}[{part.column(labels)}]", part.names.kind) for part in parts}
-    known = list(dict.fromkeys(key for own in keys.values() for key in own))
+    known = list(dict.fromkeys(key for of_part in keys.values() for key in of_part))
     if isinstance(formula, Mapping) and (unknown := [key for key in formula if key not in known]):
         hint = suggestion(unknown[0], known) or suggestion(f"response[{unknown[0]}]", known)
         raise InputError(f"formula names {unknown[0]!r}, but the model's parts are {some(map(repr, known), 20)}.{hint}")
-    for part, own in keys.items():
-        text = next((formula[key] for key in own if key in formula), None) if isinstance(formula, Mapping) else formula
+    for part, of_part in keys.items():
+        text = (
+            next((formula[key] for key in of_part if key in formula), None) if isinstance(formula, Mapping) else formula
+        )
         if text is None:
             continue
         found[part] = allowed = _for_part(parse(text), part, variables)
@@ -50,19 +52,23 @@ def default_formula(part: Part, variables: Variables, groupings: set[str]) -> Fo
 def with_effect_curves(formula: Formula, curved: Sequence[str], variables: Variables) -> Formula:
     """Return a formula with the terms that the argument `effect_curves` stands for."""
     for name in curved:
-        if name in (own.name for own in variables.varying):
+        if name in (covariate.name for covariate in variables.varying):
             raise InputError(f"effect_curves needs covariates that are constant within a subject, and {name!r} varies.")
         if not variables.coding:
             raise InputError(f"effect_curves names {name!r}, but the events have no covariates. Read them with it.")
-        check_choice("effect_curves", name, [own.name for own in variables.coding])
+        check_choice("effect_curves", name, [covariate.name for covariate in variables.coding])
     point = tuple(map(Variable, variables.events.labels.point))
-    curves = [FormulaTerm(point, "smooth", own.name) for own in variables.coding if own.name in curved]
+    curves = [
+        FormulaTerm(point, "smooth", covariate.name) for covariate in variables.coding if covariate.name in curved
+    ]
     return formula._replace(terms=tuple(dict.fromkeys([*formula.terms, *curves])))
 
 
 def _for_part(formula: Formula, part: Part, variables: Variables) -> Formula:
     if variables.events.domain.dimension == 1 or part.names.kind == "response":
         return formula
-    varying = {own.name for own in variables.varying}
-    kept = (term for term in formula.terms if not varying & {term.by, *(own.column for own in term.variables)})
+    varying = {covariate.name for covariate in variables.varying}
+    kept = (
+        term for term in formula.terms if not varying & {term.by, *(variable.column for variable in term.variables)}
+    )
     return formula._replace(terms=tuple(kept))

@@ -59,7 +59,7 @@ def repeats_follows(intensity: Part, responses: Sequence[Part]) -> bool:
     """
     followed = [link.source for link in intensity.links]
     return bool(responses) and all(
-        own.name in followed and 0 < own.scores.width <= intensity.scores.width for own in responses
+        part.name in followed and 0 < part.scores.width <= intensity.scores.width for part in responses
     )
 
 

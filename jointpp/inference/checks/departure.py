@@ -96,9 +96,9 @@ class Completed(NamedTuple):
         expected = 0 * e
         if model.truncated:  # the survivors' scores do not average zero
             entrants = [Entrants(batch, model.theta(), model.slots(), model.latent) for batch in batches]
-            expected = gather(batches, [own.mean() for own in entrants])
+            expected = gather(batches, [entrant.mean() for entrant in entrants])
         scale = posterior.precision[subjects, gaussian, None].sqrt()
-        standard, shift = ((own * scale).cpu().numpy() for own in (e - expected, expected))
+        standard, shift = ((scores * scale).cpu().numpy() for scores in (e - expected, expected))
         return cls(model, events, standard, model.coefficients(events, e), shift)
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:

@@ -87,7 +87,8 @@ def _in_region(data: Completed) -> tuple[np.ndarray, np.ndarray]:
 
     def cell_of(points: np.ndarray) -> np.ndarray:
         x, y = (
-            np.searchsorted(own[1:-1], along) for own, along in zip(edges, events.domain.project(points).T, strict=True)
+            np.searchsorted(cuts[1:-1], along)
+            for cuts, along in zip(edges, events.domain.project(points).T, strict=True)
         )
         return x * _CELLS + y
 

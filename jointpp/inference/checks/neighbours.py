@@ -22,14 +22,14 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
     apart = 4 * np.linalg.norm(np.diff(events.domain.bounds))  # a third coordinate that keeps the replicates apart
     places = np.column_stack([events.domain.project(observed.points), apart * observed.owner])
     distances, found = scipy.spatial.KDTree(places).query(places, 2)
-    own = np.flatnonzero(distances[:, 1] < apart / 2)
-    distance, neighbour = distances[own, 1], np.where(found[own, 0] == own, found[own, 1], found[own, 0])
-    if len(own) < _FEW:
+    paired = np.flatnonzero(distances[:, 1] < apart / 2)
+    distance, neighbour = distances[paired, 1], np.where(found[paired, 0] == paired, found[paired, 1], found[paired, 0])
+    if len(paired) < _FEW:
         return
 
     name, intensity = part.wording(events.labels).outcome, model.intensity
     may_follow = (
-        intensity is not None and part in model.responses and part.name not in [own.source for own in intensity.links]
+        intensity is not None and part in model.responses and part.name not in [link.source for link in intensity.links]
     )
     richer = (Remedy("component", part.name), Remedy("finer basis")) if len(events) > 1 else (Remedy("finer basis"),)
     remedy = "Use more centres or vertices" if len(events) == 1 else "Give the response more components"
@@ -40,7 +40,7 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
         else (Result.MEANS, Result.ASSOCIATION, Result.VARIANCES, Result.LIMITS)
     )
 
-    products = residuals[np.unique(np.sort(np.column_stack([own, neighbour]), axis=1), axis=0)].prod(1)
+    products = residuals[np.unique(np.sort(np.column_stack([paired, neighbour]), axis=1), axis=0)].prod(1)
     advice = (
         f"Nearby residuals of {{}} in one {events.labels.subject} are alike, so the model misses some of its "
         f"field. {remedy}"
@@ -52,10 +52,10 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
 
     # Whatever the points do, a residual's mean is zero if the model is right, so any measure of crowding is valid.
     log_rate = intensity.design.predictor(
-        data.coefficients[intensity], observed.owner[own], Sites(observed.points[own])
+        data.coefficients[intensity], observed.owner[paired], Sites(observed.points[paired])
     )
     crowding = -scipy.stats.zscore(scipy.stats.rankdata(distance**2 * log_rate.exp().cpu().numpy()))
-    products = np.nan_to_num(residuals[own] * crowding)
+    products = np.nan_to_num(residuals[paired] * crowding)
     advice = (
         f"Residuals of {{}} are {'higher' if products.sum() > 0 else 'lower'} where points crowd more than the model "
         f"expects, which biases the mean. {remedy}"

@@ -122,17 +122,17 @@ def observed_likelihood(
 
     def tables(among: np.ndarray) -> Iterator[tuple[Tensor, Tensor, np.ndarray, np.ndarray]]:
         """Yield each group's design matrices and values, the cells that they fill, and the observations in those."""
-        for filled, own in ragged(data.owner, subjects, groups, among):
-            matrix = padded(design.at(sites.only(own)), filled)
-            yield matrix, padded(tensor(data.values[own]), filled, filler), filled, own
+        for filled, picked in ragged(data.owner, subjects, groups, among):
+            matrix = padded(design.at(sites.only(picked)), filled)
+            yield matrix, padded(tensor(data.values[picked]), filled, filler), filled, picked
 
     for exact, censored in zip(tables(data.sides == 0), tables(data.sides != 0), strict=True):
         matrix, values, weights, level = family.condense(*exact[:2], tensor(exact[2]))
         columns = (padded(tensor(data.columns[at][exact[3]]), exact[2], entry) for at, entry in enumerate(fillers))
         rows = [Rows(matrix, matrix.new_zeros(1), (values, weights, *columns), family.quadratic)]
-        matrix, limits, filled, own = censored
-        if len(own):
-            sides = padded(tensor(data.sides[own]), filled)
+        matrix, limits, filled, picked = censored
+        if len(picked):
+            sides = padded(tensor(data.sides[picked]), filled)
             rows.append(Rows(matrix, matrix.new_zeros(1), (limits - level, sides), density=1))
         nothing = matrix.new_zeros(len(filled), design.width)
         yield PartLikelihood(rows, nothing, nothing[:, 0], pad(level * design.basis.one[:1], (0, design.width - 1)))

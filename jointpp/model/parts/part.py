@@ -234,14 +234,14 @@ class Part(nn.Module, ABC):
 
     def variables(self) -> list[Columns]:
         """Return the elementary columns that have an estimated effect on the part's underlying value."""
-        sides = (side for block in self._own_blocks() if block.linked for side in (*block.subject, *block.point))
+        sides = (side for block in self._unlinked_blocks() if block.linked for side in (*block.subject, *block.point))
         columns = (side for side in sides if isinstance(side, Columns) and not isinstance(side, NotYetKnown))
         return [variable for side in columns for variable in side.variables()]
 
-    def _own_blocks(self) -> list[Block]:
+    def _unlinked_blocks(self) -> list[Block]:
         """Return the blocks of the terms that draw on no other part."""
-        own = [term for term in self.each_term() if term.source is None]
-        return [block for term in own for block in term.blocks(term.value(), lambda _: [])]
+        unlinked = [term for term in self.each_term() if term.source is None]
+        return [block for term in unlinked for block in term.blocks(term.value(), lambda _: [])]
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Evaluate the part's curves.
@@ -258,7 +258,7 @@ class Part(nn.Module, ABC):
         components : torch.Tensor
             Of shape (points, components).
         """
-        blocks = [self._own_blocks()]
+        blocks = [self._unlinked_blocks()]
         layout = Layout(self.basis, blocks, [self.scores])
         curves = layout.table(blocks) @ layout.designs[0].typical(points.detach().cpu().numpy(), average=False).T
         fixed, components = curves.tensor_split([layout.regressors.width])
@@ -354,7 +354,7 @@ class Part(nn.Module, ABC):
         """Return how many rows each subject shares with the others, and how many it has of its own."""
         data = self.observed(events)
         counts, censored = (
-            np.bincount(own, minlength=len(events)) for own in (data.owner, data.owner[data.sides != 0])
+            np.bincount(owners, minlength=len(events)) for owners in (data.owner, data.owner[data.sides != 0])
         )
         condensed = np.minimum(counts - censored, self.design.width + 1) + censored
         return 0, condensed if self.family.quadratic else counts

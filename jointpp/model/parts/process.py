@@ -96,10 +96,10 @@ class Process(Part):
                 self.design.maps, self.exposure().watched(self.watched(events)), "where subjects were watched", advice
             )
             self.check_maps(sites)
-        for rows, (filled, own) in zip(
+        for rows, (filled, picked) in zip(
             self._rules(events, groups), ragged(data.owner, len(events), groups), strict=True
         ):
-            at_events = self.design.at(sites.only(own))
+            at_events = self.design.at(sites.only(picked))
             counts = torch.as_tensor(filled.sum(1), device=at_events.device)
             event_sum = torch.segment_reduce(at_events, "sum", lengths=counts)
             constant = -torch.lgamma(counts.to(event_sum) + 1)
@@ -112,8 +112,8 @@ class Process(Part):
             yield from (exposure.over(None if watched is None else watched[group]) for group in groups)
             return
         spells = self.spells(events)
-        for filled, own in ragged(spells.owner, len(events), groups):
-            renumbered = spells.only(own)._replace(owner=filled.nonzero()[0])
+        for filled, picked in ragged(spells.owner, len(events), groups):
+            renumbered = spells.only(picked)._replace(owner=filled.nonzero()[0])
             yield [spell_rows(self.design, renumbered, len(filled), self.refinement)]
 
     def exposure(self, finer: int = 0) -> Exposure:
@@ -125,7 +125,7 @@ class Process(Part):
         if not self.design.of_past:
             return self.integral(coefficients, events.watched, finer)
         spells = self.design.spells(events)
-        totals = [np.bincount(spells.owner, self.masses(spells, own, finer)) for own in coefficients.unbind(1)]
+        totals = [np.bincount(spells.owner, self.masses(spells, draw, finer)) for draw in coefficients.unbind(1)]
         return self.basis.tensor(totals).T
 
     def integral(self, coefficients: Tensor, windows: Watched, finer: int = 0) -> Tensor:
@@ -148,7 +148,7 @@ class Process(Part):
         masses = []
         for rows in np.array_split(np.arange(len(spells.owner)), len(spells.owner) // _SPELLS + 1):
             spell, times, weights = spell_nodes(self.design, spells.only(rows), self.refinement + finer)
-            own = spells.only(rows[spell])
-            rates = self.design.predictor(coefficients, own.owner, self.design.within(own, times)).exp()
+            chosen = spells.only(rows[spell])
+            rates = self.design.predictor(coefficients, chosen.owner, self.design.within(chosen, times)).exp()
             masses.append(np.bincount(spell, weights * rates.cpu().numpy(), len(rows)))
         return np.concatenate(masses)

@@ -50,13 +50,13 @@ class Response(Part):
         """Return the values of this response that are not missing."""
         position = self._position(events.labels)
 
-        def own(table: np.ndarray) -> np.ndarray:
+        def of_response(table: np.ndarray) -> np.ndarray:
             return table if table.ndim == 1 else table[:, position]
 
-        values = own(events.responses)
+        values = of_response(events.responses)
         rows = ~np.isnan(values) if np.isnan(values).any() else slice(None)
-        sides = np.zeros(len(values), dtype=np.int8) if events.censoring is None else own(events.censoring)
-        source_rows = None if events.source_rows is None else own(events.source_rows)[rows]
+        sides = np.zeros(len(values), dtype=np.int8) if events.censoring is None else of_response(events.censoring)
+        source_rows = None if events.source_rows is None else of_response(events.source_rows)[rows]
         data = Observations(events.owner[rows], events.points[rows], values[rows], sides[rows], rows, source_rows)
         columns = tuple(self._checked_column(events, data, name) for name in self.family.reads)
         trials = row_column(events, TRIALS, position)

@@ -67,7 +67,7 @@ class Columns(ABC):
     @property
     def source(self) -> Source:
         """What the columns depend on, which decides whether subjects can share their quadrature nodes."""
-        return max(own.source for own in self.ingredients)
+        return max(ingredient.source for ingredient in self.ingredients)
 
     @property
     def ingredients(self) -> tuple["Columns", ...]:
@@ -84,19 +84,19 @@ class Columns(ABC):
 
     def breaks(self) -> np.ndarray:
         """Return the times, other than the basis's own knots, at which the columns jump or bend."""
-        return np.concatenate([np.empty(0), *(own.breaks() for own in self.ingredients)])
+        return np.concatenate([np.empty(0), *(ingredient.breaks() for ingredient in self.ingredients)])
 
     def variables(self) -> Iterator["Columns"]:
         """Yield the elementary columns that these ones rest on."""
         if not self.ingredients:
             yield self
-        for own in self.ingredients:
-            yield from own.variables()
+        for ingredient in self.ingredients:
+            yield from ingredient.variables()
 
     @property
     def follows_point(self) -> bool:
         """Whether the columns change as the point moves, while all that is known stays the same."""
-        return any(own.source == Source.POINT for own in self.variables())
+        return any(variable.source == Source.POINT for variable in self.variables())
 
     @property
     def is_scheduled(self) -> bool:
@@ -246,9 +246,13 @@ def products(factors: list[Tensor]) -> Tensor:
 
 def covariates_of(columns: Any, source: Source) -> tuple[Covariate, ...]:
     """Return the covariates of this source that any of these columns rest on, each once."""
-    variables = (own for column in columns for own in column.variables())
+    variables = (variable for column in columns for variable in column.variables())
     return tuple(
-        dict.fromkeys(own.covariate for own in variables if isinstance(own, CovariateColumns) and own.source == source)
+        dict.fromkeys(
+            variable.covariate
+            for variable in variables
+            if isinstance(variable, CovariateColumns) and variable.source == source
+        )
     )
 
 

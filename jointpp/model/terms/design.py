@@ -55,7 +55,7 @@ def measured_sites(
     events: Events, rows: np.ndarray | slice, varying: Sequence[Covariate], maps: Sequence[Map]
 ) -> Sites:
     """Return the sites of these rows of the events, with the covariates and the maps' values that each recorded."""
-    coding = [*varying, *(own.covariate for own in maps)]
+    coding = [*varying, *(chart.covariate for chart in maps)]
     recorded = np.hstack([events.states(varying), events.measured_map_values(coding[len(varying) :])])
     return Sites(events.points[rows], by_covariate(recorded[rows], coding))
 
@@ -65,18 +65,18 @@ class _SideBySide:
 
     def __init__(self, basis: Basis, columns: Iterable[Columns], first_value: float) -> None:
         self.basis, self.columns, self._first_value = basis, tuple(columns), first_value
-        *starts, self.width = accumulate((own.width for own in self.columns), initial=0)
+        *starts, self.width = accumulate((one.width for one in self.columns), initial=0)
         self._starts = dict(zip(self.columns, starts, strict=True))
 
     def positions(self, columns: Iterable[Columns]) -> np.ndarray:
         """Return where these columns stand. Every constant stands first."""
-        starts = ((0 if isinstance(own, Constant) else self._starts[own], own.width) for own in columns)
+        starts = ((0 if isinstance(one, Constant) else self._starts[one], one.width) for one in columns)
         return np.array([at for start, width in starts for at in range(start, start + width)], dtype=int)
 
     def multiples(self, columns: Iterable[Columns]) -> np.ndarray:
         """Return how many times each of these columns is the column that stands in its position."""
-        each = [own.value / self._first_value if isinstance(own, Constant) else 1.0 for own in columns]
-        return np.repeat(each, [own.width for own in columns])
+        each = [one.value / self._first_value if isinstance(one, Constant) else 1.0 for one in columns]
+        return np.repeat(each, [one.width for one in columns])
 
     def _joined(self, values: list[Tensor]) -> Tensor:
         return (values[0] if len(values) == 1 else torch.cat(values, dim=1)).to(self.basis.roughness.device)
@@ -95,19 +95,19 @@ class Regressors(_SideBySide):
     def of(self, coded: np.ndarray) -> Tensor:
         """Return the regressors, (subjects, width), of subjects with these values of `covariates`, coded as numbers."""
         subjects = Sites(np.empty(len(coded)), by_covariate(coded, self.covariates))
-        return self._joined([own.at(subjects) for own in self.columns])
+        return self._joined([one.at(subjects) for one in self.columns])
 
     def given(self, covariate: Covariate, coded: np.ndarray) -> Tensor:
         """Return the regressors of a subject with this coded value of one covariate, and average values of the rest."""
         subject = Sites(np.empty(1), {covariate.name: coded[None]})
-        own = {columns: covariates_of([columns], Source.SUBJECT) in ((), (covariate,)) for columns in self.columns}
+        is_known = {columns: covariates_of([columns], Source.SUBJECT) in ((), (covariate,)) for columns in self.columns}
         return self._joined(
-            [one.at(subject) if known else as_tensor(np.zeros((1, one.width))) for one, known in own.items()]
+            [one.at(subject) if known else as_tensor(np.zeros((1, one.width))) for one, known in is_known.items()]
         )[0]
 
     def typical(self, average: bool) -> Tensor:
         """Return the regressors of a subject whose covariates are at their `average`, or else at zero."""
-        centres = [centre for own in self.columns[1:] for centre in getattr(own, "centre", ())]
+        centres = [centre for one in self.columns[1:] for centre in getattr(one, "centre", ())]
         return self.basis.tensor([1.0, *(0.0 if average else -centre for centre in centres)])
 
 
@@ -119,24 +119,24 @@ class Design(_SideBySide):
 
     def __init__(self, basis: Basis, columns: Iterable[Columns], varying: Sequence[Covariate] = ()) -> None:
         functions, constant = BasisFunctions(basis), Constant(basis.domain.measure**-0.5)
-        distinct = dict.fromkeys(own for own in columns if not isinstance(own, Constant))
-        others = sorted((own for own in distinct if own != functions), key=lambda own: own.source)
+        distinct = dict.fromkeys(one for one in columns if not isinstance(one, Constant))
+        others = sorted((one for one in distinct if one != functions), key=lambda one: one.source)
         super().__init__(basis, [functions if functions in distinct else constant, *others], constant.value)
         self.varying = tuple(varying)
-        self.gap = next((own for own in others if isinstance(own, GapSpline)), None)
-        self.of_past = tuple(own for own in others if own.source > Source.POINT)  # these differ from spell to spell
-        self.of_point = slice(self.width - sum(own.width for own in self.of_past))  # where all the others stand
-        elementary = [one for own in others for one in own.variables()]
+        self.gap = next((one for one in others if isinstance(one, GapSpline)), None)
+        self.of_past = tuple(one for one in others if one.source > Source.POINT)  # these differ from spell to spell
+        self.of_point = slice(self.width - sum(one.width for one in self.of_past))  # where all the others stand
+        elementary = [one for columns in others for one in columns.variables()]
         self.needs_readings = any(isinstance(one, LastReading) for one in elementary)
         self.maps = tuple(dict.fromkeys(one.map for one in elementary if isinstance(one, MapColumns)))
 
     def at(self, sites: Sites, columns: Sequence[Columns] | None = None) -> Tensor:
         """Return the design matrix at these sites, (sites, width), or only these of its columns."""
-        return self._joined([own.at(sites) for own in columns or self.columns])
+        return self._joined([one.at(sites) for one in columns or self.columns])
 
     def typical(self, points: np.ndarray, average: bool = True) -> Tensor:
         """Return the design matrix at these points for a typical past, and covariates at their `average` or zero."""
-        return self._joined([own.typical(points, average) for own in self.columns])
+        return self._joined([one.typical(points, average) for one in self.columns])
 
     def spells(self, events: Events) -> Spells:
         """Return the stretches between each subject's visits, with what the model needs to know in each."""
@@ -162,7 +162,7 @@ class Design(_SideBySide):
 
     def breaks(self) -> np.ndarray:
         """Return the times inside the domain, other than the basis's knots, at which a column jumps or bends."""
-        times = np.unique(np.concatenate([own.breaks() for own in self.columns]))
+        times = np.unique(np.concatenate([one.breaks() for one in self.columns]))
         low, high = self.basis.domain.bounds[0]
         return times[(low < times) & (times < high)]
 
@@ -171,18 +171,20 @@ class Layout:
     """Where each coefficient of each block goes in the model's table, given every part's blocks and scores."""
 
     def __init__(self, basis: Basis, blocks: list[list[Block]], scores: Sequence[Scores]) -> None:
-        every = [block for own in blocks for block in own]
-        self.regressors = Regressors(basis, (own for block in every for own in block.subject if own not in scores))
-        self.varying = covariates_of((own for block in every for own in block.point), Source.VISIT)
-        self.designs = [Design(basis, (one for block in own for one in block.point), self.varying) for own in blocks]
+        every = [block for of_part in blocks for block in of_part]
+        self.regressors = Regressors(basis, (one for block in every for one in block.subject if one not in scores))
+        self.varying = covariates_of((one for block in every for one in block.point), Source.VISIT)
+        self.designs = [
+            Design(basis, (one for block in of_part for one in block.point), self.varying) for of_part in blocks
+        ]
         self.columns = consecutive([design.width for design in self.designs])  # of the table, for each part
         self.scores = consecutive([term.width for term in scores])  # each part's places among all the scores
         self.shape = self.regressors.width + self.scores[-1].stop, self.columns[-1].stop
 
         cells, multiples = [], []
-        self.scores_seen = [own.stop for own in self.scores]  # a part depends on no scores after this many
-        for part, (own, design, columns) in enumerate(zip(blocks, self.designs, self.columns, strict=True)):
-            for block in own:
+        self.scores_seen = [span.stop for span in self.scores]  # a part depends on no scores after this many
+        for part, (of_part, design, columns) in enumerate(zip(blocks, self.designs, self.columns, strict=True)):
+            for block in of_part:
                 if block.subject[0] in scores:
                     places = self.scores[scores.index(block.subject[0])]
                     rows = self.regressors.width + np.arange(places.start, places.stop)
@@ -194,19 +196,19 @@ class Layout:
         rectangles = [found for columns in self.columns for found in self._rectangles(np.concatenate(cells), columns)]
         self.rectangles = sorted(rectangles, key=self._is_crowd, reverse=True)
         self.crowded = sum(map(self._is_crowd, rectangles))  # see `Directions`
-        self._cells, self._multiples = (torch.as_tensor(np.concatenate(own)) for own in (cells, multiples))
+        self._cells, self._multiples = (torch.as_tensor(np.concatenate(pieces)) for pieces in (cells, multiples))
 
     def _rectangles(self, cells: np.ndarray, columns: slice) -> list[tuple[Tensor, slice]]:
         """Return rows and columns that cover one part's cells. Rows that only shift its level may have a narrow set."""
         rows, places = np.divmod(cells, self.shape[1])
-        own = (columns.start <= places) & (places < columns.stop)
-        wide = np.unique(rows[own & (places > columns.start)])
-        narrow = np.setdiff1d(rows[own], wide)
+        in_part = (columns.start <= places) & (places < columns.stop)
+        wide = np.unique(rows[in_part & (places > columns.start)])
+        narrow = np.setdiff1d(rows[in_part], wide)
         level = slice(columns.start, columns.start + 1)
         if np.count_nonzero(is_many := (narrow > 0) & (narrow < self.regressors.width)) > _CROWD:
             wide, narrow = np.union1d(wide, narrow[~is_many]), narrow[is_many]
         elif len(narrow) * (columns.stop - columns.start - 1) <= _SPARE_CELLS:
-            return [(torch.as_tensor(np.unique(rows[own])), columns)]
+            return [(torch.as_tensor(np.unique(rows[in_part])), columns)]
         return [(torch.as_tensor(wide), columns), (torch.as_tensor(narrow), level)]
 
     def _is_crowd(self, rectangle: tuple[Tensor, slice]) -> bool:
@@ -215,7 +217,7 @@ class Layout:
 
     def table(self, blocks: list[list[Block]]) -> Tensor:
         """Return the table of coefficients, (regressors + scores, all the parts' columns), from the parts' blocks."""
-        entries = torch.cat([block.coefficients.reshape(-1) for own in blocks for block in own])
+        entries = torch.cat([block.coefficients.reshape(-1) for of_part in blocks for block in of_part])
         entries, cells = entries * self._multiples.to(entries), self._cells.to(entries.device)
         return entries.new_zeros(self.shape[0] * self.shape[1]).index_add(0, cells, entries).view(self.shape)
 

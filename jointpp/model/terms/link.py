@@ -130,7 +130,9 @@ class Link(Term):
         if not block.linked or (self.basis.domain.dimension == 2 and block.point[0].source == Source.VISIT):
             return None
         if self.kind == "area":
-            return tuple(RunningMean(own, self.basis) if own.follows_point else own for own in block.point)
+            return tuple(
+                RunningMean(columns, self.basis) if columns.follows_point else columns for columns in block.point
+            )
         if self.kind == "slope":
             changes = any(columns.follows_point for columns in block.point)
             return tuple(Slope(columns, self.basis) for columns in block.point) if changes else None

@@ -49,7 +49,7 @@ class Parameter:
     @property
     def penalties(self) -> list[Penalty]:
         """The penalty and the prior, as far as there are any."""
-        return [own for own in (self.penalty, self.prior) if own is not None]
+        return [penalty for penalty in (self.penalty, self.prior) if penalty is not None]
 
     def value(self) -> Tensor:
         """Return the current value, attached to the graph."""
@@ -97,4 +97,4 @@ def flatten(values: Values, axis: int = 0) -> Tensor:
 def unflatten(rows: Tensor, like: Values) -> Values:
     """Split a matrix with a change in each row into a stack of changes for each of the values in `like`."""
     columns = rows.split([value.numel() for value in like.values()], dim=1)
-    return {key: own.reshape(len(rows), *like[key].shape) for key, own in zip(like, columns, strict=True)}
+    return {key: entries.reshape(len(rows), *like[key].shape) for key, entries in zip(like, columns, strict=True)}
