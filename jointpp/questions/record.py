@@ -108,7 +108,8 @@ class Record:
         log_prob = result.objective.weights * result.posterior.log_prob
         windows = events.windows if events.domain.dimension == 1 else None
         model, places = result.objective.model, result.objective.model.grid(PLACES)
-        observed = {part.name: part.observed(events).points for part in model.parts}
+        observed = {part.name: part.observed(events) for part in model.parts}
+        weights = result.objective.sampling.weights
         return cls(
             converged=bool(result.converged),
             objective=float(log_prob.mean() - result.objective.penalty()),
@@ -132,7 +133,10 @@ class Record:
             advice=advice,
             groups=groups_of(events.covariates),
             places=places.tolist(),
-            shares={name: nearest_shares(points, places, events.domain).tolist() for name, points in observed.items()},
+            shares={
+                name: nearest_shares(data.points, weights[data.owner], places, events.domain).tolist()
+                for name, data in observed.items()
+            },
             least_errors=least_errors(result.objective).tolist() if on_boundary(model) else None,
             measured=measured_subjects(events),
             fit_notes=notes,

@@ -51,10 +51,11 @@ def gram(basis: Basis, points: np.ndarray) -> Tensor:
     return design.T @ design * (len(points) / len(design))
 
 
-def nearest_shares(points: np.ndarray, places: np.ndarray, domain: Domain) -> np.ndarray:
-    """Return the share of the points that is nearest to each of these places."""
+def nearest_shares(points: np.ndarray, weights: np.ndarray, places: np.ndarray, domain: Domain) -> np.ndarray:
+    """Return the weighted share of the points that is nearest to each of these places."""
     nearest = scipy.spatial.KDTree(_rows(places, domain)).query(_rows(thinned(points), domain))[1]
-    return np.bincount(nearest, minlength=len(places)) / len(nearest)
+    totals = np.bincount(nearest, thinned(weights), len(places))
+    return totals / (totals.sum() or 1)
 
 
 def _rows(points: np.ndarray, domain: Domain) -> np.ndarray:
