@@ -24,8 +24,9 @@ DesignAt = Callable[[Part, np.ndarray], Tensor]  # gives a part's design matrix 
 
 def cell_edges(model: JointModel, times: np.ndarray) -> np.ndarray:
     """Return edges of cells, from the domain's start to the last of these times, that include the times themselves."""
-    low, high = model.basis.domain.bounds[0]
-    even, knots = np.linspace(low, high, _LEAST_CELLS + 1), model.basis.cells(2)[0]
+    basis = model.parts[0].design.basis  # which a forecast may have continued
+    low, high = basis.domain.bounds[0]
+    even, knots = np.linspace(low, high, _LEAST_CELLS + 1), basis.cells(2)[0]
     breaks = [part.design.breaks() for part in model.parts]
     edges = np.unique(np.concatenate([even if len(knots) < len(even) else knots, times, *breaks]))
     return edges[: max(np.searchsorted(edges, times.max(), side="right"), 2)]

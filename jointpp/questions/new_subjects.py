@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jointpp.data.cells import whole_number
-from jointpp.data.domain import Domain, Interval
+from jointpp.data.domain import Interval
 from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, some, warn
@@ -15,11 +15,9 @@ from jointpp.model.joint import JointModel
 from jointpp.model.terms.columns import varying_columns
 from jointpp.questions.record import Record
 
-_OVERHANG = 0.05  # of the domain: how far past the last window a rate may be carried
 
-
-def comparable(events: Events, record: Record, model: JointModel, history_until: Any = None) -> Events:
-    """Return the events on the fit's domain, and cut at `history_until` if that is given."""
+def on_fitted_scales(events: Events, record: Record, model: JointModel) -> Events:
+    """Return the events with the fit's responses and causes, or refuse them if they were read in another way."""
     check_events(events)
     events = _with_fitted_grades(_with_fitted_responses(events, record.labels), record.labels)
     for name in ("transform", "time_unit", "origin"):
@@ -39,16 +37,27 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
         raise InputError(f"The fit knows the terminal events {some(causes)}, and not {some(unknown)}. Check censored=.")
     if causes and events.terminal is None and not events.open_ends[1]:
         warn("The fit had terminal events, but these were read without terminal: all count as surviving.")
-    domain = model.basis.domain
     if others := [
         own.name
         for own in model.maps
         if own.name in events.maps and not own.agrees_with(events.maps[own.name], events.points)
     ]:
         warn(f"These events have another map of {some(others)} than the fit had. The fit's own is used.")
-    placed = events.on(domain)
+    return events
+
+
+def outlasts(events: Events, model: JointModel) -> bool:
+    """Return whether these events' domain goes on after the model's has ended."""
+    domain = model.basis.domain
+    return isinstance(domain, Interval) and isinstance(events.domain, Interval) and events.domain.high > domain.high
+
+
+def comparable(events: Events, record: Record, model: JointModel, history_until: Any = None) -> Events:
+    """Return the events on the fit's domain, and cut at `history_until` if that is given."""
+    events, domain = on_fitted_scales(events, record, model), model.basis.domain
     if history_until is not None:
-        return known_at(model, placed, history_until)
+        return known_at(model, events, history_until)
+    placed = events.on(domain)
     guessed = events.domain_inferred and events.domain != domain
     if not model.processes:
         return placed
@@ -61,27 +70,12 @@ def comparable(events: Events, record: Record, model: JointModel, history_until:
 
 
 def known_at(model: JointModel, events: Events, time: Any) -> Events:
-    """Return what was known of these subjects at a time."""
+    """Return what was known of these subjects at a time, on the model's domain. Only that much need lie within it."""
+    events = events if outlasts(events, model) else events.on(model.basis.domain)
     known = events.until(time)
     for part in model.outcomes:
         known = part.without_later(events, known)
-    return known
-
-
-def watched_part(interval: np.ndarray | None, record: Record, domain: Domain) -> np.ndarray | None:
-    """Return the interval, less any long stretch at its ends in which no fitted subject was watched."""
-    if record.watched is None:
-        return interval
-    edges = domain.bounds[0] if interval is None else interval
-    within = edges.clip(record.watched[0], record.watched[1])
-    cut = np.where(np.abs(within - edges) > _OVERHANG * domain.measure, within, edges)
-    if (cut == edges).all():
-        return interval
-    watched = f"The fitted subjects were watched only from {record.watched[0]:g} to {record.watched[1]:g}"
-    if within[0] == within[1]:
-        raise InputError(f"{watched}, so the fit cannot count events from {edges[0]:g} to {edges[1]:g}.")
-    warn(f"{watched}, so events are counted from {cut[0]:g} to {cut[1]:g} only.")
-    return cut
+    return known.on(model.basis.domain)
 
 
 def _with_fitted_responses(events: Events, fitted: Labels) -> Events:

@@ -23,10 +23,11 @@ from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import Workers, one_thread
 from jointpp.questions.answers import Answers
 from jointpp.questions.cautions import negligible_scores
-from jointpp.questions.forecasts import counts
+from jointpp.questions.forecasts import amounts
 from jointpp.questions.forecasts import curves as forecast
+from jointpp.questions.forecasts.periods import periods_asked
 from jointpp.questions.forecasts.survival import survival
-from jointpp.questions.new_subjects import comparable, history_of, watched_part
+from jointpp.questions.new_subjects import comparable, history_of
 from jointpp.questions.solution import Method, Solution, subject_table
 from jointpp.questions.surfaces import covariance_table, varying_parts
 from jointpp.questions.warning import warn_of_doubts
@@ -529,6 +530,7 @@ class Results(Answers):
         history_until: Any = None,
         level: float = 0.95,
         *,
+        ahead: Any = None,
         method: Method = "auto",
     ) -> pd.DataFrame:
         """Forecast each subject's number of unscheduled events, allowing for a terminal event coming first.
@@ -538,26 +540,61 @@ class Results(Answers):
         events : Events
             The subjects, who may be new.
         interval : (start, end), optional
-            When to count. The default is the domain, or what is left of it after `history_until`. A stretch in which
-            no fitted subject was watched is left out, with a warning. In the plane each subject's window is used.
+            When to count. It may end after the domain does. Where no fitted subject was watched, a smooth curve stays
+            level, and a term of the formula goes on as it is written. The default is the watched part of the domain,
+            or what is left after `history_until`. In the plane each subject's window is used.
         history_until : float or date, optional
             Use only what was known by this time.
         level : float, default 0.95
             The coverage of the limits.
+        ahead : float or duration, optional
+            In place of `interval`, count for this long after the end of each subject's own history.
         method : str or Bootstrap, default "auto"
             How the errors are found. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
-            The `expected` count, and `lower` and `upper` limits for the actual count. Under Student-t scores the mean
-            is infinite, and `expected` is the median of the integrated intensity.
+            The `expected` count, and `lower` and `upper` limits for the actual count.
         """
         record = self.solution.record
         history = history_of(events, record, self.model, history_until)
-        edges = watched_part(counts.checked_interval(interval, history, history_until), record, history.domain)
+        periods = periods_asked(history, record, interval, history_until, ahead)
         warn_of_doubts(self.solution, [Result.RATE, Result.FORECASTS], self.model.processes)
-        return counts.expected_events(self.solution.uncertainty(method), history, edges, level)
+        return amounts.expected_events(self.solution.uncertainty(method), record, history, periods, level)
+
+    @one_thread()
+    def expected_sums(
+        self,
+        events: Events,
+        interval: Any = None,
+        history_until: Any = None,
+        level: float = 0.95,
+        *,
+        ahead: Any = None,
+        method: Method = "auto",
+    ) -> pd.DataFrame:
+        """Forecast the sum of the responses at each subject's unscheduled events, such as a customer's spending.
+
+        The sum is in the units of the data, with any `transform` undone. It allows for the correlation between a
+        subject's rate and its values, and for a terminal event coming first.
+
+        Parameters
+        ----------
+        events, interval, history_until, level, ahead, method
+            As for `expected_events`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `expected` sum, and `lower` and `upper` limits for the actual sum. With several responses, there is a
+            row for each response and subject.
+        """
+        record, parts = self.solution.record, [*self.model.processes, *self.model.responses]
+        history = history_of(events, record, self.model, history_until)
+        periods = periods_asked(history, record, interval, history_until, ahead)
+        warn_of_doubts(self.solution, [Result.RATE, Result.LIMITS, Result.FORECASTS], parts)
+        return amounts.expected_sums(self.solution.uncertainty(method), record, history, periods, level)
 
     @one_thread()
     def survival(

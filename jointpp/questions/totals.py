@@ -24,7 +24,6 @@ from jointpp.model.terms.columns import Sites
 from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_shape
 from jointpp.questions.cells import cell_table, over_cells
 from jointpp.questions.forecasts.beliefs import Belief, beliefs
-from jointpp.questions.forecasts.counts import checked_interval
 from jointpp.questions.means import transform_to_undo
 from jointpp.questions.places import design_at, warn_of_averages
 
@@ -103,7 +102,11 @@ def _integrals(
 def _in_time(model: JointModel, events: Events, over: Any, area: Any) -> tuple[Designs, int]:
     if area is not None:
         raise InputError("area is for cells in the plane, and these points are in time. Leave it out.")
-    interval = checked_interval(over, events, None, "over")
+    interval = None if over is None else events.labels.times(over, "over")
+    if interval is not None and interval.shape != (2,):
+        raise InputError(f"over must be (start, end); got {over!r}.")
+    if interval is not None and not (events.domain.contains(interval).all() and interval[0] <= interval[1]):
+        raise InputError(f"over must run forwards within the domain, {events.domain}; got {over!r}.")
     windows = events.spans() if interval is None else np.tile(interval, (len(events), 1))
     spells = Spells.of(events, model.layout.varying)
     firsts = np.searchsorted(spells.owner, np.arange(len(events) + 1))

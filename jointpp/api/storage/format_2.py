@@ -60,7 +60,7 @@ class _Format2:
         )
         intensity.refinement = document["refinement"]
         if document["most_excess"] is not None:
-            intensity.note_excesses(torch.tensor([document["most_excess"]], dtype=torch.float64))
+            intensity.highest = document["most_excess"]
         _, readings, _, intensity.most_events = described[0].get("memory", [None, [], [], intensity.most_events])
         for response, (*_, measured) in zip(model.responses, readings, strict=False):
             response.measured_share = measured

@@ -161,6 +161,8 @@ class _Format3(Decoder):
     def construct(self, cls: Any, arguments: dict[str, Any], attributes: dict[str, Any]) -> Any:
         if cls is Link:
             return link_named(**arguments)
+        if "most_excess" in attributes:
+            attributes["highest"] = attributes.pop("most_excess")
         if cls is Terminal and not attributes.pop("cross_terms"):
             cls = EarlyTerminal
         elif cls is Transformed:

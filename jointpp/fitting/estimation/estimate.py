@@ -6,13 +6,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from jointpp.data.events import Events
 from jointpp.data.sampling import Sampling
 from jointpp.engine.laplace import Posterior, joined
 from jointpp.fitting.estimation.canonical import to_paper_form
-from jointpp.fitting.estimation.objective import Likelihood, Objective
+from jointpp.fitting.estimation.highest import record_highest
+from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.one_survey import move_to_posterior_mean, survey_links
 from jointpp.fitting.estimation.pilot import carry_over, pilot_basis, pilot_subjects
 from jointpp.fitting.estimation.search import SAME_MAXIMUM, Search
@@ -145,7 +145,7 @@ def _measured(search: Search, starts: int) -> Estimate:
     objective = search.objective
     to_paper_form(objective.model)
     likelihood = objective.likelihood(objective.model.theta())
-    _record_excess(objective, likelihood)
+    record_highest(objective, likelihood, search.events)
     record_random_sds(objective)
     return Estimate(
         objective,
@@ -162,15 +162,3 @@ def _measured(search: Search, starts: int) -> Estimate:
 
 def _objective(model: JointModel, events: Events, smoothing: dict[str, float], settings: Settings) -> Objective:
     return Objective.of(model, events, smoothing, settings.smoothing is None, settings.threads)
-
-
-def _record_excess(objective: Objective, likelihood: Likelihood) -> None:
-    """Note how far above the typical rate any fitted subject's own lies, which later bounds the forecasts."""
-    model = objective.model
-    if (intensity := model.intensity) is None:
-        return
-    columns = model.columns(intensity)
-    loadings = model.theta()[model.layout.regressors.width :, columns]
-    solved = zip(objective.batches, likelihood.posteriors, strict=True)
-    excesses = [intensity.excess(batch.event_sum[:, columns], found.mean @ loadings) for batch, found in solved]
-    intensity.note_excesses(torch.cat(excesses))

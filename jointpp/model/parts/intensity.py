@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
 
 from jointpp.data.covariates import Covariate
 from jointpp.data.domain import Region
@@ -18,9 +17,6 @@ from jointpp.model.parts.process import Process
 from jointpp.model.terms.columns import Sites
 from jointpp.model.terms.design import Design
 from jointpp.model.terms.term import Names
-
-# A fitted subject's excess counts only up to this. More comes of a stray event where the typical rate is all but zero.
-_CREDIBLE_EXCESS = 8.0
 
 
 class Intensity(Process):
@@ -38,12 +34,11 @@ class Intensity(Process):
         The covariates that have an effect, as in ``events.coding``.
     """
 
-    saved = (*Process.saved, "most_excess", "most_events")
+    saved = (*Process.saved, "most_events")
 
     def __init__(self, basis: Basis, components: int | str, covariates: Sequence[Covariate] = ()) -> None:
         super().__init__("intensity")
         self.names = Names("intensity", "mu", "u", "phi")
-        self.most_excess = _CREDIBLE_EXCESS
         self.begin_terms(basis, components, covariates)
         self.mean.may_plunge = True
         self.mean.set_level(-math.log(basis.domain.measure))  # one point a subject
@@ -82,16 +77,3 @@ class Intensity(Process):
             raise InputError("Every window has zero length, so no intensity can be fitted. Check start and end.")
         super().start(events)
         self.most_events = 1000 + 10 * int(np.bincount(events.owner).max())
-
-    def excess(self, event_sum: Tensor, departures: Tensor) -> Tensor:
-        """Return how far each subject's scores raise its log rate, on average over its own events.
-
-        `event_sum` is the design matrix summed over those events, and `departures` is what the scores add to the
-        subject's coefficients.
-        """
-        counts = event_sum[:, 0] * math.sqrt(self.basis.domain.measure)
-        return (event_sum * departures).sum(1) / counts.clamp(min=1)
-
-    def note_excesses(self, excesses: Tensor) -> None:
-        """Keep the largest excess of the fitted subjects, which later bounds the forecasts."""
-        self.most_excess = float(excesses.nan_to_num(0).max().clamp(0, _CREDIBLE_EXCESS))

@@ -80,8 +80,11 @@ class Part(nn.Module, ABC):
         "limits",
         "concave",
         "usual_columns",
+        "highest",
     )
     ends_follow_up: ClassVar[bool] = False  # whether its first event is also its last, as a death is
+    # How far any fitted subject's curve lies above the typical one: anywhere, or as `record_highest` finds it.
+    highest: float | np.ndarray | None = None
     design: Design  # given by the model that the part belongs to
 
     def __init__(self, name: str, family: Family | None = None, link: Any = "value") -> None:

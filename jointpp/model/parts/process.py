@@ -35,7 +35,6 @@ class Process(Part):
     """
 
     saved = (*Part.saved, "refinement")
-    most_excess: float | None = None  # how far any fitted subject's log rate is above the typical one, if that counts
     most_events = MOST_EVENTS  # after which a simulation in sequence gives up on a subject
 
     def __init__(self, name: str) -> None:

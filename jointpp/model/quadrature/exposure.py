@@ -1,5 +1,7 @@
 """Quadrature for the integral of a rate over each subject's window, with nodes that the subjects share."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 from torch import Tensor
@@ -57,6 +59,15 @@ class Exposure:
         points, lengths = (array.reshape(len(windows), -1) for array in rule)
         ends = Rows(self.design.typical(points.ravel()).unflatten(0, points.shape), self.basis.tensor(lengths).log())
         return [*self._shared(covered.repeat(self.order + 1, axis=1)), ends]
+
+    def in_window(self, region: Region, window: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes and the weights for one subject's window in the plane, or with None for the whole region."""
+        shared = self.whole.offset.exp().cpu().numpy()
+        if window is None:
+            return self.points, shared
+        (covered,), (nodes,), (weights,) = self._in_plots(region, np.array([window]))
+        used = np.flatnonzero(covered)
+        return np.concatenate([self.points[used], nodes]), np.concatenate([shared[used], weights])
 
     def node_counts(self, subjects: int, windows: Watched) -> tuple[np.ndarray | int, np.ndarray]:
         """Return how many nodes each subject shares with the others, and how many it has of its own."""

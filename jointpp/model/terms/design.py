@@ -5,7 +5,8 @@ predictor at a site is its design matrix there times those coefficients.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import fields, replace
 from itertools import accumulate
 from typing import Any, Self
 
@@ -137,6 +138,19 @@ class Design(_SideBySide):
     def typical(self, points: np.ndarray, average: bool = True) -> Tensor:
         """Return the design matrix at these points for a typical past, and covariates at their `average` or zero."""
         return self._joined([one.typical(points, average) for one in self.columns])
+
+    def with_basis(self, basis: Basis) -> "Design":
+        """Return the same columns with another basis, of as many functions, wherever they use the model's."""
+
+        def exchanged(value: Any) -> Any:
+            if isinstance(value, Columns):
+                return replace(value, **{one.name: exchanged(getattr(value, one.name)) for one in fields(value)})  # type: ignore[type-var,arg-type]
+            return basis if value is self.basis else tuple(map(exchanged, value)) if type(value) is tuple else value
+
+        other = copy(self)
+        other.basis, other.columns, other.of_past = basis, exchanged(self.columns), exchanged(self.of_past)
+        other._starts = dict(zip(other.columns, self._starts.values(), strict=True))
+        return other
 
     def spells(self, events: Events) -> Spells:
         """Return the stretches between each subject's visits, with what the model needs to know in each."""

@@ -10,17 +10,13 @@ from torch import Tensor
 
 from jointpp.data.events import Events
 from jointpp.engine.information import Linearised
+from jointpp.engine.variational import best_gaussians
 from jointpp.errors import InputError, some
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.covariates import new_group_roots
-from jointpp.model.parts.process import Process
 
 _BLOCK = 2**21  # numbers held at once
 ALONE = 2 * _BLOCK  # a cost at which the subjects come one by one
-# A log rate with a larger standard error rests on less than one event. Its error is then far from normal: it could be
-# much lower, but not much higher, or there would have been events.
-_LARGEST_ERROR = 1.0
-_BEYOND_ANY = 1.5  # how far a log rate may stand out beyond the excess of every fitted subject, and its own
 
 
 class Belief(NamedTuple):
@@ -28,7 +24,6 @@ class Belief(NamedTuple):
 
     subjects: Tensor  # (n,)
     weight: Tensor  # (n, J)
-    excess: Tensor  # (n,): from `Intensity.excess`
     typical: Tensor  # (n, Q): with all scores at zero
     mean: Tensor  # (n, J, Q)
     of_scores: Tensor  # (n, J, p, Q): a root of the covariance that is due to the scores
@@ -36,7 +31,12 @@ class Belief(NamedTuple):
 
     def of(self, columns: slice) -> "Belief":
         """Return the belief about these columns of Θ alone."""
-        return Belief(*self[:3], *(field[..., columns] for field in self[3:]))
+        return Belief(*self[:2], *(field[..., columns] for field in self[2:]))
+
+    @property
+    def centre(self) -> Tensor:
+        """The mean of the coefficients: (subjects, 1, columns)."""
+        return self.weight[:, None] @ self.mean
 
     def covariance(self) -> Tensor:
         """Return the covariance of the coefficients in each Gaussian: (subjects, Gaussians, columns, columns)."""
@@ -61,8 +61,12 @@ def quasi_random(count: int, dimension: int) -> tuple[Tensor, Tensor]:
     return uniform[:, 0], torch.special.ndtri(uniform[:, 2:].clamp(1e-9, 1 - 1e-9))
 
 
-def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Belief]:
-    """Yield the beliefs about all the subjects, in groups small enough to hold `cost` numbers for each."""
+def beliefs(uncertainty: Uncertainty, events: Events, cost: int, for_counts: bool = False) -> Iterator[Belief]:
+    """Yield the beliefs about all the subjects, in groups small enough to hold `cost` numbers for each.
+
+    After few events the posterior has a thinner upper tail than Laplace's Gaussian. So `for_counts` it is the
+    variational Gaussian, under which the mean rate obeys the same equation as under the posterior itself.
+    """
     model, changes = uncertainty.model, uncertainty.of_theta
     theta, groups = model.theta(), {term: root for term, root in new_group_roots(model).items() if term.subject}
     for batch in model.batches(events):
@@ -71,12 +75,13 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
         check_solved(posterior.log_prob, events.subjects[batch.subjects.cpu().numpy()])
         local, spread = Linearised(laplace, posterior), posterior.average(posterior.covariance)
         typical, loadings, e = batch.regressors @ theta[:fixed], theta[fixed:], posterior.mode + posterior.shift
-        excess = torch.zeros_like(posterior.log_prob)
-        if model.intensity is not None:
-            columns = model.columns(model.intensity)
-            excess = model.intensity.excess(batch.event_sum[:, columns], posterior.mean @ loadings[:, columns])
+        covariance = posterior.covariance
+        if for_counts and len(loadings) and not laplace.variational:
+            best, its_covariance = best_gaussians(laplace.terms, laplace.linear, posterior.precision, e, covariance)
+            found = best.isfinite().all(-1, keepdim=True)
+            e, covariance = best.where(found, e), its_covariance.where(found[..., None], covariance)
         mean = typical[:, None] + e @ loadings
-        of_scores = torch.linalg.cholesky_ex(posterior.covariance).L.mT @ loadings
+        of_scores = torch.linalg.cholesky_ex(covariance).L.mT @ loadings
         if groups:
             positions = [model.layout.regressors.positions([term.columns]) for term in groups]
             is_new = torch.stack([~batch.regressors[:, at].any(1) for at in positions], dim=1)
@@ -87,7 +92,7 @@ def beliefs(uncertainty: Uncertainty, events: Events, cost: int) -> Iterator[Bel
             # A change of Θ moves a subject's coefficients directly, and its scores then make up for part of that.
             direct = torch.einsum("nm,dma->nda", local.regressors[rows], changes)
             push = torch.einsum("na,dpa->ndp", local.residual[rows], changes[:, fixed:]) - direct @ local.pull[rows].mT
-            facts = batch.subjects, posterior.weight, excess, typical, mean, of_scores
+            facts = batch.subjects, posterior.weight, typical, mean, of_scores
             yield Belief(*(fact[rows] for fact in facts), direct + push @ spread[rows] @ loadings)  # type: ignore[call-arg]
 
 
@@ -101,24 +106,6 @@ def _in_new_groups(local: Linearised, gain: Tensor, roots: Tensor, is_new: Tenso
     information = (local.applied(roots) * is_new[..., None]) @ net.mT + torch.eye(len(roots)).to(roots)
     whitening = torch.linalg.inv(torch.linalg.cholesky((information + information.mT) / 2))
     return (whitening @ prior @ local.residual[..., None]).mT @ whitening @ net, whitening @ net
-
-
-def log_rates(process: Process, belief: Belief, draws: Tensor, design: Tensor) -> Tensor:
-    """Return these draws' log rates, (subjects, draws, points), for a shared design matrix or one for each subject.
-
-    The rate of a process that can recur is held in check away from the data.
-    """
-    if process.most_excess is None:
-        return draws @ design.mT
-    centre = belief.weight[:, None] @ belief.mean
-    of_scores = belief.weight[:, None] @ (belief.of_scores @ design.mT.unsqueeze(-3)).square().sum(2)
-    of_parameters = ((design @ (belief.of_parameters.mT @ belief.of_parameters)) * design).sum(-1)[:, None]
-    believed = (of_scores + of_parameters.clamp(max=_LARGEST_ERROR**2)) / (of_scores + of_parameters)
-    values = torch.baddbmm(centre @ design.mT, draws - centre, design.mT * believed.nan_to_num(1).sqrt())
-
-    # Where events are few, a component's size is an extrapolation, and its tail would decide the mean.
-    most = belief.excess.clamp(min=process.most_excess) + _BEYOND_ANY
-    return values.clamp_(max=belief.typical[:, None] @ design.mT + most[:, None, None])
 
 
 def check_solved(log_prob: Tensor, subjects: pd.Index) -> None:

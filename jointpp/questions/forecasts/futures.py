@@ -17,13 +17,15 @@ from jointpp.data.spells import Spells
 from jointpp.inference.outcomes import cell_integrals, gauss_nodes
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.model.simulation.grid import Grid
 from jointpp.model.simulation.measuring import measuring
 from jointpp.model.simulation.paths import Rate, Visits, follow
 from jointpp.model.terms.columns import Sites
 from jointpp.parallel import progress
-from jointpp.questions.forecasts.beliefs import Belief, beliefs, log_rates
+from jointpp.questions.forecasts.beliefs import Belief, beliefs
+from jointpp.questions.forecasts.ceiling import headroom, restrained
 
 DRAWS = 1024
 _CERTAIN = 1e3  # an integrated hazard that nobody survives
@@ -38,20 +40,22 @@ class Futures:
         self.ended = ended[self.subjects]  # whether a terminal event closed the history
         self.last_spell = spells.only(np.searchsorted(spells.owner, self.subjects, side="right") - 1)
         self.known_until = self.last_spell.end
+        self.windows = np.column_stack([spells.start[np.searchsorted(spells.owner, self.subjects)], self.known_until])
         self.draws = belief.draws(DRAWS)
 
-    def masses(self, process: Process, edges: np.ndarray) -> Tensor:
-        """Return each draw's integral of a rate between each subject's edges: (subjects, draws, cells).
+    def design_at(self, part: Part, times: np.ndarray) -> Tensor:
+        """Return a part's design matrix at each subject's times: (subjects, times, width).
 
         Whatever the subject's last visit recorded stays in force.
         """
-        lengths, times = np.diff(edges), gauss_nodes(edges)
-        states = self.last_spell.only(np.arange(len(edges)).repeat(times[0].size))
-        sites = process.design.on_schedule(process.design.within(states, times.ravel()))
-        design = process.design.at(sites).unflatten(0, (len(edges), -1))
-        own = self.model.columns(process)
-        logs = log_rates(process, self.belief.of(own), self.draws[..., own], design)
-        return cell_integrals(logs, self.model.basis.tensor(lengths)[:, None])
+        states = self.last_spell.only(np.arange(len(times)).repeat(times[0].size))
+        sites = part.design.on_schedule(part.design.within(states, times.ravel()))
+        return part.design.at(sites).unflatten(0, (len(times), -1))
+
+    def masses(self, hazard: Process, edges: np.ndarray) -> Tensor:
+        """Return each draw's integral of a hazard between each subject's edges: (subjects, draws, cells)."""
+        logs = self.draws[..., self.model.columns(hazard)] @ self.design_at(hazard, gauss_nodes(edges)).mT
+        return cell_integrals(logs, self.model.basis.tensor(np.diff(edges))[:, None])
 
     def hazards(self, edges: np.ndarray) -> Tensor:
         """Return each cause's hazard integrated over the cells after the history: (causes, subjects, draws, cells)."""
@@ -114,21 +118,27 @@ class Futures:
     def _rate(self, process: Process, subject: int) -> Rate:
         """Return one subject's rate in each draw. The effects of the past are at their estimates in all the draws."""
         design, own = process.design, self.model.columns(process)
-        on_grid = design.typical(Grid.of(design).times)[:, design.of_point]
-        belief = Belief(*(field[subject, None] for field in self.belief)).of(own).of(design.of_point)
-        table = log_rates(process, belief, self.draws[subject, None, :, own][..., design.of_point], on_grid)
+        times, belief = Grid.of(design).times, Belief(*(field[subject, None] for field in self.belief)).of(own)
+        room = headroom(process, belief, times[None], self.windows[subject, None])
+        on_grid, draws = design.typical(times)[:, design.of_point], self.draws[subject, None, :, own]
+        table = restrained(belief.of(design.of_point), draws[..., design.of_point], on_grid, room)
         return Rate(process, self.belief.typical[subject, own].expand(DRAWS, -1), table[0].cpu().numpy())
 
     def _own_spells(self, subject: int) -> Spells:
         return self.spells.only(np.arange(*np.searchsorted(self.spells.owner, self.subjects[subject] + np.arange(2))))
 
 
-def futures(uncertainty: Uncertainty, events: Events, cells: int) -> Iterator[Futures]:
-    """Yield the subjects' futures in groups that are small enough to integrate over this many cells."""
-    model = uncertainty.model
+def futures(
+    uncertainty: Uncertainty, events: Events, cells: int, for_counts: JointModel | None = None
+) -> Iterator[Futures]:
+    """Yield the subjects' futures in groups that are small enough to integrate over this many cells.
+
+    A forecast of counts gives the model, continued as far as it needs, as `for_counts`.
+    """
+    model = for_counts or uncertainty.model
     spells = Spells.of(events, model.layout.varying)
     ended = model.ended(events)
-    for belief in progress(beliefs(uncertainty, events, DRAWS * cells), "Forecasts"):
+    for belief in progress(beliefs(uncertainty, events, DRAWS * cells, for_counts is not None), "Forecasts"):
         yield Futures(model, belief, spells, ended)
 
 
