@@ -4,3 +4,5 @@ classes: []  # your own classes that a saved fit used, as module.Class
 history_until: ???  # one time, or a list
 horizon: ???  # the time to reach, or a list
 folds: null  # cross-validate by subject
+of: null  # terminal, intensity for counts, or response for sums
+method: auto

@@ -123,10 +123,12 @@ def _predict(settings: Config, events: Events, stage: Path) -> Fit:
     errors = {"level": task["level"], "method": task.get("method", "auto")}
     tables = {"predictions": result.predict(events, points, until, **errors)}
     if result.model.intensity is not None:
-        tables["expected_events"] = result.expected_events(events, interval, until, **errors)
+        tables["expected_events"] = result.expected_events(events, interval, until, ahead=task.get("ahead"), **errors)
+    if task.get("sums"):
+        tables["expected_sums"] = result.expected_sums(events, interval, until, ahead=task.get("ahead"), **errors)
     if result.model.terminals:
         tables["survival"] = result.survival(events, points, until, **errors)
-    tables["scores"] = result.scores(events if until is None else known_at(result.model, events.on(domain), until))
+    tables["scores"] = result.scores(events if until is None else known_at(result.model, events, until))
     with _saved(result, stage):
         _write_summary(stage, summary.document(result))
         _write_tables(stage, tables)
@@ -134,6 +136,8 @@ def _predict(settings: Config, events: Events, stage: Path) -> Fit:
             _show("Expected numbers of events, first subjects", tables["expected_events"].head())
         else:
             _show("Predictions, first rows", tables["predictions"].head())
+        if "expected_sums" in tables:
+            _show("Expected sums of the responses, first subjects", tables["expected_sums"].head())
     return result
 
 

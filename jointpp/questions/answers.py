@@ -1,15 +1,16 @@
 """The members of `Fit` that answer a study's questions. Each only forwards to the layers below."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jointpp.data.events import Events
+from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
 from jointpp.errors import InputError, counted, warn
+from jointpp.inference.curves import by_variable
 from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.joint import JointModel
@@ -17,10 +18,12 @@ from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import association_table
 from jointpp.questions.calendar import with_dates
-from jointpp.questions.forecasts import validation
+from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
 from jointpp.questions.forecasts.curves import checked_points
+from jointpp.questions.forecasts.scoring import Scored, TimePair, score_table, time_pairs
+from jointpp.questions.forecasts.validation import scored_chances
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
-from jointpp.questions.new_subjects import comparable, history_of
+from jointpp.questions.new_subjects import comparable, history_of, on_fitted_scales, outlasts
 from jointpp.questions.solution import Method, Solution
 from jointpp.questions.totals import total_table
 from jointpp.questions.warning import warn_of_doubts
@@ -262,9 +265,19 @@ class Answers:
         return 2 * (self.solution.tester().effective_parameters() - self.solution.record.log_likelihood)
 
     def validate(
-        self, history_until: Any, horizon: Any, events: Events | None = None, folds: int | str | None = None
+        self,
+        history_until: Any,
+        horizon: Any,
+        events: Events | None = None,
+        folds: int | str | None = None,
+        *,
+        of: str | None = None,
+        method: Method = "auto",
     ) -> pd.DataFrame:
-        """Measure how well `survival` forecasts reaching a time, among the subjects at risk at an earlier one.
+        """Measure how good the forecasts are from one time to another, among the subjects at risk at the first.
+
+        Censoring is allowed for by inverse probability weights. Any sampling weights weigh the scores, and any clusters
+        are kept whole in the folds and in the resamples that give the errors.
 
         Parameters
         ----------
@@ -273,32 +286,73 @@ class Answers:
         horizon : float, date or list of them
             The time to reach. Each is paired with every earlier `history_until`.
         events : Events, optional
-            Other subjects, for external validation. The default is those who were fitted.
+            Other subjects, or the same ones followed for longer. The default is those who were fitted.
         folds : int or "loo", optional
             Cross-validate by subject: forecast each fold from a refit without it, at this fit's smoothing.
+        of : str, optional
+            What is scored: "terminal" for `survival`, "intensity" for `expected_events`, and "response" or one
+            response's name for `expected_sums`. The default is "terminal" if the fit has one, and else "intensity".
+        method : str or Bootstrap, default "auto"
+            How the forecasts allow for the errors of the parameters. See `intervals`.
 
         Returns
         -------
         pandas.DataFrame
-            For each pair of times, the `auc`, the `brier` score and `brier_kaplan_meier`, which is the score of one
-            forecast for all. Each has a standard error, as in `auc_se`. Censoring is allowed for by inverse probability
-            weights. The numbers `at_risk` and of `terminal_events` follow.
+            A row for each pair of times. Each score has a standard error, as in `auc_se`, and the number `at_risk`
+            follows. Survival has the `auc`, the `brier` score, and `brier_kaplan_meier` for one forecast for all.
+            Counts and sums have the `rmse`, the `bias`, the `coverage` of the 95% limits, and `rmse_past_rate` for a
+            forecast that carries each subject's past forward.
         """
-        table = validation.validation_table(self._forecasts(history_until, horizon, events, folds))
-        return self._dated(self._dated(table, history_until, 0), horizon)
+        tables = {}
+        for label, (_, found) in self._scored(history_until, horizon, events, folds, of, method).items():
+            tables[label] = self._dated(self._dated(score_table(found), history_until, 0), horizon)
+        return by_variable(tables)
 
     @one_thread()
-    def _forecasts(
-        self, history_until: Any, horizon: Any, events: Events | None, folds: int | str | None
-    ) -> dict[tuple[float, float], validation.Forecasts]:
-        if not self.model.terminals:
-            raise InputError("validate needs a fit to events that were read with terminal=.")
-        record = self.solution.record
-        events = history_of(self.solution.fitted_events() if events is None else events, record, self.model, None)
-        pairs = validation.time_pairs(self._points(history_until), self._points(horizon))
-        return validation.forecasts(
-            self.solution.uncertainty(), (record.smoothing, record.weak_prior), events, pairs, folds
+    def _scored(
+        self,
+        history_until: Any,
+        horizon: Any,
+        events: Events | None,
+        folds: Any,
+        of: str | None,
+        method: Method = "auto",
+    ) -> dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]:
+        """Return, for each response or else for None, the part that was forecast and its forecasts."""
+        model, record = self.model, self.solution.record
+        events = self.solution.fitted_events() if events is None else events
+        if model.basis.domain.dimension != 1:
+            raise InputError("validate needs points in time. In the plane, use cross_validate.")
+        if of == "terminal" and not model.terminals:
+            raise InputError("of='terminal' needs a fit to events that were read with terminal=.")
+        if of == "response" and not model.responses:
+            raise InputError("of='response' needs a response. For numbers of events, give of='intensity'.")
+        if of is None and not model.processes:
+            raise InputError("validate needs a rate of events or terminal=, and in this fit every point was planned.")
+        named = parts_named(model, self.labels, ("terminal" if model.terminals else "intensity") if of is None else of)
+        parts, uncertainty = [part for group in named.values() for part in group], self.solution.uncertainty(method)
+        if parts == model.terminals:
+            pairs = time_pairs(self._points(history_until).tolist(), self._points(horizon).tolist())
+            return {
+                None: (
+                    parts[0],
+                    scored_chances(uncertainty, record, history_of(events, record, model, None), pairs, folds),
+                )
+            }
+        responses = [part for part in model.responses if part in parts]
+        if not responses and parts != [model.intensity]:
+            raise InputError(
+                f"validate scores 'terminal' (all causes together), 'intensity' or a response; got {of!r}."
+            )
+        check_events(events)
+        events = (
+            on_fitted_scales(events, record, model)
+            if outlasts(events, model)
+            else history_of(events, record, model, None)
         )
+        pairs = time_pairs(moments(history_until, events, "history_until"), moments(horizon, events, "horizon"))
+        found = scored_amounts(uncertainty, record, events, pairs, folds, responses)
+        return dict(zip(named, zip(parts, found, strict=True), strict=True))
 
     def _warned(self, table: pd.DataFrame, question: Question, of_effects: bool = False) -> pd.DataFrame:
         """Return a table of means or contrasts, after a warning of whatever puts it in doubt."""

@@ -12,7 +12,6 @@ from examples import clinic, from_rows
 import jointpp as jp
 from jointpp.fitting.estimation.symptoms import Interpolated, check_noise
 from jointpp.present.report import findings
-from jointpp.questions.forecasts.beliefs import Belief, log_rates
 
 
 def sample(times, seed=0, subjects=80, correlation=0.5, **options):
@@ -42,14 +41,6 @@ def test_the_mean_does_not_hide_and_empty_stretches_decide_nothing(times):
     unseen = fit.expected_events(events.select(0), history_until=0).iloc[0]
     assert unseen.expected == pytest.approx(34, rel=0.25) and unseen.upper < 150
     assert fit.supported([0.2, 1.0]).intensity.tolist() == [True, False]
-
-
-@pytest.mark.parametrize(("fitted", "own", "highest"), [(2, 0, 3.5), (21, 0, 9.5), (21, 21, 22.5)])
-def test_a_stray_event_does_not_raise_the_ceiling_of_other_subjects_rates(fitted, own, highest):
-    intensity, zero = jp.datasets.paper_model().intensity, torch.zeros(1, 1, dtype=torch.float64)
-    intensity.note_excesses(zero + fitted)
-    wide = Belief(zero[0], zero + 1, zero[0] + own, zero, zero[None], zero[None, None] + 15, zero[None])
-    assert log_rates(intensity, wide, wide.draws(256), zero + 1).max() == highest
 
 
 def test_sentences_speak_only_of_places_with_data():

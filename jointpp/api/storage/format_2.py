@@ -31,6 +31,8 @@ from jointpp.model.terms.memory import Gap, GapCurve, GapSpline, LastReading
 from jointpp.model.terms.term import Term
 from jointpp.questions.solution import Solution
 
+ABOVE_EXCESS = 1.5  # formats 2 and 3 had the ceiling of the log rate this far above what they call `most_excess`
+
 
 def from_format_2(archive: Archive, classes: Sequence[type]) -> Solution:
     """Return the solution that a file of format 2 holds."""
@@ -60,7 +62,7 @@ class _Format2:
         )
         intensity.refinement = document["refinement"]
         if document["most_excess"] is not None:
-            intensity.highest = document["most_excess"]
+            intensity.highest = document["most_excess"] + ABOVE_EXCESS
         _, readings, _, intensity.most_events = described[0].get("memory", [None, [], [], intensity.most_events])
         for response, (*_, measured) in zip(model.responses, readings, strict=False):
             response.measured_share = measured

@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from jointpp.api.storage.archive import Archive
+from jointpp.api.storage.format_2 import ABOVE_EXCESS
 from jointpp.api.storage.objects import Decoder
 from jointpp.api.storage.subjects import subjects_from
 from jointpp.api.storage.tags import EarlyTerminal
@@ -162,7 +163,7 @@ class _Format3(Decoder):
         if cls is Link:
             return link_named(**arguments)
         if "most_excess" in attributes:
-            attributes["highest"] = attributes.pop("most_excess")
+            attributes["highest"] = attributes.pop("most_excess") + ABOVE_EXCESS
         if cls is Terminal and not attributes.pop("cross_terms"):
             cls = EarlyTerminal
         elif cls is Transformed:

@@ -21,7 +21,6 @@ from jointpp.questions.solution import Method
 _LIMITS = ["estimate", "lower", "upper"]
 _MOST_ROWS = 40  # that are named on an axis
 _TIMES = 4  # one point in this many of the drawing grid, since these curves are costly
-_EVENTS_A_GROUP, _MOST_GROUPS = 8, 10  # in a calibration plot
 
 
 def means(
@@ -206,34 +205,45 @@ def calibration(
     events: Events | None = None,
     folds: int | str | None = None,
     ax: Axes | None = None,
+    *,
+    of: str | None = None,
+    method: Method = "auto",
 ) -> Figure:
-    """Draw the observed risk of a terminal event against its forecast, in groups of subjects with like forecasts.
+    """Draw what happened against its forecast, in groups of subjects with like forecasts.
 
-    The observed risk is Kaplan and Meier's, with a 95% interval. Good forecasts follow the diagonal.
+    That is Kaplan and Meier's risk of a terminal event, or the mean count or sum, with a 95% interval. Good forecasts
+    follow the diagonal.
 
     Parameters
     ----------
     fit : Fit
-        A fit with a terminal event.
+        A fit in time.
     history_until, horizon, events, folds
         As for `Fit.validate`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    of, method
+        As for `Fit.validate`. Of several responses, "response" draws the first.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    found = fit._forecasts(history_until, horizon, events, folds)
-    title = "Calibration" if folds is None else "Calibration, cross-validated"
-    ax = canvas.panel(ax, title, "forecast risk", "observed risk")
+    part, found = next(iter(fit._scored(history_until, horizon, events, folds, of, method).values()))
+    title, quantity = "Calibration" if folds is None else "Calibration, cross-validated", "risk"
+    if not part.ends_follow_up:
+        quantity = f"{part.wording(fit.labels).column} per {fit.labels.subject_noun}"
+    ax = canvas.panel(ax, title, f"forecast {quantity}", f"observed {quantity}")
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.6)
-    for at, ((until, reached), forecasts) in enumerate(found.items()):
-        groups = int(np.clip(forecasts.failed.sum() // _EVENTS_A_GROUP, 2, _MOST_GROUPS))
-        risk, observed, lower, upper = forecasts.calibration(groups)
+    pairs = pd.DataFrame(index=pd.MultiIndex.from_tuples(list(found)))
+    asked = fit._dated(fit._dated(pairs, history_until, 0), horizon).index
+    for at, (times, scored) in enumerate(zip(asked, found.values(), strict=True)):
+        forecast, observed, lower, upper = scored.calibration()
         errors, style = [observed - lower, upper - observed], "os^Dv"[at % 5] + canvas.DASHES[at % 4]
-        label = f"from {until:g} to {reached:g}"
-        ax.errorbar(risk, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=label)
+        until, reached = (f"{time:%Y-%m-%d}" if isinstance(time, pd.Timestamp) else f"{time:g}" for time in times)
+        ax.errorbar(
+            forecast, observed, errors, fmt=style, color=canvas.COLOURS[at % 5], label=f"from {until} to {reached}"
+        )
     return canvas.with_legend(ax)
 
 

@@ -34,6 +34,7 @@ class Coming(NamedTuple):
     subjects: np.ndarray  # their positions among all the subjects
     masses: Tensor  # (subjects, draws, places)
     predictors: list[Tensor]  # of each response that was asked for, in the same shape
+    variances: list[Tensor]  # that the random intercepts of new groups of visits or places add to those predictors
     correction: np.ndarray  # (subjects,): the exact mean of the rate's integral over that of the draws
     is_cut: np.ndarray  # (subjects,): whether the rate is mostly the ceiling's
     readings: list[np.ndarray] | None = None  # at each simulated event in turn, the value that was drawn, or NaN
@@ -127,7 +128,12 @@ class Forecaster:
             exact = mean_exponential(belief.of(self.model.columns(self.intensity)), designs[0], rooms[0]) * lengths
             correction = (exact.sum((1, 2)) / masses.sum(2).mean(1)).nan_to_num(1, 1)
         subjects, is_cut = belief.subjects.cpu().numpy(), is_cut_down(rooms[0], weights)
-        return Coming(subjects, masses, predictors, correction.cpu().numpy(), np.broadcast_to(is_cut, len(subjects)))
+        variances = [
+            part.variance_of_new_groups(design).unsqueeze(-2).expand_as(masses)
+            for part, design in zip(self.parts[1:], designs[1:], strict=True)
+        ]
+        facts = correction.cpu().numpy(), np.broadcast_to(is_cut, len(subjects))
+        return Coming(subjects, masses, predictors, variances, *facts)
 
     def _simulated(self, group: Futures, subject: int, periods: AtRisk, ends: np.ndarray, at_nodes: Coming) -> Coming:
         start = periods.start[0]
@@ -138,16 +144,19 @@ class Forecaster:
         # Each event is a case of its own, with one draw and one point.
         path, times = visits.path[rows], visits.time[rows]
         cases = Belief(*(field[subject].expand(len(rows), *field.shape[1:]) for field in group.belief))
-        predictors = []
+        predictors, variances = [], []
         for at, part in enumerate(self.parts[1:], 1):
             sites = part.design.on_schedule(part.design.within(group.history(subject, times, after=True), times))
             columns, room = self.model.columns(part), self._room(at, cases, times[:, None], group.windows[[subject]])
             draws, design = group.draws[subject, path, None, columns], part.design.at(sites)[:, None]
             found = restrained(cases.of(columns), draws, design, room)
             predictors.append(padded(found.flatten(), filled)[None])
+            variances.append(padded(part.variance_of_new_groups(design).flatten(), filled)[None])
         readings = [visits.values[rows, at] for at in self.responses]
         facts = at_nodes.correction[[subject]], at_nodes.is_cut[[subject]]
-        return Coming(group.subjects[[subject]], self.model.basis.tensor(filled)[None], predictors, *facts, readings)
+        return Coming(
+            group.subjects[[subject]], self.model.basis.tensor(filled)[None], predictors, variances, *facts, readings
+        )
 
 
 def _around(edges: np.ndarray, periods: AtRisk) -> np.ndarray:

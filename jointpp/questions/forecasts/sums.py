@@ -42,14 +42,16 @@ class Summand(NamedTuple):
                 "data's units is infinite or unknown. Use Normal noise, or fit the values as they are with Gamma()."
             )
 
-    def means(self, predictors: Tensor) -> Tensor:
-        """Return the expected value at an event."""
-        if self.transform is not None:
-            return expected_value(self.part, predictors, predictors.new_zeros(()), self.transform)
-        return self.part.family.mean(predictors) * self.part.family.out_of(self.part.usual_columns)
+    def means(self, predictors: Tensor, variances: Tensor) -> Tensor:
+        """Return the expected value at an event, whose predictor has this further variance."""
+        if self.transform is None and not self.part.random_intercepts:
+            return self.part.family.mean(predictors) * self.part.family.out_of(self.part.usual_columns)
+        means = expected_value(self.part, predictors, variances, self.transform)
+        return means * self.part.family.out_of(self.part.usual_columns)
 
-    def values(self, predictors: Tensor, rng: np.random.Generator) -> np.ndarray:
+    def values(self, predictors: Tensor, variances: Tensor, rng: np.random.Generator) -> np.ndarray:
         """Draw a value for each predictor, on the scale that is modelled."""
+        predictors = predictors + variances.sqrt() * predictors.new_tensor(rng.standard_normal(len(predictors)))
         columns = map(self.part.basis.tensor, self.part.columns_like(None, np.full(len(predictors), -1)))
         return self.part.family.sample(predictors, rng, *columns).cpu().numpy().astype(float)
 
@@ -59,17 +61,20 @@ def sum_rows(coming: Coming, at: int, summand: Summand, tail: float) -> np.ndarr
 
     A draw's rate and its values come from the same scores, which allows for their correlation.
     """
-    predictors = coming.predictors[at]
-    expected = (coming.masses * summand.means(predictors)).sum(-1).cpu().numpy() * summand.recorded
+    predictors, variances = coming.predictors[at], coming.variances[at]
+    expected = (coming.masses * summand.means(predictors, variances)).sum(-1).cpu().numpy() * summand.recorded
     if coming.readings is None:
-        sums = [_poisson_sums(*subject, summand) for subject in zip(coming.masses, predictors, expected, strict=True)]
+        subjects = zip(coming.masses, predictors, variances, expected, strict=True)
+        sums = [_poisson_sums(*subject, summand) for subject in subjects]
     else:
-        sums = [_simulated_sums(coming.masses[0], predictors[0], coming.readings[at], summand)]
+        sums = [_simulated_sums(coming.masses[0], predictors[0], variances[0], coming.readings[at], summand)]
     limits = np.quantile(sums, [tail, 1 - tail], axis=1, method="inverted_cdf")
     return np.column_stack([expected.mean(1) * coming.correction, *limits])
 
 
-def _poisson_sums(masses: Tensor, predictors: Tensor, expected: np.ndarray, summand: Summand) -> np.ndarray:
+def _poisson_sums(
+    masses: Tensor, predictors: Tensor, variances: Tensor, expected: np.ndarray, summand: Summand
+) -> np.ndarray:
     """Draw one subject's events among the nodes, and a value for each, and return each draw's sum."""
     rng, cumulative = np.random.default_rng(0), masses.cumsum(1).cpu().numpy()
     totals = cumulative[:, -1]
@@ -78,16 +83,18 @@ def _poisson_sums(masses: Tensor, predictors: Tensor, expected: np.ndarray, summ
     draw = np.arange(len(totals)).repeat(drawn)
     # Each draw's shares rise from its own number to the next, so one search places all the events.
     shares = cumulative / np.maximum(totals, 1e-300)[:, None] + np.arange(len(totals))[:, None]
-    nodes = np.searchsorted(shares.ravel(), draw + rng.random(len(draw)))
-    values = in_data_units(summand.values(predictors.flatten()[nodes], rng), summand.transform)
+    nodes = np.searchsorted(shares.ravel(), draw + rng.random(len(draw))) - draw * masses.shape[1]
+    values = in_data_units(summand.values(predictors[draw, nodes], variances[draw, nodes], rng), summand.transform)
     sums, mean = np.bincount(draw, values, len(totals)), expected / np.maximum(totals * summand.recorded, 1e-300)
     return np.where(counts > drawn, counts * mean + np.sqrt(counts / _MOST_VALUES) * (sums - drawn * mean), sums)
 
 
-def _simulated_sums(happened: Tensor, predictors: Tensor, readings: np.ndarray, summand: Summand) -> np.ndarray:
+def _simulated_sums(
+    happened: Tensor, predictors: Tensor, variances: Tensor, readings: np.ndarray, summand: Summand
+) -> np.ndarray:
     """Return each draw's sum. A reading that the simulation drew is kept, since the later events followed it."""
     rng, is_event = np.random.default_rng(0), happened.cpu().numpy() > 0
     known = readings * summand.part.family.out_of(summand.part.usual_columns)
-    values = np.where(np.isnan(known), summand.values(predictors[happened > 0], rng), known)
+    values = np.where(np.isnan(known), summand.values(predictors[happened > 0], variances[happened > 0], rng), known)
     values = in_data_units(values, summand.transform) * (rng.random(len(values)) < summand.recorded)
     return np.bincount(is_event.nonzero()[0], values, len(is_event))
