@@ -11,7 +11,8 @@ from scipy import stats
 
 import jointpp as jp
 from jointpp.experiments import trial as design
-from jointpp.questions.forecasts.validation import Forecasts
+from jointpp.questions.forecasts.scoring import FollowUp
+from jointpp.questions.forecasts.validation import Chances
 
 FORMULA = {"response": "arm * t"}
 
@@ -141,7 +142,8 @@ def test_the_auc_and_the_brier_score_are_their_weighted_definitions():
     brier = np.mean(cases * (1 - risk) ** 2 + controls * risk**2)
     surviving = stats.ecdf(stats.CensoredData.right_censored(end, death > censoring)).sf.evaluate(1)
     expected = cases @ concordant @ controls / cases.sum() / controls.sum(), brier, surviving * (1 - surviving)
-    assert Forecasts(1 - risk, end.clip(max=1), failed, end > 1).measures(np.ones(200)) == pytest.approx(expected)
+    chances = Chances(FollowUp(end.clip(max=1), failed, end > 1, np.ones(200), np.arange(200)), 1 - risk)
+    assert list(chances.measures(np.ones(200)).values()) == pytest.approx(expected)
 
 
 def test_calibration_is_kaplan_and_meiers_risk_in_each_group():
@@ -149,10 +151,11 @@ def test_calibration_is_kaplan_and_meiers_risk_in_each_group():
     risk = rng.random(300)
     death, censoring = rng.exponential(1 / (0.1 + risk)), rng.exponential(2, 300)
     end, failed = np.minimum(death, censoring), death < np.minimum(censoring, 1)
-    forecast, observed, _, _ = Forecasts(1 - risk, end.clip(max=1), failed, end > 1).calibration(3)
-    thirds = np.argsort(risk).reshape(3, -1)
-    curves = [stats.ecdf(stats.CensoredData.right_censored(end[at], (death > censoring)[at])).sf for at in thirds]
-    np.testing.assert_allclose([forecast, observed], [risk[thirds].mean(1), [1 - sf.evaluate(1) for sf in curves]])
+    follow_up = FollowUp(end.clip(max=1), failed, end > 1, np.ones(300), np.arange(300))
+    forecast, observed, _, _ = Chances(follow_up, 1 - risk).calibration()
+    tenths = np.argsort(risk).reshape(10, -1)
+    curves = [stats.ecdf(stats.CensoredData.right_censored(end[at], (death > censoring)[at])).sf for at in tenths]
+    np.testing.assert_allclose([forecast, observed], [risk[tenths].mean(1), [1 - sf.evaluate(1) for sf in curves]])
 
 
 def test_validation_scores_the_forecasts_of_survival(trial):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jointpp.api.storage.archive import Archive
-from jointpp.api.storage.format_3 import early_solution, link_named
+from jointpp.api.storage.format_3 import ABOVE_EXCESS, early_solution, link_named
 from jointpp.api.storage.objects import class_named, restore
 from jointpp.api.storage.tags import EarlyTerminal
 from jointpp.data.covariates import Covariate
@@ -30,8 +30,6 @@ from jointpp.model.terms.linear import Levels, Linear
 from jointpp.model.terms.memory import Gap, GapCurve, GapSpline, LastReading
 from jointpp.model.terms.term import Term
 from jointpp.questions.solution import Solution
-
-ABOVE_EXCESS = 1.5  # formats 2 and 3 had the ceiling of the log rate this far above what they call `most_excess`
 
 
 def from_format_2(archive: Archive, classes: Sequence[type]) -> Solution:

@@ -12,7 +12,6 @@ import numpy as np
 from torch import Tensor, nn
 
 from jointpp.api.storage.archive import Archive
-from jointpp.api.storage.format_2 import ABOVE_EXCESS
 from jointpp.api.storage.objects import Decoder
 from jointpp.api.storage.subjects import subjects_from
 from jointpp.api.storage.tags import EarlyTerminal
@@ -55,6 +54,7 @@ _LATER_FACTS: dict[str, Any] = {
     "steps": [],
 }
 _LATER_FACTS |= {"digest": None, "weak_prior": False, "survivor_bias": 0.0, "group_information": {}, "saturated": {}}
+ABOVE_EXCESS = 1.5  # formats 2 and 3 had the ceiling of the log rate this far above what they call `most_excess`
 
 
 def from_format_3(archive: Archive, classes: Sequence[type]) -> Solution:

@@ -100,6 +100,8 @@ def scored_amounts(
 
     times, owner = events.points[events.random], events.owner[events.random]
     values = [_at_events(events, part) for part in parts]
+    for part in (part for part, column in zip(parts, values, strict=True) if np.isnan(column).all()):
+        raise InputError(f"These events have no {part.column(events.labels)!r} at any unscheduled event to score.")
     summands = [
         Summand(part, transform_to_undo(part, events.labels, True), float(np.mean(~np.isnan(column))))
         for part, column in zip(parts, values, strict=True)

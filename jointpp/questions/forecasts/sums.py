@@ -13,7 +13,8 @@ from jointpp.model.parts.process import MOST_EVENTS
 from jointpp.model.parts.response import Response
 from jointpp.questions.forecasts.coming import Coming
 
-_MOST_VALUES = 200  # that are drawn for one sum. A sum of more is near enough Normal to be scaled up from these.
+_REPEATS = 4  # sums for each draw of the coefficients
+_MOST_VALUES = 100  # that are drawn for one sum. A sum of more is near enough Normal to be scaled up from these.
 
 
 def in_data_units(values: np.ndarray, transform: str | None) -> np.ndarray:
@@ -75,18 +76,20 @@ def sum_rows(coming: Coming, at: int, summand: Summand, tail: float) -> np.ndarr
 def _poisson_sums(
     masses: Tensor, predictors: Tensor, variances: Tensor, expected: np.ndarray, summand: Summand
 ) -> np.ndarray:
-    """Draw one subject's events among the nodes, and a value for each, and return each draw's sum."""
+    """Draw one subject's events among the nodes, and a value for each, and return a few sums for each draw."""
     rng, cumulative = np.random.default_rng(0), masses.cumsum(1).cpu().numpy()
-    totals = cumulative[:, -1]
-    counts = rng.poisson((totals * summand.recorded).clip(max=1e4 * MOST_EVENTS))
+    totals = np.maximum(cumulative[:, -1], 1e-300)
+    counts = rng.poisson((totals * summand.recorded).clip(max=1e4 * MOST_EVENTS), (_REPEATS, len(totals)))
     drawn = counts.clip(max=_MOST_VALUES)
-    draw = np.arange(len(totals)).repeat(drawn)
+    case = np.arange(drawn.size).repeat(drawn.ravel())
     # Each draw's shares rise from its own number to the next, so one search places all the events.
-    shares = cumulative / np.maximum(totals, 1e-300)[:, None] + np.arange(len(totals))[:, None]
+    draw, shares = case % len(totals), cumulative / totals[:, None] + np.arange(len(totals))[:, None]
     nodes = np.searchsorted(shares.ravel(), draw + rng.random(len(draw))) - draw * masses.shape[1]
     values = in_data_units(summand.values(predictors[draw, nodes], variances[draw, nodes], rng), summand.transform)
-    sums, mean = np.bincount(draw, values, len(totals)), expected / np.maximum(totals * summand.recorded, 1e-300)
-    return np.where(counts > drawn, counts * mean + np.sqrt(counts / _MOST_VALUES) * (sums - drawn * mean), sums)
+    sums, mean = np.bincount(case, values, drawn.size).reshape(drawn.shape), expected / (totals * summand.recorded)
+    return np.where(
+        counts > drawn, counts * mean + np.sqrt(counts / _MOST_VALUES) * (sums - drawn * mean), sums
+    ).ravel()
 
 
 def _simulated_sums(

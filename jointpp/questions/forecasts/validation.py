@@ -84,7 +84,7 @@ def scored_chances(
 
 def _warn_of_intervals(events: Events, pairs: list[TimePair]) -> None:
     """Warn of events that are only known within an interval which holds one of these times."""
-    times = np.unique(np.array(pairs))
+    times: np.ndarray = np.unique(pairs)
     if (is_split := (events.event_free_until[:, None] < times) & (times < events.at_risk.exit[:, None])).any():
         warn(
             f"The terminal events of {counted(int(is_split.any(1).sum()), 'subject')} may have come before or after "
