@@ -1,8 +1,8 @@
 """Pictures of the data and of a fit, one panel each.
 
-Every function draws on `ax`, or on a new figure, and returns the figure. A component is named by its score: "u1".
-`__all__` has the plots that are one panel for any fit. The others need memory, a terminal event, covariates or a mesh,
-or are a row of maps in the plane.
+Every function draws on `ax`, or on a new figure, and returns the figure. In the plane, `ax` makes room beside it for
+maps of the limits. A component is named by its score: "u1". `__all__` has the plots that suit any fit. The others need
+memory, a terminal event, covariates or a mesh.
 """
 
 from jointpp.present.plots.answers import calibration as calibration

@@ -1,4 +1,5 @@
-# B-splines in time and radial kernels in the plane. Options left at null keep that basis's default.
+# B-splines in time. In the plane radial kernels, or a mesh for one survey or for clustered places.
+# Options left at null keep that basis's default.
 _target_: jointpp.basis.default_basis
 knots: null
 degree: null

@@ -1,6 +1,6 @@
 name: predict
 fit: ???  # a saved fit
-points: null  # an even grid by default
+points: null  # a list, or a file that may have covariates too; an even grid by default
 history_until: null
 interval: null  # for the expected counts and sums; by default the domain after history_until
 ahead: null  # or this long after the end of each subject's history

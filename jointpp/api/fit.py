@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jointpp.api.mending import mended
@@ -23,8 +24,12 @@ from jointpp.parallel import Workers, one_thread
 from jointpp.present.text.findings import findings
 from jointpp.present.text.tables import Summary
 from jointpp.questions.adopting import solve_from
+from jointpp.questions.means import parts_named
+from jointpp.questions.rasters import bands_of_means, bands_of_subject, geotiff
 from jointpp.questions.results import Results
+from jointpp.questions.solution import Method
 from jointpp.questions.solving import solve
+from jointpp.writing import write_atomically
 
 
 class Fit(Results):
@@ -119,6 +124,48 @@ class Fit(Results):
         from jointpp.present.report.page import write_report  # matplotlib is slow to import, and most fits never plot
 
         return write_report(self, path)
+
+    def write_map(
+        self,
+        path: str | os.PathLike[str],
+        by: Any = None,
+        of: str = "response",
+        level: float = 0.95,
+        *,
+        subject: Any = None,
+        cell: float | None = None,
+        original: bool = False,
+        method: Method = "auto",
+    ) -> Path:
+        """Write a map with its uncertainty as a GeoTIFF, in the events' reference system. It needs the `geo` extra.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Its bands are the columns of `means`, for each group and each of several responses.
+        by, of, level, original, method
+            As for `means`.
+        subject : id, optional
+            One of the fitted subjects, such as a year. The bands are then its estimate and limits from `predict`.
+        cell : float, optional
+            The side of a cell, in the points' own unit. By default the cells are those of the finest covariate's map,
+            or if that is very large or there is none, 200 of them span the region.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
+        if subject is not None and (by is not None or original):
+            raise InputError("by and original are for population means, and not for one subject. Leave them out.")
+
+        def bands_at(places: np.ndarray) -> pd.DataFrame:
+            if subject is None:
+                return bands_of_means(self.means(places, by, of, level=level, original=original, method=method))
+            table = self.predict(self.solution.fitted_events().select([subject]), places, level=level, method=method)
+            return bands_of_subject(table, parts_named(self.model, self.labels, of))
+
+        return write_atomically(path, geotiff(self.model, cell, bands_at))
 
     def save(self, path: str | os.PathLike[str], subjects: bool = True) -> Path:
         """Write one file from which `load` can summarise, score and predict. It holds no events.
@@ -222,7 +269,8 @@ def fit(
         "intensity", "response", "response[bili]" and "terminal". A part keeps its smooth mean unless its formula has 1
         or the point's column as a main effect. By default every covariate and map has a constant effect.
     basis : Basis, optional
-        The functions that all curves are made of. The default is `BSpline` in time and `Radial` in the plane.
+        The functions that all curves are made of. The default is `BSpline` in time. In the plane it is `Radial`,
+        or `Mesh` for one survey and for responses that crowd into a part of the region.
     smoothing : "auto", "cv" or four numbers, default "auto"
         The paper's ξ for μ, φ, ν and ψ, in the data's units. "cv" is the paper's grid search around "auto".
     latent : Latent, optional

@@ -7,13 +7,13 @@ from jointpp.errors import InputError
 from jointpp.reading.options import ONE_COLUMN
 
 _COLUMNS = ("response", *ONE_COLUMN)
-_TEXT = {"output", "workers", "formula", "task.fit", "task.of"} | {
+_TEXT = {"output", "workers", "formula", "task.fit", "task.of", "task.area", "task.subject"} | {
     f"data.{key}" for key in ("path", "maps", "trials", "origin", "decimal", "sheet", "crs", *_COLUMNS)
 }
 _TIMES = ("task.points", "task.interval", "task.history_until", "task.horizon", "task.since", "task.over")
 _LISTS = ("point", "covariates", "categorical", "varying", "censored", "causes", "subjects", "subjects_id", "domain")
 _TEXT_OR_LIST = {"effect_curves", "task.by", *_TIMES, *(f"data.{key}" for key in _LISTS)}
-_MAY_BE_NUMBERS = {"workers", "data.subjects", "data.domain", *_TIMES}
+_MAY_BE_NUMBERS = {"workers", "task.area", "task.subject", "data.subjects", "data.domain", *_TIMES}
 FAMILIES = (
     "normal",
     "bernoulli",
@@ -36,7 +36,7 @@ DATA_BY_NAME = (
     "words",
 )  # these may hold {name:value,...}
 DATA_PREFIXES = tuple(f"data.{key}." for key in DATA_BY_NAME)  # or take one name at a time
-_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum", "task.by")
+_BY_NAME = (*(f"data.{key}" for key in DATA_BY_NAME), "components", "link", "task.maximum", "task.by", "task.over")
 _ESCAPED = "hex_"  # begins a key such as response[bili], which Hydra would take for an index
 _BARE = re.compile(r"true|false|null|0|-?[1-9]\d*")  # within those, other values are text: a code 007 is not 7
 _KEY = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ from jointpp import plot
 from jointpp.api.fit import Fit
 from jointpp.data.events import Events
 from jointpp.errors import InputError
+from jointpp.questions.means import parts_named
 from jointpp.questions.surfaces import varying_parts
 
 Answer = tuple[pd.DataFrame, Callable[..., Any] | None]  # a table, and what draws it on some axes
@@ -37,3 +39,14 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     drawn = {key: value for key, value in options.items() if key != "points"}
     draw = getattr(plot, "calibration" if name == "validate" else name)
     return getattr(fit, name)(**options), partial(draw, fit, **drawn)
+
+
+def write_map(fit: Fit, task: dict[str, Any], path: Path) -> Callable[..., Any]:
+    """Write the GeoTIFF of task=map, and return what draws the same map."""
+    of, subject, level = task["of"] or "response", task["subject"], task["level"]
+    options = {"original": task["original"], "method": task["method"]}
+    fit.write_map(path, task["by"], of, level, subject=subject, cell=task["cell"], **options)
+    if subject is None:
+        return partial(plot.means, fit, task["by"], of, level=level, **options)
+    part = next(iter(parts_named(fit.model, fit.labels, of).values()))[0]
+    return partial(plot.subject, fit, subject, curve=part.names.kind, level=level, variable=part.names.label)

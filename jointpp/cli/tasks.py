@@ -82,7 +82,7 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
 
 
 def _question(settings: Config, stage: Path) -> Fit:
-    from jointpp.cli.questions import answer  # these import matplotlib, which is slow
+    from jointpp.cli.questions import answer, write_map  # these import matplotlib, which is slow
     from jointpp.present.report.pictures import as_png
 
     task, events = settings["task"], build_events(settings) if settings["data_given"] else None
@@ -96,9 +96,11 @@ def _question(settings: Config, stage: Path) -> Fit:
         _write_summary(stage, summary.document(result))
     with warnings.catch_warnings(record=True) as doubts:  # which are printed under the table
         warnings.simplefilter("always", UserWarning)
-        table, draw = answer(result, task, events)
-    write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
-    _show(task["name"].replace("_", " ").capitalize(), table.head(_MOST_SHOWN))
+        is_map = task["name"] == "map"
+        table, draw = (None, write_map(result, task, stage / "map.tif")) if is_map else answer(result, task, events)
+    if table is not None:
+        write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
+        _show(task["name"].replace("_", " ").capitalize(), table.head(_MOST_SHOWN))
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         say("\n" + textwrap.fill(text, 110))
     if draw is not None:

@@ -25,7 +25,7 @@ from jointpp.options import (
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The tasks that ask a question of a fit.
-QUESTIONS = ("means", "contrasts", "totals", "total_effects", "term_tests", "covariance_surface", "validate")
+QUESTIONS = ("means", "contrasts", "totals", "map", "total_effects", "term_tests", "covariance_surface", "validate")
 _OF_THE_MODEL = {"components", "smoothing", "basis", "latent", "family", "mend", "parts", *PLAIN_OPTIONS} - {
     "starts",
     "seed",
@@ -141,6 +141,9 @@ def _restore_names(settings: dict[str, Any]) -> None:
         settings["data"][key] = by_name(settings["data"][key])
     if "by" in settings["task"]:
         settings["task"]["by"] = by_name(settings["task"]["by"])
+    over = settings["task"].get("over")
+    if isinstance(over, list) and all(isinstance(pair, list) and pair and isinstance(pair[0], str) for pair in over):
+        settings["task"]["over"] = by_name(over)  # a stratum, and not two pairs of bounds
     for key in ("formula", "link"):
         settings[key] = by_name(settings[key])
     for counts in (settings["components"], settings["task"].get("maximum")):

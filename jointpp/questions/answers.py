@@ -147,7 +147,8 @@ class Answers:
         over : optional
             What to integrate over: (start, end) in time, or in the plane a polygon, bounds, a map file, or a table of
             the centres of cells. A column of that table with the name of a map or of a varying covariate gives its
-            values. The default is each subject's own window.
+            values. A stratum of the maps is ``{"depth": (100, 200)}``, which leaves out the upper limit, or
+            ``{"habitat": ["reef", "sand"]}``. The default is each subject's own window.
         level : float, default 0.95
             The coverage of the intervals, which allow for the uncertainty of the scores and of the parameters.
         area : str or float, optional

@@ -1,11 +1,14 @@
-"""Quadrature for totals and for averages: over the domain, a window or a shape."""
+"""Quadrature for totals and for averages: over the domain, a window, a shape or a stratum of the maps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
+from jointpp.data.cells import as_text
 from jointpp.data.domain import Region, stated_domain
 from jointpp.data.domain.cubature import polygon_parts
 from jointpp.data.domain.projection import converted
@@ -13,7 +16,7 @@ from jointpp.data.domain.region import ROUNDING, valid_polygons
 from jointpp.data.domain.sources import Shape
 from jointpp.data.domain.windows import placed
 from jointpp.data.maps import Map, check_mapped, mapped
-from jointpp.errors import InputError, warn
+from jointpp.errors import InputError, check_choice, warn
 from jointpp.inference.outcomes import cell_edges, gauss_nodes
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
@@ -66,6 +69,27 @@ def stated_shape(region: Region, over: Any) -> shapely.Geometry:
         raise InputError(f"over must be an area, since the points are in the plane; got {over!r}.")
     shape = converted(found.geometry, found.crs, region.crs) if found.crs and region.crs else found.geometry
     return within(region, placed(region, np.array([shapely.union_all(valid_polygons(shape, "area in over"))]))[0])
+
+
+def stratum_shape(region: Region, maps: Mapping[str, Map], over: Mapping[str, Any]) -> shapely.Geometry:
+    """Return the part of the region in which each named map lies in a range, or has one of some categories."""
+    shape = region.geometry
+    for name, wanted in over.items():
+        chart, listed = maps[name], np.atleast_1d(np.array(wanted, object))
+        if (levels := chart.covariate.levels) is not None:
+            for level in listed:
+                check_choice(f"Each category of {name!r} in over", as_text(level), levels)
+            is_wanted = np.isin(chart.values, [levels.index(as_text(level)) for level in listed])
+        else:
+            limits = pd.to_numeric(listed.ravel(), errors="coerce")
+            if len(limits) != 2 or not limits[0] < limits[1]:
+                raise InputError(f"{name!r} is numeric, so give over a range of it, as (low, high); got {wanted!r}.")
+            is_wanted = (limits[0] <= chart.values) & (chart.values < limits[1])
+        cover = replace(chart, values=np.where(is_wanted, 1, np.nan)).cover()
+        shape = shapely.union_all(polygon_parts(np.array([shape.intersection(cover)]))[0])
+    if not shape.area:
+        raise InputError(f"No part of the domain has {dict(over)!r} on the maps.")
+    return shape
 
 
 def within(region: Region, shape: shapely.Geometry) -> shapely.Geometry:

@@ -14,12 +14,10 @@ from jointpp.data.covariates import Covariate, encode
 from jointpp.data.labels import Labels
 from jointpp.data.maps import check_mapped
 from jointpp.errors import InputError, some, warn
-from jointpp.model.covariates import names_in
+from jointpp.model.covariates import covariates_with_effects, names_in
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.columns import Columns, Product, Sites, Source, as_tensor, products, varying_columns
-from jointpp.model.terms.linear import Offset
-from jointpp.model.terms.random import RandomIntercepts
 from jointpp.reading.columns.categories import read_covariate
 from jointpp.reading.columns.numbers import read_numbers
 from jointpp.reading.columns.times import read_times
@@ -31,7 +29,10 @@ from jointpp.reading.table import Table
 def as_table(source: Any, labels: Labels, name: str) -> Table | None:
     """Return the argument with this name as a table, if it is a frame, a dict of columns or a file."""
     if isinstance(source, Mapping):
-        source = pd.DataFrame({title: np.atleast_1d(column) for title, column in source.items()})
+        columns = {title: np.atleast_1d(column) for title, column in source.items()}
+        if len({column.shape for column in columns.values()}) != 1 or next(iter(columns.values())).ndim > 1:
+            raise InputError(f"{name} must have columns of one length; got {some(map(repr, source)) or 'none'}.")
+        source = pd.DataFrame(columns)
     is_table = isinstance(source, pd.DataFrame | os.PathLike) or (isinstance(source, str) and os.path.isfile(source))
     is_table |= hasattr(source, "__arrow_c_stream__") and hasattr(source, "columns")
     return open_table(source, labels.point, Spelling(), name) if is_table else None
@@ -84,12 +85,10 @@ def design_at(part: Part, sites: Sites) -> Tensor:
     return torch.cat([at(columns) for columns in part.design.columns], dim=1).to(part.basis.roughness)
 
 
-def warn_of_averages(parts: Iterable[Part], stated: Collection[str], argument: str) -> None:
+def warn_of_averages(model: JointModel, parts: Iterable[Part], stated: Collection[str], argument: str) -> None:
     """Name the varying covariates that are put at their average. Effort and groups have rules of their own."""
-    terms = (term for part in parts for term in part.each_term() if not isinstance(term, Offset | RandomIntercepts))
-    blocks = (block for term in terms if term.source is None for block in term.blocks(term.value(), lambda _: []))
-    varying = varying_columns(columns for block in blocks for columns in block.point)
-    if names := [repr(one.covariate.name) for one in varying if one.covariate.name not in stated]:
+    used = {one.covariate.name for part in parts for one in varying_columns(part.design.columns)}
+    if names := [repr(name) for name in covariates_with_effects(model) if name in used and name not in stated]:
         warn(
             f"Every place is given the data's average of {some(names)}. For each place's own, give {argument} as a "
             "table with such a column."

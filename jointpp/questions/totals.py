@@ -1,7 +1,7 @@
 """Each subject's integral of its expected response: an abundance index, or an area under the curve."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from jointpp.limits import check_memory
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.columns import Sites
-from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_shape
+from jointpp.questions.areas import Rule, in_interval, in_shape, maps_of, stated_shape, stratum_shape
 from jointpp.questions.cells import cell_table, over_cells
 from jointpp.questions.forecasts.beliefs import Belief, beliefs
 from jointpp.questions.means import transform_to_undo
@@ -128,12 +128,16 @@ def _in_time(model: JointModel, events: Events, over: Any, area: Any) -> tuple[D
 def _in_plane(model: JointModel, events: Events, over: Any, area: Any) -> tuple[Designs, int]:
     region, maps, windows = events.domain, maps_of(model.responses), events.windows
     assert isinstance(region, Region)
+    known = {**events.maps, **{chart.name: chart for chart in model.maps}}
+    if isinstance(over, Mapping) and over and over.keys() <= known.keys() and area is None:
+        nodes, weights = in_shape(region, stratum_shape(region, known, over), maps)
+        return _shared(model, Sites(nodes), weights)
     if (table := cell_table(over, area, events.labels)) is not None:
         return _shared(model, *over_cells(model, events, table, area))
     if over is not None or windows is None:
         nodes, weights = in_shape(region, region.geometry if over is None else stated_shape(region, over), maps)
         return _shared(model, Sites(nodes), weights)
-    warn_of_averages(model.responses, (), "over")
+    warn_of_averages(model, model.responses, (), "over")
 
     def rows(part: Part, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
         places, weights = _stacked(
@@ -146,7 +150,7 @@ def _in_plane(model: JointModel, events: Events, over: Any, area: Any) -> tuple[
 
 def _shared(model: JointModel, sites: Sites, weights: np.ndarray) -> tuple[Designs, int]:
     """Return the designs of a rule that is the same for all subjects."""
-    warn_of_averages(model.responses, sites.covariates, "over")
+    warn_of_averages(model, model.responses, sites.covariates, "over")
     size = sum(part.design.width for part in model.responses) * len(weights)
     check_memory(f"A total over {len(weights):,} cells", 3.0 * size, "Merge them into fewer.")
     shared = {part: (design_at(part, sites)[None], model.basis.tensor(weights)[None]) for part in model.responses}

@@ -143,13 +143,19 @@ frailty_model <- function(data, arm) {
 }
 
 # Tonnes in each year, over a grid whose cells are 4 km². The response is kg for each km², perhaps through an offset.
+# mgcv's covariance rests on the expected information. The rows "total_observed" have the observed one in its place.
 yearly_totals <- function(formula, tows, grid) {
   fit <- gam(formula, tw(), tows, method = "REML")
+  power <- fit$family$getTheta(TRUE)
+  excess <- (power - 1) * (fit$y - fitted(fit)) * fitted(fit)^(1 - power) / fit$scale  # of a row's observed weight
+  observed <- solve(solve(vcov(fit)) + crossprod(model.matrix(fit), excess * model.matrix(fit)))
   totals <- lapply(sort(unique(tows$year)), function(year) {
     x <- predict(fit, cbind(grid, year, area_swept = 1), type = "lpmatrix")
-    derived("total", function(beta) 4 * sum(exp(x %*% beta)) / 1000, coef(fit), vcov(fit), point = year, logged = TRUE)
+    total <- function(beta) 4 * sum(exp(x %*% beta)) / 1000
+    rbind(derived("total", total, coef(fit), vcov(fit), point = year, logged = TRUE),
+          derived("total_observed", total, coef(fit), observed, point = year, logged = TRUE))
   })
-  rbind(do.call(rbind, totals), figures("power", fit$family$getTheta(TRUE)))
+  rbind(do.call(rbind, totals), figures("power", power))
 }
 
 answers <- NULL

@@ -80,6 +80,12 @@ def test_cells_that_may_be_a_coarser_grid_get_a_note(survey):
         assert total(survey, cells[["a", "b"]]) == pytest.approx(36 * density(cells).sum(), rel=0.03)
 
 
+def test_bands_of_a_map_are_its_cells_in_that_range(survey):
+    for low, high in ((0, 100), (100, 101), (101, np.inf)):
+        cells = GRID[(low <= GRID.depth) & (GRID.depth < high)]
+        assert total(survey, {"depth": (low, high)}) == pytest.approx(total(survey, cells, area=4), rel=1e-3)
+
+
 def test_areas_and_scenarios(survey, tmp_path):
     cells = GRID.assign(km2=np.where(GRID.a > 15, 1.0, 4.0), depth=GRID.depth[::-1].to_numpy(), mud=GRID.b / 10)
     cells.to_csv(tmp_path / "cells.csv", index=False)
@@ -93,6 +99,9 @@ def test_areas_and_scenarios(survey, tmp_path):
     [
         (GRID.assign(km2=-1), "km2", "negative area"),
         (GRID, "km2", "km2"),
+        ({"depth": 100}, None, "a range of it"),
+        ({"depth": (900, 999)}, None, "No part of the domain"),
+        ({"dept": (0, 100)}, None, "must have the columns"),
         (GRID, 0, "one positive number"),
         (GRID.assign(a=GRID.a + 10), 4, "outside the fit's domain"),
         (GRID[:0], 4, "no cells|no rows"),

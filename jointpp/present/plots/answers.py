@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.errors import InputError
 from jointpp.inference.stencils import planned_times
 from jointpp.model.parts.part import Part
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.naming import response_part, survival_axis
 from jointpp.questions.means import parts_named, transform_to_undo
 from jointpp.questions.results import Results
@@ -54,7 +54,8 @@ def means(
     title = ("Survival" if part in fit.model.terminals else "Population mean") + (" of survivors" if survivors else "")
     table = fit.means(points, by, of, survivors, level, original=original, derivative=derivative, method=method)
     axis = ("", "slope of ", "acceleration of ")[derivative] + _axis(fit, of, part, original)
-    return _curves(fit, table, part, points, title, axis, level, ax)
+    scale = maps.scale_of(part, transform_to_undo(part, fit.labels, original))
+    return _curves(fit, table, part, points, title, axis, scale, level, ax)
 
 
 def contrasts(
@@ -90,7 +91,7 @@ def contrasts(
     title = "Ratio to the reference" if ratio else "Difference from the reference"
     title += f", in the change since {since}" if since is not None else ""
     axis = f"{'ratio of' if ratio else 'difference in'} {_axis(fit, of, part, original)}"
-    figure = _curves(fit, table, part, points, title, axis, level, ax)
+    figure = _curves(fit, table, part, points, title, axis, "ratio" if ratio else "difference", level, ax)
     if points.ndim == 1:
         (ax or figure.axes[0]).axhline(1 if ratio else 0, color=canvas.GREY, linewidth=0.6)
     return figure
@@ -104,6 +105,7 @@ def totals(
     ax: Axes | None = None,
     *,
     variable: str | None = None,
+    area: str | float | None = None,
     original: bool = False,
     method: Method = "auto",
 ) -> Figure:
@@ -113,7 +115,7 @@ def totals(
     ----------
     fit : Fit
         The fit.
-    events, over, level, original, method
+    events, over, level, area, original, method
         As for `Fit.totals`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
@@ -124,7 +126,8 @@ def totals(
     -------
     matplotlib.figure.Figure
     """
-    part, table = response_part(fit, variable), fit.totals(events, over, level, original=original, method=method)
+    part = response_part(fit, variable)
+    table = fit.totals(events, over, level, area=area, original=original, method=method)
     table = table.xs(part.names.label) if table.index.nlevels > 1 else table
     few, name = len(table) <= _MOST_ROWS, fit.labels.subject
     title, axis = (
@@ -137,6 +140,8 @@ def totals(
     places = table.index if numbered else np.arange(len(table))
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
+    if numbered and pd.api.types.is_integer_dtype(places):
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     if not few:
         ax.set_xticks([])
     elif not numbered:
@@ -275,6 +280,7 @@ def _curves(
     points: np.ndarray,
     title: str,
     axis: str,
+    scale: maps.Scale,
     level: float,
     ax: Axes | None,
 ) -> Figure:
@@ -284,9 +290,9 @@ def _curves(
     for first in range(0, len(table), len(points)):
         label = ", ".join(f"{name} = {table.index[first][at]}" for at, name in enumerate(names))
         curves[label or f"{level:.0%} {limits}"] = table[_LIMITS].iloc[first : first + len(points)].to_numpy().T
-    if isinstance(domain := fit.model.basis.domain, Region):
-        maps = {label if names else title: values[0] for label, values in curves.items()}
-        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, axis)
+    if points.ndim == 2:
+        shown = curves if names else dict.fromkeys([title], *curves.values())
+        return maps.beside_limits(ax, fit, points, shown, axis, scale, level)
     title += f", with {level:.0%} {limits}s" if names else ""
     ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
     (canvas.bands if limits == "band" else canvas.error_bars)(ax, points, curves)

@@ -9,7 +9,7 @@ from jointpp.data.domain import Region
 from jointpp.errors import InputError, check_choice
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.quantities import score_pairs
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.naming import intensity_part, response_part
 from jointpp.present.text.tables import meaningful_pairs
 from jointpp.questions.results import Results
@@ -100,10 +100,8 @@ def correlation_surface(fit: Results, ax: Axes | None = None, *, variable: str |
     )
     title = f"Correlation of log intensity and {response.wording(labels).predictor}"
     if isinstance(domain, Region):
-        ax, outline = canvas.map_panel(ax, title + " at each place", labels, domain)
-        canvas.paint(ax, outline, points, np.sum(of_intensity * of_response, axis=1), "correlation", diverging=True)
-        ax.images[-1].set_clim(-1, 1)
-        return canvas.figure(ax)
+        shown = {f"{title} at each place": np.sum(of_intensity * of_response, axis=1)}
+        return maps.in_a_row(ax, fit, points, shown, "correlation", "correlation")
     ax = canvas.panel(ax, title, f"{labels.point_axis} of the intensity", f"{labels.point_axis} of the response")
     surface, colours = of_response @ of_intensity.T, canvas.colours(canvas.DIVERGING)
     image = ax.imshow(surface, colours, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto")

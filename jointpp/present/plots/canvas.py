@@ -8,12 +8,12 @@ import numpy as np
 import shapely
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Colormap
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
 from jointpp.data.domain import Region
 from jointpp.data.labels import Labels
@@ -23,7 +23,7 @@ from jointpp.model.joint import JointModel
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
 PALE = "#EBEBEB"  # where there are hardly any data
 COLOURS, DASHES = (BLUE, ORANGE, GREEN, PINK, SKY), ("-", "--", "-.", ":")
-SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"  # neither has a grey, which stands for no value
 SIZE = (4.8, 3.6)
 MOST_MARKS, _MOST_TICKS = 5000, 10
 _UNLABELLED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")  # what matplotlib calls a mark without a label
@@ -87,8 +87,11 @@ def error_bars(ax: Axes, times: np.ndarray, curves: dict[str, np.ndarray]) -> No
         ax.set_xticks(times)
 
 
-def colour_bar(ax: Axes, image: Any, label: str) -> None:
-    ax.figure.colorbar(image, ax=ax, shrink=0.85).set_label(textwrap.fill(label, 32), parse_math=False)
+def colour_bar(axes: Axes | list[Axes], image: Any, label: str, extend: str = "neither") -> Colorbar:
+    """Draw the scale of an image beside some axes. It has arrows at the ends to which values `extend`."""
+    bar = image.figure.colorbar(image, ax=axes, shrink=0.85, extend=extend)
+    bar.set_label(textwrap.fill(label, 32), parse_math=False)
+    return bar
 
 
 def spread_out(count: int, most: int = MOST_MARKS) -> np.ndarray:
@@ -129,45 +132,6 @@ def scatter(ax: Axes, region: Region, points: np.ndarray, linewidths: float = 0,
 
 def colours(name: str) -> Colormap:
     return pyplot.get_cmap(name).with_extremes(bad="#D4D4D4")
-
-
-def paint(
-    ax: Axes, outline: PathPatch, points: np.ndarray, values: Any, label: str | None, diverging: bool = False
-) -> None:
-    """Colour the region by the value at the nearest of these points, and leave it grey where that is NaN."""
-    (left, bottom), (right, top) = outline.get_path().get_extents().get_points()
-    points = np.where((points < left) & [True, False], points + 360, points)  # across the date line
-    pixels = np.stack(np.meshgrid(np.linspace(left, right, 160), np.linspace(bottom, top, 160)), axis=-1)
-    tree = KDTree(points)
-    distance, nearest = tree.query(pixels, eps=1)
-    reach = 3 * np.median(tree.query(points[spread_out(len(points), 200)], [5])[0])  # beyond which a map had no value
-    image = ax.imshow(
-        np.where(distance < reach, np.asarray(values)[nearest], np.nan),
-        colours(DIVERGING if diverging else SEQUENTIAL),
-        CenteredNorm() if diverging else None,
-        extent=(left, right, bottom, top),
-        origin="lower",
-        aspect=ax.get_aspect(),
-        interpolation="bilinear",
-    )
-    image.set_clip_path(outline)
-    if label is not None:
-        colour_bar(ax, image, label)
-
-
-def maps_in_a_row(
-    ax: Axes | None, maps: dict[str, np.ndarray], labels: Labels, region: Region, points: np.ndarray, label: str
-) -> Figure:
-    """Draw maps on one colour scale in the place of `ax`, given each one's title and values at the points."""
-    if ax is None:
-        axes = new_axes(len(maps))
-    else:
-        axes = [ax.figure.add_subplot(cell) for cell in cast(Any, ax.get_subplotspec()).subgridspec(1, len(maps))]
-        ax.remove()
-    for pane, (title, values) in zip(axes, maps.items(), strict=True):
-        paint(*map_panel(pane, title, labels, region), points, values, label if pane is axes[-1] else None)
-        pane.images[-1].set_clim(*np.nanquantile(list(maps.values()), [0, 1]))
-    return figure(axes[0])
 
 
 def drawing_grid(model: JointModel) -> np.ndarray:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jointpp.data.domain import Region
 from jointpp.errors import InputError
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.naming import at_average, mean_axis, on_data_scale, response_part
 from jointpp.questions.results import Results
@@ -43,8 +43,8 @@ def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, 
     seen = part.seen(points)
     curves = {name: np.where(seen, on_data_scale(part, column.to_numpy()), np.nan) for name, column in table.items()}
     if isinstance(domain, Region):
-        maps = {label: curves[name] for name, (label, *_) in _STYLES.items()}
-        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
+        shown = {label: curves[name] for name, (label, *_) in _STYLES.items()}
+        return maps.in_a_row(ax, fit, points, shown, mean_axis(fit, part), maps.scale_of(part))
     title = f"Mean {part.names.label or 'response'} three ways" + at_average(fit)
     ax = canvas.panel(ax, title, fit.labels.point_axis, mean_axis(fit, part))
     for name, (label, colour, dash) in _STYLES.items():

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jointpp.data.domain import Region
 from jointpp.errors import InputError, check_choice
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale, with_limits
 from jointpp.questions.results import Results
@@ -37,13 +37,11 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
     part, domain = parts[name], fit.model.basis.domain
     points, axis = canvas.drawing_grid(fit.model), f"change in {part.wording(fit.labels).predictor}"
     title = f"Effect of {part.effect_curves[name].effect.name()}"
+    bands = np.where(part.seen(points), with_limits(fit.bands(points, level), name), np.nan)
     if isinstance(domain, Region):
-        ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
-        canvas.paint(ax, outline, points, fit.curves(points)[name].where(part.seen(points)), axis, diverging=True)
-        return canvas.figure(ax)
+        return maps.beside_limits(ax, fit, points, {title: bands}, axis, "difference", level)
     ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
-    bands = with_limits(fit.bands(points, level), name)
-    canvas.band(ax, points, np.where(part.seen(points), bands, np.nan), canvas.BLUE, f"{level:.0%} band")
+    canvas.band(ax, points, bands, canvas.BLUE, f"{level:.0%} band")
     return finish(ax, fit, part, name, points)
 
 
@@ -121,8 +119,7 @@ def groups(
         label = f"{covariate} = {group:.4g}" if isinstance(group, float) else f"{covariate} = {group}"
         means[label] = np.where(part.seen(points), on_data_scale(part, with_limits(rows, name)), np.nan)
     if isinstance(domain, Region):
-        maps = {label: values[0] for label, values in means.items()}
-        return canvas.maps_in_a_row(ax, maps, fit.labels, domain, points, mean_axis(fit, part))
+        return maps.beside_limits(ax, fit, points, means, mean_axis(fit, part), maps.scale_of(part), level)
     ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))
     canvas.bands(ax, points, means)
     return finish(ax, fit, part, name, points)

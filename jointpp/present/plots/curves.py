@@ -14,7 +14,7 @@ from jointpp.inference.curves import typical_band
 from jointpp.model.parts.part import Part
 from jointpp.model.smoothing import Smoothing
 from jointpp.parallel import one_thread
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.naming import (
     at_average,
     component_of,
@@ -114,9 +114,8 @@ def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
     curves, seen = fit.curves(points, average=True), part.seen(points)
     move = (fit.score_sd[score] * curves[name]).where(seen)
     if isinstance(domain, Region):
-        ax, outline = canvas.map_panel(ax, f"Effect of one standard deviation of {score}", fit.labels, domain)
-        canvas.paint(ax, outline, points, move, f"change in {part.wording(fit.labels).predictor}", diverging=True)
-        return canvas.figure(ax)
+        title, axis = f"Effect of one standard deviation of {score}", f"change in {part.wording(fit.labels).predictor}"
+        return maps.in_a_row(ax, fit, points, {title: move}, axis, "difference")
     ax = canvas.panel(ax, f"Mean ± one standard deviation of {score}", fit.labels.point_axis, mean_axis(fit, part))
     for sign, label, colour, dash in _MOVES:
         ax.plot(points, on_data_scale(part, curves[part.names.mean] + sign * move), dash, color=colour, label=label)
@@ -195,12 +194,10 @@ def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Ax
     points = canvas.drawing_grid(fit.model)
     title += at_average(fit) if is_mean else ""
     bands = typical_band(fit.solution.uncertainty(), part, points, level) if is_mean else fit.bands(points, level)
-    if isinstance(domain, Region):
-        ax, outline = canvas.map_panel(ax, title, fit.labels, domain)
-        values = _drawn(part, name, bands[name], points)
-        canvas.paint(ax, outline, points, values, _axis(fit, part, name), diverging=not is_mean)
-        return canvas.figure(ax)
-    ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
     drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
+    if isinstance(domain, Region):
+        scale = maps.scale_of(part) if is_mean else "difference"
+        return maps.beside_limits(ax, fit, points, {title: drawn}, _axis(fit, part, name), scale, level)
+    ax = canvas.panel(ax, title, fit.labels.point_axis, _axis(fit, part, name))
     canvas.band(ax, points, drawn, canvas.BLUE, f"estimate, {level:.0%} band")
     return finish(ax, fit, part, name, points)

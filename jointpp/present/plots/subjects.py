@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.model.parts.part import Part
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.follow_up import survival
 from jointpp.present.plots.naming import component_of, fitted_events, mean_axis, named_part, with_limits
@@ -58,7 +58,7 @@ def subject(
     part = named_part(fit, curve if fit.model.responses else "intensity", variable)
     title = f"{fit.labels.subject} {subject}"
     if isinstance(fit.model.basis.domain, Region):
-        return _map(ax, fit, chosen, part, title, history_until)
+        return _map(ax, fit, chosen, part, title, history_until, level)
     beside = []
     if ax is None and fit.model.terminals:
         ax, *beside = canvas.new_axes(2)
@@ -91,7 +91,9 @@ def extremes(fit: Results, score: str, level: float = 0.95, ax: Axes | None = No
     part, events = component_of(fit, score)[0], fitted_events(fit)
     lowest, highest = fit.scores()[score].idxmin(), fit.scores()[score].idxmax()
     if isinstance(fit.model.basis.domain, Region):
-        return _map(ax, fit, events.select([highest]), part, f"Highest {score}: {fit.labels.subject} {highest}", None)
+        return _map(
+            ax, fit, events.select([highest]), part, f"Highest {score}: {fit.labels.subject} {highest}", None, level
+        )
     ax = canvas.panel(
         ax, f"The {fit.labels.subject_nouns} with extreme {score}", fit.labels.point_axis, mean_axis(fit, part)
     )
@@ -109,10 +111,11 @@ def _predicted(fit: Results, events: Events, part: Part, points: np.ndarray, unt
     return np.where(part.seen(points), with_limits(table, part.names.kind), np.nan)
 
 
-def _map(ax: Axes | None, fit: Results, events: Events, part: Part, title: str, until: Any) -> Figure:
-    region = cast(Region, fit.model.basis.domain)
-    (ax, outline), points = canvas.map_panel(ax, title, fit.labels, region), canvas.drawing_grid(fit.model)
-    canvas.paint(ax, outline, points, _predicted(fit, events, part, points, until, 0.95)[0], mean_axis(fit, part))
+def _map(ax: Axes | None, fit: Results, events: Events, part: Part, title: str, until: Any, level: float) -> Figure:
+    region, points = cast(Region, fit.model.basis.domain), canvas.drawing_grid(fit.model)
+    shown = {title: _predicted(fit, events, part, points, until, level)}
+    figure = maps.beside_limits(ax, fit, points, shown, mean_axis(fit, part), maps.scale_of(part), level)
+    ax = ax or figure.axes[0]
     canvas.scatter(ax, region, events.points, s=8, color="white", edgecolors="black", linewidths=0.4, zorder=4)
     if (windows := events.on(region).windows) is not None:
         canvas.draw_shape(ax, windows[0], edgecolor=canvas.ORANGE, linewidth=1.5)

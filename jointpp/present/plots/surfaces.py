@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jointpp.data.domain import Region
 from jointpp.inference.curves import loadings_at
-from jointpp.present.plots import canvas
+from jointpp.present.plots import canvas, maps
 from jointpp.questions.results import Results
 from jointpp.questions.surfaces import varying_parts
 
@@ -33,10 +33,9 @@ def covariance_surface(fit: Results, of: str = "response", ax: Axes | None = Non
     domain, labels, part = fit.model.basis.domain, fit.labels, varying_parts(fit.model, fit.labels, of)[0]
     name, points = part.wording(labels).predictor, canvas.drawing_grid(fit.model)
     if isinstance(domain, Region):
-        ax, outline = canvas.map_panel(ax, f"Variance of {name} between {labels.subject_nouns}", labels, domain)
         variances = loadings_at(fit.model, part, points).square().sum(1).cpu().numpy()
-        canvas.paint(ax, outline, points, np.where(part.seen(points), variances, np.nan), "variance")
-        return canvas.figure(ax)
+        shown = {f"Variance of {name} between {labels.subject_nouns}": np.where(part.seen(points), variances, np.nan)}
+        return maps.in_a_row(ax, fit, points, shown, "variance", "linear")
     visits = part.visit_levels
     points = points if visits is None else np.array(visits.levels)
     seen = part.seen(points) | (visits is not None)

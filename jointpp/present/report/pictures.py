@@ -2,10 +2,12 @@
 
 import io
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 from matplotlib.image import imsave
 
 from jointpp.present.plots.canvas import SIZE
@@ -21,7 +23,8 @@ def as_png(draw: Callable[..., Figure], wide: bool) -> bytes:
     """
     figure = Figure(figsize=(SIZE[0] * (1 + wide), SIZE[1]), dpi=_DOTS_PER_INCH, layout="constrained")
     canvas = FigureCanvasAgg(figure)
-    draw(ax=figure.subplots(gridspec_kw=_USUAL_MARGINS))
+    draw(ax=(ax := figure.subplots(gridspec_kw=_USUAL_MARGINS)))
+    figure.set_figheight(SIZE[1] * cast(GridSpec, ax.get_gridspec()).nrows)  # a row of maps for each group
     if simple := len(figure.axes) == 1 and not wide:
         figure.set_layout_engine(None)
         canvas.draw()

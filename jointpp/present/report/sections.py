@@ -112,6 +112,7 @@ class _Writer:
             Panel(
                 partial(plot.intensity, fit),
                 f"The rate of {self.noun} for a typical subject{after}." + doubt(fit, Result.RATE),
+                not self.in_time,
             )
         ]
         if fit.events is not None:
@@ -129,6 +130,7 @@ class _Writer:
             Panel(
                 partial(plot.response, self.fit, variable=part.names.label),
                 f"For a typical subject{alive}." + doubt(self.fit, Result.MEANS),
+                not self.in_time,
             )
         ]
         if self.fit.events is not None:
@@ -203,7 +205,11 @@ class _Writer:
             panels.append(Panel(partial(plot.normal_scores, fit), caption))
         for score in (scores[0] for scores in list(self.shown.values())[:2] if scores):
             panels.append(
-                Panel(partial(plot.extremes, fit, score), f"Fitted curves and data at the extremes of {score}.")
+                Panel(
+                    partial(plot.extremes, fit, score),
+                    f"Fitted curves and data at the extremes of {score}.",
+                    not self.in_time,
+                )
             )
         return [block, Passage(panels=panels)]
 
@@ -217,7 +223,7 @@ class _Writer:
             curves = [name for name, curve in part.effect_curves.items() if curve.effect.columns == (covariate.name,)]
             for name in curves:
                 caption = f"A test that it is constant gives {p_phrase(fit.constancy_tests().p_value[name])}."
-                block.panels.append(Panel(partial(plot.effect_curve, fit, name), caption))
+                block.panels.append(Panel(partial(plot.effect_curve, fit, name), caption, not self.in_time))
             if curves and part.names.score_symbol:
                 draw = partial(plot.groups, fit, covariate.name, part.names.kind, variable=part.names.label)
                 caption = "Each group's typical subject, at the average of any other covariates."

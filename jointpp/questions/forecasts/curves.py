@@ -96,7 +96,7 @@ def predict(uncertainty: Uncertainty, events: Events, sites: Sites, level: float
     for part in model.measured:
         check_visits(part, points)
     if points.ndim == 2:
-        warn_of_averages(model.measured, sites.covariates, "points")
+        warn_of_averages(model, model.measured, sites.covariates, "points")
     columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
     spells = Spells.of(events, model.layout.varying) if points.ndim == 1 and model.layout.varying else None
     typical = {part: design_at(part, sites) for part in model.parts if not part.ends_follow_up}
