@@ -16,6 +16,7 @@ independent: false
 memory: []
 link: value
 follows: false
+flares: false
 truncated: false
 effect_curves: []
 parts: []
@@ -47,6 +48,7 @@ hydra:
         jointpp task=select                        compare numbers of components
         jointpp data=simulated task=predict task.fit=results/fit.safetensors task.history_until=0.4
         jointpp data=pbc task=contrasts task.by=trt task.points=[365,730]    the effect of treatment
+        jointpp data=pbc task=sensitivity task.shifts=[0,0.1,0.2]            if flares brought the visits on
         jointpp task=means task.fit=results/fit.safetensors                  a question for a saved fit
         jointpp experiment=table1 workers=2        a simulation study
         jointpp --multirun latent=gaussian,student_t
@@ -62,6 +64,7 @@ hydra:
         link=value           what a terminal event's hazard depends on; or slope, area, rate, or a list
                              link={bili:[value,slope],albumin:area} for each response
         follows=true         the rate follows the subject's own response; or a list of responses
+        flares=true          responses are shifted at unplanned visits; flares=arm lets the shift differ by arm
         truncated=true       subjects had to survive until they entered, as when time is age
         mend=true            apply the remedies of failed checks, until they pass or nothing helps
         effect_curves=[arm]  these covariates' effects are curves, not constants

@@ -86,13 +86,13 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_follows(value: Any) -> bool | tuple[str, ...]:
-    """Return whether the rate follows every response, or the names of those that it follows."""
+def check_flag_or_names(name: str, value: Any, noun: str) -> bool | tuple[str, ...]:
+    """Return an option that is true or false, or else names some responses or covariates."""
     if not hasattr(value, "__len__"):
-        return value is not None and check_flag("follows, unless it names responses,", value)
-    if isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
-        raise InputError(f"follows must be true, false, a response's name or a list of names; got {value!r}.")
-    return check_names("follows", value) or False
+        return value is not None and check_flag(f"{name}, unless it names {noun}s,", value)
+    if isinstance(value, Mapping) or not all(isinstance(entry, str) for entry in value):
+        raise InputError(f"{name} must be true, false, a {noun}'s name or a list of names; got {value!r}.")
+    return check_names(name, value) or False
 
 
 def check_workers(value: Any) -> None:
@@ -108,7 +108,8 @@ PLAIN_OPTIONS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "independent": (False, partial(check_flag, "independent")),
     "memory": (None, partial(check_kinds, "memory", choices=MEMORIES)),
     "link": ("value", check_link),
-    "follows": (False, check_follows),
+    "follows": (False, partial(check_flag_or_names, "follows", noun="response")),
+    "flares": (False, partial(check_flag_or_names, "flares", noun="covariate")),
     "truncated": (False, partial(check_flag, "truncated")),
     "effect_curves": (None, partial(check_names, "effect_curves")),
     "starts": (4, partial(check_count, "starts", least=1)),

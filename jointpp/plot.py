@@ -23,6 +23,7 @@ from jointpp.present.plots.diagnostics import counts, normal_residuals, normal_s
 from jointpp.present.plots.follow_up import gap_effect as gap_effect
 from jointpp.present.plots.follow_up import survival as survival
 from jointpp.present.plots.meshes import mesh as mesh
+from jointpp.present.plots.sensitivity import sensitivity as sensitivity
 from jointpp.present.plots.subjects import extremes, subject
 from jointpp.present.plots.surfaces import covariance_surface as covariance_surface
 

@@ -244,6 +244,7 @@ def fit(
     memory: str | Sequence[str] | None = None,
     link: Any = "value",
     follows: bool | str | Sequence[str] = False,
+    flares: bool | str | Sequence[str] = False,
     truncated: bool = False,
     effect_curves: str | Sequence[str] | None = None,
     parts: Sequence[Part] = (),
@@ -288,6 +289,10 @@ def fit(
         Let the log rate gain a multiple of the subject's own underlying response at that time or place: of every
         response, or of those named. If the intensity has as many components as each response, the cross-covariance
         could imitate this, and is fixed at zero.
+    flares : bool, str or list of str, default False
+        Shift each response at unplanned visits by an effect named `unplanned`, which may differ by the covariates that
+        are named. The underlying value, the links, the means and the forecasts are then those of a planned visit. This
+        needs events with some `scheduled` visits.
     truncated : bool, default False
         Whether subjects had to survive from the start of the domain in order to enter, as when time is age. The
         estimates then describe the cohort at the start of the domain.

@@ -34,9 +34,9 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name == "covariance_surface" and options["points"] is None:
         visits = varying_parts(fit.model, fit.labels, options["of"] or "response")[0].visit_levels
         options["points"] = fit.model.grid(_SURFACE_POINTS) if visits is None else visits.levels
-    if name in ("means", "contrasts", "covariance_surface") and options["of"] is None:
+    if name in ("means", "contrasts", "sensitivity", "covariance_surface") and options["of"] is None:
         options["of"] = "response"
-    drawn = {key: value for key, value in options.items() if key != "points"}
+    drawn = {key: value for key, value in options.items() if key != "points" or name == "sensitivity"}
     draw = getattr(plot, "calibration" if name == "validate" else name)
     return getattr(fit, name)(**options), partial(draw, fit, **drawn)
 

@@ -25,7 +25,17 @@ from jointpp.options import (
 _GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The tasks that ask a question of a fit.
-QUESTIONS = ("means", "contrasts", "totals", "map", "total_effects", "term_tests", "covariance_surface", "validate")
+QUESTIONS = (
+    "means",
+    "contrasts",
+    "sensitivity",
+    "totals",
+    "map",
+    "total_effects",
+    "term_tests",
+    "covariance_surface",
+    "validate",
+)
 _OF_THE_MODEL = {"components", "smoothing", "basis", "latent", "family", "mend", "parts", *PLAIN_OPTIONS} - {
     "starts",
     "seed",

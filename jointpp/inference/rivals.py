@@ -1,7 +1,7 @@
 """What two simpler analyses make of the same responses: pooling all measurements, and a mixed model.
 
-Both ignore when the measurements were taken and why follow-up ended. They keep the joint model's basis, families,
-terms and smoothing, so nothing else can make them differ from it.
+Both ignore when and why the measurements were taken, and why follow-up ended. They keep the joint model's basis,
+families, other terms and smoothing, so nothing else can make them differ from it.
 """
 
 from collections import defaultdict
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jointpp.data.events import Events
 from jointpp.fitting.estimation.objective import Objective
@@ -23,6 +23,7 @@ from jointpp.inference.freedom import Freedom
 from jointpp.inference.quantities import effect_index, effects_of
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.joint import JointModel
+from jointpp.model.terms.flares import Flares
 from jointpp.model.terms.scores import Components
 
 RIVALS = ("pooled", "mixed")
@@ -46,7 +47,9 @@ class Analysis(NamedTuple):
             means.append(rows.new_zeros(len(rows), full.design.width))
             means[-1][:, full.design.positions(part.design.columns)] = rows
         errors = effects_of(model.responses, uncertainty.changes).norm(dim=0)
-        return cls(means, torch.stack([effects_of(model.responses, uncertainty.centre), errors]))
+        return cls(
+            means, torch.stack([effects_of(model.responses, uncertainty.centre), errors])[:, _shared_effects(model)]
+        )
 
 
 def rival_analyses(objective: Objective, events: Events, joint: Uncertainty) -> dict[str, Analysis]:
@@ -86,15 +89,23 @@ def compared_effects(joint: Uncertainty, analyses: dict[str, Analysis], level: f
     columns = dict[str, np.ndarray]()
     for name, (_, (values, errors)) in analyses.items():
         columns |= Estimates(values.numpy(), errors.numpy(), joint.freedom.overall).band(name, level)
-    return pd.DataFrame(columns, effect_index(joint.model.responses))
+    return pd.DataFrame(columns, effect_index(joint.model.responses)[_shared_effects(joint.model)])
+
+
+def _shared_effects(model: JointModel) -> list[int]:
+    """Return the positions, among the effects on the responses, of those that all three analyses have."""
+    effects = [effect for part in model.responses for effect in part.effects]
+    return [at for at, effect in enumerate(effects) if effect.role != "unplanned"]
 
 
 @torch.no_grad()
 def _responses_alone(joint: JointModel, pooled: bool) -> JointModel:
     """Return a copy of the responses at the joint model's values, without their scores if they are `pooled`."""
     joint = joint.copy()
-    for part in joint.responses if pooled else ():
-        part.terms[1] = Components(joint.basis, 0)
+    for part in joint.responses:
+        part.terms = nn.ModuleList(term for term in part.each_term() if not isinstance(term, Flares))
+        if pooled:
+            part.terms[1] = Components(joint.basis, 0)
     model = JointModel(None, joint.by_response(joint.responses), None if pooled else joint.latent)
     if model.score_names:
         model.set_factor(joint.factor()[joint.sides[1]])

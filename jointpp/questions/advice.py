@@ -6,7 +6,8 @@ import numpy as np
 
 from jointpp.data.copies import copies
 from jointpp.data.events import Events
-from jointpp.errors import counted, some
+from jointpp.errors import InputError, counted, some
+from jointpp.inference.checks.planned import FEW, later_planned
 from jointpp.model.families.discrete import Bernoulli
 from jointpp.model.families.family import Normal
 from jointpp.model.families.ordinal import Ordinal
@@ -61,6 +62,34 @@ def tie_advice(events: Events) -> list[str]:
         "those times, survival is too high: read the events with last_seen=, the column that says when each subject "
         f"was last free of the event, or with last_seen={events.labels.point[0]!r} for its last visit."
     ]
+
+
+def flare_advice(events: Events) -> list[str]:
+    """Return warnings about shifts that the planned visits hardly identify. Refuse events that can identify none."""
+    is_measured, nouns = ~np.isnan(events.measurements), events.labels.nouns
+    if not is_measured[~events.scheduled].any():
+        raise InputError(f"flares shifts the responses at unplanned {nouns}, and there are none. Leave it out.")
+    remedy = "Try some shifts with sensitivity() (task=sensitivity)."
+    if not is_measured[events.scheduled].any():
+        raise InputError(
+            f"flares needs responses at planned {nouns}, and without those nothing in the data can reveal the shift. "
+            f"Mark any with scheduled=, or else fit without flares. {remedy}"
+        )
+    advice = []
+    for name, measured in zip(events.labels.responses, is_measured.T, strict=True):
+        if not measured[events.scheduled].any():
+            advice.append(f"{name!r} was never measured at planned {nouns}, so its shift is not estimated. {remedy}")
+        elif (
+            events.domain.dimension == 1
+            and measured[~events.scheduled].any()
+            and sum(measured & later_planned(events)) < FEW
+        ):
+            advice.append(
+                f"The planned {nouns} cannot identify the shift of {name!r}, since hardly any comes after a "
+                f"{events.labels.subject_noun}'s first. Its estimate includes any change just after the start, and so "
+                f"the means may be far off. {remedy}"
+            )
+    return advice
 
 
 def _constant_within_subjects(values: np.ndarray, owner: np.ndarray) -> bool:

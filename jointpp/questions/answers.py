@@ -24,6 +24,7 @@ from jointpp.questions.forecasts.scoring import Scored, TimePair, score_table, t
 from jointpp.questions.forecasts.validation import scored_chances
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
 from jointpp.questions.new_subjects import comparable, history_of, on_fitted_scales, outlasts
+from jointpp.questions.sensitivity import sensitivity_table
 from jointpp.questions.solution import Method, Solution
 from jointpp.questions.totals import total_table
 from jointpp.questions.warning import warn_of_doubts
@@ -126,6 +127,53 @@ class Answers:
         baseline = None if since is None else self._points(since)
         table = contrast_table(self.solution.averager(method), self.labels, question, baseline, ratio)
         return self._dated(self._warned(table, question, of_effects=True), points)
+
+    @one_thread()
+    def sensitivity(
+        self,
+        shifts: Any,
+        by: Any = None,
+        points: Any = None,
+        since: Any = None,
+        *,
+        of: str = "response",
+        level: float = 0.95,
+        original: bool = False,
+        method: Method = "auto",
+    ) -> pd.DataFrame:
+        """Estimate the mean, or a contrast, if the response at unplanned visits lay some shift above a planned one.
+
+        The assumed shift replaces any that `flares` estimated. If some visits were planned, each row takes a refit.
+
+        Parameters
+        ----------
+        shifts : array_like
+            The shifts, on the scale of the response's curves: after any transform, or as log odds or a log mean.
+        by : str or dict, optional
+            A covariate of the subjects with two groups, or two of its values, as in ``{"arm": ["placebo", "high"]}``.
+        points, since, level, original, method
+            As for `contrasts`.
+        of : str, default "response"
+            The response. Several are shifted one at a time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `means` for each shift. With `by`, they are those of `contrasts` for each pair of a shift in the
+            first group and one in the second, since a shift that both share mostly cancels.
+
+        Examples
+        --------
+        >>> import jointpp as jp
+        >>> fit = jp.fit(jp.datasets.paper_design(100), (1, 1), starts=1)
+        >>> fit.sensitivity([0, 0.1, 0.2]).shape
+        (3, 4)
+        """
+        question = Question(None if points is None else self._points(points), by, of, False, level, original)
+        table = sensitivity_table(
+            self.solution, shifts, question, None if since is None else self._points(since), method
+        )
+        return self._dated(self._warned(table, question, of_effects=by is not None), points)
 
     @one_thread()
     def totals(

@@ -13,6 +13,7 @@ from jointpp.data.events import Events
 from jointpp.engine.laplace import Posterior
 from jointpp.errors import InputError, check_choice, check_fraction, warn
 from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.specification.flares import AssumedShift
 from jointpp.fitting.specification.settings import Settings
 from jointpp.inference.bootstrap import Bootstrap
 from jointpp.inference.checks.table import SPOILS, Checker, Verdict, checks_of, failed_checks
@@ -61,6 +62,7 @@ class Solution:
         self._intervals: dict[tuple[float, str], pd.DataFrame] = {}
         self._influence: Influence | None = None  # which is known only where the covariances were computed
         self._replicates: dict[int, Replicates] = {}
+        self.refitted: dict[tuple[AssumedShift, str], Averager] = {}  # by a sensitivity analysis, with each method
 
     def with_record(self, record: Record) -> "Solution":
         """Return the same solution with other facts, and with all that has been computed so far."""

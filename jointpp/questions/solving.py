@@ -11,7 +11,7 @@ from jointpp.fitting.estimation.selection import search_smoothing
 from jointpp.fitting.specification.settings import Settings
 from jointpp.model.joint import OTHERS
 from jointpp.model.smoothing import Smoothing
-from jointpp.questions.advice import response_advice, tie_advice
+from jointpp.questions.advice import flare_advice, response_advice, tie_advice
 from jointpp.questions.record import Record
 from jointpp.questions.solution import Solution, subject_table
 
@@ -21,6 +21,7 @@ _FOLDS = 5
 def solve(events: Events, settings: Settings) -> Solution:
     """Fit the model that the settings describe."""
     notes, advice = list(settings.notes), response_advice(events, settings.family) + tie_advice(events)
+    advice += flare_advice(events) if settings.flares else []
     for text in advice:
         warn(text)
     counts: Any = settings.components

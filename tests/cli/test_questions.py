@@ -10,6 +10,7 @@ import pytest
 from examples import clinic
 
 import jointpp as jp
+from jointpp.experiments.flares import flare_visits
 from jointpp.experiments.trial import trial_sample
 
 DATA = ["data=file", "data.path=visits.csv", "data.subject=id", "data.point=t", "data.response=y", "data.domain=[0,1]"]
@@ -91,3 +92,15 @@ def test_an_answer_that_a_failed_check_spoils_is_marked(command):
     assert code == 0 and "This answer is in doubt. The follow_up check failed" in text
     code, text = command("task=totals", "task.fit=fit")
     assert code == 2 and "Give data=" in text
+
+
+def test_flares_and_sensitivity(command):
+    flare_visits(40, np.random.default_rng(0)).to_csv("visits.csv")
+    options = [*DATA, "data.covariates=arm", "components=[0,level]", "formula=arm + t", "starts=1"]
+    code, text = command(*options, "data.scheduled=planned", "flares=arm")
+    assert code == 0 and "unplanned:arm" in text
+    assert "task=sensitivity" in command(*options, "flares=true")[1]
+    code, text = command(*options, "task=sensitivity", "task.shifts=[0,0.5]", "task.by=arm", "task.points=[1]")
+    table = pd.read_csv("results/sensitivity.csv")
+    assert code == 0 and Path("results/sensitivity.png").exists(), text
+    assert np.ptp(table.estimate + table["shift[1]"] - table["shift[0]"]) < 1e-6 and len(table) == 4

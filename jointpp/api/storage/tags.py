@@ -27,7 +27,7 @@ from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.response import Response
 from jointpp.model.parts.support import Support
 from jointpp.model.parts.terminal import Terminal
-from jointpp.model.terms import columns, curves, derived, effects, linear, link, memory, scores, smooth
+from jointpp.model.terms import columns, curves, derived, effects, flares, linear, link, memory, scores, smooth
 from jointpp.model.terms.random import RandomIntercepts
 from jointpp.model.terms.term import Names
 from jointpp.questions.cohort import Cohort, Members, Variation
@@ -85,6 +85,7 @@ CLASSES: dict[str, type] = {
     "Offset": linear.Offset,
     "Smooth": smooth.Smooth,
     "RandomIntercepts": RandomIntercepts,
+    "Flares": flares.Flares,
     "Link": link.Link,
     "GapCurve": memory.GapCurve,
     "Constant": columns.Constant,
@@ -104,6 +105,7 @@ CLASSES: dict[str, type] = {
     "Picked": derived.Picked,
     "PerUnit": derived.PerUnit,
     "Splines": derived.Splines,
+    "Unplanned": flares.Unplanned,
     "Gap": memory.Gap,
     "LastReading": memory.LastReading,
     "GapSpline": memory.GapSpline,

@@ -16,6 +16,7 @@ from jointpp.fitting.specification.coding import (
     uncorrelated_contrasts,
 )
 from jointpp.fitting.specification.estimable import Estimability, Sides, distinct_states, usual_subjects
+from jointpp.fitting.specification.flares import coded_flares, flare_terms
 from jointpp.fitting.specification.formulas import default_formula, only_groupings, stated_formulas, with_effect_curves
 from jointpp.fitting.specification.groups import random_intercepts
 from jointpp.fitting.specification.settings import Settings
@@ -34,6 +35,7 @@ from jointpp.model.terms.columns import (
 from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.design import Design
 from jointpp.model.terms.effects import Effect
+from jointpp.model.terms.flares import UNPLANNED
 from jointpp.model.terms.linear import Levels, Linear, Offset
 from jointpp.model.terms.smooth import Smooth
 from jointpp.model.terms.term import Term
@@ -64,11 +66,16 @@ def add_effects(parts: list[Part], events: Events, settings: Settings, memory: M
         sides = [(_centred(term.subject, variables, usual), _centred(term.point, variables)) for term in coded[part]]
         states = _unrecorded(coded[part])
         curves = [term.by for term in formulas[part].terms if is_effect_curve(term, variables)]
-        known = Estimability.of(part, coded[part], sides, states, variables, curves, part in stated)
+        assumed = [settings.assumed.term(variables)] if settings.assumed and settings.assumed.part == part.name else []
+        flares = coded_flares(part, variables, False if assumed else settings.flares)
+        shifts = [(_centred(term.subject, variables, usual), (UNPLANNED,)) for term in flares]
+        known = Estimability.of(
+            part, coded[part] + flares, [*sides, *shifts], states, variables, curves, part in stated
+        )
         effects, others = _terms(coded[part], sides, known, variables)
         part.terms.extend([effects] if effects.effects else [])
         part.terms.extend(curve for name in curves for curve in _curves(part, variables, effects, str(name)))
-        part.terms.extend(others)
+        part.terms.extend([*others, *assumed, *flare_terms(part, flares, shifts, known[len(sides) :])])
         part.terms.extend(
             random_intercepts(term, part, variables) for term in formulas[part].terms if term.kind == "random"
         )

@@ -11,6 +11,7 @@ from jointpp.fitting.specification.settings import Settings
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.terminal import Terminal
 from jointpp.model.terms.columns import Source
+from jointpp.model.terms.flares import Flares
 from jointpp.model.terms.link import Link
 from jointpp.options import LINKS, check_link
 
@@ -76,7 +77,7 @@ def _check_follows(followed: Sequence[str], visits: Sequence[Part], responses: M
 
 
 def _has_shape(part: Part) -> bool:
-    return part.mean.smooth or len(part.terms) > 2
+    return part.mean.smooth or not all(isinstance(term, Flares) for term in part.each_term()[2:])
 
 
 def _by_response(request: Any, responses: list[str], distinct: list[str]) -> dict[str, Sequence[str]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jointpp.data.events import Events, check_events
 from jointpp.errors import InputError, warn
+from jointpp.fitting.specification.flares import AssumedShift
 from jointpp.fitting.specification.peaks import with_peaks
 from jointpp.model.basis import Basis, BSpline, Mesh, Radial, default_basis
 from jointpp.model.basis.base import check_basis
@@ -44,6 +45,7 @@ class Settings:
     memory: tuple[str, ...] = ()
     link: Any = ("value",)
     follows: bool | tuple[str, ...] = False
+    flares: bool | tuple[str, ...] = False
     truncated: bool = False
     effect_curves: tuple[str, ...] = ()
     parts: tuple[Part, ...] = ()
@@ -51,6 +53,7 @@ class Settings:
     seed: int = 0
     workers: int | str = 1
     notes: tuple[str, ...] = ()  # on what was chosen in the user's stead
+    assumed: AssumedShift | None = None  # which a sensitivity analysis puts in the place of one response's flares
 
     @classmethod
     def of(

@@ -55,7 +55,8 @@ class Variables:
             in_force = Spells.of(events, self.varying).at(owner, points, after=True).values
             for name, coded in by_covariate(in_force, self.varying).items():
                 covariates[name][len(events.owner) :] = coded
-        self.visits = Sites(np.concatenate([events.points, points]), covariates)
+        unplanned = np.pad(~events.scheduled, blank[0])
+        self.visits = Sites(np.concatenate([events.points, points]), covariates, unplanned=unplanned)
         self.owner = np.append(events.owner, owner)
 
         self._known = {name: _of_point(axis, name) for axis, name in enumerate(events.labels.point)}

@@ -11,7 +11,7 @@ from jointpp.options import MEMORIES
 
 # The order in which to try them. A wrong rate or mean distorts every score, so those come before more components.
 # Heavy tails come last, since any other fault makes outliers.
-ORDER = (*MEMORIES, "follows", "finer basis", "component", "family", "Student-t scores")
+ORDER = ("flares", *MEMORIES, "follows", "finer basis", "component", "family", "Student-t scores")
 
 
 class Remedy(NamedTuple):
@@ -19,6 +19,7 @@ class Remedy(NamedTuple):
 
     kind: str
     part: str = ""
+    by: str = ""  # a covariate by which flares are to differ
 
 
 def remedy_arguments(model: JointModel, remedies: Iterable[Remedy]) -> dict[str, Any] | None:
@@ -32,6 +33,11 @@ def remedy_arguments(model: JointModel, remedies: Iterable[Remedy]) -> dict[str,
         more = [part for part in model.responses if part in followed or Remedy("follows", part.name) in wanted]
         if more != followed:
             found["follows"] = True if more == model.responses else [part.names.label for part in more]
+    flares = [effect for part in model.responses for effect in part.flares]
+    if asked := sorted(remedy.by for remedy in wanted if remedy.kind == "flares"):
+        named = list(dict.fromkeys(column for effect in flares for column in effect.columns))
+        if (new := [name for name in asked if name and name not in named]) or not flares:
+            found["flares"] = named + new or True
     if Remedy("finer basis") in wanted and (basis := model.basis.finer()) is not None:
         found["basis"] = basis
     grown = {

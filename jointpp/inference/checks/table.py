@@ -18,6 +18,7 @@ from jointpp.inference.checks import dispersion, normality, timing
 from jointpp.inference.checks.approximation import approximation
 from jointpp.inference.checks.departure import LEVEL, Completed, Departure
 from jointpp.inference.checks.observed import observed
+from jointpp.inference.checks.planned import planned
 from jointpp.inference.checks.reach import reach
 from jointpp.inference.checks.remedies import remedy_arguments
 from jointpp.inference.doubts import Doubt, Result, among_results, do_not_report
@@ -30,6 +31,7 @@ _SUBJECTS, _EVENTS, _LEAST_SUBJECTS = 4000, 100_000, 100
 SPOILS = {
     "gaps": (Result.ASSOCIATION, Result.RATE),
     "last": (Result.ASSOCIATION, Result.MEANS, Result.RATE),
+    "planned": (Result.MEANS, Result.EFFECTS, Result.ASSOCIATION),
     "follow_up": (Result.MEANS, Result.EFFECTS, Result.HAZARDS, Result.SURVIVAL),
     **dict.fromkeys(("rate", "clustering", "counts"), (Result.ASSOCIATION, Result.RATE)),
     "scores": (Result.ASSOCIATION, Result.BETWEEN_RESPONSES, Result.VARIANCES),
@@ -102,6 +104,7 @@ class Checker:
         applies, run = {
             "gaps": (in_time and has_rate, lambda: timing.gaps(data, rng)),
             "last": (in_time and has_rate, lambda: timing.last(data)),
+            "planned": (has_rate, lambda: planned(data)),
             "follow_up": (in_time, lambda: timing.follow_up(data)),
             "rate": (in_time and has_rate, lambda: timing.rate(data)),
             "clustering": (has_rate and not in_time, lambda: dispersion.clustering(data)),

@@ -26,6 +26,7 @@ from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.derived import AllLevels, NumberAsCategory
 from jointpp.model.terms.design import Design, Layout
 from jointpp.model.terms.effects import Effect
+from jointpp.model.terms.flares import Flares
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.link import Link
 from jointpp.model.terms.random import RandomIntercepts
@@ -193,6 +194,11 @@ class Part(nn.Module, ABC):
     def random_intercepts(self) -> list[RandomIntercepts]:
         """The terms that give each of some groups a random intercept."""
         return [term for term in self.each_term() if isinstance(term, RandomIntercepts)]
+
+    @property
+    def flares(self) -> list[Effect]:
+        """The shift at unplanned visits and its differences by covariates, if the part has them."""
+        return [effect for term in self.each_term() if isinstance(term, Flares) for effect in term.effects]
 
     def variance_of_new_groups(self, design: Tensor) -> Tensor:
         """Return the variance of the visits' or places' random intercepts, at rows that are in no fitted group."""

@@ -59,7 +59,7 @@ def measuring(
             coding = [layer.covariate for layer in model.maps]
             measured = np.vstack([design.measured_map_values(coding), np.full(len(column_names(coding)), np.nan)])
             known |= by_covariate(measured[same_visits(design, owner, points)], coding)
-        sites = Sites(points, known)
+        sites = Sites(points, known, unplanned=~scheduled)
         likes, drawn = np.full(len(owner), -1), []
         if design is not None and any(part.family.reads for part in model.responses):
             likes = _rows_like(design, owner, points, rng)

@@ -39,11 +39,12 @@ class Sites:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)  # coded as numbers: (sites, columns) each
     previous: np.ndarray | None = None  # the time of the last visit
     readings: np.ndarray | None = None  # the last value of each response: (sites, responses)
+    unplanned: np.ndarray | None = None  # whether each site is that of an unplanned visit
 
     def only(self, rows: np.ndarray | slice) -> "Sites":
         """Return the sites that an index or a mask picks."""
-        past = (None if values is None else values[rows] for values in (self.previous, self.readings))
-        return Sites(self.points[rows], {name: values[rows] for name, values in self.covariates.items()}, *past)
+        rest = (None if values is None else values[rows] for values in (self.previous, self.readings, self.unplanned))
+        return Sites(self.points[rows], {name: values[rows] for name, values in self.covariates.items()}, *rest)
 
     def with_stated(self, stated: "Sites") -> "Sites":
         """Return these sites with the covariates that some others state. Those repeat, if these are more."""

@@ -58,7 +58,7 @@ def measured_sites(
     """Return the sites of these rows of the events, with the covariates and the maps' values that each recorded."""
     coding = [*varying, *(chart.covariate for chart in maps)]
     recorded = np.hstack([events.states(varying), events.measured_map_values(coding[len(varying) :])])
-    return Sites(events.points[rows], by_covariate(recorded[rows], coding))
+    return Sites(events.points[rows], by_covariate(recorded[rows], coding), unplanned=~events.scheduled[rows])
 
 
 class _SideBySide:

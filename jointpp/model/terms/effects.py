@@ -25,6 +25,7 @@ class Effect(NamedTuple):
     | "curve" | the last factor, by a smooth function of the point, whose columns are the others | s(day, by=arm) |
     | "random" | an intercept for each group that the factors make | (1 \\| centre) |
     | "last" | the last reading of a response | last[bili] |
+    | "unplanned" | an unplanned visit, times any factor | unplanned:arm[b] |
     | "gap" | a smooth function of the time since the last visit | gap |
     | a kind of link | something of a response's curve, or with no factors the subject's rate | value[bili], rate |
     """
@@ -71,6 +72,8 @@ class Effect(NamedTuple):
             words.append(str(variable) if level is None else f"{variable}[{level}]")
         if self.role == "covariate":
             return ":".join(words)
+        if self.role == "unplanned":
+            return ":".join([self.role, *words])
         if self.role == "random":
             return f"(1 | {':'.join(words)})"
         if self.role == "smooth":

@@ -260,8 +260,6 @@ def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
         points = visits
     elif part not in fit.model.terminals:
         points = points[part.seen(points)]
-    if part in fit.model.measured and part.visit_levels is not None:
-        points = np.array(part.visit_levels.levels)
     return of if label is None else part.name, part, points
 
 

@@ -55,6 +55,13 @@ def headline(fit: Results) -> tuple[str, str]:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
     if not (fit.model.intensity and fit.model.responses):
         return f"An analysis of {fit.labels.response_axis or 'the rate of ' + noun}.", ""
+    shifts = [test.p_value for (_, term), test in fit.solution.term_tests().items() if term.role == "unplanned"]
+    if shifts and (p_value := min(shifts) * len(shifts)) < 0.05:
+        return (
+            f"The {aspect} of {noun} is informative about {name}.",
+            f"What is measured at unplanned {noun} differs from that at planned ones ({p_phrase(p_value)}). "
+            "An analysis that ignores this is biased.",
+        )
     if (test := fit.solution.test) is None:
         side = "response" if fit.components[0] else "intensity"
         return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."

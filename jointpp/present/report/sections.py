@@ -16,6 +16,7 @@ from jointpp.model.covariates import covariates_in
 from jointpp.model.parts.part import Part
 from jointpp.present.report import findings
 from jointpp.present.text import bias
+from jointpp.present.text.assumptions import corrections, tipping_point
 from jointpp.present.text.covariates import by_covariate, nothing_clear
 from jointpp.present.text.findings import marked
 from jointpp.present.text.tables import Summary, compared_table, effects_title
@@ -92,6 +93,7 @@ class _Writer:
             caption = caption if self.in_time else "Maps that look alike mean that the location did no harm."
             first, *rest = bias.verdict(fit, part)
             block = Passage(part.names.label or "", [first + doubt(fit, Result.MEANS), *rest])
+            block.text += filter(None, [corrections(fit, [part]), tipping_point(fit, part)])
             block.panels.append(
                 Panel(partial(plot.compare_means, fit, variable=part.names.label), caption, not self.in_time)
             )

@@ -39,8 +39,15 @@ def nothing_clear(fit: Results, names: list[str]) -> Finding:
 
 class _Finder:
     def __init__(self, fit: Results) -> None:
-        self.fit, self.tests = fit, fit.solution.term_tests()
-        self.differences = fit.solution.term_tests(differences_only=True)
+        self.fit = fit
+        self.tests, self.differences = (
+            {
+                key: test
+                for key, test in fit.solution.term_tests(differences_only=only).items()
+                if key[1].role != "unplanned"
+            }
+            for only in (False, True)
+        )
 
     def of(self, name: str, part: Part) -> Iterator[Finding]:
         """Yield the clear findings on one covariate and one part, with any that has a number first."""

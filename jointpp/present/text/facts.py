@@ -3,6 +3,7 @@
 from jointpp.errors import counted
 from jointpp.fitting.specification.calls import fit_call
 from jointpp.inference.uncertainty import has_replicates
+from jointpp.present.text.assumptions import corrections
 from jointpp.questions.record import Record
 from jointpp.questions.results import Results
 
@@ -21,6 +22,7 @@ def facts_of(fit: Results) -> dict[str, str]:
         "Domain": f"{model.basis.domain}{windows}",
         "Basis": f"{type(model.basis).__name__}({model.basis.extra_repr()}), {model.basis.size} functions",
         "Model": _model_line(fit, record),
+        "Assumes": corrections(fit, model.responses),
         "Formula": _formula_line(record.request.get("formula")),
         "Smoothing": smoothing and f"{smoothing} ({_CHOSEN_BY[record.smoothing_chosen_by]})",
         "Fit": f"{'converged' if fit.converged else 'did NOT converge'}; objective {fit.objective:.4f}, log-likelihood "
@@ -90,6 +92,9 @@ def _model_line(fit: Results, record: Record) -> str:
             "a rate that follows "
             f"{' and '.join(model.part(link.source).column(fit.labels) for link in model.intensity.links)}"
         )
+    if flares := [effect for part in model.responses for effect in part.flares]:
+        by = " and ".join(dict.fromkeys(column for effect in flares for column in effect.columns))
+        words.append(f"a shift at unplanned {fit.labels.nouns}" + (f" that differs by {by}" if by else ""))
     if model.terminals:
         words.append(f"a hazard of {' and of '.join(part.wording(fit.labels).outcome for part in model.terminals)}")
         if record.late_entry:

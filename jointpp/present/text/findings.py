@@ -41,4 +41,5 @@ def _mean_of_one_survey(fit: Results) -> Iterator[Finding]:
             row, mean = fit.means(of=part.name).iloc[0], part.wording(fit.labels).outcome
             middle, lower, upper = (f"{value:.3g}" for value in (row.estimate, row.lower, row.upper))
             lead = f"Corrected for how the {fit.labels.nouns} were chosen, the mean of {mean} over the whole domain"
-            yield Finding(0.0, f"{lead} is {middle} (95% interval {lower} to {upper}).", Result.MEANS)
+            unseen = "" if part.flares else " That allows for the smooth field, but not for anything more local."
+            yield Finding(0.0, f"{lead} is {middle} (95% interval {lower} to {upper}).{unseen}", Result.MEANS)

@@ -22,7 +22,7 @@ _STRONGER = 1.5  # how much clearer a relation must be in one half, to be told o
 
 def relations(fit: Results) -> list[Finding]:
     """Return the findings on how the parts are related, the largest first."""
-    found = [*between_subjects(fit), *_links(fit), *_readings(fit)] if fit.converged else []
+    found = [*between_subjects(fit), *_links(fit), *_readings(fit), *_flares(fit)] if fit.converged else []
     return [finding for finding in sorted(found, reverse=True) if finding.size > _TRIVIAL]
 
 
@@ -106,6 +106,16 @@ def _readings(fit: Results) -> Iterator[Finding]:
                 Units.of(fit.model.part("intensity"), fit.labels),
             )
             yield _of_rate(lead, units, effect, step, part.spread, Result.RATE)
+
+
+def _flares(fit: Results) -> Iterator[Finding]:
+    """Yield each clear shift at unplanned visits that is the same for all subjects."""
+    for part in (part for part in fit.model.responses if len(part.flares) == 1):
+        if (row := effect_rows(fit, part)[part.flares[0]]).p_value < 0.05:
+            units = Units.of(part, fit.labels)
+            change = units.changed(row.estimate, (row.lower, row.upper), " than at planned ones")
+            sentence = f"At unplanned {fit.labels.nouns}, {units.subject()} is {change}."
+            yield Finding(abs(row.estimate) / part.spread, sentence, Result.EFFECTS)
 
 
 def _of_rate(lead: str, units: Units, effect: Any, step: float, sd: float, kind: Result) -> Finding:
