@@ -51,7 +51,9 @@ hydra:
         jointpp data=pbc task=sensitivity task.shifts=[0,0.1,0.2]            if flares brought the visits on
         jointpp task=means task.fit=results/fit.safetensors                  a question for a saved fit
         jointpp experiment=table1 workers=2        a simulation study
-        jointpp --multirun latent=gaussian,student_t
+        jointpp experiment._target_=mine.study     a study of your own, from mine.py
+        jointpp --multirun latent=gaussian,student_t       a sweep, which ends with a table of its runs
+        jointpp --config-dir results --config-name config  repeat a run
 
       Options
         components=[2,2]     for the intensity and the response; or auto, or a share of variance such as 0.9

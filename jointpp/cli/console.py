@@ -4,6 +4,10 @@ import io
 import os
 import sys
 
+import pandas as pd
+
+MOST_SHOWN = 60  # rows of a long table, all of which are in its file
+
 
 def tolerate_any_text() -> None:
     for stream in (sys.stdout, sys.stderr):
@@ -19,3 +23,11 @@ def say(text: str, aside: bool = False) -> None:
     except OSError:  # as after `| head`; Python would meet the same error again when it exits
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    numbered = isinstance(table.index, pd.RangeIndex) and table.index.name is None
+    text = table.to_string(
+        index=not numbered, na_rep="-", float_format=lambda x: f"{x:.1f}" if abs(x) >= 100 else f"{x:.3g}"
+    )
+    say(f"\n{title}\n{text}")

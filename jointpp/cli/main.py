@@ -13,36 +13,43 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from jointpp.cli.compatibility import help_as_text
+from jointpp.cli.configs import SAVED, as_yaml, with_users_config
 from jointpp.cli.console import say, tolerate_any_text
 from jointpp.cli.output import staged
-from jointpp.cli.overrides import as_literal, family_by_response, quote
+from jointpp.cli.overrides import as_literal, family_by_response, quote, with_new_options
+from jointpp.cli.sweeps import Run, compare
 from jointpp.cli.validation import unknown_option, validated
 from jointpp.errors import InputError, suggestion
 from jointpp.writing import write_atomically
 
 MISTAKE, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _converged: list[bool] = []
+_swept: list[Run] = []
 
 
 @hydra.main(config_path="pkg://jointpp.conf", config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
     job = HydraConfig.get()
     try:
-        settings = validated(config, list(job.overrides.task))
-        folder = Path(settings["output"]).expanduser()
+        settings = validated(config, list(job.overrides.task), job.runtime.choices.get("data") == SAVED)
+        folder, changes = Path(settings["output"]).expanduser(), {}
         if job.mode == RunMode.MULTIRUN:
             os.chdir(job.runtime.cwd)  # hydra.job.chdir would put the results in the scratch folder
             folder /= str(job.job.num)
+            changes["output"] = str(folder)
             say(f"\n== Run {job.job.num}: {' '.join(job.overrides.task)}")
         with staged(folder) as stage:
             from jointpp.cli.tasks import run  # this imports torch, which takes seconds
 
-            write_atomically(stage / "config.yaml", OmegaConf.to_yaml(config, resolve=True).encode())
-            _converged.append(run(settings, stage, folder))
+            write_atomically(stage / "config.yaml", as_yaml(config, **changes).encode())
+            converged, headline = run(settings, stage, folder)
+        _converged.append(converged)
+        if job.mode == RunMode.MULTIRUN:
+            _swept.append(Run(folder, list(job.overrides.task), headline))
     except InputError as error:
         _stop(str(error))  # here, because Hydra would go on with the rest of a sweep first
 
@@ -56,12 +63,15 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}", aside=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     _converged.clear()
+    _swept.clear()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             # A sweep's own records, which are not wanted, go to scratch.
-            sys.argv[1:] = [*_for_hydra(sys.argv[1:], sweeping), f"hydra.sweep.dir={as_literal(scratch)}"]
-            with help_as_text():
+            words = [*_for_hydra(sys.argv[1:], sweeping), f"hydra.sweep.dir={as_literal(scratch)}"]
+            with help_as_text(), with_users_config(words) as sys.argv[1:]:
                 _job()
+            if _swept:
+                compare(_swept)
         except InputError as error:
             _stop(str(error))
         except (HydraException, OmegaConfBaseException) as error:
@@ -77,7 +87,7 @@ def _for_hydra(words: list[str], sweeping: bool) -> list[str]:
     overrides = [quote(word, sweeping) for word in words if "=" in word and not word.startswith("-")]
     if empty := [word for word in overrides if re.fullmatch(r"\w+=null", word)]:
         raise InputError(f"{empty[0]} is not a value. Leave the option out to use its default.")
-    return [*(word for word in words if "=" not in word or word.startswith("-")), *overrides]
+    return [*(word for word in words if "=" not in word or word.startswith("-")), *with_new_options(overrides)]
 
 
 def _explain(error: Exception) -> str:

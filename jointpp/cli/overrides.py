@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from jointpp.cli.configs import escaped
 from jointpp.errors import InputError
 from jointpp.reading.options import ONE_COLUMN
 
@@ -71,6 +72,18 @@ def quote(argument: str, sweeping: bool) -> str:
     return f"{prefixed}={','.join(_literal(key, each) for each in values)}"
 
 
+def with_new_options(overrides: list[str]) -> list[str]:
+    """Let a group whose `_target_` is named take that target's options, which no config lists."""
+    groups = tuple(named[1] for override in overrides if (named := re.match(r"\+*([^=]+\.)_target_=", override)))
+    return [f"++{override}" if override.startswith(groups) else override for override in overrides]
+
+
+def as_typed(override: str) -> tuple[str, str]:
+    """Return the option and the value of an override, without what `quote` added."""
+    key, _, value = override.partition("=")
+    return key.lstrip("+").rpartition("@")[2], _unquoted(value)
+
+
 def family_by_response(argument: str) -> list[str]:
     """Rewrite `family={hepato:bernoulli}` as `family.hepato=bernoulli`, and leave any other argument as it is."""
     if not (listed := re.fullmatch(r"family=\{(.*)\}", argument)):
@@ -136,7 +149,7 @@ def _literal(key: str, value: str) -> str:
 
 def as_literal(value: str) -> str:
     """Quote text for Hydra. Backslashes are special only before a quote, before an interpolation, and at the end."""
-    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    value = escaped(value)
     return "'" + re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value) + "'"
 
 

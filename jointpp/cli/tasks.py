@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jointpp.api.fit import Fit, fit, load, select_components
-from jointpp.cli.building import Config, build, build_events, build_model, locate
-from jointpp.cli.console import say
+from jointpp.cli.building import Config, build_events, build_model, locate
+from jointpp.cli.console import MOST_SHOWN, say, show
+from jointpp.cli.experiments import study_of, tables_of
 from jointpp.cli.output import FIT, SUMMARY
 from jointpp.cli.validation import QUESTIONS, uses_data
 from jointpp.data.events import Events
 from jointpp.errors import InputError
-from jointpp.experiments.study import Study
+from jointpp.experiments.study import GIVEN
 from jointpp.fitting.estimation.components import chosen_counts
 from jointpp.inference.stencils import planned_times
 from jointpp.present.text import tables as summary
@@ -26,17 +27,33 @@ from jointpp.questions.new_subjects import known_at
 from jointpp.questions.warning import quietly
 from jointpp.writing import csv_bytes, write_atomically
 
-_MOST_SHOWN = 60  # rows of an answer, all of which are in its file
 
+def run(settings: Config, stage: Path, folder: Path) -> tuple[bool, pd.DataFrame]:
+    """Write the results to `stage`. A study keeps its progress in `folder`.
 
-def run(settings: Config, stage: Path, folder: Path) -> bool:
-    """Write the results to `stage`, and say whether the fit converged. A study keeps its progress in `folder`."""
+    Return whether the fit converged, and the table by which a sweep compares this run with the others.
+    """
     if "experiment" in settings:
-        return _experiment(settings, stage, folder)
+        return True, _experiment(settings, stage, folder)
     if settings["task"]["name"] in QUESTIONS:
-        return _question(settings, stage).converged
-    task = {"fit": _fit, "select": _select, "predict": _predict}[settings["task"]["name"]]
-    return task(settings, build_events(settings), stage).converged
+        result, table = _question(settings, stage)
+    elif settings["task"]["name"] == "predict":
+        result, table = _predict(settings, build_events(settings), stage)
+    else:
+        task = _select if settings["task"]["name"] == "select" else _fit
+        table = _headline(result := task(settings, build_events(settings), stage))
+    return result.converged, table
+
+
+def _headline(result: Fit) -> pd.DataFrame:
+    """Return a fit in one row, with its effects and the correlation of its leading scores."""
+    row: Config = {"converged": result.converged, "log_likelihood": result.log_likelihood, "aic": result.aic}
+    row |= {"scores": len(result.model.score_names), "failed_checks": " ".join(summary.Summary.of(result).failed)}
+    if (test := result.solution.test) is not None:
+        row["independence_p"] = test.p_value
+    if (correlation := result.cross_correlation).size:
+        row[f"correlation {correlation.index[0]}, {correlation.columns[0]}"] = correlation.iloc[0, 0]
+    return pd.DataFrame([row | {f"{part}: {term}": value for (part, term), value in result.effects.estimate.items()}])
 
 
 def _fit(settings: Config, events: Events, stage: Path) -> Fit:
@@ -76,12 +93,12 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
             scheme = settings["task"]["bootstrap_method"]
             draws = result.bootstrap(replicates, scheme, settings["seed"], settings["workers"])
             _write_tables(stage, {"bootstrap": draws.intervals().assign(failed=draws.failed)})
-            _show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
+            show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
         result.report(stage / "report.html")
     return result
 
 
-def _question(settings: Config, stage: Path) -> Fit:
+def _question(settings: Config, stage: Path) -> tuple[Fit, pd.DataFrame]:
     from jointpp.cli.questions import answer, write_map  # these import matplotlib, which is slow
     from jointpp.present.report.pictures import as_png
 
@@ -100,24 +117,24 @@ def _question(settings: Config, stage: Path) -> Fit:
         table, draw = (None, write_map(result, task, stage / "map.tif")) if is_map else answer(result, task, events)
     if table is not None:
         write_atomically(stage / f"{task['name']}.csv", csv_bytes(table))
-        _show(task["name"].replace("_", " ").capitalize(), table.head(_MOST_SHOWN))
+        show(task["name"].replace("_", " ").capitalize(), table.head(MOST_SHOWN))
     for text in dict.fromkeys(str(doubt.message) for doubt in doubts):
         say("\n" + textwrap.fill(text, 110))
     if draw is not None:
         with warnings.catch_warnings(action="ignore"):  # the picture would repeat them
             write_atomically(stage / f"{task['name']}.png", as_png(draw, wide=len(result.labels.point) == 2))
-    return result
+    return result, _headline(result) if table is None else table
 
 
 def _select(settings: Config, events: Events, stage: Path) -> Fit:
     task = settings["task"]
     table = select_components(events, task["maximum"], folds=task["folds"], **build_model(settings, events))
     _write_tables(stage, {"selection": table})
-    _show("Numbers of components", table)
+    show("Numbers of components", table)
     return _fit(settings | {"components": chosen_counts(table)}, events, stage)
 
 
-def _predict(settings: Config, events: Events, stage: Path) -> Fit:
+def _predict(settings: Config, events: Events, stage: Path) -> tuple[Fit, pd.DataFrame]:
     task = settings["task"]
     result = load(task["fit"], [locate(name) for name in task["classes"]])
     domain, until, interval = result.model.basis.domain, task["history_until"], task["interval"]
@@ -135,32 +152,34 @@ def _predict(settings: Config, events: Events, stage: Path) -> Fit:
         _write_summary(stage, summary.document(result))
         _write_tables(stage, tables)
         if "expected_events" in tables:
-            _show("Expected numbers of events, first subjects", tables["expected_events"].head())
+            show("Expected numbers of events, first subjects", tables["expected_events"].head())
         else:
-            _show("Predictions, first rows", tables["predictions"].head())
+            show("Predictions, first rows", tables["predictions"].head())
         if "expected_sums" in tables:
-            _show("Expected sums of the responses, first subjects", tables["expected_sums"].head())
-    return result
+            show("Expected sums of the responses, first subjects", tables["expected_sums"].head())
+    return result, tables.get("expected_events", tables["predictions"])
 
 
-def _experiment(settings: Config, stage: Path, folder: Path) -> bool:
-    study = Study(folder / "replicates", **{key: settings[key] for key in ("seed", "workers", "starts", "smoothing")})
-    options = {key: value for key, value in settings["experiment"].items() if key != "uses_data"}
+def _experiment(settings: Config, stage: Path, folder: Path) -> pd.DataFrame:
+    study = study_of(settings, folder)
     if uses_data(settings["experiment"]):
         events = build_events(settings)
         result = fit(events, settings["components"], **build_model(settings, events))
         result.save(stage / FIT)
-        tables, document = build("experiment", options, study, result), summary.document(result)
+        tables, document = tables_of(settings, study, result), summary.document(result)
     else:
-        tables = build("experiment", options, study)
+        tables = tables_of(settings, study)
         document = {"converged": not study.failed, "replicates": study.finished, "not_converged": study.failed}
     _write_summary(stage, document)
     _write_tables(stage, tables)
     for name, table in tables.items():
-        _show(name.replace("_", " ").capitalize(), table)
+        show(name.replace("_", " ").capitalize(), table)
     if study.finished:
         say(f"\n{study.failed} of {study.finished} replicates did not converge. They are included above.")
-    return True
+    first = next(iter(tables.values()))
+    index = first.index  # a sweep names the basis itself, so a level that only says GIVEN is not wanted
+    given = [at for at in range(index.nlevels) if set(index.get_level_values(at)) == {GIVEN}]
+    return first.droplevel(given) if len(given) < index.nlevels else first
 
 
 def _grid(result: Fit, count: int) -> np.ndarray:
@@ -178,14 +197,6 @@ def _saved(result: Fit, stage: Path) -> Iterator[None]:
         yield
         raise
     yield
-
-
-def _show(title: str, table: pd.DataFrame) -> None:
-    numbered = isinstance(table.index, pd.RangeIndex) and table.index.name is None
-    text = table.to_string(
-        index=not numbered, na_rep="-", float_format=lambda x: f"{x:.1f}" if abs(x) >= 100 else f"{x:.3g}"
-    )
-    say(f"\n{title}\n{text}")
 
 
 def _write_summary(stage: Path, document: Config) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from jointpp.cli.configs import GROUPS
 from jointpp.cli.overrides import DATA_BY_NAME, DATA_PREFIXES, FAMILIES, by_name
 from jointpp.errors import InputError, check_choice, check_count, check_fraction, suggestion
 from jointpp.options import (
@@ -22,7 +23,6 @@ from jointpp.options import (
     plain_options,
 )
 
-_GROUPS = ("task", "data", "basis", "latent", "family", "experiment")
 _HYDRAS = ("defaults", "hydra")  # keys that never reach the settings
 # The tasks that ask a question of a fit.
 QUESTIONS = (
@@ -44,13 +44,15 @@ _UNUSED = {
     "task=select": {"components", "independent"},
     "task=predict": {*_OF_THE_MODEL, "starts", "workers"},
     "a saved fit": {*_OF_THE_MODEL, "starts", "workers"},
-    "a simulation study": {"task", "data", *_OF_THE_MODEL} - {"smoothing"},
-    "an experiment": {"task", "independent", "latent", "family", "mend"},
+    "a simulation study": {"task", "data", *_OF_THE_MODEL} - {"smoothing", "basis", "latent"},
+    "an experiment": {"task", "independent", "family", "mend"},
+    "your study": {"task", "data", "mend"},
+    "your experiment": {"task", "mend"},
 }
 
 
-def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
-    """Check the config and the overrides that made it, and return it as plain data."""
+def validated(config: DictConfig, overrides: list[str], is_saved: bool = False) -> dict[str, Any]:
+    """Check the config, which may be one that a run saved, and its overrides. Return it as plain data."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"These options need a value: {', '.join(missing)}. See jointpp --help.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
@@ -62,12 +64,14 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         action = "a saved fit"
     if "experiment" in settings:
         action = "an experiment" if uses_data(settings["experiment"]) else "a simulation study"
+        if is_users(settings["experiment"]["_target_"]):
+            action = "your experiment" if uses_data(settings["experiment"]) else "your study"
     for override in overrides:
         prefixed = override.partition("=")[0]
         key = prefixed.lstrip("+~")
         group = key.partition(".")[0]
         users_class = isinstance(settings.get(group), dict) and is_users(settings[group].get("_target_", "jointpp."))
-        known = users_class or key in _GROUPS or key in _known_options() or _names_a_column(key, settings)
+        known = users_class or key in GROUPS or key in _known_options() or _names_a_column(key, settings)
         if prefixed.startswith("~") or not known:
             raise InputError(unknown_option(key))
         if group in _UNUSED.get(action, ()):
@@ -77,6 +81,7 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     given = {override.partition("=")[0].lstrip("+") for override in overrides}
     built_in = settings["data"]["_target_"].endswith("paper_design")
     names_data = any(key.partition(".")[0] == "data" for key in given)
+    names_data |= is_saved and settings["task"]["name"] in ("predict", "totals", "validate")  # which need data
     settings["data_given"] = names_data or not built_in
     if action == "task=predict" and not names_data:
         raise InputError(
@@ -84,6 +89,10 @@ def validated(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         )
     if "task.bootstrap_method" in given and not settings["task"]["bootstrap"]:
         raise InputError("task.bootstrap_method has no effect without replicates. Give task.bootstrap=200 too.")
+    settings["chosen"] = _chosen(settings, given, _UNUSED.get(action, set()))
+    if "basis" in settings["chosen"] and action == "a simulation study":
+        for key in given & {"experiment.basis", "experiment.knots"}:
+            raise InputError(f"basis replaces {key}. Give only one of them.")
     _restore_names(settings)
     _check_values(settings)
     return settings
@@ -103,7 +112,7 @@ def unknown_option(key: str) -> str:
         return f"There is no option {key!r}. A response's family is one of {', '.join(FAMILIES)}."
     if key in known:
         return f"{key} is an option of {' or '.join(known[key])}. Choose that too, and give it as {key}=VALUE."
-    return f"There is no option {key!r}.{suggestion(key, [*known, *_GROUPS])} See jointpp --help."
+    return f"There is no option {key!r}.{suggestion(key, [*known, *GROUPS])} See jointpp --help."
 
 
 @cache
@@ -118,16 +127,31 @@ def _known_options() -> dict[str, list[str]]:
     return known
 
 
+def _chosen(settings: dict[str, Any], given: set[str], unused: set[str]) -> list[str]:
+    """Return the options of the model that were typed, or that differ from their defaults. A study fits with those."""
+    folder = Path(str(resources.files("jointpp.conf")))
+    defaults: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+    for choice in ("basis/auto", "latent/gaussian", "family/normal"):
+        defaults[choice.partition("/")[0]] = OmegaConf.to_container(OmegaConf.load(folder / f"{choice}.yaml"))
+    typed = {key.partition(".")[0] for key in given} - {"basis"}  # the automatic basis is the study's own
+    options = _OF_THE_MODEL - unused - {"smoothing"}
+    return sorted(key for key in options - {"mend"} if key in typed or _stated(settings[key]) != _stated(defaults[key]))
+
+
+def _stated(value: Any) -> Any:
+    return {key: entry for key, entry in value.items() if entry is not None} if isinstance(value, dict) else value
+
+
 def _check_keys(settings: dict[str, Any], unresolved: str) -> None:
     """Refuse unknown keys in a user's config file. A group with a `_target_` is checked when it is built."""
     referred_to = re.findall(r"\$\{\.*(\w+)", unresolved)  # a key of the user's own may serve other options
     for key in settings:
-        if key not in (*_GROUPS, *_known_options(), *referred_to):
+        if key not in (*GROUPS, *_known_options(), *referred_to):
             raise InputError(unknown_option(str(key)))
-    for key in (*(key for key in _known_options() if "." not in key), *_GROUPS[:-1]):
+    for key in (*(key for key in _known_options() if "." not in key), *GROUPS[:-1]):
         if key not in settings:
             raise InputError(f"The config has no {key}. Begin your own with `defaults: [config, _self_]`.")
-    for group in _GROUPS:
+    for group in GROUPS:
         needed = "name" if group == "task" else "_target_"
         if group in settings and not (isinstance(settings[group], dict) and needed in settings[group]):
             raise InputError(f"Choose the {group} in your config's defaults, with `override {group}: NAME`.")

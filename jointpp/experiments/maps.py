@@ -10,7 +10,7 @@ import shapely
 from jointpp.data.domain import Region
 from jointpp.data.events import Events
 from jointpp.errors import check_choice
-from jointpp.experiments.study import Fitter, Study, against, curve_at
+from jointpp.experiments.study import GIVEN, Fitter, Study, against, curve_at
 from jointpp.model.basis import Basis, Mesh, Radial
 
 RATE, CORRELATION = 1e-4, 0.6  # in the north: events per km², and of a replicate's log rate with its level
@@ -77,7 +77,9 @@ def _zone_area(latitudes: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _basis(name: str, region: Region) -> Basis:
+def _basis(name: str, region: Region) -> Basis | None:
+    if name == GIVEN:
+        return None
     check_choice("experiment.basis", name, _BASES)
     return _BASES[name](region)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jointpp.data.events import Events
 from jointpp.datasets import paper_model
 from jointpp.errors import InputError
-from jointpp.experiments.study import Fitter, Study
+from jointpp.experiments.study import GIVEN, Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
 from jointpp.inference.covariance import METHODS
 from jointpp.inference.quantities import on_boundary
@@ -34,8 +34,8 @@ def table1(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
         "largest_ratio": table.ratio.max(),
     }
     return {
-        "table1": table.sort_values(_SCENARIO, kind="stable", ignore_index=True),
         "scenarios": scenarios,
+        "table1": table.sort_values(_SCENARIO, kind="stable", ignore_index=True),
         "overall": pd.DataFrame([overall]),
     }
 
@@ -64,7 +64,7 @@ def _compared(
     fitter: Fitter, rng: np.random.Generator, rate: float, subjects: int, alpha: float, knots: int | str
 ) -> Comparison:
     truth = paper_model(rate, alpha)
-    basis = truth.basis if knots == "exact" else BSpline((0, 1), cast(int, knots))
+    basis = None if knots == GIVEN else truth.basis if knots == "exact" else BSpline((0, 1), cast(int, knots))
     return Comparison(fitter(simulate(truth, subjects, rng), basis=basis), truth)
 
 
@@ -98,7 +98,8 @@ def _rejects(
 
 def _beside(table: pd.DataFrame, name: str, columns: dict[str, str]) -> pd.DataFrame:
     with (resources.files("jointpp.experiments") / "published" / name).open() as file:
-        published = pd.read_csv(file).assign(alpha=0.75, knots=5).astype({"knots": object})
+        knots = GIVEN if GIVEN in set(table.knots) else 5
+        published = pd.read_csv(file).assign(alpha=0.75, knots=knots).astype({"knots": object})
     keys = [*_SCENARIO, "quantity"]
     return table.merge(published[[*keys, *columns]].rename(columns=columns), "left", on=keys)
 

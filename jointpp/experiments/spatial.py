@@ -8,7 +8,7 @@ import pandas as pd
 
 from jointpp.datasets import spatial_model
 from jointpp.errors import check_choice
-from jointpp.experiments.study import Fitter, Study
+from jointpp.experiments.study import GIVEN, Fitter, Study
 from jointpp.experiments.truth import Comparison, cross_covariances, root_mean_square
 from jointpp.model.basis import Basis, Radial, TensorBSpline
 from jointpp.model.simulation.draw import simulate
@@ -25,7 +25,9 @@ def recovery(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataF
 
 
 @cache
-def _basis(name: str) -> Basis:
+def _basis(name: str) -> Basis | None:
+    if name == GIVEN:
+        return None
     check_choice("experiment.basis", name, _BASES)
     return _BASES[name](spatial_model().basis.domain)
 

@@ -31,6 +31,7 @@ _VERTICES = 60
 
 def stress(study: Study, replicates: int, replay: int | None = None) -> dict[str, pd.DataFrame]:
     """Count the gross errors in fits to random designs, or `replay` one. A silent error drew no warning."""
+    study.refuse_choices()
     if replay is not None:
         return _replayed(study, check_count("experiment.replay", replay, 0))
     rows = study.run(_judged, replicates).rename_axis("draw")

@@ -123,7 +123,7 @@ def test_select_and_own_classes(command):
         (["data=fle"], "Did you mean 'file'"),
         (["data=file"], "need a value: data.path"),
         (["data=palm", "data.path=absent.csv"], "no file 'absent.csv'"),
-        (["experiment=table1", "latent=student_t"], "no effect"),
+        (["experiment=table1", "family=poisson"], "no effect"),
         (["task=predict", "task.fit=."], "give data="),
         (["data=null"], "not a value"),
         (["components=[2"], "Cannot read"),

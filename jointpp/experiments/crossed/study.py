@@ -28,6 +28,7 @@ Questions = dict[str, Callable[[Fit], Any]]
 
 def crossed(study: Study, replicates: int, replay: int | None = None) -> dict[str, pd.DataFrame]:
     """Count the draws with each kind of fault, or `replay` one to see its features and what is wrong."""
+    study.refuse_choices()
     if replay is not None:
         rng = study.rng({}, check_count("experiment.replay", replay, 0))
         features = Features.draw(rng)
