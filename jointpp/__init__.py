@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jointpp import datasets, plot
+    from jointpp import datasets, plot, testing
     from jointpp.api.fit import Fit, fit, load, select_components
     from jointpp.data.events import Events
     from jointpp.errors import ConvergenceWarning, InputError
@@ -62,6 +62,7 @@ __all__ = [
     "read_events",
     "select_components",
     "simulate",
+    "testing",
 ]
 _HOMES = {
     "data.events": "Events",
@@ -82,7 +83,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "plot"):
+    if name in ("datasets", "plot", "testing"):
         return import_module(f"jointpp.{name}")
     for home, names in _HOMES.items():
         if name in names.split():

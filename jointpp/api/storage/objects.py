@@ -50,6 +50,12 @@ class Encoder:
             self.objects.append(description)
         return {"object": self._seen[id(value)][1]}
 
+    def model(self, model: JointModel) -> dict[str, Any]:
+        """Return the JSON of a model and its values, which `Decoder.model` reads."""
+        names = ("intensity", "latent", "independent", "outcomes", "terminals")
+        content = {name: getattr(model, name) for name in names} | {"response": model.by_response(model.responses)}
+        return {"model": self.encode(content), "values": self.encode(list(model.values().values()))}
+
     def _described(self, value: Any) -> dict[str, Any]:
         cls = type(value)
         if cls not in TAGS and not isinstance(value, nn.Module):

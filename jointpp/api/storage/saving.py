@@ -33,14 +33,12 @@ def write(path: str | os.PathLike[str], solution: Solution, subjects: bool) -> P
     """Save a solution, with its `subjects` or with nothing that names or describes any one of them."""
     model, encoder = solution.model, Encoder()
     named = check_flag("subjects", subjects) and solution.subjects is not None
-    content = {name: getattr(model, name) for name in ("intensity", "latent", "independent", "outcomes", "terminals")}
     saved = {
-        "model": content | {"response": model.by_response(model.responses)},
-        "values": list(model.values().values()),
         **{name: getattr(solution, name) for name in ("record", *_COMPUTED)},
         **({} if named else _without_subjects(solution)),
     }
-    document = {name: encoder.encode(value) for name, value in saved.items()} | {"objects": encoder.objects}
+    document = encoder.model(model) | {name: encoder.encode(value) for name, value in saved.items()}
+    document["objects"] = encoder.objects
     tensors = encoder.tensors | (subject_tensors(solution.fitted_subjects()) if named else {})
     return Archive(FORMAT_VERSION, document, tensors).write(path)
 
