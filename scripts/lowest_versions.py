@@ -1,15 +1,11 @@
-"""Print, as a requirements file, the lowest version that pyproject.toml allows of each package that users install.
-
-torch is left out: its builds differ by machine, and take gigabytes.
-"""
+"""Print, as a requirements file, the lowest version that pyproject.toml allows of all that users and the tests need."""
 
 import re
 import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-extras = [packages for name, packages in project["optional-dependencies"].items() if name not in ("test", "dev")]
+extras = [packages for name, packages in project["optional-dependencies"].items() if name not in ("docs", "dev")]
 for requirement in (each for packages in [project["dependencies"], *extras] for each in packages):
-    name, lowest = re.split(">=|,", requirement)[:2]
-    if name != "torch":
-        print(f"{name}=={lowest}")
+    if not requirement.startswith(f"{project['name']}["):
+        print("==".join(re.split(">=|,", requirement)[:2]))
