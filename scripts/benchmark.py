@@ -32,7 +32,7 @@ NEED_R: dict[str, Case] = {
 }
 NEED_DATA = {"auctions", "tmb_auctions", "fires"}
 CASES: dict[str, Case] = {
-    **by_name(fits.auctions, fits.rochester, fits.memory),
+    **by_name(fits.auctions, fits.rochester, fits.memory, fits.minibatches),
     **by_name(fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis),
     **{f"{n}_responses": partial(large.many_responses, responses=n) for n in (8, 16)},
     **by_name(large.many_components, large.cohort, large.rare_response, large.survivors, large.liver_trial),

@@ -27,6 +27,7 @@ from jointpp.model.parts.response import Response
 from jointpp.model.parts.terminal import Terminal
 from jointpp.model.prepared import Prepared
 from jointpp.model.smoothing import Smoothing
+from jointpp.model.steps import scale_steps
 from jointpp.model.terms.design import Layout
 from jointpp.model.terms.parameters import Key, Orthonormal, Parameter, Values
 from jointpp.model.terms.term import Block, Term
@@ -423,6 +424,18 @@ class JointModel(nn.Module):
             raise InputError(f"A penalty needs four numbers, such as a fit's smoothing; got {smoothing!r}.")
         by_name, size = self.smoothing_by_name(smoothing), self.fitting.size if self.fitting else math.inf
         return self.weighted_penalty(by_name, size)
+
+    def scale_steps(self, optimiser: torch.optim.Optimizer) -> None:
+        """Make an optimiser step in each parameter's typical range, so that one learning rate suits any units.
+
+        Call it once, before the first step.
+
+        Parameters
+        ----------
+        optimiser : torch.optim.Optimizer
+            One that holds this model's parameters, such as Adam. Any others that it holds step as usual.
+        """
+        scale_steps(optimiser, (one for one in self.declared().values() if isinstance(one, Parameter)))
 
     def smoothing_by_name(self, smoothing: Any) -> dict[str, float]:
         """Return the weight of each penalty by its name: these four, and for the rest those of the model's fit."""

@@ -1,10 +1,12 @@
 """Fits, their errors and their reports."""
 
 import statistics
+import time
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 import jointpp as jp
 from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, CommandLine, Lines, once, peak, single_fit, timed
@@ -91,3 +93,26 @@ def to_summary(events: jp.Events, **settings: Any) -> str:
     seconds, fit = once(partial(jp.fit, events, **settings))
     rest, _ = timed(fit.summary, 1, warm=False)
     return f"{fit} in {seconds:.1f} s, and {seconds + rest:.1f} s to the summary"
+
+
+def minibatches(options: CommandLine) -> Lines:
+    for subjects in (2_000, 20_000):
+        for size in (32, 128, 512):
+            yield f"a step on {size} of {subjects:,} subjects: {_steps(subjects, size)}"
+
+
+def _steps(subjects: int, size: int) -> str:
+    events, basis, rng = jp.datasets.paper_design(subjects), jp.BSpline((0, 1)), np.random.default_rng(0)
+    model = jp.JointModel(jp.Intensity(basis, 2), jp.Response(basis, 2))
+    data, optimiser = model.prepare(events), torch.optim.Adam(model.parameters(), lr=0.01)
+    model.scale_steps(optimiser)
+
+    def step(is_prepared: bool) -> None:
+        chosen = rng.choice(subjects, size, replace=False)
+        batch = data[chosen] if is_prepared else events.select(events.subjects[chosen])
+        optimiser.zero_grad()
+        (model.penalty(DESIGN_SMOOTHING) - model.log_prob(batch).mean()).backward()
+        optimiser.step()
+
+    prepared, plain = (1000 * timed(partial(step, kept), 25, clock=time.process_time)[0] for kept in (True, False))
+    return f"{prepared:.0f} ms prepared, and {plain:.0f} ms from events.select"

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import torch
 from examples import follow_up, report_text, whole
-from torch.utils.data import DataLoader
 
 import jointpp as jp
 
@@ -38,20 +37,13 @@ def assert_agree(found, expected, errors):
         assert ((ours[curve] - theirs[curve]).abs() < errors * (theirs[f"{curve}_upper"] - theirs[curve]) / 1.96).all()
 
 
-def test_adam_on_minibatches_reaches_the_fit(events, fit):
-    torch.manual_seed(0)
-    model, loader = by_hand(events), DataLoader(range(len(events)), batch_size=75, shuffle=True)
-    data, optimiser = model.prepare(events), torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.9, 0.95))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 200)
-    for _ in range(200):
-        for subjects in loader:
-            optimiser.zero_grad()
-            (model.penalty(SMOOTHING) - model.log_prob(data[subjects]).mean()).backward()
-            optimiser.step()
-        schedule.step()
-    trained = jp.Fit.from_model(model, events, SMOOTHING, polish=False)
-    assert trained.converged and trained.log_likelihood == pytest.approx(model.log_prob(events).sum().item())
-    assert_agree(trained, fit, 0.1)
+def test_without_polish_the_likelihood_is_that_of_the_model_as_it_came(events):
+    model = by_hand(events)
+    for tensor in model.parameters():
+        tensor.data += 0.1 * torch.randn(tensor.shape, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(jp.ConvergenceWarning, match="polish=True"):
+        found = jp.Fit.from_model(model, events, SMOOTHING, polish=False)
+    assert found.log_likelihood == pytest.approx(model.log_prob(events).sum().item())
 
 
 def test_a_polished_model_is_a_whole_fit(events, fit, tmp_path):

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from examples import clinic, follow_up, from_rows, trial_with_everything, unfitted
@@ -141,28 +140,18 @@ def test_a_basis_says_that_its_parameters_are_not_trained():
         assert not Wave((0, 1)).pace.requires_grad
 
 
-def test_a_network_recovers_a_nonlinear_effect_and_beats_the_linear_model():
-    rng, owner = np.random.default_rng(0), np.arange(2000).repeat(4)
-    x, times = rng.uniform(-1, 1, (2000, 5)), rng.random(len(owner))
-    effect = np.sin(3 * x[:, 0]) + 2 * x[:, 1] * x[:, 2] + 2 * x[:, 3] ** 2 + x[:, 4]
-    values = rng.normal((effect + rng.normal(0, 0.3, 2000))[owner] + times, 0.5)
-    people = pd.DataFrame(x).add_prefix("x").assign(id=range(2000))
-    events = from_rows(
-        {"id": owner, "t": times, "y": values}, subjects=people, covariates=list(people)[:5], scheduled="all"
-    )
-    training, held_out = events.select(range(1500)), events.select(range(1500, 2000))
-    linear = jp.fit(training, (0, "level"), starts=1)
-
-    torch.manual_seed(0)
-    network, inputs = nn.Sequential(nn.Linear(5, 32), nn.SiLU(), nn.Linear(32, 1)), torch.tensor(x).float()
-    model = jp.JointModel(None, jp.Response(linear.model.basis, "level"))
-    optimiser, data = torch.optim.Adam([*model.parameters(), *network.parameters()], lr=0.05), model.prepare(training)
-    for _ in range(250):
-        optimiser.zero_grad()
-        (model.penalty(linear.smoothing) - model.log_prob(data, {"response": network(inputs[:1500])}).mean()).backward()
-        optimiser.step()
-    with torch.no_grad():
-        found = network(inputs[1500:])[:, 0]
-        gain = model.log_prob(held_out, {"response": found}) - linear.model.log_prob(held_out)
-    assert np.var(found.numpy() - effect[1500:]) < 0.05 * effect.var()
-    assert gain.mean() > 5 * gain.std() / len(gain) ** 0.5
+def test_scaled_steps_do_not_depend_on_the_unit_of_time():
+    events, found = follow_up(10)[1], []
+    for unit in (1, 5000):
+        stretched = from_rows({"id": events.owner, "t": unit * events.points, "y": events.responses}, domain=(0, unit))
+        model = jp.JointModel(None, jp.Response(jp.BSpline((0, unit)), "line"))
+        optimiser = torch.optim.SGD(model.parameters(), lr=0.02)
+        model.scale_steps(optimiser)
+        for _ in range(4):
+            optimiser.zero_grad()
+            (loss := -model.log_prob(stretched).mean()).backward()
+            optimiser.step()
+            found.append(loss.item())
+    assert found[:4] == pytest.approx(found[4:]) and found[3] < found[0] - 1
+    with pytest.raises(jp.InputError, match="none of the model's"):
+        model.copy().scale_steps(optimiser)

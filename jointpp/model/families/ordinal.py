@@ -28,7 +28,8 @@ class Ordinal(Family):
     Parameters
     ----------
     grades : sequence of float, default (0, 1, 2)
-        The grades to simulate, whose cutpoints are one apart. A fit takes the values that occur in the data.
+        The grades of a model that is built by hand or simulated from. Their cutpoints start one apart. `fit` takes the
+        values that occur in the data instead.
     """
 
     holds, predictor_words = "the grades that the model was fitted to", "the log odds of a higher {}"
