@@ -14,7 +14,7 @@ from examples import without_pixels
 from matplotlib import pyplot
 
 import jointpp as jp
-from jointpp.cli.overrides import quote
+from jointpp.cli.overrides import quote, with_new_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
@@ -58,7 +58,8 @@ def test_commands_name_real_options():
     with hydra.initialize_config_module("jointpp.conf", version_base="1.3"):
         for words in commands:
             first = [word.split(",")[0] if "--multirun" in words and "[" not in word else word for word in words]
-            assert hydra.compose("config", [quote(word, False) for word in first if "=" in word]).task.name
+            overrides = with_new_options([quote(word, False) for word in first if "=" in word])
+            assert hydra.compose("config", overrides).task.name
 
 
 def test_links_lead_somewhere():

@@ -15,7 +15,7 @@ import jointpp as jp
 from jointpp.cli.configs import as_yaml, escaped
 from jointpp.experiments import study
 
-QUICK = ["data.subjects=30", "starts=1", "components=[1,1]", "basis.knots=1"]
+QUICK = ["starts=1", "components=[0,level]", "basis.knots=1"]
 MINE = """
 import jointpp as jp
 
@@ -92,14 +92,14 @@ def test_mistakes(command, mine, words, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "basis", "kind"), [("table1", "basis.degree=2", "degree 2"), ("spatial", "basis=mesh", "Mesh")]
+    ("name", "basis", "kind"), [("table1", "basis.degree=2", "degree 2"), ("horseshoe", "basis.centres=9", "Radial")]
 )
 def test_built_in_studies_take_a_basis_and_a_score_distribution(command, monkeypatch, name, basis, kind):
     def stop(events, basis, latent, **_):
         raise jp.InputError(f"{basis!r} with {latent!r}")
 
     monkeypatch.setattr(study, "fit", stop)
-    printed = command(f"experiment={name}", basis, "latent=student_t", "latent.df=5")[1]
+    printed = command(f"experiment={name}", "experiment.replicates=2", basis, "latent=student_t", "latent.df=5")[1]
     assert kind in printed and "StudentT(df=5)" in printed
 
 
@@ -110,7 +110,7 @@ def test_a_run_is_repeated_from_its_config_and_can_be_varied(command):
     name = r"cost \${seed}"
     jp.datasets.paper_design(30, 8).to_frame().rename(columns={"response": name}).to_csv("e.csv", index=False)
     data = ["data=file", "data.path=e.csv", "data.subject=subject", "data.point=point", f"data.response={name}"]
-    assert command(*data, "data.domain=[0,1]", *QUICK[1:], "output=first")[0] == 0
+    assert command(*data, "data.domain=[0,1]", "data.scheduled=all", *QUICK, "output=first")[0] == 0
     again = ["--config-dir", "first", "--config-name", "config"]
     code, printed = command(*again, "--multirun", "latent=gaussian,student_t", "output=second")
     assert code == 0 and summary("second/0") == summary("first") != summary("second/1"), printed
