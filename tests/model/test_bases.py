@@ -16,6 +16,9 @@ def test_gram_and_penalty_match_adaptive_quadrature(degree):
     basis = jp.BSpline((0, 7), knots=[1, 2.5, 6], degree=degree)
     spline = interpolate.BSpline(np.pad([0, 1, 2.5, 6, 7], degree, "edge"), np.eye(4 + degree), degree)
     for matrix, order in ((basis.gram(), 0), (basis.penalty(), 2)):
+        if order > degree:
+            assert not matrix.any()
+            continue
         expected, _ = integrate.quad_vec(
             lambda x, n=order: np.outer(spline(x, n), spline(x, n)), 0, 7, points=[1, 2.5, 6]
         )

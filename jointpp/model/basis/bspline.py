@@ -47,6 +47,8 @@ class _Axis:
         return (knots.round(decimals) if parts > 1 else knots).tolist()
 
     def __call__(self, points: Tensor, derivative: int = 0) -> Tensor:
+        if derivative > self.spline.k:  # for which SciPy 1.15 can corrupt its memory
+            return torch.zeros(*points.shape, self.size, dtype=torch.float64, device=points.device)
         return torch.as_tensor(self.spline(points.detach().cpu().numpy(), nu=derivative), device=points.device)
 
 
