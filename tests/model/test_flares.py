@@ -47,6 +47,10 @@ def test_the_shifts_are_those_of_least_squares_and_the_answers_are_of_a_planned_
     np.testing.assert_allclose(fit.means([1], "arm").estimate, beta[0] + beta[2] + beta[1] * np.arange(2), atol=1e-3)
     forecast = fit.predict(fit.events.select([1]), [1]).response.item()
     assert forecast == pytest.approx(beta[:3].sum() + fit.scores().v1[1], abs=1e-3)
+    coming = fit.events.select([1]), (0.5, 1), 0.5
+    per_visit = fit.expected_sums(*coming).expected.item() / fit.expected_events(*coming).expected.item()
+    ordinary = fit.predict(coming[0], [0.75], history_until=0.5).response.item()
+    assert per_visit == pytest.approx(ordinary + beta[3:].sum(), abs=0.01)
     assert fit.compare_effects().loc["response"].index.tolist() == ["arm", "t"]
     assert fit.compare_means([0.5]).eval("mixed - joint").item() > 0.1  # which knows nothing of the flares
     drawn = fit.simulate()

@@ -117,7 +117,12 @@ class Completed(NamedTuple):
         return part.design.predictor(self.coefficients[part], data.owner, part.sites(self.events, data, part.design))
 
     def residuals(self, part: Part) -> np.ndarray:
-        """Return the slope of each observation's log density in its predictor, scaled to a mean square of one."""
+        """Return the `slopes`, scaled to a mean square of one."""
+        slopes = self.slopes(part)
+        return slopes / max(np.sqrt(np.mean(slopes**2)), 1e-300) if len(slopes) else slopes
+
+    def slopes(self, part: Part) -> np.ndarray:
+        """Return the slope of each observation's log density in its predictor."""
         data, tensor = part.observed(self.events), self.model.basis.tensor
         inputs, sides = (self.predictor(part)[None], tensor(data.values[None])), tensor(data.sides)
         slopes = part.family(
@@ -125,7 +130,7 @@ class Completed(NamedTuple):
         ).first[0]
         if sides.any():
             slopes = slopes.where(sides == 0, part.densities()[1].forward(*inputs, sides).first[0])  # type: ignore[call-arg]
-        return (slopes / slopes.square().mean().sqrt().clamp(min=1e-300)).detach().cpu().numpy()
+        return slopes.detach().cpu().numpy()
 
     def residuals_by_visit(self) -> np.ndarray:
         """Return `residuals` with a row for each event and a column for each response, and NaN where one is missing."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from jointpp.data.covariates import Covariate
@@ -26,7 +27,7 @@ from jointpp.model.terms.curves import EffectCurve, Mean
 from jointpp.model.terms.derived import AllLevels, NumberAsCategory
 from jointpp.model.terms.design import Design, Layout
 from jointpp.model.terms.effects import Effect
-from jointpp.model.terms.flares import Flares
+from jointpp.model.terms.flares import UNPLANNED, Flares
 from jointpp.model.terms.linear import Linear
 from jointpp.model.terms.link import Link
 from jointpp.model.terms.random import RandomIntercepts
@@ -199,6 +200,10 @@ class Part(nn.Module, ABC):
     def flares(self) -> list[Effect]:
         """The shift at unplanned visits and its differences by covariates, if the part has them."""
         return [effect for term in self.each_term() if isinstance(term, Flares) for effect in term.effects]
+
+    def at_unplanned(self, design: Tensor) -> Tensor:
+        """Return a design matrix for unplanned visits at the same sites."""
+        return design.index_fill(-1, torch.as_tensor(self.design.positions([UNPLANNED])), 1) if self.flares else design
 
     def variance_of_new_groups(self, design: Tensor) -> Tensor:
         """Return the variance of the visits' or places' random intercepts, at rows that are in no fitted group."""

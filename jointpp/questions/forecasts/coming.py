@@ -77,7 +77,7 @@ class Forecaster:
         for group in futures(self.uncertainty, events, nodes + len(of_hazards) * len(self.model.terminals), self.model):
             ends, of_group = group.ends(of_hazards), periods[group.subjects]
             times, weights = _rule(of_group, edges, exposure.order)
-            designs = [group.design_at(part, times) for part in self.parts]
+            designs = [part.at_unplanned(group.design_at(part, times)) for part in self.parts]
             coming = self._integrated(group.belief, group.draws, designs, times, weights, group.windows)
             coming = coming._replace(is_cut=coming.is_cut & ~group.ended)
             if self.intensity.design.of_past:
@@ -99,7 +99,7 @@ class Forecaster:
                 points, weights = exposure.in_window(region, window)
                 maps = [layer for part in self.parts for layer in part.design.maps]
                 check_mapped(maps, points, "that the forecast needs", "Give the subjects windows within the map.")
-                designs = [part.design.typical(points) for part in self.parts]
+                designs = [part.at_unplanned(part.design.typical(points)) for part in self.parts]
             yield self._integrated(belief, belief.draws(DRAWS), designs, points, weights, None)
 
     def _room(self, at: int, belief: Belief, points: np.ndarray, windows: np.ndarray | None) -> Tensor | None:
@@ -148,7 +148,7 @@ class Forecaster:
         for at, part in enumerate(self.parts[1:], 1):
             sites = part.design.on_schedule(part.design.within(group.history(subject, times, after=True), times))
             columns, room = self.model.columns(part), self._room(at, cases, times[:, None], group.windows[[subject]])
-            draws, design = group.draws[subject, path, None, columns], part.design.at(sites)[:, None]
+            draws, design = group.draws[subject, path, None, columns], part.at_unplanned(part.design.at(sites))[:, None]
             found = restrained(cases.of(columns), draws, design, room)
             predictors.append(padded(found.flatten(), filled)[None])
             variances.append(padded(part.variance_of_new_groups(design).flatten(), filled)[None])
