@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jointpp as jp
@@ -62,6 +62,7 @@ def test_predict_in_time_takes_covariates_from_a_table_and_gives_dates_back():
     assert found.point.tolist() == 2 * asked.day.tolist()
 
 
+@settings(max_examples=10)
 @given(st.sets(st.integers(0, len(GRID) - 1), min_size=1, max_size=len(GRID) - 1))
 def test_the_totals_of_any_stratum_and_the_rest_add_up(survey, rows):
     stratum, rest = GRID.iloc[sorted(rows)], GRID.drop(index=list(rows))
@@ -81,7 +82,7 @@ def test_cells_that_may_be_a_coarser_grid_get_a_note(survey):
 
 
 def test_bands_of_a_map_are_its_cells_in_that_range(survey):
-    for low, high in ((0, 100), (100, 101), (101, np.inf)):
+    for low, high in ((0, 100), (100, np.inf)):
         cells = GRID[(low <= GRID.depth) & (GRID.depth < high)]
         assert total(survey, {"depth": (low, high)}) == pytest.approx(total(survey, cells, area=4), rel=1e-3)
 

@@ -136,8 +136,9 @@ def totals(
     )
     ax = canvas.panel(ax, title, name if few else f"{name}, in order of the total", axis)
     table = table if few else table.sort_values("estimate").iloc[canvas.spread_out(len(table), 300)]
-    numbered = few and len(table) > 1 and pd.api.types.is_numeric_dtype(table.index)
-    places = table.index if numbered else np.arange(len(table))
+    ids = pd.to_numeric(table.index.astype(str), errors="coerce")  # a file's years are read as text
+    numbered = few and len(table) > 1 and np.isfinite(ids).all() and ids.is_unique
+    places = ids if numbered else np.arange(len(table))
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
     if numbered and pd.api.types.is_integer_dtype(places):
