@@ -15,7 +15,7 @@ from jointpp.experiments.crossed.features import Features
 ARMS = {"a": 0.0, "b": 0.5, "c": -0.4}  # what each adds to the underlying response
 _STEPS, _CENTRES, _TRIALS, _POPULATION = 200, 12, 6, 20_000
 _MIDDLES = (np.arange(_STEPS) + 0.5) / _STEPS
-_PLANNED = (0.0, 0.25, 0.5, 0.75)
+_PLANNED, _FLARE = (0.0, 0.25, 0.5, 0.75), 0.4
 _SEASONS = np.array([0.0, 1.0, -1.0, 0.5, -0.5])  # a map's values in each fifth of the domain
 
 
@@ -109,10 +109,16 @@ def drawn_tables(features: Features, rng: np.random.Generator) -> Tables:
     visits = pd.DataFrame({"id": owner, "t": (step + rng.random(len(step))) / _STEPS, "planned": False})
     if features.scheduled == "first":
         visits = pd.concat([pd.DataFrame({"id": range(count), "t": first / _STEPS, "planned": True}), visits])
+        if features.flares:
+            owner, step = np.nonzero(is_watched & np.isin(steps / _STEPS, _PLANNED) & (first[:, None] < steps))
+            visits = pd.concat([visits, pd.DataFrame({"id": owner, "t": step / _STEPS, "planned": True})])
     elif features.scheduled == "all" and not features.in_plane:
         visits = pd.DataFrame({"id": np.arange(count).repeat(len(_PLANNED)), "t": np.tile(_PLANNED, count)})
     visits = visits[visits.t < last[visits.id] / _STEPS]
-    values = _measured(features.family, people.underlying[visits.id, (visits.t * _STEPS + 1e-9).astype(int)], rng)
+    underlying = people.underlying[visits.id, (visits.t * _STEPS + 1e-9).astype(int)]
+    values = _measured(
+        features.family, underlying + (_FLARE * ~visits.planned.to_numpy() if features.flares else 0), rng
+    )
     visits = visits.assign(
         y=np.exp(values) if features.logged else values,
         z=rng.normal((0.5 * people.level[:, 0] + rng.standard_normal(count))[visits.id], 0.5),

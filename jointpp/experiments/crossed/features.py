@@ -48,6 +48,8 @@ class Features(NamedTuple):
     weighted: bool
     terms: str
     mesh: bool
+    flares: bool  # whether later visits are planned too, and the others have a shift
+    reported: bool  # whether the report is written, which takes longer than all the rest
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Features":
@@ -89,6 +91,8 @@ class Features(NamedTuple):
             weighted=perhaps(0.25),
             terms=one_of(*of_arm).format(one_of(*_TERMS_OF_AGE)),
             mesh=perhaps(0.3, not in_time),
+            flares=perhaps(0.4, scheduled == "first"),
+            reported=perhaps(0.12),
         )
 
     def arguments(self, events: Events) -> dict[str, Any]:
@@ -106,6 +110,7 @@ class Features(NamedTuple):
             "family": {"y": family} if self.second_response else family,
             "latent": StudentT() if self.student else None,
             "follows": ["y"] if self.follows else False,
+            "flares": self.flares,
             "memory": self.memory or None,
             "truncated": self.late_entry and self.causes > 0,
         }

@@ -95,6 +95,8 @@ def _of_population(fit: Fit, features: Features) -> Questions:
         questions["contrasts"] = lambda fit: fit.contrasts(arms, of="y")
         if features.causes:
             questions["survivors"] = lambda fit: fit.means(at, of="y", survivors=True)
+        if not features.in_plane and features.scheduled != "all":
+            questions["slopes"] = lambda fit: fit.means(at, of="y", derivative=1)
     if features.logged and not features.student:
         questions["original"] = lambda fit: fit.means(at, of="y", original=True)
     if fit.model.intensity is not None and not why_no_mean(fit.model, fit.model.intensity):
@@ -122,12 +124,22 @@ def _of_the_model(fit: Fit, features: Features) -> Questions:
         "bands": lambda fit: fit.bands(at),
         "group_means": lambda fit: fit.group_means("arm", at),
         "compare_means": lambda fit: fit.compare_means(at),
+        "covariance_surface": lambda fit: fit.covariance_surface(at),
+        "from_model": lambda fit: Fit.from_model(fit.model, events, polish=False),
         "predict": lambda fit: fit.predict(few, at, past),
     }
     if not why_no_mean(fit.model, fit.model.responses[0]):
         questions["totals"] = lambda fit: fit.totals(few)
     if fit.model.intensity is not None:
         questions["expected_events"] = lambda fit: fit.expected_events(few, history_until=past)
+        if not features.in_plane:
+            questions["validate counts"] = lambda fit: fit.validate(past, 0.7, few, of="intensity")
+        if not why_no_mean(fit.model, fit.model.responses[0], "log" if features.logged else None):
+            questions["expected_sums"] = lambda fit: fit.expected_sums(few, history_until=past)
+            if not features.flares:
+                questions["sensitivity"] = lambda fit: fit.sensitivity([0.2], points=at, of="y")
+    if features.reported:
+        questions["report"] = _reported
     if features.causes:
         questions["forecast of survival"] = lambda fit: fit.survival(few, at, past)
         questions["validate"] = lambda fit: fit.validate(past, 0.7)
@@ -137,6 +149,11 @@ def _of_the_model(fit: Fit, features: Features) -> Questions:
 def _reloaded(fit: Fit) -> Fit:
     with tempfile.TemporaryDirectory() as folder:
         return load(fit.save(Path(folder) / "fit.safetensors"))
+
+
+def _reported(fit: Fit) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        return fit.report(Path(folder) / "report.html").read_text(encoding="utf-8")
 
 
 def _flaws(answers: dict[str, Any]) -> Iterator[Fault]:
