@@ -44,12 +44,14 @@ def _other_shape(data: Completed, observed: np.ndarray, rng: np.random.Generator
     labels, intensity = data.events.labels, data.intensity
     drawn = torch.stack([draw_subjects(data.model, data.events, rng)[1][intensity] for _ in range(_SIMULATIONS)], dim=1)
     rates = intensity.expected(data.events, drawn).cpu().numpy()
-    if not np.median(rates.var(0) + rates.mean(0)) > (1 + _EXCESS_VARIANCE) * observed.var():
+    variance, idle = np.median(rates.var(0) + rates.mean(0)), np.exp(-rates).mean()
+    if not variance > (1 + _EXCESS_VARIANCE) * observed.var():
         return ""
     return (
         f"The spread of the rates among {labels.subject_nouns} has another shape than the model's, which has too long "
-        f"a tail of high rates. In the data {np.mean(observed == 0):.0%} have no unplanned {labels.noun}, and in the "
-        f"model {np.exp(-rates).mean():.0%}. More components will not mend that. Add a covariate that tells apart the "
+        f"a tail of high rates. The counts' variance is {observed.var():.3g} in the data and {variance:.3g} in the "
+        f"model, and the shares with no unplanned {labels.noun} are {np.mean(observed == 0):.0%} and {idle:.0%}. "
+        "More components will not mend that. Add a covariate that tells apart the "
         f"{labels.subject_nouns} who have few {labels.nouns} or none, or fit them apart."
     )
 

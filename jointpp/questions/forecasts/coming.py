@@ -75,7 +75,8 @@ class Forecaster:
         check_mapped(maps, asked, "that the forecast needs", "Forecast less far, or refit with a longer calendar.")
         nodes = len(edges) * (exposure.order + 1) * int(np.bincount(periods.owner).max()) * len(self.parts)
         for group in futures(self.uncertainty, events, nodes + len(of_hazards) * len(self.model.terminals), self.model):
-            ends, of_group = group.ends(of_hazards), periods[group.subjects]
+            of_group = periods[group.subjects]
+            ends = group.ends(of_hazards, of_group)
             times, weights = _rule(of_group, edges, exposure.order)
             designs = [part.at_unplanned(group.design_at(part, times)) for part in self.parts]
             coming = self._integrated(group.belief, group.draws, designs, times, weights, group.windows)

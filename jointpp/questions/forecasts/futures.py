@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointpp.data.at_risk import AtRisk
 from jointpp.data.events import Events
 from jointpp.data.interruptions import Interruptions, Timeline
 from jointpp.data.spells import Spells
@@ -62,11 +63,16 @@ class Futures:
         after = np.maximum(edges, self.known_until[:, None])
         return torch.stack([self.masses(part, after).clamp_(max=_CERTAIN) for part in self.model.terminals])
 
-    def ends(self, edges: np.ndarray) -> np.ndarray:
-        """Draw when a terminal event comes, or give the last edge if none does: (subjects, draws)."""
+    def ends(self, edges: np.ndarray, periods: AtRisk) -> np.ndarray:
+        """Draw when a terminal event comes, or give the last edge if none does: (subjects, draws).
+
+        It cannot come in a gap between these periods.
+        """
         if not self.model.terminals:
             return np.full((len(self.subjects), DRAWS), edges[-1])
-        hazards = self.hazards(edges).sum(0).cpu().numpy()
+        (owner, gaps), at_risk = periods.gaps(), np.ones((len(periods), len(edges) - 1))
+        np.subtract.at(at_risk, owner, np.diff(edges.clip(gaps[:, :1], gaps[:, 1:])) / np.diff(edges))
+        hazards = self.hazards(edges).sum(0).cpu().numpy() * at_risk.clip(min=0)[:, None]
         # The levels that the cumulative hazard must reach are even quantiles of an exponential, in a fixed order.
         levels = -np.log((np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS)[:, None]
         survived = ((levels - hazards.cumsum(-1)) / np.maximum(hazards, 1e-300) + 1).clip(0, 1)

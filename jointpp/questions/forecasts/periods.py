@@ -65,8 +65,8 @@ def _watched_part(limits: np.ndarray, record: Record, events: Events) -> np.ndar
     if (cut == limits).all() or not np.diff(within).any():
         return limits
     warn(
-        f"The fitted subjects were watched only from {first:g} to {last:g}, so events are counted from {cut.min():g} "
-        f"to {cut.max():g} only. To go beyond, give interval or ahead."
+        f"The fitted {record.labels.subject_nouns} were watched only from {first:g} to {last:g}, so events are "
+        f"counted from {cut.min():g} to {cut.max():g} only. To go beyond, give interval or ahead."
     )
     return cut
 
@@ -96,7 +96,10 @@ def warn_of_reach(model: JointModel, record: Record, periods: AtRisk | None, par
         BasisFunctions: "the periodic curves repeat" if model.basis.periodic else "each smooth curve stays level",
         Coordinate: f"each term in {record.labels.point[0]!r} goes on as it is written",
     }
-    how = ", and ".join(way for kind, way in ways.items() if kind in kinds) or "the model is as constant as elsewhere"
+    how = (
+        ", and ".join(way for kind, way in ways.items() if kind in kinds)
+        or "the model stays as it is, since nothing in it changes with time"
+    )
     warn(
         f"The fitted {record.labels.subject_nouns} were watched only from {first:g} to {last:g}, and this forecast "
         f"runs from {start:g} to {end:g}. Beyond the data, {how}. The limits take that for granted."
