@@ -21,7 +21,7 @@ PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md",
 # The rows that are kept of each data set. The files are those of the folder of real data.
 SAMPLES = {"nafld1": "id <= 200", "nafld2": "id <= 200", "pbcseq": "id <= 150", "aids.csv": "patient <= 100"}
 SAMPLES |= {"palm_7day.csv": "auctionid % 4 == 0", "cod.csv": "year <= 2005", "galicia.csv": "", "cod_grid.csv": ""}
-SAMPLES |= {"depression.csv": "", "loaloa.csv": "NO_EXAM > 170"}
+SAMPLES |= {"depression.csv": "", "cdnow.csv": "customer % 12 == 0", "loaloa.csv": "NO_EXAM > 170"}
 
 
 def sampled(table, name):

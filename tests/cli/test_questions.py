@@ -104,3 +104,30 @@ def test_flares_and_sensitivity(command):
     table = pd.read_csv("results/sensitivity.csv")
     assert code == 0 and Path("results/sensitivity.png").exists(), text
     assert np.ptp(table.estimate + table["shift[1]"] - table["shift[0]"]) < 1e-6 and len(table) == 4
+
+
+def test_a_log_of_purchases_is_forecast_and_scored(command):
+    rng = np.random.default_rng(0)
+    owner = np.arange(40).repeat(1 + rng.poisson(8 * rng.lognormal(0, 0.5, 40)))
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 140, len(owner)), "D")
+    pd.DataFrame({"id": owner, "date": dates, "paid": rng.lognormal(size=len(owner))}).to_csv("log.csv")
+    reading = {"subject": "id", "point": "date", "response": "paid", "start": "first", "origin": "start"}
+    reading |= {"time_unit": "weeks", "transform": "log", "end": "2024-03-25", "outside": "drop"}
+    with pytest.warns(UserWarning):
+        events = jp.read_events("log.csv", **reading)
+        fit = jp.fit(events, ("level", 0), formula="1", starts=1)
+        sums = fit.expected_sums(events, ahead=8)
+    fit.save("fit")
+    data = [
+        "data=file",
+        "data.path=log.csv",
+        "task.fit=fit",
+        *(f"data.{key}={value}" for key, value in reading.items()),
+    ]
+    code, text = command(*data, "task=predict", "task.ahead=8", "task.sums=true", "output=next")
+    assert code == 0, text
+    np.testing.assert_allclose(pd.read_csv("next/expected_sums.csv", index_col=0), sums)
+    times = ["task.history_until=2024-03-25", "task.horizon=2024-05-20", "data.end=2024-05-20"]
+    code, text = command(*data, *times, "task=validate", "task.of=response", "output=scores")
+    assert code == 0, text
+    assert pd.read_csv("scores/validate.csv").mean_expected.item() == pytest.approx(sums.expected.mean())
