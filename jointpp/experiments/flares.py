@@ -22,6 +22,8 @@ SCENARIOS = {
     "none": (0.005, False, 0.0),
     "brief": (0.005, False, _ON_FLARE),
     "skewed": (0.005, True, _ON_FLARE),
+    "arms": (0.005, False, _ON_FLARE),  # in which only the flares of arm 1 bring visits on
+    "missed": (0.005, False, _ON_FLARE),  # in which a flare above its sd keeps a subject from a planned visit
     "long": (0.05, False, _ON_FLARE),
     "very long": (0.25, False, _ON_FLARE),
 }
@@ -35,8 +37,8 @@ def flares(study: Study, replicates: int, **levels: Any) -> dict[str, pd.DataFra
 def flare_visits(
     subjects: int, rng: np.random.Generator, scenario: str = "brief", planned: tuple[float, ...] = _PLANNED
 ) -> pd.DataFrame:
-    """Return the visits, whose mean on an ordinary day is t. In "arms", only the flares of arm 1 bring visits on."""
-    scale, is_skewed, strength = SCENARIOS["brief" if scenario == "arms" else scenario]
+    """Return the visits, whose mean on an ordinary day is t."""
+    scale, is_skewed, strength = SCENARIOS[scenario]
     arm, level, kept = np.arange(subjects) % 2, rng.standard_normal(subjects), np.exp(-1 / (scale * _STEPS))
     shocks = rng.standard_normal((subjects, _STEPS))
     shocks[:, 1:] *= np.sqrt(1 - kept**2)
@@ -53,7 +55,8 @@ def flare_visits(
     visits = pd.concat([unplanned, plan], ignore_index=True)
     now = flare[visits.id, (visits.t * _STEPS).astype(int).clip(upper=_STEPS - 1)]
     visits = visits.assign(arm=arm[visits.id], level=level[visits.id])
-    return visits.assign(y=rng.normal(visits.t + visits.level + _FLARE_SD * now, _NOISE))
+    visits = visits.assign(y=rng.normal(visits.t + visits.level + _FLARE_SD * now, _NOISE))
+    return visits[~visits.planned | (now < 1)] if scenario == "missed" else visits
 
 
 def _replicate(
@@ -62,8 +65,9 @@ def _replicate(
     """The bias is the error less the part of it that these subjects' own levels explain, which averages zero."""
     visits, by_arm, row = flare_visits(subjects, rng, scenario), scenario == "arms", dict[str, float]()
     events = in_unit_time(visits, scheduled="planned", covariates="arm" if by_arm else None)
-    levels = visits[visits.planned].groupby("arm")["level"].mean()
-    truth, by_chance = (0.0, levels[1] - levels[0]) if by_arm else (0.5, visits.level[visits.planned].mean())
+    people = visits.drop_duplicates("id")
+    levels = people.groupby("arm")["level"].mean()
+    truth, by_chance = (0.0, levels[1] - levels[0]) if by_arm else (0.5, people.level.mean())
     for name, request in {"plain": False, "flares": "arm" if by_arm else True}.items():
         fit = fitter(events, components=(0, 4) if curves else ("level", "level"), follows=curves, flares=request)
         found = (fit.contrasts("arm") if by_arm else fit.means()).iloc[0]
