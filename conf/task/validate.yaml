@@ -5,4 +5,5 @@ history_until: ???  # one time, or a list
 horizon: ???  # the time to reach, or a list
 folds: null  # cross-validate by subject
 of: null  # terminal, intensity for counts, or response for sums
+against: null  # or cox, to compare forecasts of survival with a plain Cox model's
 method: auto

@@ -37,6 +37,7 @@ def answer(fit: Fit, task: dict[str, Any], events: Events | None) -> Answer:
     if name in ("means", "contrasts", "sensitivity", "covariance_surface") and options["of"] is None:
         options["of"] = "response"
     drawn = {key: value for key, value in options.items() if key != "points" or name == "sensitivity"}
+    drawn.pop("against", None)
     draw = getattr(plot, "calibration" if name == "validate" else name)
     return getattr(fit, name)(**options), partial(draw, fit, **drawn)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jointpp.data.events import Events, check_events
 from jointpp.data.labels import Labels
-from jointpp.errors import InputError, counted, warn
+from jointpp.errors import InputError, check_choice, counted, warn
 from jointpp.inference.curves import by_variable
 from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import table_of_tests
@@ -18,6 +18,7 @@ from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import association_table
 from jointpp.questions.calendar import with_dates
+from jointpp.questions.digest import digest
 from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
 from jointpp.questions.forecasts.curves import checked_points
 from jointpp.questions.forecasts.scoring import Scored, TimePair, score_table, time_pairs
@@ -321,6 +322,7 @@ class Answers:
         folds: int | str | None = None,
         *,
         of: str | None = None,
+        against: str | None = None,
         method: Method = "auto",
     ) -> pd.DataFrame:
         """Measure how good the forecasts are from one time to another, among the subjects at risk at the first.
@@ -341,6 +343,10 @@ class Answers:
         of : str, optional
             What is scored: "terminal" for `survival`, "intensity" for `expected_events`, and "response" or one
             response's name for `expected_sums`. The default is "terminal" if the fit has one, and else "intensity".
+        against : "cox", optional
+            Also score a Cox model of survival from `history_until`, on the covariates and the latest responses. It is
+            fitted to the same subjects as this fit, or in the same folds. This adds `auc_cox` and `brier_cox`, and this
+            fit's scores less those, as `auc_difference` and `brier_difference`.
         method : str or Bootstrap, default "auto"
             How the forecasts allow for the errors of the parameters. See `intervals`.
 
@@ -353,7 +359,7 @@ class Answers:
             forecast that carries each subject's past forward.
         """
         tables = {}
-        for label, (_, found) in self._scored(history_until, horizon, events, folds, of, method).items():
+        for label, (_, found) in self._scored(history_until, horizon, events, folds, of, method, against).items():
             tables[label] = self._dated(self._dated(score_table(found), history_until, 0), horizon)
         return by_variable(tables)
 
@@ -366,6 +372,7 @@ class Answers:
         folds: Any,
         of: str | None,
         method: Method = "auto",
+        against: str | None = None,
     ) -> dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]:
         """Return, for each response or else for None, the part that was forecast and its forecasts."""
         model, record = self.model, self.solution.record
@@ -380,14 +387,17 @@ class Answers:
             raise InputError("validate needs a rate of events or terminal=, and in this fit every point was planned.")
         named = parts_named(model, self.labels, ("terminal" if model.terminals else "intensity") if of is None else of)
         parts, uncertainty = [part for group in named.values() for part in group], self.solution.uncertainty(method)
+        if against is not None:
+            check_choice("against", against, ("cox",))
+            if parts != model.terminals:
+                raise InputError("against='cox' compares forecasts of survival, and so needs of='terminal'.")
         if parts == model.terminals:
             pairs = time_pairs(self._points(history_until).tolist(), self._points(horizon).tolist())
-            return {
-                None: (
-                    parts[0],
-                    scored_chances(uncertainty, record, history_of(events, record, model, None), pairs, folds),
-                )
-            }
+            events, for_cox = history_of(events, record, model, None), None
+            if against is not None:
+                is_training = folds is not None or digest(model, events) == record.digest
+                for_cox = events if is_training else self.solution.fitted_events()
+            return {None: (parts[0], scored_chances(uncertainty, record, events, pairs, folds, for_cox))}
         responses = [part for part in model.responses if part in parts]
         if not responses and parts != [model.intensity]:
             raise InputError(

@@ -34,7 +34,7 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
         ("total_effects", [], 1),
         ("term_tests", [], 5),
         ("totals", [*TRIAL, "task.over=[0,0.5]"], 150),
-        ("validate", [*TRIAL, "task.history_until=[0.2,0.4]", "task.horizon=0.9"], 2),
+        ("validate", [*TRIAL, "task.history_until=[0.2,0.4]", "task.horizon=0.9", "task.against=cox"], 2),
     ]:
         code, text = command(f"task={task}", "task.fit=first/fit.safetensors", f"output={task}", *options)
         assert code == 0, text

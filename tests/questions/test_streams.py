@@ -9,7 +9,7 @@ import torch
 from examples import clinic, from_rows
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import jointpp as jp
 from jointpp.data.at_risk import AtRisk
@@ -17,6 +17,7 @@ from jointpp.inference.uncertainty import Uncertainty
 from jointpp.questions.forecasts import amounts, scoring
 from jointpp.questions.forecasts.beliefs import Belief
 from jointpp.questions.forecasts.ceiling import mean_exponential, restrained
+from jointpp.questions.forecasts.cox import cox_survival
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted subjects were watched", "ignore:This answer is in doubt")
 LEVELS, FALLING = ("level", "level"), {"intensity": "1 + t", "response": "1"}
@@ -232,3 +233,30 @@ def test_folds_keep_clusters_whole_and_are_fitted_with_the_weights(cohort):
         for some in (second, replace(second, sampling_weights=None))
     )
     assert abs(noise - weighted) < 0.1 * abs(plain - weighted)
+
+
+def test_the_cox_model_maximises_the_weighted_partial_likelihood():
+    rng = np.random.default_rng(0)
+    x, weight = rng.normal(size=(150, 2)) * [1, 30], rng.uniform(0.5, 2, 150)
+    end = rng.exponential(np.exp(-x[:, 0])).round(1).clip(max=1)
+    failed = (rng.random(150) < 0.8) & (end < 1)
+
+    def risk_sets(effects):
+        return (end >= end[failed, None]) @ (weight * np.exp(x @ effects))
+
+    best = optimize.minimize(lambda b: weight[failed] @ (np.log(risk_sets(b)) - x[failed] @ b), [0, 0], tol=1e-9).x
+    breslow = np.exp(-(weight[failed] / risk_sets(best)).sum() * np.exp(x @ best))
+    follow_up = scoring.FollowUp(end, failed, end == 1, weight, np.arange(150))
+    assert cox_survival(x, follow_up, x) == pytest.approx(breslow, abs=1e-3)
+
+
+def test_the_cox_model_sees_the_latest_response_and_none_later(cohort):
+    fit, events = cohort
+    row = fit.validate(0.3, 1, against="cox").iloc[0]
+    at_risk = fit.events.select(fit.events.subjects[fit.events.spans()[:, 1] > 0.3])
+    latest, died = at_risk.until(0.3).to_frame().groupby("id").y.last(), at_risk.terminal.notna()
+    assert row.auc_cox == pytest.approx(stats.mannwhitneyu(latest[died], latest[~died])[0] / died.sum() / (~died).sum())
+    assert row.auc_difference == pytest.approx(row.auc - row.auc_cox) and 0 < row.auc_difference_se < row.auc_se
+    assert fit.validate(0.3, 1, folds=3, against="cox").brier_cox.item() > row.brier_cox
+    with pytest.raises(jp.InputError, match="of='terminal'"):
+        fit.validate(0.3, 1, events, of="intensity", against="cox")

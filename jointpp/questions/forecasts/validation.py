@@ -9,6 +9,7 @@ import scipy
 from jointpp.data.events import Events
 from jointpp.errors import InputError, counted, some, warn
 from jointpp.inference.uncertainty import Uncertainty
+from jointpp.questions.forecasts.cox import cox_chances
 from jointpp.questions.forecasts.scoring import FollowUp, TimePair, in_folds
 from jointpp.questions.forecasts.survival import survival
 from jointpp.questions.new_subjects import known_at
@@ -22,12 +23,16 @@ class Chances(NamedTuple):
 
     follow_up: FollowUp
     survival: np.ndarray
+    by_cox: np.ndarray | None = None
 
     def measures(self, counts: np.ndarray) -> dict[str, float]:
         """Return the AUC, the Brier score and that of Kaplan and Meier's estimate, counting subjects so many times."""
         weights, reached = self.follow_up.weights(counts) / counts.sum(), self.follow_up.reached
         of_all = weights @ (reached - weights @ reached) ** 2
-        return self._scores(self.survival, weights) | {"brier_kaplan_meier": of_all}
+        scores = self._scores(self.survival, weights) | {"brier_kaplan_meier": of_all}
+        for name, score in ({} if self.by_cox is None else self._scores(self.by_cox, weights)).items():
+            scores |= {f"{name}_cox": score, f"{name}_difference": scores[name] - score}
+        return scores
 
     def _scores(self, chances: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         rank, reached = np.unique(chances, return_inverse=True)[1], self.follow_up.reached
@@ -62,9 +67,9 @@ def _risk(group: FollowUp, counts: np.ndarray) -> float:
 
 
 def scored_chances(
-    uncertainty: Uncertainty, record: Record, events: Events, pairs: list[TimePair], folds: Any
+    uncertainty: Uncertainty, record: Record, events: Events, pairs: list[TimePair], folds: Any, for_cox: Events | None
 ) -> dict[TimePair, Chances]:
-    """Forecast survival for each pair of times."""
+    """Forecast survival for each pair of times, and also by a Cox model if there are subjects to fit that to."""
     model, found = uncertainty.model, {}
     if not model.terminals or events.terminal is None:
         raise InputError("validate needs a fit, and events, that were read with terminal=, or else of='intensity'.")
@@ -78,7 +83,8 @@ def scored_chances(
                 f"terminal event by {horizon:g} and {follow_up.reached.sum()} were followed that long. "
                 "Forecasts can be judged only with some of each. Choose other times."
             )
-        found[until, horizon] = Chances(follow_up, chances[at_risk])
+        by_cox = None if for_cox is None else cox_chances(model, for_cox, events, (until, horizon), folds)[at_risk]
+        found[until, horizon] = Chances(follow_up, chances[at_risk], by_cox)
     return found
 
 
