@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from jointpp.data.labels import TRANSFORMS
 from jointpp.engine.entry import standard_normal_sample
 from jointpp.errors import InputError
+from jointpp.model.families.family import Family
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.terminal import Terminal
@@ -69,6 +70,9 @@ class Outcome:
         original: str | None = None,
     ) -> None:
         self.position, self.original, self.size = model.parts.index(parts[0]), original, len(points)
+        family = parts[0].family
+        is_plain = original is None and type(family).mean is Family.mean
+        self.depends_on_family = bool(list(family.parameters())) and not is_plain  # and not on the predictor alone
         self.causes = [model.terminals.index(part) for part in parts if isinstance(part, Terminal)]
         self.columns, self.design = model.columns(parts[0]), design_at(parts[0], points)
         self.hazards: list[tuple[slice, Tensor]] = []

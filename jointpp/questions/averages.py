@@ -7,7 +7,8 @@ The other methods have no influence to pair with the subjects' own values. They 
 held still, which under the model comes to the same, and add the variation of the covariates alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,6 +90,15 @@ class Averager:
             else whole.through(lambda x: x * torch.nan)
         )
 
+    @cached_property
+    def _with_others_moved(self) -> list[JointModel]:
+        """The model with a step in each parameter of the families and of the score distribution in turn."""
+        centre = parameters_to_vector(self.model.other_parameters())
+        models = [self.model.copy() for _ in centre]
+        for model, step in zip(models, STEP * torch.eye(len(centre)).to(centre), strict=True):
+            vector_to_parameters(centre + step, model.other_parameters())
+        return models
+
     def _in_one_state(self, population: Population, outcome: Outcome) -> Average:
         model, theta, cohort = self.model, self.model.theta()[None], self.cohort
         groups, members, coarse = population.new_groups(), *map(population.treated, (cohort.members, cohort.coarse))
@@ -108,9 +118,9 @@ class Averager:
             of_law = _influences(lawful, *_expected(outcome, model, lawful, theta, groups))[1]
             of_rows = model.latent.precisions_and_chances()[1] @ of_law.unflatten(0, (len(of_rows), -1))
         changes = slopes_along(self.uncertainty.of_theta, still if self.shared is None else coarse)
-        if list(model.parts[outcome.position].family.parameters()):
+        if outcome.depends_on_family:
             here = averaged(still, theta)
-            moved = torch.cat([averaged(still, theta, other) - here for other in _with_each_other_moved(model)])
+            moved = torch.cat([averaged(still, theta, other) - here for other in self._with_others_moved])
             changes += self.uncertainty.of_others @ moved / STEP
         # Subjects differ from the rows that they were pooled into as if their first row of Θ did.
         of_departures = theta.new_zeros(theta.shape[1], outcome.size)
@@ -137,12 +147,3 @@ def _influences(members: Members, numerators: Tensor, denominators: Tensor) -> t
     total = members.shares[0] @ denominators[0]
     values = members.shares[0] @ numerators[0] / total
     return values, (numerators[0] - values * denominators[0]) / total
-
-
-def _with_each_other_moved(fitted: JointModel) -> Iterator[JointModel]:
-    """Yield the model with a step in each parameter of the families and of the score distribution in turn."""
-    model = fitted.copy()
-    centre = parameters_to_vector(model.other_parameters())
-    for step in STEP * torch.eye(len(centre)).to(centre):
-        vector_to_parameters(centre + step, model.other_parameters())
-        yield model

@@ -189,9 +189,9 @@ def unidentified_links(record: Record, model: JointModel) -> list[tuple[Part, Li
     """Return the links to a rate whose estimated components are no stronger than chance would make them.
 
     Without a true component the shape is free, and bends to suit the hazard (Davies, 1977). The largest signal is then
-    the largest eigenvalue of a Gaussian matrix of the basis's size m, which seldom exceeds √(2m) + 1.
+    that of a Gaussian matrix of the basis's size m, about √(2m). A link lets it grow, so twice that is asked for.
     """
-    by_chance = math.sqrt(2 * model.basis.size) + 1
+    by_chance = 2 * math.sqrt(2 * model.basis.size)
     if model.intensity not in model.shaped or max(record.signal_to_noise[model.sides[0]]) > by_chance:
         return []
     return [(part, link) for part in model.parts for link in part.links if link.kind == "rate"]

@@ -230,7 +230,7 @@ def test_counts_under_a_continuous_family_are_pointed_out_and_a_changed_built_in
     events = sample("Gamma", 40)
     counts = replace(events, responses=np.random.default_rng(0).poisson(0.5, len(events.owner)).astype(float))
     assert "lower bound" in "".join(jp.fit(counts, (0, 0), family=jp.Tweedie(), starts=1).warnings)
-    with pytest.raises(jp.InputError, match="of the values are 0"):
+    with pytest.raises(jp.InputError, match="of the values of 'y' are 0"):
         jp.fit(counts, (0, 0), family=jp.StudentNoise(), starts=1)
     plain, changed = (jp.fit(counts, (0, 0), formula="1", family=family) for family in (jp.Poisson(), PerMonth()))
     assert plain.curves([0.5]).nu.item() - changed.curves([0.5]).nu.item() == pytest.approx(3, abs=1e-3)

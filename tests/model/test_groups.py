@@ -50,7 +50,7 @@ def test_a_pupil_at_a_new_school_has_the_populations_forecast(schools):
     fit, rows, _ = schools
     events, sds = read(rows[rows.id == 0].assign(school="new")), fit.intervals().estimate
     forecast, mean = fit.predict(events, [0.5], history_until=0).iloc[0], fit.means([0.5]).iloc[0]
-    spread = np.linalg.norm([*sds["response_sd"][:2], sds["score_sd", "v1"], mean.se])
+    spread = np.linalg.norm([*sds["response_sd"], sds["score_sd", "v1"], mean.se])
     assert forecast.response == pytest.approx(mean.estimate, abs=0.01)
     assert forecast.response_upper - forecast.response == pytest.approx(1.96 * spread, rel=0.01)
 

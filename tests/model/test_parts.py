@@ -81,4 +81,4 @@ def test_no_link_is_invented_where_subjects_have_one_rate():
     events = jp.Events.from_frame(table, subject="id", point="t", response=None, **options)
     fit = jp.fit(events, (3, 0), starts=1)
     assert fit.log_likelihood < jp.fit(events, (0, 0), starts=1).log_likelihood + 15 and fit.checks().passed.all()
-    assert not fit.findings() and "differ little in their rate" in fit.warnings[0]
+    assert not fit.findings() and "link to the rate is not identified" in fit.warnings[0]

@@ -165,8 +165,7 @@ def test_time_can_be_age(read):
     assert events.points == pytest.approx([70, 60], abs=0.01) and events.windows[2] == pytest.approx([80, 81], abs=0.01)
     assert events.labels.point_axis == "age (years)" and not events.notes
     assert len(events.until(65).points) == len(events.until(dt.timedelta(days=65 * 365)).points) == 1
-    with pytest.raises(jp.InputError, match=r"history_until.*own 'born'\. Give a number of years"):
-        events.until("2021-02-15")
+    assert events.until("2021-02-15").points == pytest.approx([70], abs=0.01)  # a date is read on each one's own clock
     assert "give start=" in read(LABS, **AGE | {"start": None}, domain=(55, 85)).notes[0]
 
 

@@ -54,7 +54,8 @@ def in_the_plane(data: Completed, part: Part, residuals: np.ndarray) -> Iterator
     log_rate = intensity.design.predictor(
         data.coefficients[intensity], observed.owner[paired], Sites(observed.points[paired])
     )
-    crowding = -scipy.stats.zscore(scipy.stats.rankdata(distance**2 * log_rate.exp().cpu().numpy()))
+    ranks = scipy.stats.rankdata(distance**2 * log_rate.exp().cpu().numpy())
+    crowding = (ranks.mean() - ranks) / (ranks.std() or 1)
     products = np.nan_to_num(residuals[paired] * crowding)
     advice = (
         f"Residuals of {{}} are {'higher' if products.sum() > 0 else 'lower'} where points crowd more than the model "

@@ -57,15 +57,8 @@ class Values(NamedTuple):
         return f"{self.name} = {other} rather than {first}"
 
 
-class Comparison(NamedTuple):
-    """A sentence on one contrast, whether or not that is clear, with its p-value."""
-
-    finding: Finding
-    p_value: float
-
-
-def comparisons(fit: Results, values: Values, part: Part, point: Any) -> Iterator[Comparison]:
-    """Compare each later value with the first, at one point or else on average over the domain.
+def comparisons(fit: Results, values: Values, part: Part, point: Any) -> Iterator[Finding]:
+    """Yield each clear contrast of a later value with the first, at one point or else on average over the domain.
 
     A contrast that is the same at every point, or for every such step in a number, says so.
     """
@@ -75,12 +68,15 @@ def comparisons(fit: Results, values: Values, part: Part, point: Any) -> Iterato
         table = fit.contrasts({values.name: compared}, points, part.name, ratio=as_ratio)
         return table.assign(**np.log(table[["estimate", "lower", "upper"]])) if as_ratio else table
 
+    table = contrasts(values.values, None if point is None else [point])
+    if not (table.p_value < 0.05).any():
+        return
     further = [] if values.further is None else [values.further]
     probes = _spread_points(fit, part)
     around = contrasts(values.values + further, probes).estimate.to_numpy().reshape(-1, len(probes))
     is_even = bool(further) and np.allclose(around[1], 2 * around[0], rtol=_SAME, atol=0)
-    for at, row in enumerate(contrasts(values.values, None if point is None else [point]).itertuples()):
-        if math.isnan(row.estimate):
+    for at, row in enumerate(table.itertuples()):
+        if not row.p_value < 0.05:
             continue
         if np.allclose(around[at], row.estimate, rtol=_SAME, atol=0):
             when = "at every time" if probes.ndim == 1 else "everywhere"
@@ -89,7 +85,7 @@ def comparisons(fit: Results, values: Values, part: Part, point: Any) -> Iterato
         change, (low, high) = units.changed(row.estimate, (row.lower, row.upper)), part.family.mean_range()
         size = abs(row.estimate) * values.typical / ((high - low) / 2 if high - low < math.inf else units.scale(part))
         sentence = f"With {values.step if is_even else values.words(at + 1)}, {units.subject()} is {change} {when}."
-        yield Comparison(Finding(size, sentence, Result.effects_on(part), (Result.means_of(part),)), row.p_value)
+        yield Finding(size, sentence, Result.effects_on(part), (Result.means_of(part),))
 
 
 def _units_of_mean(part: Part, fit: Results) -> tuple[Units, bool]:

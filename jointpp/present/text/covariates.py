@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 from jointpp.inference.doubts import Result
 from jointpp.inference.separation import Separated
@@ -12,21 +13,25 @@ from jointpp.present.text.comparisons import Values, comparisons
 from jointpp.present.text.units import Finding, Units, listing, number, p_phrase
 from jointpp.questions.means import why_no_mean
 from jointpp.questions.results import Results
+from jointpp.questions.solution import Solution
 
 _MODERATE = 0.3  # the size that is assumed of a clear finding which no single number describes
 _MOST_LEVELS = 8  # of a category whose levels are compared one by one
+_found = WeakKeyDictionary[Solution, dict[str, list[Finding]]]()  # since the summary and the report ask again
 
 
 def by_covariate(fit: Results) -> dict[str, list[Finding]]:
     """Return the clear findings on each covariate: on the responses, then on the hazards, and last on the rate."""
     if not fit.converged or fit.solution.cohort is None:
         return {}
-    finder, model = _Finder(fit), fit.model
-    parts = [*model.measured, *model.terminals, *filter(None, [model.intensity])]
-    return {
-        name: [finding for part in parts for finding in finder.of(name, part)]
-        for name in covariates_with_effects(model)
-    }
+    if fit.solution not in _found:
+        finder, model = _Finder(fit), fit.model
+        parts = [*model.measured, *model.terminals, *filter(None, [model.intensity])]
+        _found[fit.solution] = {
+            name: [finding for part in parts for finding in finder.of(name, part)]
+            for name in covariates_with_effects(model)
+        }
+    return _found[fit.solution]
 
 
 def nothing_clear(fit: Results, names: list[str]) -> Finding:
@@ -105,7 +110,7 @@ class _Finder:
     def _contrasts(self, values: Values, part: Part) -> list[Finding]:
         """Return the clear contrasts at the last time that is well observed, or else those over the whole domain."""
         for point in dict.fromkeys([self.fit.solution.record.last_times.get(part.name), None]):
-            if clear := [one.finding for one in comparisons(self.fit, values, part, point) if one.p_value < 0.05]:
+            if clear := list(comparisons(self.fit, values, part, point)):
                 return clear
         return []
 

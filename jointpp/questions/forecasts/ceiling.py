@@ -48,9 +48,8 @@ def restrained(belief: Belief, draws: Tensor, design: Tensor, room: Tensor | Non
     if room is None:
         return draws @ design.mT
     beyond = ((draws - belief.centre) @ design.mT).sub_(room.clamp(min=0))
-    is_above = beyond > 0
-    beyond[is_above] = (2 - beyond[is_above].neg_().exp_()).log_()
-    return beyond.add_(belief.centre @ design.mT + room)
+    mirrored = beyond.clamp(min=0).neg_().exp_().neg_().add_(2).log_()
+    return beyond.clamp_(max=0).add_(mirrored).add_(belief.centre @ design.mT + room)
 
 
 def mean_exponential(belief: Belief, design: Tensor, room: Tensor) -> Tensor:
