@@ -32,11 +32,11 @@ def maps_of(parts: Sequence[Part]) -> tuple[Map, ...]:
     return tuple(dict.fromkeys(chart for part in parts for chart in part.design.maps))
 
 
-def whole_domain(model: JointModel, parts: Sequence[Part]) -> Rule:
-    """Return a rule for these parts' curves over the domain."""
+def whole_domain(model: JointModel, parts: Sequence[Part], count: int = _NODES) -> Rule:
+    """Return a rule for these parts' curves over the domain, which in the plane has about `count` nodes."""
     domain = model.basis.domain
     if isinstance(domain, Region):
-        return in_shape(domain, domain.geometry, maps_of(parts))
+        return in_shape(domain, domain.geometry, maps_of(parts), count)
     nodes, weights = in_interval(model, *domain.bounds[0])
     check_mapped(maps_of(parts), nodes, "of the domain", "Give the points instead.")
     return nodes, weights

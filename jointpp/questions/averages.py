@@ -57,6 +57,11 @@ class Averager:
             raise InputError("This fit has no standard errors, since it did not reach a maximum. See its summary.")
         self.shared = cohort.variation.shared if cohort.variation and uncertainty.method == "sandwich" else None
 
+    def without_errors(self) -> "Averager":
+        """Return an averager that gives the same values at a small share of the cost."""
+        cohort = self.cohort._replace(variation=None, coarse=self.cohort.coarse.at_estimate())
+        return Averager(Uncertainty.without_errors(self.model), cohort)
+
     def estimates(self, average: Average, limits: tuple[float, float] = UNLIMITED) -> Estimates:
         """Return some averages with their errors, flattened."""
         values, changes, slopes = average.values.flatten(), average.changes.flatten(1), average.slopes.flatten(1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from jointpp.questions.population import Population, groups
 
 _FIXED = 1e-7  # a contrast and its error, relative to the errors of the means, at which it is zero by construction
 _POINTS = 512  # at which averages are taken at once
+_FOR_ERRORS = 1024  # nodes in the plane for an average's error, which costs far more a node than its value
 
 
 class Question(NamedTuple):
@@ -135,9 +137,30 @@ def _means(
     model, part, original = averager.model, parts[0], transform_to_undo(parts[0], labels, question.original)
     _check(model, part, question.survivors, original)
     involved = [*parts, *model.terminals] if part.ends_follow_up or question.survivors else [part]
-    places, weights = whole_domain(model, involved) if question.points is None else (question.points, None)
-    if weights is not None and (visits := part.visit_levels) is not None:
-        places, weights = np.array(visits.levels), np.ones(len(visits.levels))
+    averages = partial(_by_rule, populations, parts, question, original, since)
+    if question.points is not None:
+        return averages(averager, question.points, None)
+    if (visits := part.visit_levels) is not None:
+        return averages(averager, np.array(visits.levels), np.ones(len(visits.levels)))
+    found = averages(averager, *whole_domain(model, involved, _FOR_ERRORS))
+    if model.basis.domain.dimension == 1:
+        return found
+    values = averages(averager.without_errors(), *whole_domain(model, involved)).values
+    return found._replace(values=values, at_limits=found.at_limits + values - found.values)
+
+
+def _by_rule(
+    populations: list[Population],
+    parts: Sequence[Part],
+    question: Question,
+    original: str | None,
+    since: np.ndarray | None,
+    averager: Averager,
+    places: np.ndarray,
+    weights: np.ndarray | None,
+) -> Average:
+    """Return the means at some places, or with `weights` their average over those."""
+    model, part = averager.model, parts[0]
     stencil = Stencil.of(model, part, places if since is None else np.concatenate([places, since]), question.derivative)
     rows = len(averager.cohort.members.counts) + len(averager.uncertainty.root) + len(model.theta())
     request = f"Means of {counted(len(populations), 'group')} at {len(places):,} points"
