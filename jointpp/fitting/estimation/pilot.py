@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
 
 from jointpp.data.events import Events
 from jointpp.model.basis import Basis
@@ -42,7 +41,8 @@ def pilot_basis(basis: Basis, components: int) -> Basis:
 def carry_over(pilot: JointModel, model: JointModel) -> None:
     """Give a model the pilot's values. The basis functions that the pilot lacked start at zero."""
     for small, large in zip(pilot.values().values(), model.declared().values(), strict=True):
-        missing = [count for a, b in zip(small.shape, large.value().shape, strict=True) for count in (b - a, 0)]
-        large.assign(pad(small, missing[::-1]))
+        value = torch.zeros_like(large.value())
+        value[tuple(map(slice, small.shape))] = small
+        large.assign(value)
     for coarse, process in zip(pilot.processes, model.processes, strict=True):
         process.refinement = coarse.refinement

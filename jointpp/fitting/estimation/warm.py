@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.model.basis import Basis
@@ -53,8 +52,8 @@ def start_from(previous: JointModel, objective: Objective) -> None:
             kept[part] = count = min(part.scores.width, before.scores.width)
             part.scores.frame.move_to(torch.linalg.qr(axes[:, :count], mode="complete").Q[:, : part.scores.width])
             factor = part.scores.value().T @ axes[:, :count] @ (sizes[:, None] * turns)[:count]
-        spare_columns = len(root) + len(model.cholesky) - factor.shape[1]
-        rows.append(pad(factor, (0, spare_columns, 0, part.scores.width - len(factor))))
+        rows.append(factor.new_zeros(part.scores.width, len(root) + len(model.cholesky)))
+        rows[-1][: len(factor), : factor.shape[1]] = factor
     model.set_factor(torch.cat(rows))
     for part, count in kept.items():
         if count < part.scores.width:
