@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import safetensors.torch
 import torch
-from examples import Binary, follow_up, from_rows, trial_with_everything
+from examples import Binary, follow_up, from_rows, report_text, trial_with_everything
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -99,7 +99,7 @@ def test_all_the_features_work_together(tmp_path):
     loaded, some = jp.load(fit.save(tmp_path / "fit")), events.select([0, 1])
     assert fit.converged and loaded.findings() == fit.findings()
     np.testing.assert_allclose(answers(loaded, some, 0.5), answers(fit, some, 0.5), atol=1e-9)
-    assert "Hazard ratios" in loaded.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Hazard ratios" in report_text(loaded, tmp_path)
 
 
 def test_a_file_holds_no_events_and_takes_them_back(fit, events, tmp_path):
