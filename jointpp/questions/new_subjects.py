@@ -21,10 +21,10 @@ def on_fitted_scales(events: Events, record: Record, model: JointModel) -> Event
     check_events(events)
     events = _with_fitted_grades(_with_fitted_responses(events, record.labels), record.labels)
     for name in ("transform", "time_unit", "origin"):
-        own, theirs = getattr(record.labels, name), getattr(events.labels, name)
+        ours, theirs = getattr(record.labels, name), getattr(events.labels, name)
         # Plain numbers may stand for dates on the fit's clock.
-        if own != theirs and (theirs is not None or name == "transform" or own == "start"):
-            raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={own!r}, as for the fit.")
+        if ours != theirs and (theirs is not None or name == "transform" or ours == "start"):
+            raise InputError(f"These events have {name}={theirs!r}. Read them with {name}={ours!r}, as for the fit.")
     if model.intensity is not None and record.labels.scheduled and not events.labels.scheduled:
         warn("The fit had scheduled visits, but these events were read without scheduled.")
     causes = [part.cause for part in model.terminals]
@@ -38,9 +38,9 @@ def on_fitted_scales(events: Events, record: Record, model: JointModel) -> Event
     if causes and events.terminal is None and not events.open_ends[1]:
         warn("The fit had terminal events, but these were read without terminal: all count as surviving.")
     if others := [
-        own.name
-        for own in model.maps
-        if own.name in events.maps and not own.agrees_with(events.maps[own.name], events.points)
+        chart.name
+        for chart in model.maps
+        if chart.name in events.maps and not chart.agrees_with(events.maps[chart.name], events.points)
     ]:
         warn(f"These events have another map of {some(others)} than the fit had. The fit's own is used.")
     return events
@@ -118,7 +118,7 @@ def _with_fitted_responses(events: Events, fitted: Labels) -> Events:
 
 def _with_fitted_grades(events: Events, fitted: Labels) -> Events:
     """Return the events with each word of an ordered response numbered as it was for the fit."""
-    known, read = ({name: words for name, *words in own.grades} for own in (fitted, events.labels))
+    known, read = ({name: words for name, *words in labels.grades} for labels in (fitted, events.labels))
     if read == known:
         return events
     values = events.measurements.copy()

@@ -92,6 +92,18 @@ def test_format_3_opens_with_every_kind_of_term_and_without_subjects():
     np.testing.assert_allclose(found[~is_corrected], expected[~is_corrected], rtol=1e-3, atol=1e-6)
 
 
+def answers_of_designs(fit):
+    tables = [fit.means([0.5], "arm"), fit.means([0.5], of="terminal"), fit.term_tests(), fit.intervals()]
+    tables += [fit.random_effects()["centre"], fit.bands([0.5])]
+    return np.concatenate([table.to_numpy().ravel() for table in tables])
+
+
+@pytest.mark.filterwarnings("ignore:This answer is in doubt")
+def test_format_4_opens_with_centres_clusters_weights_trials_and_flares():
+    found = answers_of_designs(jp.load(FIXTURES / "format-4-designs.safetensors"))
+    np.testing.assert_allclose(found, np.loadtxt(FIXTURES / "format-4-designs.txt"), rtol=1e-3, atol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:Forecasts carry")
 def test_all_the_features_work_together(tmp_path):
     events, options = trial_with_everything(80), {"memory": ["gap", "last"], "effect_curves": "arm", "starts": 2}

@@ -44,7 +44,7 @@ class Belief(NamedTuple):
 
     def draws(self, count: int) -> Tensor:
         """Draw coefficients, (subjects, count, columns). All subjects share one quasi-random sequence."""
-        uniform, normal = (own.to(self.mean) for own in quasi_random(count, self.mean.shape[-1]))
+        uniform, normal = (values.to(self.mean) for values in quasi_random(count, self.mean.shape[-1]))
         variances, axes = torch.linalg.eigh(self.covariance())
         largest_first = (axes * variances.clamp(min=0).sqrt()[..., None, :]).flip(-1)
         each = self.mean[:, :, None] + normal @ largest_first.mT

@@ -109,12 +109,12 @@ def predict(uncertainty: Uncertainty, events: Events, sites: Sites, level: float
                 *_band(curve, part.family.mean, tail),
                 *limits_and_mean(part.family, curve, tail, part.usual_columns),
             ]
-            for name, own in zip(_OF_RESPONSE, values, strict=False):
-                columns[name][who, :, at] = own.cpu().numpy()
+            for name, row in zip(_OF_RESPONSE, values, strict=False):
+                columns[name][who, :, at] = row.cpu().numpy()
         if model.intensity is not None:
             curve = _predictor(belief, model, model.intensity, typical[model.intensity])
-            for name, own in zip(_OF_INTENSITY, _band(curve, torch.exp, tail), strict=True):
-                columns[name][who] = own.cpu().numpy()[..., None]
+            for name, row in zip(_OF_INTENSITY, _band(curve, torch.exp, tail), strict=True):
+                columns[name][who] = row.cpu().numpy()[..., None]
     for group in futures(uncertainty, events, 1) if model.intensity and model.intensity.design.of_past else ():
         for at, subject in enumerate(group.subjects):
             for name, band in zip(_OF_INTENSITY, rates_with_memory(group, at, sites, tail).T, strict=True):

@@ -81,8 +81,8 @@ class Futures:
 
     def history(self, subject: int, times: np.ndarray, after: bool = False) -> Spells:
         """Return the spell that one of these subjects was in just before each time, or just `after` it."""
-        own = self._own_spells(subject)
-        return own.at(own.owner[:1].repeat(len(times)), times, after)
+        spells = self._spells_of(subject)
+        return spells.at(spells.owner[:1].repeat(len(times)), times, after)
 
     def visits(self, subject: int, start: float, ends: np.ndarray) -> tuple[Rate, Spells, Visits]:
         """Simulate one subject's visits in each draw, from `start` to that draw's end, keeping its scheduled visits.
@@ -111,7 +111,7 @@ class Futures:
 
     def _plan(self, subject: int, state: Spells) -> Timeline:
         """Return the scheduled visits and the changes of covariates that a subject's history has within each draw."""
-        past = self._own_spells(subject)
+        past = self._spells_of(subject)
         begun = past.only(np.arange(1, len(past.owner)))  # each by what ended the spell before it
         ahead = (begun.start > state.start[:, None]) & (begun.start <= state.end[:, None])
         path, visit = np.nonzero(ahead & (past.visited & ~past.happened)[:-1])
@@ -123,14 +123,14 @@ class Futures:
 
     def _rate(self, process: Process, subject: int) -> Rate:
         """Return one subject's rate in each draw. The effects of the past are at their estimates in all the draws."""
-        design, own = process.design, self.model.columns(process)
-        times, belief = Grid.of(design).times, Belief(*(field[subject, None] for field in self.belief)).of(own)
+        design, columns = process.design, self.model.columns(process)
+        times, belief = Grid.of(design).times, Belief(*(field[subject, None] for field in self.belief)).of(columns)
         room = headroom(process, belief, times[None], self.windows[subject, None])
-        on_grid, draws = design.typical(times)[:, design.of_point], self.draws[subject, None, :, own]
+        on_grid, draws = design.typical(times)[:, design.of_point], self.draws[subject, None, :, columns]
         table = restrained(belief.of(design.of_point), draws[..., design.of_point], on_grid, room)
-        return Rate(process, self.belief.typical[subject, own].expand(DRAWS, -1), table[0].cpu().numpy())
+        return Rate(process, self.belief.typical[subject, columns].expand(DRAWS, -1), table[0].cpu().numpy())
 
-    def _own_spells(self, subject: int) -> Spells:
+    def _spells_of(self, subject: int) -> Spells:
         return self.spells.only(np.arange(*np.searchsorted(self.spells.owner, self.subjects[subject] + np.arange(2))))
 
 

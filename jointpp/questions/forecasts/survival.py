@@ -43,4 +43,4 @@ def survival(uncertainty: Uncertainty, events: Events, points: np.ndarray, level
     table[:3, ended], table[3:, ended] = happened[:, ended].sum(0) == 0, happened[:, ended]
     table[:, (events.event_free_until[:, None] < points) & (points < events.spans()[:, 1:])] = np.nan  # not recorded
     keys = {"subject": events.subjects.repeat(len(points)), "point": np.tile(points, len(events))}
-    return pd.DataFrame(keys | {name: own.ravel() for name, own in zip(names, table, strict=True)})
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in zip(names, table, strict=True)})
