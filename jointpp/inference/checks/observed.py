@@ -134,7 +134,8 @@ def _survival(
     at = int(np.abs(seen - fitted).argmax())
     p_value = min(_STRETCHES * two_sided(np.log(seen[at] / fitted[at]), variances[at]), 1)
     source = "under the fitted law of the scores" if by_law else "given the subjects' own scores"
-    advice = f"Survival to {edges[at + 1]:.3g} is {fitted[at]:.2f} {source}, and {seen[at]:.2f} by Kaplan-Meier. "
+    advice = f"Survival to {edges[at + 1]:.3g} is {fitted[at]:.2f} {source}, and {seen[at]:.2f} by a life table, "
+    advice += "which is Kaplan-Meier on a grid of times. "
     if by_law:
         advice += "The scores are not as that law says, so rely on the population means, which do not use it."
         return Departure(fitted[at] - seen[at], _SURVIVAL, p_value, advice)
