@@ -48,7 +48,8 @@ def run(settings: Config, stage: Path, folder: Path) -> tuple[bool, pd.DataFrame
 def _headline(result: Fit) -> pd.DataFrame:
     """Return a fit in one row, with its effects and the correlation of its leading scores."""
     row: Config = {"converged": result.converged, "log_likelihood": result.log_likelihood, "aic": result.aic}
-    row |= {"scores": len(result.model.score_names), "failed_checks": " ".join(summary.Summary.of(result).failed)}
+    failed = [name for name, verdict in result.solution.verdicts.items() if not verdict.passed]
+    row |= {"scores": len(result.model.score_names), "failed_checks": " ".join(failed)}
     if (test := result.solution.test) is not None:
         row["independence_p"] = test.p_value
     if (correlation := result.cross_correlation).size:

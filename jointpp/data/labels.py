@@ -158,6 +158,11 @@ class Labels:
         return values / np.timedelta64(1, "s") / SECONDS[self.time_unit]
 
 
+def in_data_units(values: np.ndarray, transform: str | None) -> np.ndarray:
+    """Return values of a response with its transform undone."""
+    return values if transform is None else np.exp(values) + TRANSFORMS[transform][1]
+
+
 def rounded(value: float, extent: float) -> float:
     """Round a coordinate to about a hundredth of the extent that it lies in."""
     return round(float(value), 1 - math.floor(math.log10(extent / 2))) + 0.0

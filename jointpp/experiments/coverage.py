@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from jointpp.data.events import Events
 from jointpp.errors import check_choice
-from jointpp.experiments.study import Fitter, Study, in_unit_time
+from jointpp.experiments.study import Fitter, Study, against, in_unit_time
 from jointpp.model.basis import BSpline, Radial
 
 _TIMES = (np.arange(200) + 0.5) / 200  # the middles of the steps within which a hazard is constant
@@ -88,8 +88,7 @@ def _replicate(fitter: Fitter, rng: np.random.Generator, design: str) -> dict[st
     found = _of_trial(fitter, rng, TRIALS[design]) if design in TRIALS else _of_surveys(fitter, rng)
     row: dict[str, float] = {}
     for answer, (estimate, truth) in found.items():
-        row |= {f"{answer}: error": estimate.estimate - truth, f"{answer}: se": estimate.se}
-        row[f"{answer}: covered"] = estimate.lower <= truth <= estimate.upper
+        row |= against(answer, estimate, truth) | {f"{answer}: se": estimate.se}
     return row
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jointpp.data.labels import TRANSFORMS
+from jointpp.data.labels import in_data_units
 from jointpp.inference.checks.departure import Completed, Departure, worst
 from jointpp.model.parts.part import Part
 
@@ -24,10 +24,7 @@ def _of_response(data: Completed, part: Part, transform: str | None) -> Departur
     # Effort, and any other covariate of the visit, is taken as it was in the data.
     shift = (data.predictor(part) - part.design.typical(observed.points) @ typical).nanmean()
     surface = part.family.mean(part.design.typical(places) @ typical + shift).cpu().numpy()
-    surface, readings = (
-        values if transform is None else np.exp(values) + TRANSFORMS[transform][1]
-        for values in (surface, observed.readings)
-    )
+    surface, readings = in_data_units(surface, transform), in_data_units(observed.readings, transform)
     beyond = np.fmax(surface - readings.max(), readings.min() - surface) / np.ptp(readings)
     at = np.nanargmax(beyond)
     follows = model.intensity is not None and part.name in [link.source for link in model.intensity.links]

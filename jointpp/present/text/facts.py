@@ -4,6 +4,7 @@ from jointpp.errors import counted
 from jointpp.fitting.specification.calls import fit_call
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.present.text.assumptions import corrections
+from jointpp.present.text.units import listing
 from jointpp.questions.record import Record
 from jointpp.questions.results import Results
 
@@ -71,7 +72,7 @@ def _model_line(fit: Results, record: Record) -> str:
     families = {part.column(fit.labels): type(part.family).__name__ for part in model.measured}
     kinds = set(families.values())
     words = [
-        *([f"{', '.join(counts[:-1])}{' and ' if len(counts) > 1 else ''}{counts[-1]} components"] if counts else []),
+        *([f"{listing(counts, 'and')} components"] if counts else []),
         *shapes,
         f"{type(model.latent).__name__} scores" + (f" ({detail})" if detail else ""),
         *([f"{kinds.pop()} responses"] if len(kinds) == 1 else [f"{kind} {name}" for name, kind in families.items()]),

@@ -9,14 +9,14 @@ import scipy
 
 from jointpp.data.at_risk import AtRisk
 from jointpp.data.events import Events
-from jointpp.data.labels import as_instants
+from jointpp.data.labels import as_instants, in_data_units
 from jointpp.errors import InputError, counted
 from jointpp.inference.uncertainty import Uncertainty
 from jointpp.model.parts.response import Response
 from jointpp.questions.forecasts.amounts import amounts, check_has_rate
 from jointpp.questions.forecasts.periods import warn_of_reach
 from jointpp.questions.forecasts.scoring import FollowUp, TimePair, in_folds
-from jointpp.questions.forecasts.sums import Summand, in_data_units
+from jointpp.questions.forecasts.sums import Summand
 from jointpp.questions.forecasts.validation import MOST_GROUPS
 from jointpp.questions.means import transform_to_undo
 from jointpp.questions.new_subjects import known_at

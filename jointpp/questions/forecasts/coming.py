@@ -19,6 +19,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.part import Part
 from jointpp.model.ragged import padded, ragged
+from jointpp.questions.areas import maps_of
 from jointpp.questions.forecasts.beliefs import ALONE, Belief, beliefs
 from jointpp.questions.forecasts.ceiling import headroom, is_cut_down, mean_exponential, restrained
 from jointpp.questions.forecasts.futures import DRAWS, Futures, futures
@@ -70,7 +71,7 @@ class Forecaster:
         edges = np.unique(np.concatenate([exposure.edges, *(part.design.breaks() for part in self.parts)]))
         edges, of_hazards = _around(edges, periods), cell_edges(self.model, reach)
         of_hazards = of_hazards[: np.searchsorted(of_hazards, periods.end.max()) + 2]
-        maps = [layer for part in (*self.parts, *self.model.terminals) for layer in part.design.maps]
+        maps = maps_of([*self.parts, *self.model.terminals])
         asked = np.unique(exposure.points.clip(periods.start.min(), periods.end.max()))
         check_mapped(maps, asked, "that the forecast needs", "Forecast less far, or refit with a longer calendar.")
         nodes = len(edges) * (exposure.order + 1) * int(np.bincount(periods.owner).max()) * len(self.parts)
@@ -98,7 +99,7 @@ class Forecaster:
             if not designs or events.windows is not None:
                 window = None if events.windows is None else events.windows[int(belief.subjects[0])]
                 points, weights = exposure.in_window(region, window)
-                maps = [layer for part in self.parts for layer in part.design.maps]
+                maps = maps_of(self.parts)
                 check_mapped(maps, points, "that the forecast needs", "Give the subjects windows within the map.")
                 designs = [part.at_unplanned(part.design.typical(points)) for part in self.parts]
             yield self._integrated(belief, belief.draws(DRAWS), designs, points, weights, None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from jointpp.data.labels import TRANSFORMS
+from jointpp.data.labels import in_data_units
 from jointpp.errors import InputError
 from jointpp.inference.outcomes import expected_value
 from jointpp.model.parts.process import MOST_EVENTS
@@ -15,11 +15,6 @@ from jointpp.questions.forecasts.coming import Coming
 
 _REPEATS = 4  # sums for each draw of the coefficients
 _MOST_VALUES = 100  # that are drawn for one sum. A sum of more is near enough Normal to be scaled up from these.
-
-
-def in_data_units(values: np.ndarray, transform: str | None) -> np.ndarray:
-    """Return values of a response with its transform undone."""
-    return values if transform is None else np.exp(values) + TRANSFORMS[transform][1]
 
 
 class Summand(NamedTuple):
