@@ -7,6 +7,7 @@ The other methods have no influence to pair with the subjects' own values. They 
 held still, which under the model comes to the same, and add the variation of the covariates alone.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -59,8 +60,10 @@ class Averager:
 
     def without_errors(self) -> "Averager":
         """Return an averager that gives the same values at a small share of the cost."""
-        cohort = self.cohort._replace(variation=None, coarse=self.cohort.coarse.at_estimate())
-        return Averager(Uncertainty.without_errors(self.model), cohort)
+        other = copy.copy(self)  # of the same class, which may shift its values
+        other.uncertainty, other.at_limits, other.shared = Uncertainty.without_errors(self.model), (), None
+        other.cohort = self.cohort._replace(variation=None, coarse=self.cohort.coarse.at_estimate())
+        return other
 
     def estimates(self, average: Average, limits: tuple[float, float] = UNLIMITED) -> Estimates:
         """Return some averages with their errors, flattened."""

@@ -162,3 +162,12 @@ def test_a_designed_survey_corrects_samples_that_were_chosen_by_eye():
     plain = jp.fit(events, (0, 0), formula={"intensity": "1"}, basis=jp.Radial(events.domain, 12), starts=1)
     mean = plain.refit(**plain.checks().remedy["planned"]).means().iloc[0]
     assert mean.se < 0.04 and mean.estimate == pytest.approx((1 - np.cos(3)) / 3, abs=3 * mean.se)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_assumed_shift_lowers_the_mean_over_a_region():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((200, 3)), columns=["east", "north", "z"]).assign(year=np.arange(200) % 20)
+    events = jp.Events.from_frame(table, subject="year", point=["east", "north"], response="z", domain=(0, 0, 1, 1))
+    fit = jp.fit(events, (0, 0), basis=jp.Radial(events.domain, 4), starts=1)
+    np.testing.assert_allclose(fit.sensitivity([0, 0.3]).estimate, fit.means().estimate.item() - np.array([0, 0.3]))
