@@ -4,6 +4,9 @@ The names in `__all__` are the public interface; the modules they come from are 
 so that the command can answer `--help` without importing torch.
 """
 
+import ctypes
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -93,3 +96,20 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _keep_torch_to_its_own_blas() -> None:
+    """Within a program that has a BLAS, as R has, load torch so that it does not call that one in place of its own.
+
+    Linux would bind torch to the host's routines, which is slow with the reference BLAS and crashes with OpenBLAS.
+    """
+    if hasattr(os, "RTLD_DEEPBIND") and hasattr(ctypes.CDLL(None), "dgemm_"):
+        flags = sys.getdlopenflags()
+        sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+        try:
+            import_module("torch")
+        finally:
+            sys.setdlopenflags(flags)
+
+
+_keep_torch_to_its_own_blas()

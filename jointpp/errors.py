@@ -80,7 +80,9 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    """Return a whole number as an int. It may come as a float, as R's numbers do."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not is_whole or value < least:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)
 

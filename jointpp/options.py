@@ -24,6 +24,8 @@ def check_pair(name: str, value: Any, otherwise: str = "", shapes: Sequence[str]
         raise InputError(f"{name} must be two counts, for the intensity and the response{otherwise}; got {value!r}.")
 
     def checked(where: str, count: Any) -> Count:
+        if isinstance(count, str) and count.isdecimal():  # R's c(0, "line") is all text
+            return int(count)
         if shapes and isinstance(count, str):
             check_choice(f"{where}, unless it is a whole number,", count, shapes)
             return count

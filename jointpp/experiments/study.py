@@ -17,7 +17,7 @@ import pandas as pd
 
 from jointpp.api.fit import Fit, fit
 from jointpp.data.events import Events
-from jointpp.errors import InputError
+from jointpp.errors import InputError, check_count
 from jointpp.parallel import Workers, as_finished
 from jointpp.questions.warning import quietly
 
@@ -75,6 +75,7 @@ class Study:
                 "A replicate must be a function at the top level of its module, so that a study can tell what it "
                 f"depends on; got {replicate!r}. Pass it what it needs as levels."
             )
+        replicates = check_count("replicates", replicates, 1)
         choices = [values if isinstance(values, list | tuple) else [values] for values in levels.values()]
         scenarios = [dict(zip(levels, values, strict=True)) for values in product(*choices)]
         fitting = {"starts": self.starts, "smoothing": self.smoothing} | self.chosen
@@ -105,7 +106,7 @@ class Study:
 
     def rng(self, scenario: dict[str, Any], number: int) -> np.random.Generator:
         """Return a replicate's own random stream, which is the same on any worker and in a study of any size."""
-        return np.random.default_rng([self.seed, _digest(scenario), number])
+        return np.random.default_rng([int(self.seed), _digest(scenario), number])
 
     def fit(self, events: Events, **options: Any) -> Fit:
         """Call `jointpp.fit` with these options, and with those of the model that the command was given."""

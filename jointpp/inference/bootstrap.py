@@ -67,7 +67,7 @@ def bootstrap(
     model, index = objective.model, quantity_index(objective.model)
     rows, values = np.hsplit(np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap")), [len(index)])
     has_failed = np.isnan(values).all(axis=1)
-    report_failures(int(has_failed.sum()), replicates, "bootstrap replicates")
+    report_failures(int(has_failed.sum()), len(numbers), "bootstrap replicates")
     draws = pd.DataFrame(rows, columns=index)
     return Bootstrap(method, draws, int(has_failed.sum()), model, model.basis.tensor(values[~has_failed]))
 

@@ -26,7 +26,7 @@ class Stencil(NamedTuple):
         """Return the stencil for a derivative, once the points are known to suit the part, if one is given."""
         if part is not None:
             check_visits(part, points)
-        if check_count("derivative", derivative, 0) > 2:
+        if (derivative := check_count("derivative", derivative, 0)) > 2:
             raise InputError(f"derivative must be 0, 1 for the slope or 2 for the acceleration; got {derivative}.")
         if not derivative:
             return cls(points)

@@ -1,15 +1,15 @@
 """The members of `Fit` that answer a study's questions. Each only forwards to the layers below."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jointpp.data.events import Events, check_events
+from jointpp.data.events import Events
 from jointpp.data.labels import Labels
-from jointpp.errors import InputError, check_choice, counted, warn
+from jointpp.errors import counted, warn
 from jointpp.inference.curves import by_variable
 from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import table_of_tests
@@ -18,13 +18,11 @@ from jointpp.model.parts.part import Part
 from jointpp.parallel import one_thread
 from jointpp.questions.associations import association_table
 from jointpp.questions.calendar import with_dates
-from jointpp.questions.digest import digest
-from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
 from jointpp.questions.forecasts.curves import checked_points
-from jointpp.questions.forecasts.scoring import Scored, TimePair, score_table, time_pairs
-from jointpp.questions.forecasts.validation import scored_chances
+from jointpp.questions.forecasts.scoring import score_table
+from jointpp.questions.forecasts.validation import ScoredParts, scored_forecasts
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
-from jointpp.questions.new_subjects import comparable, history_of, on_fitted_scales, outlasts
+from jointpp.questions.new_subjects import comparable
 from jointpp.questions.sensitivity import sensitivity_table
 from jointpp.questions.solution import Method, Solution
 from jointpp.questions.totals import total_table
@@ -373,45 +371,8 @@ class Answers:
         of: str | None,
         method: Method = "auto",
         against: str | None = None,
-    ) -> dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]:
-        """Return, for each response or else for None, the part that was forecast and its forecasts."""
-        model, record = self.model, self.solution.record
-        events = self.solution.fitted_events() if events is None else events
-        if model.basis.domain.dimension != 1:
-            raise InputError("validate needs points in time. In the plane, use cross_validate.")
-        if of == "terminal" and not model.terminals:
-            raise InputError("of='terminal' needs a fit to events that were read with terminal=.")
-        if of == "response" and not model.responses:
-            raise InputError("of='response' needs a response. For numbers of events, give of='intensity'.")
-        if of is None and not model.processes:
-            raise InputError("validate needs a rate of events or terminal=, and in this fit every point was planned.")
-        named = parts_named(model, self.labels, ("terminal" if model.terminals else "intensity") if of is None else of)
-        parts, uncertainty = [part for group in named.values() for part in group], self.solution.uncertainty(method)
-        if against is not None:
-            check_choice("against", against, ("cox",))
-            if parts != model.terminals:
-                raise InputError("against='cox' compares forecasts of survival, and so needs of='terminal'.")
-        if parts == model.terminals:
-            pairs = time_pairs(self._points(history_until).tolist(), self._points(horizon).tolist())
-            events, for_cox = history_of(events, record, model, None), None
-            if against is not None:
-                is_training = folds is not None or digest(model, events) == record.digest
-                for_cox = events if is_training else self.solution.fitted_events()
-            return {None: (parts[0], scored_chances(uncertainty, record, events, pairs, folds, for_cox))}
-        responses = [part for part in model.responses if part in parts]
-        if not responses and parts != [model.intensity]:
-            raise InputError(
-                f"validate scores 'terminal' (all causes together), 'intensity' or a response; got {of!r}."
-            )
-        check_events(events)
-        events = (
-            on_fitted_scales(events, record, model)
-            if outlasts(events, model)
-            else history_of(events, record, model, None)
-        )
-        pairs = time_pairs(moments(history_until, events, "history_until"), moments(horizon, events, "horizon"))
-        found = scored_amounts(uncertainty, record, events, pairs, folds, responses)
-        return dict(zip(named, zip(parts, found, strict=True), strict=True))
+    ) -> ScoredParts:
+        return scored_forecasts(self.solution, history_until, horizon, events, folds, of, method, against)
 
     def _warned(self, table: pd.DataFrame, question: Question, of_effects: bool = False) -> pd.DataFrame:
         """Return a table of means or contrasts, after a warning of whatever puts it in doubt."""

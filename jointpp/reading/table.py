@@ -14,6 +14,7 @@ from jointpp.reading.formats.arrow import to_series
 from jointpp.reading.options import Spelling
 
 _SHEET_ERROR = r"#[A-ZÀ-Ü¡¿][A-ZÀ-Ü/0_]+[!?]|#GETTING_DATA|#{3,}|Err:\d{3}"  # #REF!, #NAME?, #WERT!; too narrow a cell
+_R_MISSING = -(2**31)  # which reticulate passes on as a number
 
 
 class UncalculatedFormula(str):
@@ -73,6 +74,12 @@ class Table:
         column = self.frame.iloc[:, position]
         if isinstance(column.dtype, pd.ArrowDtype):
             return to_series(pa.array(column)).set_axis(column.index)
+        if column.dtype.kind == "i" and not self.from_file and (is_r_missing := column == _R_MISSING).any():
+            self.notes.append(
+                f"Column {self.titles[position]!r} of {self.name} has {_R_MISSING}, which is R's NA among whole "
+                "numbers. It is read as missing."
+            )
+            return column.mask(is_r_missing.fillna(False))
         return column
 
     def typed(self, name: str) -> pd.Series:

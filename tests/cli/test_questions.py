@@ -41,6 +41,8 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
         assert (
             len(pd.read_csv(f"{task}/{task}.csv")) == rows and (tmp_path / task / f"{task}.png").stat().st_size > 5000
         )
+    scores = pd.read_csv("validate/validate.csv")
+    assert (scores.auc_cox > 0.5).all() and np.allclose(scores.auc_difference, scores.auc - scores.auc_cox)
 
 
 @pytest.mark.parametrize(

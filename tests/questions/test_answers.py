@@ -12,7 +12,7 @@ from scipy import stats
 import jointpp as jp
 from jointpp.experiments import trial as design
 from jointpp.questions.forecasts.scoring import FollowUp
-from jointpp.questions.forecasts.validation import Chances
+from jointpp.questions.forecasts.survival_scores import Chances
 
 FORMULA = {"response": "arm * t"}
 

@@ -20,8 +20,9 @@ class _Axis:
 
     def __init__(self, low: float, high: float, knots: Any, degree: int, periodic: bool = False) -> None:
         if np.ndim(knots) == 0:
-            check_basis_size(check_count("knots", knots, 0) + degree + 1)
-            knots = np.linspace(low, high, knots + 2)[1:-1]
+            count = check_count("knots", knots, 0)
+            check_basis_size(count + degree + 1)
+            knots = np.linspace(low, high, count + 2)[1:-1]
         try:
             self.edges = np.concatenate([[low], np.asarray(knots, dtype=float), [high]])
         except ValueError:
@@ -74,7 +75,7 @@ class BSpline(Basis):
         super().__init__(domain)
         self.degree, self.periodic = check_count("degree", degree, 0), check_flag("periodic", periodic)
         low, high = self.domain.bounds[0]
-        self._axis = _Axis(low, high, knots, degree, periodic)
+        self._axis = _Axis(low, high, knots, self.degree, periodic)
         self.knots = self._axis.edges[1:-1]
         if periodic and not len(self.knots):
             raise InputError("A periodic spline without knots is a constant. Give it knots, or fit with formula='1'.")
@@ -126,7 +127,7 @@ class TensorBSpline(Basis):
         if len(pair) != 2:
             raise InputError(f"knots must be one count, or a pair for x and y; got {knots!r}.")
         by_axis = zip(self.domain.bounds, pair, strict=True)
-        self._axes = [_Axis(low, high, of_axis, degree) for (low, high), of_axis in by_axis]
+        self._axes = [_Axis(low, high, of_axis, self.degree) for (low, high), of_axis in by_axis]
         check_basis_size(self._axes[0].size * self._axes[1].size)
         self.knots = [axis.edges[1:-1].tolist() for axis in self._axes]
 

@@ -42,12 +42,12 @@ class Mesh(Basis):
     def __init__(self, domain: Any, vertices: Any = 150, triangles: Any = None) -> None:
         super().__init__(domain)
         region = cast(Region, self.domain)
-        self._count = vertices if np.ndim(vertices) == 0 else None
+        self._count = check_count("vertices", vertices, 3) if np.ndim(vertices) == 0 else None
         if self._count is not None:
             if triangles is not None:
                 raise InputError("triangles needs the positions of the vertices, and not their number.")
-            check_basis_size(check_count("vertices", vertices, 3))
-            places, triangles = lattice(region.plane, vertices)
+            check_basis_size(self._count)
+            places, triangles = lattice(region.plane, self._count)
             vertices = region.unproject(places)
         self.vertices = _checked_vertices(vertices)
         places = region.project(self.vertices)

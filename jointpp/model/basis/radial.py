@@ -35,8 +35,8 @@ class Radial(Basis):
     def __init__(self, domain: Any, centres: Any = 40, bandwidth: float | None = None) -> None:
         super().__init__(domain)
         if np.ndim(centres) == 0:
-            check_basis_size(check_count("centres", centres, 1))
-            centres = _spread(cast(Region, self.domain), centres)
+            check_basis_size(count := check_count("centres", centres, 1))
+            centres = _spread(cast(Region, self.domain), count)
         self.centres = np.array(centres, dtype=float)
         if self.centres.shape[1:] != (2,) or not np.isfinite(self.centres).all():
             raise InputError(f"centres must be a count or finite (x, y) pairs; got shape {self.centres.shape}.")

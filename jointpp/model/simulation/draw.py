@@ -54,7 +54,7 @@ def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events
     Events
         The data, with the drawn scores in ``true_scores``.
     """
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(check_count("seed", seed, 0) if isinstance(seed, float) else seed)
     design = subjects.on(model.basis.domain) if isinstance(subjects, Events) else _blank(model, subjects)
     model = with_new_intercepts(model, rng)
     e, coefficients, expected, redrawn = draw_subjects(model, design, rng)
@@ -270,7 +270,8 @@ def _blank(model: JointModel, subjects: int) -> Events:
         )
     if model.intensity is None:
         raise InputError("In this model every point is planned: give events with the planned points as subjects.")
-    check_memory(f"Simulating {check_count('subjects', subjects, 1):,} subjects", 6.0 * subjects * model.basis.size, "")
+    subjects = check_count("subjects", subjects, 1)
+    check_memory(f"Simulating {subjects:,} subjects", 6.0 * subjects * model.basis.size, "")
     domain, ids = model.basis.domain, pd.RangeIndex(1, subjects + 1, name="subject")
     labels = Labels() if domain.dimension == 1 else Labels(point=("x", "y"))
     points, empty = domain.grid(1)[:0], np.empty(0, dtype=int)

@@ -53,7 +53,7 @@ def means(
     of, part, points = _part_and_points(fit, of)
     title = ("Survival" if part in fit.model.terminals else "Population mean") + (" of survivors" if survivors else "")
     table = fit.means(points, by, of, survivors, level, original=original, derivative=derivative, method=method)
-    axis = ("", "slope of ", "acceleration of ")[derivative] + _axis(fit, of, part, original)
+    axis = ("", "slope of ", "acceleration of ")[int(derivative)] + _axis(fit, of, part, original)
     scale = maps.scale_of(part, transform_to_undo(part, fit.labels, original))
     return _curves(fit, table, part, points, title, axis, scale, level, ax)
 

@@ -17,7 +17,7 @@ from jointpp.questions.forecasts.amounts import amounts, check_has_rate
 from jointpp.questions.forecasts.periods import warn_of_reach
 from jointpp.questions.forecasts.scoring import FollowUp, TimePair, in_folds
 from jointpp.questions.forecasts.sums import Summand
-from jointpp.questions.forecasts.validation import MOST_GROUPS
+from jointpp.questions.forecasts.survival_scores import MOST_GROUPS
 from jointpp.questions.means import transform_to_undo
 from jointpp.questions.new_subjects import known_at
 from jointpp.questions.record import Record

@@ -1,4 +1,8 @@
-"""The plain rival of a joint model: a Cox model from a landmark, on the covariates and the latest values."""
+"""The plain rival of a joint model: a Cox model from a landmark, on the covariates and the latest values.
+
+It is written here because it needs sampling weights, which statsmodels and scikit-survival lack, and pandas 3, which
+lifelines does not take.
+"""
 
 from typing import Any
 

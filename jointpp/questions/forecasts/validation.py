@@ -1,111 +1,80 @@
-"""How well `survival` forecasts: the time-dependent AUC and the Brier score, with censoring allowed for by weights."""
+"""What `validate` is asked to score: forecasts of survival, of counts or of sums."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
-import scipy
+from jointpp.data.events import Events, check_events
+from jointpp.data.labels import Labels
+from jointpp.errors import InputError, check_choice
+from jointpp.model.joint import JointModel
+from jointpp.model.parts.part import Part
+from jointpp.questions.digest import digest
+from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
+from jointpp.questions.forecasts.curves import checked_points
+from jointpp.questions.forecasts.scoring import Scored, TimePair, time_pairs
+from jointpp.questions.forecasts.survival_scores import scored_chances
+from jointpp.questions.means import parts_named
+from jointpp.questions.new_subjects import history_of, on_fitted_scales, outlasts
+from jointpp.questions.solution import Method, Solution
 
-from jointpp.data.events import Events
-from jointpp.errors import InputError, counted, some, warn
-from jointpp.inference.uncertainty import Uncertainty
-from jointpp.questions.forecasts.cox import cox_chances
-from jointpp.questions.forecasts.scoring import FollowUp, TimePair, in_folds
-from jointpp.questions.forecasts.survival import survival
-from jointpp.questions.new_subjects import known_at
-from jointpp.questions.record import Record
-
-_EVENTS_A_GROUP, MOST_GROUPS = 8, 10  # in a calibration plot
-
-
-class Chances(NamedTuple):
-    """The forecast chances of reaching the horizon, beside what became of the subjects."""
-
-    follow_up: FollowUp
-    survival: np.ndarray
-    by_cox: np.ndarray | None = None
-
-    def measures(self, counts: np.ndarray) -> dict[str, float]:
-        """Return the AUC, the Brier score and that of Kaplan and Meier's estimate, counting subjects so many times."""
-        weights, reached = self.follow_up.weights(counts) / counts.sum(), self.follow_up.reached
-        of_all = weights @ (reached - weights @ reached) ** 2
-        scores = self._scores(self.survival, weights) | {"brier_kaplan_meier": of_all}
-        for name, score in ({} if self.by_cox is None else self._scores(self.by_cox, weights)).items():
-            scores |= {f"{name}_cox": score, f"{name}_difference": scores[name] - score}
-        return scores
-
-    def _scores(self, chances: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-        rank, reached = np.unique(chances, return_inverse=True)[1], self.follow_up.reached
-        cases, controls = (np.bincount(rank, weights * which) for which in (self.follow_up.failed, reached))
-        pairs = cases.sum() * controls.sum()
-        auc = controls @ (np.cumsum(cases) - cases / 2) / pairs if pairs else np.nan
-        return {"auc": auc, "brier": weights @ (reached - chances) ** 2}
-
-    def totals(self) -> dict[str, float]:
-        return {"terminal_events": int(self.follow_up.failed.sum())}
-
-    def calibration(self) -> np.ndarray:
-        """Return, for groups in order of risk, the mean forecast risk and Kaplan and Meier's with its 95% limits."""
-        groups = int(np.clip(self.follow_up.failed.sum() // _EVENTS_A_GROUP, 2, MOST_GROUPS))
-        rows = []
-        for members in np.array_split(np.argsort(-self.survival), groups):
-            group = self.follow_up.only(members)
-            weights = group.weights(group.weight)
-            risk, effective = _risk(group, group.weight), weights.sum() ** 2 / max(weights @ weights, 1e-300)
-            if len(np.unique(group.unit)) < len(members) and (error := group.errors(partial(_risk, group))) > 0:
-                effective = min(effective, risk * (1 - risk) / error**2)
-            cases, others = risk * effective, (1 - risk) * effective
-            lower, upper = scipy.stats.beta.ppf([0.025, 0.975], cases + 0.5, others + 0.5)  # Jeffreys's interval
-            forecast = 1 - np.average(self.survival[members], weights=group.weight)
-            rows.append((forecast, risk, min(lower, risk), max(upper, risk)))
-        return np.transpose(rows)
+ScoredParts = dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]
 
 
-def _risk(group: FollowUp, counts: np.ndarray) -> float:
-    """Return Kaplan and Meier's estimate of the risk by the horizon."""
-    return min(group.weights(counts) @ group.failed / counts.sum(), 1)
-
-
-def scored_chances(
-    uncertainty: Uncertainty, record: Record, events: Events, pairs: list[TimePair], folds: Any, for_cox: Events | None
-) -> dict[TimePair, Chances]:
-    """Forecast survival for each pair of times, and also by a Cox model if there are subjects to fit that to."""
-    model, found = uncertainty.model, {}
-    if not model.terminals or events.terminal is None:
-        raise InputError("validate needs a fit, and events, that were read with terminal=, or else of='intensity'.")
-    _warn_of_intervals(events, pairs)
-    forecasts = in_folds(partial(_chances, pairs), uncertainty, record, events, folds)
-    for (until, horizon), chances in zip(pairs, forecasts, strict=True):
-        follow_up, at_risk = FollowUp.of(model, events, until, horizon)
-        if not (follow_up.failed.any() and follow_up.reached.any()):
-            raise InputError(
-                f"Of {counted(int(at_risk.sum()), 'subject')} at risk at {until:g}, {follow_up.failed.sum()} had a "
-                f"terminal event by {horizon:g} and {follow_up.reached.sum()} were followed that long. "
-                "Forecasts can be judged only with some of each. Choose other times."
-            )
-        by_cox = None if for_cox is None else cox_chances(model, for_cox, events, (until, horizon), folds)[at_risk]
-        found[until, horizon] = Chances(follow_up, chances[at_risk], by_cox)
-    return found
-
-
-def _warn_of_intervals(events: Events, pairs: list[TimePair]) -> None:
-    """Warn of events that are only known within an interval which holds one of these times."""
-    times: np.ndarray = np.unique(pairs)
-    if (is_split := (events.event_free_until[:, None] < times) & (times < events.at_risk.exit[:, None])).any():
-        warn(
-            f"The terminal events of {counted(int(is_split.any(1).sum()), 'subject')} may have come before or after "
-            f"{some(f'{time:g}' for time in times[is_split.any(0)])}. Each is scored at some time within its interval, "
-            "which makes the forecasts look a little worse. If visits are on a schedule, choose times from that."
+def scored_forecasts(
+    solution: Solution,
+    history_until: Any,
+    horizon: Any,
+    events: Events | None,
+    folds: Any,
+    of: str | None,
+    method: Method,
+    against: str | None,
+) -> ScoredParts:
+    """Return, for each response or else for None, the part that was forecast and its forecasts."""
+    model, record = solution.model, solution.record
+    events = solution.fitted_events() if events is None else events
+    named = _parts_to_score(model, record.labels, of, against)
+    parts, uncertainty = [part for group in named.values() for part in group], solution.uncertainty(method)
+    if parts == model.terminals:
+        pairs = time_pairs(
+            *(checked_points(times, model, record.labels).tolist() for times in (history_until, horizon))
         )
+        events = history_of(events, record, model, None)
+        for_cox = None if against is None else _fitted_to(solution, events, folds)
+        return {None: (parts[0], scored_chances(uncertainty, record, events, pairs, folds, for_cox))}
+    check_events(events)
+    is_longer = outlasts(events, model)
+    events = on_fitted_scales(events, record, model) if is_longer else history_of(events, record, model, None)
+    pairs = time_pairs(moments(history_until, events, "history_until"), moments(horizon, events, "horizon"))
+    responses = [part for part in model.responses if part in parts]
+    found = scored_amounts(uncertainty, record, events, pairs, folds, responses)
+    return dict(zip(named, zip(parts, found, strict=True), strict=True))
 
 
-def _chances(pairs: list[TimePair], uncertainty: Uncertainty, events: Events) -> np.ndarray:
-    """Return each subject's forecast for each pair, (pairs, subjects), or NaN if it was not at risk."""
-    (start, end), chances = events.spans().T, np.full((len(pairs), len(events)), np.nan)
-    for until in dict.fromkeys(until for until, _ in pairs):
-        rows = [at for at, pair in enumerate(pairs) if pair[0] == until]
-        if (at_risk := (start <= until) & (until < end)).any():
-            history = known_at(uncertainty.model, events.select(events.subjects[at_risk]), until)
-            table = survival(uncertainty, history, np.array([pairs[at][1] for at in rows]), 0.95)
-            chances[np.ix_(rows, at_risk)] = table.survival.to_numpy().reshape(-1, len(rows)).T
-    return chances
+def _parts_to_score(
+    model: JointModel, labels: Labels, of: str | None, against: str | None
+) -> dict[str | None, Sequence[Part]]:
+    """Return the parts that `of` names, if their forecasts can be scored, and compared with any rival's."""
+    if model.basis.domain.dimension != 1:
+        raise InputError("validate needs points in time. In the plane, use cross_validate.")
+    if of == "terminal" and not model.terminals:
+        raise InputError("of='terminal' needs a fit to events that were read with terminal=.")
+    if of == "response" and not model.responses:
+        raise InputError("of='response' needs a response. For numbers of events, give of='intensity'.")
+    if of is None and not model.processes:
+        raise InputError("validate needs a rate of events or terminal=, and in this fit every point was planned.")
+    named = parts_named(model, labels, ("terminal" if model.terminals else "intensity") if of is None else of)
+    parts = [part for group in named.values() for part in group]
+    if against is not None:
+        check_choice("against", against, ("cox",))
+        if parts != model.terminals:
+            raise InputError("against='cox' compares forecasts of survival, and so needs of='terminal'.")
+    if parts not in (model.terminals, [model.intensity]) and not any(part in parts for part in model.responses):
+        raise InputError(f"validate scores 'terminal' (all causes together), 'intensity' or a response; got {of!r}.")
+    return named
+
+
+def _fitted_to(solution: Solution, events: Events, folds: Any) -> Events:
+    """Return the subjects that the forecasts of these events were learnt from, and so that a rival must learn from."""
+    is_training = folds is not None or digest(solution.model, events) == solution.record.digest
+    return events if is_training else solution.fitted_events()
