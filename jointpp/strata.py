@@ -16,12 +16,15 @@ def strata(
     Each stratum is split again and again at the mean of the column in which it varies most. If the columns are to be
     `scaled`, that is relative to their standard deviations over all the rows. Each row may stand for some `counts`.
     """
-    standard = standardised(rows) if scaled else rows
-    stratum = np.zeros(len(rows), dtype=int)
+    columns = np.ascontiguousarray((standardised(rows) if scaled else rows).T)
+    stratum, everyone, weighted = np.zeros(len(rows), dtype=int), np.arange(len(rows)), weights * columns
     while (count := stratum.max() + 1) < most and rows.size:
-        departures = standard - means(standard, weights, stratum)[stratum]
-        squares = means(departures**2, weights, stratum) * np.bincount(stratum, weights)[:, None]
-        above = np.take_along_axis(departures, squares.argmax(1)[stratum, None], axis=1)[:, 0] > 1e-9
+        totals = np.bincount(stratum, weights)
+        centres = np.array([np.bincount(stratum, column) for column in weighted]) / totals
+        departures = (column - centre[stratum] for column, centre in zip(columns, centres, strict=True))
+        squares = np.column_stack([np.bincount(stratum, weights * departure**2) for departure in departures])
+        widest = squares.argmax(1)
+        above = columns[widest[stratum], everyone] - centres[widest, np.arange(count)][stratum] > 1e-9
         upper = np.bincount(stratum, above if counts is None else above * counts)
         gains = squares.max(1) * (np.minimum(upper, np.bincount(stratum, counts) - upper) >= smallest)
         split = np.argsort(-gains, kind="stable")[: min(most - count, np.count_nonzero(gains))]

@@ -14,6 +14,7 @@ from jointpp.reading.table import Table
 
 DAY = np.timedelta64(1, "D")
 SERIAL_ADVICE = "If a spreadsheet saved dates as numbers, format them as dates there."
+_FIRST_COMPACT_DATE = 1900_01_01
 _SERIAL_DAYS = (25_569, 54_789)  # a spreadsheet's numbers for the dates from 1970 to 2049
 
 
@@ -47,8 +48,11 @@ def read_times(table: Table, name: str) -> Times:
         return Times(column.to_numpy())
     if types.is_datetime64_any_dtype(column):
         return _typed(column)
+    if _are_plain_numbers(column):
+        return Times(read_numbers(table, name, "Correct them."))
     sample = _sample(column)
-    if 2 * np.isnat(dates.parse_clock_times(sample)).sum() < len(sample):
+    may_be_clock = sample.str.contains(":", regex=False).any()
+    if may_be_clock and 2 * np.isnat(dates.parse_clock_times(sample)).sum() < len(sample):
         return _times_of_day(table, name, column)
     if not dates.look_like_dates(sample):
         return Times(read_numbers(table, name, "Correct them."))
@@ -82,12 +86,19 @@ def _times_of_day(table: Table, name: str, column: pd.Series) -> Times:
 
 def holds_dates(column: pd.Series) -> bool:
     """Tell whether a column holds dates, as such or as text."""
-    return types.is_datetime64_any_dtype(column) or dates.look_like_dates(_sample(column))
+    if types.is_datetime64_any_dtype(column):
+        return True
+    return not _are_plain_numbers(column) and dates.look_like_dates(_sample(column))
 
 
 def look_like_serial_days(numbers: np.ndarray) -> bool:
     """Tell whether numbers may be dates that a spreadsheet saved without their format."""
     return len(numbers) > 0 and bool(_SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1])
+
+
+def _are_plain_numbers(column: pd.Series) -> bool:
+    """Tell whether a column is typed as numbers, of which none is large enough to be a date such as 20240331."""
+    return column.dtype.kind in "iuf" and not (column >= _FIRST_COMPACT_DATE).any()
 
 
 def _sample(column: pd.Series) -> pd.Series:

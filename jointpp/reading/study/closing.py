@@ -18,7 +18,7 @@ from jointpp.reading.table import Table
 def with_closing_date(options: Options, tables: list[Table]) -> Options:
     """Return the options, which now say whether `end` is a date that names no column."""
     end = str(options.end).strip()
-    if not dates.look_like_dates(pd.Series([end])) or any(end in table for table in tables):
+    if options.end is None or any(end in table for table in tables) or not dates.look_like_dates(pd.Series([end])):
         return options
     return replace(options, end=end, has_closing_date=True)
 
