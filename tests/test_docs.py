@@ -1,16 +1,16 @@
-"""The manual's examples run, its commands parse, and its links and names exist."""
+"""The manual's examples run and print what it shows, its commands parse, and its links and names exist."""
 
 import inspect
 import re
 import shlex
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import hydra
 import pandas as pd
 import pytest
-import rdatasets
-from examples import without_pixels
+from examples import fewer_rows
 from matplotlib import pyplot
 
 import jointpp as jp
@@ -19,13 +19,24 @@ from jointpp.cli.overrides import quote, with_new_options
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 # The rows that are kept of each data set. The files are those of the folder of real data.
-SAMPLES = {"nafld1": "id <= 200", "nafld2": "id <= 200", "pbcseq": "id <= 150", "aids.csv": "patient <= 100"}
-SAMPLES |= {"palm_7day.csv": "auctionid % 4 == 0", "cod.csv": "year <= 2005", "galicia.csv": "", "cod_grid.csv": ""}
-SAMPLES |= {"depression.csv": "", "cdnow.csv": "customer % 12 == 0", "loaloa.csv": "NO_EXAM > 170"}
+SAMPLES = {
+    "nafld1": "id <= 150",
+    "nafld2": "id <= 150",
+    "pbcseq": "id <= 70 or status == 1",
+    "aids.csv": "patient <= 100",
+    "palm_7day.csv": "auctionid % 4 == 0",
+    "cod.csv": "year <= 2005 and index % 3 == 0",
+    "cdnow.csv": "customer % 12 == 0",
+    "loaloa.csv": "NO_EXAM > 170",
+} | dict.fromkeys(["galicia.csv", "cod_grid.csv", "depression.csv"], "index >= 0")
 
 
-def sampled(table, name):
-    return table.query(SAMPLES[name]) if SAMPLES.get(name) else table
+def make_small(monkeypatch):
+    """Give a page that shows no output some of its data, one start, and default bases with few functions."""
+    fewer_rows(monkeypatch, SAMPLES)
+    monkeypatch.setattr(jp, "fit", partial(jp.fit, starts=1))
+    for basis, size in ((jp.BSpline, 1), (jp.Radial, 10), (jp.Mesh, 25)):
+        monkeypatch.setattr(basis.__init__, "__defaults__", (size, *basis.__init__.__defaults__[1:]))
 
 
 def blocks(page, language):
@@ -33,20 +44,20 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch, request):
+def test_python_examples(page, tmp_path, monkeypatch, request, capsys):
     for name in (name for name in SAMPLES if name.endswith(".csv") and name in "".join(blocks(page, "python"))):
         if not (file := request.getfixturevalue("shared_data") / name).exists():
             pytest.skip(f"{name} is not in the folder of real data")
-        sampled(pd.read_csv(file), name).to_csv(tmp_path / name, index=False)
+        pd.read_csv(file).query(SAMPLES[name]).to_csv(tmp_path / name, index=False)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        rdatasets, "data", lambda package, name, whole=rdatasets.data: sampled(whole(package, name), name)
-    )
-    monkeypatch.setattr(jp, "fit", partial(jp.fit, starts=1))
+    if not (shown := blocks(page, "text")):
+        make_small(monkeypatch)
     names = {"__name__": "example"}
-    with without_pixels():
+    with mock.patch.object(jp.Fit, "report", autospec=True):
         for block in blocks(page, "python"):
             exec(compile(block, page.name, "exec"), names)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(" ".join(text.split()) in printed for text in shown), printed
     pyplot.close("all")
     assert isinstance(names["events"], jp.Events) and ("fit" not in names or names["fit"].converged)
 

@@ -17,7 +17,7 @@ PAGE = (Path(__file__).parents[1] / "docs" / "r.md").read_text(encoding="utf-8")
 # The page runs on some of the patients, and its report leaves out the pixels, which are most of its time.
 QUICKLY = """
 reticulate::py_run_string("import jointpp; import examples; examples.without_pixels().start()")
-transform <- function(data, ...) base::transform(data, ...)[data$id <= 80, ]
+transform <- function(data, ...) base::transform(data, ...)[data$id <= 40, ]
 """
 WHAT_THE_PAGE_SAYS = """
 odd <- data.frame(id = 1:3, y = c(4L, NA, 6L), z = c(TRUE, NA, FALSE), arm = factor(c("b", "a", "b"), c("b", "a")),

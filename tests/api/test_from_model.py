@@ -10,7 +10,7 @@ from examples import follow_up, report_text, whole
 
 import jointpp as jp
 
-SMOOTHING, BASIS = (1e-4, 1e-4, 1e-4, 1e-4), jp.BSpline((0, 1), 2)
+SMOOTHING, BASIS = (1e-4, 1e-4, 1e-4, 1e-4), jp.BSpline((0, 1), 1)
 
 
 @pytest.fixture(scope="module")

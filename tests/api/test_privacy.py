@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import from_rows, report_text
+from examples import CUBIC, from_rows, report_text
 
 import jointpp as jp
 
@@ -17,7 +17,7 @@ def private():
     people = pd.DataFrame({"id": [f"patient-{at}" for at in range(60)], "age": rng.uniform(20, 90, 60)})
     values = rng.normal(size=60)[owner] + 15 * (owner == 7) + rng.normal(size=600)
     rows = zip(people.id[owner], rng.random(600), values, strict=True)
-    return jp.fit(from_rows(rows, subjects=people, covariates="age"), (0, 1), starts=1)
+    return jp.fit(from_rows(rows, subjects=people, covariates="age"), (0, 1), basis=CUBIC, starts=1)
 
 
 def test_a_file_without_subjects_names_and_describes_none(private, tmp_path):
@@ -50,6 +50,9 @@ def test_events_are_known_by_their_data_and_not_by_their_likelihood(private, tmp
 def test_ids_that_are_dates_come_back_as_dates(tmp_path):
     table = jp.datasets.paper_design(20).to_frame().set_axis(["id", "t", "y"], axis=1)
     fit = jp.fit(
-        from_rows(table.assign(id=pd.Timestamp("2024-01-01") + pd.to_timedelta(table.id, "D"))), (1, 1), starts=1
+        from_rows(table.assign(id=pd.Timestamp("2024-01-01") + pd.to_timedelta(table.id, "D"))),
+        (1, 1),
+        basis=CUBIC,
+        starts=1,
     )
     pd.testing.assert_frame_equal(jp.load(fit.save(tmp_path / "fit")).scores(), fit.scores())

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 import safetensors.torch
 import torch
-from examples import Binary, follow_up, from_rows, report_text, trial_with_everything
+from examples import CUBIC, Binary, follow_up, from_rows, report_text, trial_with_everything
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -106,8 +107,9 @@ def test_format_4_opens_with_centres_clusters_weights_trials_and_flares():
 
 @pytest.mark.filterwarnings("ignore:Forecasts carry")
 def test_all_the_features_work_together(tmp_path):
-    events, options = trial_with_everything(80), {"memory": ["gap", "last"], "effect_curves": "arm", "starts": 2}
-    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0), family={"z": jp.Bernoulli()}, **options)
+    events, options = trial_with_everything(50), {"memory": ["gap", "last"], "effect_curves": "arm", "starts": 2}
+    events = replace(events, varying=1.0 * (events.varying > events.varying.median()))  # means cost more for each dose
+    fit = jp.fit(events, (1, 1), basis=CUBIC, family={"z": jp.Bernoulli()}, **options)
     loaded, some = jp.load(fit.save(tmp_path / "fit")), events.select([0, 1])
     assert fit.converged and loaded.findings() == fit.findings()
     np.testing.assert_allclose(answers(loaded, some, 0.5), answers(fit, some, 0.5), atol=1e-9)
@@ -130,8 +132,8 @@ def test_a_file_holds_no_events_and_takes_them_back(fit, events, tmp_path):
 
 
 def test_own_classes_are_passed_in_and_never_imported(tmp_path):
-    _, events = follow_up(80, family=Binary())
-    fit = jp.fit(events, (1, 1), basis=jp.BSpline((0, 1), 0), family=Binary(), starts=1)
+    _, events = follow_up(30, family=Binary())
+    fit = jp.fit(events, (0, "level"), basis=CUBIC, formula="1", family=Binary(), starts=1)
     path = fit.save(tmp_path / "fit")
     with pytest.raises(jp.InputError, match=r"classes=\[Binary\]"):
         jp.load(path)

@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import pytest
+from hydra._internal.hydra import Hydra
 
 import jointpp as jp
 from jointpp.cli.main import main
@@ -17,6 +18,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(Hydra, "get_mode", lambda *_, **__: None)  # which composes it all again, to read hydra.mode
     monkeypatch.setattr(jp.Fit, "report", lambda _, path: path.touch())
 
     def run(*words):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from examples import clinic
+from examples import clinic, fewer_rows
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 import jointpp as jp
 from jointpp.cli.overrides import quote
 
-QUICK = ["data.subjects=30", "starts=1", "components=[1,1]", "basis.knots=1"]
-QUICKEST = ["data.subjects=30", "starts=1", "components=[0,0]"]
+QUICK = ["data.subjects=30", "starts=1", "components=[1,1]", "basis.knots=0"]
+QUICKEST = ["data.subjects=30", "starts=1", "components=[0,0]", "basis.knots=0"]
 
 
 def summary(folder="results"):
@@ -152,7 +152,9 @@ def test_mistakes_get_one_clear_message(command, words, message):
     ],
 )
 def test_experiments(command, name, options, column, least, most):
-    assert command(f"experiment={name}", "starts=1", *(f"experiment.{o}" for o in ["replicates=2", *options]))[0] == 0
+    smaller = ["basis.knots=1"] if name in ("forecast", "robustness") else []  # which fit many times
+    options = [f"experiment.{option}" for option in ["replicates=2", *options]]
+    assert command(f"experiment={name}", "starts=1", *smaller, *options)[0] == 0
     assert least <= pd.read_csv(f"results/{name}.csv")[column].mean(skipna=False) <= most
     assert summary()["replicates"] == 2
 
@@ -162,11 +164,12 @@ def test_the_auction_experiments(command, shared_data):
     command("experiment=auction", "experiment.replicates=2", *data)
     table = pd.read_csv("results/auction.csv", index_col=0)
     assert (table.loc["correlation"] - table.loc["correlation, paper"]).abs().max() < 0.07
-    command("experiment=auction_forecast", "experiment.folds=2", *data)
+    command("experiment=auction_forecast", "experiment.folds=2", "components=[1,1]", "basis.knots=1", *data)
     assert pd.read_csv("results/forecast_rmse.csv", index_col=0).joint["bid"] < 45
 
 
-def test_a_trial_with_two_families_and_a_treatment_curve(command):
+def test_a_trial_with_two_families_and_a_treatment_curve(command, monkeypatch):
+    fewer_rows(monkeypatch, {"pbcseq": "id <= 50"})
     words = "data=pbc data.response=[bili,hepato] family.hepato=bernoulli effect_curves=[trt] components=[1,1] starts=1"
     code, output = command(*words.split(), "basis.knots=0")
     assert code == 0 and all(text in output for text in ("Bernoulli hepato", "nu[bili]:trt"))

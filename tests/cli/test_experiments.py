@@ -15,7 +15,7 @@ import jointpp as jp
 from jointpp.cli.configs import as_yaml, escaped
 from jointpp.experiments import study
 
-QUICK = ["starts=1", "components=[0,level]", "basis.knots=1"]
+QUICK = ["starts=1", "components=[0,level]", "basis.knots=0"]
 MINE = """
 import jointpp as jp
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from examples import clinic
+from examples import CUBIC, clinic
 
 import jointpp as jp
 from jointpp.experiments.flares import flare_visits
@@ -18,7 +18,7 @@ TRIAL = [*DATA, "data.covariates=arm", "data.scheduled=all", "data.end=end", "da
 
 
 def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
-    events = trial_sample(150, np.random.default_rng(0))
+    events = trial_sample(80, np.random.default_rng(0))
     people = events.covariates.assign(end=events.windows[:, 1], died=events.terminal.notna())
     events.to_frame().join(people, on="id").to_csv("visits.csv")
     model = ["components=[0,line]", "formula.response=arm*t", "starts=1", "basis.knots=0", "output=first"]
@@ -33,7 +33,7 @@ def test_each_question_gives_a_table_and_a_picture(command, tmp_path):
         ("covariance_surface", [], 11),
         ("total_effects", [], 1),
         ("term_tests", [], 5),
-        ("totals", [*TRIAL, "task.over=[0,0.5]"], 150),
+        ("totals", [*TRIAL, "task.over=[0,0.5]"], 80),
         ("validate", [*TRIAL, "task.history_until=[0.2,0.4]", "task.horizon=0.9", "task.against=cox"], 2),
     ]:
         code, text = command(f"task={task}", "task.fit=first/fit.safetensors", f"output={task}", *options)
@@ -61,7 +61,7 @@ def test_mistakes(command, words, message):
 
 def test_mending(command, tmp_path):
     clinic(correlation=0, recall=True).to_frame().to_csv("visits.csv")
-    code, text = command(*DATA, "data.scheduled=first", "components=[1,2]", "starts=1", "mend=true")
+    code, text = command(*DATA, "data.scheduled=first", "components=[1,2]", "basis.knots=0", "starts=1", "mend=true")
     assert code == 0 and "memory=['last']" in text and len(pd.read_csv("results/steps.csv")) == 1
     assert not json.loads((tmp_path / "results" / "summary.json").read_text())["failed_checks"]
 
@@ -80,7 +80,7 @@ def test_a_users_part_is_fitted_and_questioned_from_the_command(command):
     pd.DataFrame({"id": owner, "t": rng.random(480)} | columns).to_csv("visits.csv")
     data = "data=file data.path=visits.csv data.subject=id data.point=t data.response=y data.scheduled=all"
     model = "data.domain=[0,1] data.covariates=[weight] components=[0,level] parts=[{_target_:outcomes.Weight,name:w}]"
-    assert command(*data.split(), *model.split())[0] == 0
+    assert command(*data.split(), *model.split(), "basis.knots=0", "starts=1")[0] == 0
     estimates = pd.read_csv("results/estimates.csv")
     assert estimates[estimates.iloc[:, 1].str.contains("value")].estimate.item() == pytest.approx(2, abs=0.2)
     task = "task=term_tests task.fit=results/fit.safetensors task.classes=[outcomes.Weight] output=tests"
@@ -89,7 +89,7 @@ def test_a_users_part_is_fitted_and_questioned_from_the_command(command):
 
 
 def test_an_answer_that_a_failed_check_spoils_is_marked(command):
-    jp.fit(replace(clinic(death=True), terminal=None), (1, 1), starts=1).save("fit")
+    jp.fit(replace(clinic(death=True), terminal=None), (1, 1), basis=CUBIC, starts=1).save("fit")
     code, text = command("task=means", "task.fit=fit")
     assert code == 0 and "This answer is in doubt. The follow_up check failed" in text
     code, text = command("task=totals", "task.fit=fit")
@@ -98,7 +98,7 @@ def test_an_answer_that_a_failed_check_spoils_is_marked(command):
 
 def test_flares_and_sensitivity(command):
     flare_visits(40, np.random.default_rng(0)).to_csv("visits.csv")
-    options = [*DATA, "data.covariates=arm", "components=[0,level]", "formula=arm + t", "starts=1"]
+    options = [*DATA, "data.covariates=arm", "components=[0,level]", "formula=arm + t", "basis.knots=0", "starts=1"]
     code, text = command(*options, "data.scheduled=planned", "flares=arm")
     assert code == 0 and "unplanned:arm" in text
     assert "task=sensitivity" in command(*options, "flares=true")[1]

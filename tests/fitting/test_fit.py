@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import COLUMNS, follow_up, from_rows
+from examples import COLUMNS, CUBIC, follow_up, from_rows
 from scipy import integrate
 
 import jointpp as jp
@@ -106,14 +106,14 @@ def test_regular_visits_leave_the_intensity_no_variance():
         for at, level in enumerate(rng.normal(size=60))
         for t in (np.arange(8) + rng.random()) / 8
     ]
-    fit = jp.fit(from_rows(rows), (1, 1), starts=1)
+    fit = jp.fit(from_rows(rows), (1, 1), basis=CUBIC, starts=1)
     assert fit.converged and fit.score_sd.u1 < 0.1 / np.sqrt(8)  # a tenth of Poisson noise
     assert "collapsed" in fit.summary() and "nearly regular" in " ".join(fit.warnings)
 
 
 @pytest.mark.parametrize("components", [(0, 0), (0, 2), (2, 0)])
 def test_a_side_may_have_no_components(events, components):
-    fit = jp.fit(events, components, starts=2)
+    fit = jp.fit(events, components, basis=CUBIC, starts=2)
     assert fit.converged and fit.cross_correlation.shape == fit.standard_errors().shape == components
     assert fit.scores().shape == (200, sum(components)) and "noise_sd" in fit.summary()
     assert np.isfinite(fit.predict(events, [0.5]).iloc[:, 1:]).all(axis=None)
@@ -176,7 +176,7 @@ def test_components_do_not_hide_in_an_empty_part_of_the_domain():
 def test_a_fit_that_stops_short_says_so(events, monkeypatch):
     monkeypatch.setattr(optimise, "_STEPS", 0)
     with pytest.warns(jp.ConvergenceWarning):
-        fit = jp.fit(events, starts=1)
+        fit = jp.fit(events.select(range(1, 31)), (1, 1), basis=CUBIC, starts=1)
     assert not fit.converged and "did NOT converge" in fit.summary()
 
 
@@ -186,14 +186,14 @@ def test_global_state_and_arguments_are_left_alone():
     try:
         before = torch.get_rng_state(), np.random.get_state()[1].copy()
         with torch.no_grad():
-            first = jp.fit(events, (1, 1), latent=latent, starts=2)
+            first = jp.fit(events, (1, 1), basis=CUBIC, latent=latent, starts=2)
             first.summary()
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(1)
     assert torch.equal(before[0], torch.get_rng_state()) and np.array_equal(before[1], np.random.get_state()[1])
     assert torch.get_default_dtype() == torch.float32 and latent.tail.item() == 0.5
-    assert first.objective == jp.fit(events, (1, 1), latent=latent, starts=2).objective
+    assert first.objective == jp.fit(events, (1, 1), basis=CUBIC, latent=latent, starts=2).objective
 
 
 @pytest.mark.parametrize(

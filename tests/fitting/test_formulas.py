@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic, from_rows, report_text, unfitted, whole
+from examples import CUBIC, clinic, from_rows, report_text, unfitted, whole
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -141,7 +141,7 @@ def test_a_stated_model_is_recovered_and_is_whole(tmp_path):
 def test_a_formula_of_main_effects_is_the_default_model():
     events = replace(trial(), covariates=trial().covariates[["arm", "age"]])
     plain, stated = (
-        jp.fit(events, (1, 1), smoothing=[1e-3] * 4, starts=1, **options)
+        jp.fit(events, (1, 1), basis=CUBIC, smoothing=[1e-3] * 4, starts=1, **options)
         for options in ({"effect_curves": "arm"}, {"formula": "age + dose + s(t, by=arm)"})
     )
     assert stated.objective == pytest.approx(plain.objective, abs=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic, from_rows
+from examples import CUBIC, clinic, from_rows
 
 import jointpp as jp
 from jointpp.fitting.estimation.symptoms import Interpolated, check_noise
@@ -61,7 +61,12 @@ def in_groups(events, groups):
 def test_an_effect_without_data_gets_no_p_value():
     events = in_groups(clinic(90), np.array(["a", "b", "c"])[np.arange(90) % 3])
     events = events.with_rows((events.owner % 3 != 1) | events.scheduled)
-    fit = jp.fit(replace(events, responses=np.where(events.owner % 3 == 2, np.nan, events.responses)), (1, 1), starts=1)
+    fit = jp.fit(
+        replace(events, responses=np.where(events.owner % 3 == 2, np.nan, events.responses)),
+        (1, 1),
+        basis=CUBIC,
+        starts=1,
+    )
     lost = fit.effects.isna().all(axis=1)
     assert lost.index[lost].tolist() == [("intensity", "site[b]"), ("response", "site[c]")]
     assert fit.effects[~lost].se.between(0.05, 0.5).all() and fit.summary().count("not estimable") == 4
@@ -76,7 +81,7 @@ def test_a_category_of_one_subject_is_as_uncertain_as_one_subject():
 def test_one_outlier_does_not_hide_a_correlation_under_student_t():
     events, correlation = sample(lambda rng, count: rng.random(count), correlation=0.7)
     spoilt = replace(events, responses=events.responses + 300 * (events.owner == 0))
-    fit = jp.fit(spoilt, (1, 1), latent=jp.StudentT(), starts=1)
+    fit = jp.fit(spoilt, (1, 1), basis=jp.BSpline((0, 1), 2), latent=jp.StudentT(), starts=1)
     assert not fit.negligible and fit.cross_correlation.iloc[0, 0] == pytest.approx(correlation, abs=0.1)
 
 

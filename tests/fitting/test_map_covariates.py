@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from examples import from_rows, whole
+from examples import CUBIC, from_rows, whole
 from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import Transformer
@@ -126,7 +126,7 @@ def test_a_raster_in_another_system_is_converted(tmp_path):
     expected = Transformer.from_crs("EPSG:4326", "EPSG:32609", always_xy=True).transform(*events.points.T)[0]
     np.testing.assert_allclose(events.maps["east"].at(events.points), expected, atol=800)
     fit = fitted(events, (0, 0), "1 + east")
-    assert fit.expected_events(events).expected.sum() == pytest.approx(len(rows), rel=0.01)
+    assert 30 * fit.expected_events(events.select(0)).expected.item() == pytest.approx(len(rows), rel=0.01)
     assert jp.load(fit.save(tmp_path / "fit")).model.maps[0].same_as(events.maps["east"])
 
 
@@ -153,7 +153,7 @@ def test_a_calendar_enters_the_rate_exactly(memory, tmp_path):
     kept = (rng.random(3000) < np.where(high, 0.6, 0.2)) & (times < people.end.to_numpy()[owner])
     rows = np.column_stack([owner, times, high + rng.normal(size=3000)])[kept]
     events = from_rows(rows, maps=calendar, subjects=people, end="end")
-    fit = jp.fit(events, (0, 0), formula="1 + season", memory=memory, starts=1)
+    fit = jp.fit(events, (0, 0), formula="1 + season", basis=CUBIC, memory=memory, starts=1)
     watched = 100 * 0.18 + (people.end - 0.77).clip(lower=0).sum()
     ratio = (kept & ~high).sum() / (people.end.sum() - watched) / ((kept & high).sum() / watched)
     assert fit.effects.estimate["intensity", "season[low]"] == pytest.approx(np.log(ratio), abs=0.1 if memory else 1e-3)

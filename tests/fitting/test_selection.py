@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from examples import from_rows
+from examples import CUBIC, from_rows
 
 import jointpp as jp
 
@@ -14,7 +14,7 @@ def test_leave_one_out_matches_fits_from_scratch(small):
     result, events = small.cross_validate("loo"), small.events
     assert (result.folds, result.failed) == (24, 0) and result.log_likelihood < small.log_likelihood
     for subject in (1, 12):
-        rest = jp.fit(events.select(events.subjects.drop(subject)), (1, 1), smoothing=small.smoothing, starts=1)
+        rest = small.refit(events.select(events.subjects.drop(subject)), smoothing=small.smoothing)
         assert result.log_prob[subject] == pytest.approx(rest.model.log_prob(events.select(subject)).item(), abs=0.1)
 
 
@@ -26,7 +26,7 @@ def test_the_grid_search_rejects_absurd_smoothing(small):
 
 def test_smoothing_by_cross_validation_is_the_choice_of_the_grid_search(small):
     planned = from_rows(small.events.to_frame().to_numpy(), scheduled="all")
-    automatic, chosen = (jp.fit(planned, (0, 0), smoothing=rule, starts=1) for rule in ("auto", "cv"))
+    automatic, chosen = (jp.fit(planned, (0, 0), basis=CUBIC, smoothing=rule, starts=1) for rule in ("auto", "cv"))
     table = automatic.search_smoothing().query("curve == 'nu'")
     assert chosen.smoothing.nu == pytest.approx(table.smoothing[table.chosen].item())
     assert chosen.smoothing.nu != automatic.smoothing.nu and "chosen by cross-validation" in chosen.summary()

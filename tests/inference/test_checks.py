@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from examples import clinic, from_rows
+from examples import CUBIC, clinic, from_rows
 
 import jointpp as jp
 from jointpp.inference.checks.departure import Departure, worst
@@ -56,7 +56,7 @@ def test_a_departure_fails_its_check_which_heads_the_summary(name):
     make, components, check, advice = DEPARTURES[name]
     events = make()
     coarse = {"clusters": lambda: jp.Radial(events.domain, 12), "peak": lambda: jp.BSpline(events.domain, 5)}
-    fit = jp.fit(events, components, starts=1, basis=coarse[name]() if name in coarse else None)
+    fit = jp.fit(events, components, starts=1, basis=coarse[name]() if name in coarse else CUBIC)
     table = fit.checks()
     assert not table.passed[check] and table.advice.str.contains(advice)[check]
     assert fit.summary().startswith("FAILED") and fit.warnings[0].endswith(table.advice[~table.passed].iloc[0])
@@ -85,6 +85,6 @@ def test_real_visits_and_bids_are_not_poisson(name, gain, request):
         if name == "pbc"
         else jp.datasets.palm(request.getfixturevalue("shared_data") / "palm_7day.csv")
     )
-    poisson, with_gaps = (jp.fit(events, (1, 2), memory=memory, starts=1) for memory in (None, "gap"))
+    poisson, with_gaps = (jp.fit(events, (1, 1), memory=memory, starts=1) for memory in (None, "gap"))
     assert not poisson.checks().passed["gaps"]
     assert with_gaps.log_likelihood - poisson.log_likelihood == pytest.approx(gain, rel=0.1)

@@ -11,7 +11,7 @@ import jointpp as jp
 from jointpp.experiments.truth import Comparison
 
 BASES = {
-    "bspline": jp.BSpline,
+    "bspline": lambda domain: jp.BSpline(domain, 1),
     "radial": lambda domain: jp.Radial(domain, 12),
     "tensor": lambda domain: jp.TensorBSpline(domain, 0),
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import follow_up, from_rows
+from examples import CUBIC, follow_up, from_rows
 from scipy import stats
 
 import jointpp as jp
@@ -43,7 +43,8 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
 def test_the_delta_method_matches_differences_through_the_rotation():
     fit = jp.fit(
         jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100),
-        basis=jp.BSpline((0, 1), 1),
+        basis=CUBIC,
+        smoothing=[1e-5] * 4,
         latent=jp.StudentT(),
         starts=1,
     )
@@ -66,8 +67,8 @@ def test_the_delta_method_matches_differences_through_the_rotation():
 
 @pytest.mark.parametrize("method", ["subjects", "wild", "parametric"])
 def test_bootstraps_agree_with_the_sandwich(fit, method):
-    result = fit.bootstrap(40, method)
-    assert result.failed == 0 and len(result.draws) == 40
+    result = fit.bootstrap(24, method)
+    assert result.failed == 0 and len(result.draws) == 24
     assert (result.standard_errors() / fit.standard_errors()).stack().between(0.6, 1.5).all()
     diagonal = result.draws["cross_correlation"][["u1, v1", "u2, v2"]] * np.sign(np.diag(fit.cross_correlation))
     assert (diagonal > 0).all(axis=None)  # aligned
@@ -113,7 +114,7 @@ def test_each_covariate_and_each_unmeasured_subject_costs_a_degree_of_freedom(tm
     y = np.where(owner < 10, rng.normal(size=14)[owner] + rng.normal(0, 0.3, len(owner)), np.nan)
     roster = pd.DataFrame({"id": range(14), "age": rng.normal(size=14), "site": list("abc" * 5)[:14]})
     events = from_rows(zip(owner, rng.random(len(y)), y, strict=True), subjects=roster, covariates=["age", "site"])
-    jp.fit(events, (1, 1), starts=1).save(tmp_path / "fit.jointpp")
+    jp.fit(events, (1, 1), basis=CUBIC, starts=1).save(tmp_path / "fit.jointpp")
     effects = jp.load(tmp_path / "fit.jointpp").effects
     # Ten measured subjects, less a constant and three columns, leave six: in tables, t is then 2.447.
     assert ((effects.upper - effects.estimate) / effects.se).tolist() == pytest.approx([2.447] * 6, abs=1e-3)
@@ -175,6 +176,6 @@ def test_the_least_error_of_a_correlation_is_that_of_noisy_scores():
 
 
 def test_an_estimate_on_the_boundary_is_not_taken_as_certain():
-    fit = jp.fit(jp.datasets.paper_design(80, seed=3), latent=jp.StudentT(), starts=1)
+    fit = jp.fit(jp.datasets.paper_design(80, seed=3), basis=jp.BSpline((0, 1), 1), latent=jp.StudentT(), starts=1)
     df = fit.intervals().loc["parameter", "df"]
     assert df.estimate > 1000 and df.lower < 100 and "effectively Gaussian" in fit.summary()

@@ -22,7 +22,7 @@ def trial():
 
 @pytest.fixture(scope="module")
 def dosed():
-    return jp.fit(outcomes.dosed_sample(400, np.random.default_rng(0)), (1, 1), basis=jp.BSpline((0, 1), 0), starts=1)
+    return jp.fit(outcomes.dosed_sample(300, np.random.default_rng(0)), (1, 1), basis=jp.BSpline((0, 1), 0), starts=1)
 
 
 def test_effect_curves_are_recovered_and_found_not_constant(trial):
@@ -51,7 +51,7 @@ def test_an_effect_surface_in_the_plane():
     arm = pd.DataFrame({"arm": np.arange(60) % 2.0}, events.subjects)
     tilt = 0.3 * events.points[:, 0] * arm.arm.to_numpy()[events.owner]
     events = replace(events, responses=events.responses + tilt, covariates=arm)
-    fit = jp.fit(events, (1, 2), basis=jp.Radial(events.domain, 12), effect_curves=["arm"], starts=1)
+    fit = jp.fit(events, (1, 2), basis=jp.Radial(events.domain, 6), effect_curves=["arm"], starts=1)
     assert fit.curves([(2, 2), (6, 2)])["nu:arm"].diff().iloc[1] == pytest.approx(1.2, abs=0.4)
     assert fit.constancy_tests().p_value["nu:arm"] < 0.001 < fit.constancy_tests().p_value["mu:arm"]
     assert jp.plot.effect_curve(fit, "nu:arm", ax=Figure().subplots()).axes[0].images

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import from_rows, unfitted, whole
+from examples import CUBIC, from_rows, unfitted, whole
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -157,7 +157,9 @@ class Counts(jp.Family):
 def test_a_users_counts_get_the_residuals_and_limits_of_the_built_in_family():
     events = sample("Gamma", 60)
     events = replace(events, responses=events.responses.round())
-    own, built_in = (jp.fit(events, (0, "level"), family=family, starts=1) for family in (Counts(), jp.Poisson()))
+    own, built_in = (
+        jp.fit(events, (0, "level"), basis=CUBIC, family=family, starts=1) for family in (Counts(), jp.Poisson())
+    )
     np.testing.assert_allclose(own.residuals().quantile_residual, built_in.residuals().quantile_residual, atol=0.1)
     limits = [fit.predict(events, [0.5]).observation_upper for fit in (own, built_in)]
     assert (limits[0] == limits[1]).mean() > 0.85 and (limits[0] % 1 == 0).all()
@@ -187,14 +189,16 @@ def test_ordered_words_are_grades_and_unsuitable_responses_are_refused():
             jp.fit(sample(name, 30), family=family)
     events = sample("Gamma", 30)
     with pytest.warns(UserWarning, match="never changes within a subject.*covariate"):
-        jp.fit(replace(events, responses=events.owner % 2.0), (0, "level"), family=jp.Bernoulli(), starts=1)
+        jp.fit(replace(events, responses=events.owner % 2.0), (0, 0), basis=CUBIC, family=jp.Bernoulli(), starts=1)
 
 
 def test_a_new_subjects_grades_are_matched_to_the_fits_by_their_words(tmp_path):
     words, table = ["none", "mild", "moderate", "severe"], sample("Gamma", 60).to_frame()[["id", "t", "y"]]
     table["y"] = pd.qcut(table.y, 4, labels=words)
     with pytest.warns(UserWarning, match="read as grades"):
-        fit = jp.load(jp.fit(from_rows(table), (0, "level"), family=jp.Ordinal(), starts=1).save(tmp_path / "fit"))
+        fit = jp.load(
+            jp.fit(from_rows(table), (0, "level"), formula="1", family=jp.Ordinal(), starts=1).save(tmp_path / "fit")
+        )
         same, fewer, other = (
             from_rows(pd.DataFrame({"id": 1, "t": [0.1, 0.2], "y": pd.Categorical(own[-2:], own, ordered=True)}))
             for own in (words, words[1:], [*words, "fatal"])
@@ -206,7 +210,7 @@ def test_a_new_subjects_grades_are_matched_to_the_fits_by_their_words(tmp_path):
 
 def test_a_subject_without_observations_has_the_priors_scores_under_a_family_that_excludes_zero():
     events = sample("Gamma", 30)
-    fit = jp.fit(events, (0, "level"), family=jp.Gamma(), starts=1)
+    fit = jp.fit(events, (0, "level"), formula="1", family=jp.Gamma(), starts=1)
     assert not fit.scores(events.until(-1)).to_numpy().any()
 
 
@@ -229,8 +233,10 @@ def test_counts_under_a_continuous_family_are_pointed_out_and_a_changed_built_in
 
     events = sample("Gamma", 40)
     counts = replace(events, responses=np.random.default_rng(0).poisson(0.5, len(events.owner)).astype(float))
-    assert "lower bound" in "".join(jp.fit(counts, (0, 0), family=jp.Tweedie(), starts=1).warnings)
+    assert "lower bound" in "".join(jp.fit(counts, (0, 0), formula="1", family=jp.Tweedie(), starts=1).warnings)
     with pytest.raises(jp.InputError, match="of the values of 'y' are 0"):
         jp.fit(counts, (0, 0), family=jp.StudentNoise(), starts=1)
-    plain, changed = (jp.fit(counts, (0, 0), formula="1", family=family) for family in (jp.Poisson(), PerMonth()))
+    plain, changed = (
+        jp.fit(counts, (0, 0), formula="1", family=family, starts=1) for family in (jp.Poisson(), PerMonth())
+    )
     assert plain.curves([0.5]).nu.item() - changed.curves([0.5]).nu.item() == pytest.approx(3, abs=1e-3)

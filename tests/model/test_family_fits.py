@@ -50,7 +50,7 @@ def test_each_kind_is_recovered_and_whole(kind, tmp_path):
 @pytest.mark.parametrize("response", ["hepato", "ascites"])
 def test_the_binary_marginal_is_close_to_brute_force(response):
     events = jp.datasets.pbc(response=response)
-    fit = jp.fit(events, (0, 1), family=jp.Bernoulli(), starts=1)
+    fit = jp.fit(events, (0, 1), basis=jp.BSpline(events.domain, 0), family=jp.Bernoulli(), starts=1)
     seen, grid = ~np.isnan(events.responses), np.linspace(-7, 7, 561)
     curves, arm = fit.curves(events.points[seen]), events.covariates.trt.to_numpy()[events.owner[seen]]
     base = curves.nu.to_numpy() + arm * fit.effects.estimate["response", "trt"]
@@ -98,5 +98,5 @@ def test_a_value_that_a_family_cannot_hold_is_refused_with_its_row(family, value
 
 def test_a_normal_fit_to_zeros_and_ones_names_the_family():
     with pytest.warns(UserWarning, match="Bernoulli"):
-        fit = jp.fit(family_sample("bernoulli", 60, np.random.default_rng(0)), (0, 1), starts=1)
+        fit = jp.fit(family_sample("bernoulli", 60, np.random.default_rng(0)), (0, 0), starts=1)
     assert any("family=bernoulli" in text for text in fit.warnings)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import COLUMNS, unfitted, without_pixels
+from examples import COLUMNS, CUBIC, unfitted, without_pixels
 from matplotlib import pyplot
 
 import jointpp as jp
@@ -16,7 +16,7 @@ from jointpp.present.report.findings import headline
 from jointpp.present.text.assumptions import tipping_point
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-LINES = {"components": (0, "level"), "formula": {"intensity": "1", "response": "t + arm"}, "starts": 1}
+LINES = {"components": (0, "level"), "formula": {"intensity": "1", "response": "t + arm"}, "basis": CUBIC, "starts": 1}
 
 
 def read(visits, **options):
@@ -117,6 +117,7 @@ def test_shifts_that_the_planned_visits_cannot_identify(visits):
 def test_a_sensitivity_analysis_is_the_fit_to_shifted_data(visits, first_is_planned):
     rows = visits[(visits.id < 80) & (~visits.planned | (first_is_planned & (visits.t == 0)))]
     options = {"components": ("level", "level"), "formula": {"response": "t * arm"}, "independent": True, "starts": 1}
+    options |= {"basis": CUBIC}
     fit = jp.fit(read(rows), **options)
 
     def shifted(first, second):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import COLUMNS
+from examples import COLUMNS, CUBIC
 
 import jointpp as jp
 
@@ -24,7 +24,7 @@ def schools():
     rows = pd.DataFrame({"id": pupil, "t": rng.random(len(pupil)), "room": pupil // 8 % 2, "rater": groups["rater"]})
     effects = [rng.normal(0, sd, 192)[group] for sd, group in zip((1, 0.6, 0.5, 0.7), groups.values(), strict=True)]
     rows = rows.assign(school=[f"s{k}" for k in groups["school"]], y=rng.normal(rows.t + sum(effects), 0.4))
-    fit = jp.fit(read(rows), (0, "level"), formula="t + (1 | school/room) + (1 | rater)", starts=1)
+    fit = jp.fit(read(rows), (0, "level"), formula="t + (1 | school/room) + (1 | rater)", basis=CUBIC, starts=1)
     return fit, rows, groups
 
 
@@ -65,5 +65,5 @@ def test_a_simulation_draws_an_intercept_for_each_school_known_or_not(schools, p
 
 def test_the_bootstrap_draws_whole_schools(schools):
     fit = schools[0]
-    errors = fit.bootstrap(16).intervals().se / fit.intervals().se
+    errors = fit.bootstrap(12).intervals().se / fit.intervals().se
     assert 0.5 < errors["intercept", "response"] < 1.5 and 0.5 < errors["response_sd", "school"] < 1.5

@@ -18,14 +18,14 @@ def sine(k):
 
 
 def log_density_given_u(events, subject, covariance, u, rate):
-    """For the paper's design: the points by a fine midpoint rule, and the responses as a dense Gaussian given u."""
+    """For the paper's design: the points by Gauss's rule, and the responses as a dense Gaussian given u."""
     x, y = events.points[events.owner == subject], events.responses[events.owner == subject]
-    grid = (np.arange(200) + 0.5) / 200
+    grid, lengths = special.roots_sh_legendre(40)
 
     def log_intensity(at):
         return np.sin(np.pi * at) + np.log(rate / 1.98) + u @ np.stack([sine(1)(at), sine(2)(at)])
 
-    points = log_intensity(x).sum(1) - np.exp(log_intensity(grid)).mean(1) - special.gammaln(len(x) + 1)
+    points = log_intensity(x).sum(1) - np.exp(log_intensity(grid)) @ lengths - special.gammaln(len(x) + 1)
     slope, psi = covariance[2:, :2] @ np.linalg.inv(covariance[:2, :2]), np.stack([sine(1)(x), sine(2)(x)], axis=1)
     spread = psi @ (covariance[2:, 2:] - slope @ covariance[:2, 2:]) @ psi.T + 0.09 * np.eye(len(x))
     return points + stats.multivariate_normal(cov=spread).logpdf(y - 5 * x - u @ (psi @ slope).T)
@@ -100,6 +100,7 @@ def test_gradient_matches_finite_differences(options):
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
+    events = model.prepare(events)
     (weights @ model.log_prob(events)).backward()
     for name, parameter in model.named_parameters():
         direction, values = torch.randn(parameter.shape, generator=generator, dtype=torch.float64), []
@@ -140,6 +141,7 @@ def test_a_singular_covariance_is_an_ordinary_value(events):
 def test_plain_adam_raises_the_likelihood_and_keeps_components_orthonormal(events, latent):
     basis = jp.BSpline(events.domain, knots=5)
     model = jp.JointModel(jp.Intensity(basis, 2), jp.Response(basis, 3), latent)
+    events = model.prepare(events)
     optimiser, history = torch.optim.Adam(model.parameters(), lr=0.03), []
     for _ in range(6):
         optimiser.zero_grad()

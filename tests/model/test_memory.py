@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import clinic, from_rows
+from examples import CUBIC, clinic, from_rows
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +14,7 @@ from jointpp.present.report import findings
 
 @pytest.fixture(scope="module")
 def recalling():
-    return jp.fit(clinic(timing="rhythm", recall=True), (1, 2), memory=["gap", "last"], starts=1)
+    return jp.fit(clinic(timing="rhythm", recall=True), (1, 2), basis=CUBIC, memory=["gap", "last"], starts=1)
 
 
 def gaps(events):
@@ -78,7 +78,13 @@ def test_whole_days_with_ties_late_entry_and_no_first_visit():
     start = np.arange(200) % 4 * 30.0
     days = replace(events, points=np.round(365 * events.points), domain=jp.BSpline((0, 365)).domain)
     days = days.with_rows(days.points >= start[days.owner])
-    fit = jp.fit(replace(days, windows=np.column_stack([start, np.full(200, 365)])), (1, 2), memory="gap", starts=1)
+    fit = jp.fit(
+        replace(days, windows=np.column_stack([start, np.full(200, 365)])),
+        (1, 2),
+        basis=jp.BSpline((0, 365), 0),
+        memory="gap",
+        starts=1,
+    )
     assert (gaps(days) == 0).any() and fit.converged
     assert fit.score_sd["u1"] / np.sqrt(365) == pytest.approx(0.4, abs=0.1)
     assert fit.gap_effect(1).lower.item() > 3 * fit.gap_effect(30).upper.item()

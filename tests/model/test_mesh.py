@@ -56,7 +56,8 @@ def test_the_mean_follows_a_horseshoe(tmp_path):
     fit = jp.fit(events, (1, 1), basis=jp.Mesh(events.domain, 70), starts=1)
     shores = np.array([(2.5, 0.11), (2.5, -0.11)])
     assert fit.curves(shores).nu.to_numpy() == pytest.approx(maps.along_horseshoe(shores), abs=0.25)
-    assert events.domain.contains(whole(fit, tmp_path, shores).points).all()
+    coarse = fit.refit(components=("level", "level"), basis=jp.Mesh(events.domain, 20))
+    assert events.domain.contains(whole(coarse, tmp_path, shores).points).all()
     assert jp.plot.mesh(fit, Figure().subplots()).axes[0].collections
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import clinic, report_text
+from examples import CUBIC, clinic, report_text
 
 import jointpp as jp
 from jointpp.experiments.trial import trial_sample
@@ -36,7 +36,7 @@ def test_a_users_outcome_is_linked_to_the_response_and_is_whole(tmp_path):
     )
     with pytest.raises(jp.InputError, match="after the end of the subject's window"):
         jp.fit(events.until(0.5), (1, 2), parts=[AtTheEnd("weight")])
-    fit = jp.fit(events, (1, 2), parts=[FinalWeight("weight")], starts=1)
+    fit = jp.fit(events, (1, 2), basis=CUBIC, parts=[FinalWeight("weight")], starts=1)
     link = fit.effects.loc["weight", "value[response]"]
     assert abs(link.estimate - 2) < 3 * link.se < 1
     loaded = jp.load(fit.save(tmp_path / "fit"), [FinalWeight], events)
@@ -55,7 +55,7 @@ def test_events_without_a_response_never_mention_one(tmp_path):
     people = pd.DataFrame({"id": visits.subjects, "end": visits.windows[:, 1], "death": visits.terminal.notna().array})
     options = {"subjects": people, "end": "end", "terminal": "death", "domain": (0, 1)}
     events = jp.Events.from_frame(visits.to_frame().query("t > 0"), subject="id", point="t", response=None, **options)
-    fit = jp.fit(events, ("level", 0), starts=1)
+    fit = jp.fit(events, ("level", 0), basis=CUBIC, starts=1)
     assert fit.score_sd["u1"] == pytest.approx(0.4, abs=0.1) and fit.effects.lower["terminal", "rate"] > 0
     assert fit.means().equals(fit.means(of="intensity"))
     page = report_text(jp.load(fit.save(tmp_path / "fit"), events=events), tmp_path)
@@ -64,8 +64,8 @@ def test_events_without_a_response_never_mention_one(tmp_path):
 
 
 def test_planned_visits_never_mention_a_rate(tmp_path):
-    events = trial_sample(150, np.random.default_rng(0))
-    fit = jp.fit(events, starts=1)
+    events = trial_sample(60, np.random.default_rng(0))
+    fit = jp.fit(events, basis=CUBIC, starts=1)
     text = fit.summary() + report_text(fit, tmp_path)
     assert fit.components == (0, 2) and not any(word in text for word in ("intensity", "rate of", "timing"))
     assert fit.simulate().scheduled.all() and fit.bootstrap(2).failed == 0

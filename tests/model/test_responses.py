@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import Binary, clinic
+from examples import CUBIC, Binary, clinic
 
 import jointpp as jp
 
 
 @pytest.fixture(scope="module")
 def both():
-    return jp.fit(clinic(second=True), (1, {"y": 2, "z": 1}), starts=1)
+    return jp.fit(clinic(second=True), (1, {"y": 2, "z": 1}), basis=CUBIC, starts=1)
 
 
 def test_the_correlations_are_recovered_with_one_response_often_missing(both):
@@ -74,7 +74,7 @@ def test_a_response_that_few_subjects_have_is_named_in_a_saved_fit(tmp_path):
     events = clinic(60, second=True)
     values = events.responses.copy()
     values[events.owner > np.unique(events.owner[~np.isnan(values[:, 1])])[11], 1] = np.nan
-    jp.fit(replace(events, responses=values), (0, 1), starts=1).save(tmp_path / "fit.jointpp")
+    jp.fit(replace(events, responses=values), (0, 1), basis=CUBIC, starts=1).save(tmp_path / "fit.jointpp")
     rough = [text for text in jp.load(tmp_path / "fit.jointpp").warnings if "rough at best" in text]
     assert len(rough) == 1 and rough[0].startswith("'z' was measured in only 12 subjects of 60")
 
@@ -83,5 +83,5 @@ def test_a_response_that_repeats_another_is_named_and_gets_no_link():
     events = clinic(100, death=True, second=True)
     events = replace(events, responses=events.responses[:, :1] * [1, 18])
     with pytest.warns(UserWarning, match="'z' only repeats 'y'"):
-        fit = jp.fit(events, (0, 1), starts=1)
+        fit = jp.fit(events, (0, 1), basis=CUBIC, starts=1)
     assert fit.converged and fit.effects.loc["terminal"].index.tolist() == ["value[y]"]

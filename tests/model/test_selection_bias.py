@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 import torch
-from examples import clinic, report_text, unfitted, whole
+from examples import CUBIC, clinic, report_text, unfitted, whole
 from reference import curve_of
 
 import jointpp as jp
@@ -35,7 +35,7 @@ def test_following_the_response_removes_the_bias_of_the_mean(thinned, tmp_path):
 
 
 def test_follows_finds_nothing_where_the_rate_is_its_own():
-    fit = jp.fit(clinic(correlation=0), (1, 2), follows=True, starts=1)
+    fit = jp.fit(clinic(correlation=0), (1, 2), basis=CUBIC, follows=True, starts=1)
     assert fit.independence_test().df == 3 and fit.independence_test().p_value > 0.05
 
 
@@ -43,7 +43,7 @@ def test_one_survey_is_corrected(tmp_path):
     events, truth = sampling.survey_sample(1.5, 150, np.random.default_rng(0))
     with pytest.raises(jp.InputError, match="follows=True"):
         jp.fit(events)
-    fit = jp.fit(events, (0, 0), formula={"intensity": "1"}, follows=True, starts=1)
+    fit = jp.fit(events, (0, 0), formula={"intensity": "1"}, basis=jp.Mesh(events.domain, 70), follows=True, starts=1)
     mean, smoother = fit.means().iloc[0], fit.compare_means(events.domain.grid(900)).mixed.mean()
     assert abs(mean.estimate - truth) < 3 * mean.se < 0.3 and mean.estimate < smoother < events.responses.mean()
     assert fit.effects.estimate.item() == pytest.approx(1.5, abs=0.5) and fit.independence_test().p_value < 1e-6
@@ -81,7 +81,7 @@ def test_a_late_entrants_likelihood_is_divided_by_its_chance_of_entering(latent)
 
 
 def test_truncation_recovers_the_cohort_and_is_suggested(tmp_path):
-    events = trial.trial_sample(1500, np.random.default_rng(0), latest_entry=0.8)
+    events = trial.trial_sample(1000, np.random.default_rng(0), latest_entry=0.8)
     plain = jp.fit(events, (0, "line"), basis=jp.BSpline((0, 1), 0), formula={"response": "arm * t"}, starts=1)
     fit = jp.load(plain.refit(truncated=True).save(tmp_path / "fit"), events=events)
     ignored, mean = (own.means([0.8], "arm").iloc[0] for own in (plain, fit))
@@ -151,5 +151,7 @@ def test_a_fixed_time_on_study_is_not_informative_follow_up_among_late_entrants(
     visits["y"] = rng.normal(level[visits.id], 0.4)
     options = {"start": "entry", "end": "end", "terminal": "death", "scheduled": "all", "domain": (0, 10)}
     events = jp.Events.from_frame(visits, subject="id", point="t", response="y", **options)
-    fit = jp.fit(events, (0, "level"), formula={"response": "1"}, truncated=True, starts=1)
+    fit = jp.fit(
+        events, (0, "level"), formula={"response": "1"}, basis=jp.BSpline((0, 10), 0), truncated=True, starts=1
+    )
     assert fit.checks().p_value["follow_up"] > 0.01

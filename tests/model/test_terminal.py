@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic
+from examples import CUBIC, clinic
 from matplotlib import pyplot
 from reference import PlainLikelihood, gauss
 from scipy import stats
@@ -20,7 +20,7 @@ def test_the_links_and_the_late_mean_are_recovered(dying):
 
 
 def test_a_link_to_a_slope_that_all_subjects_share_stays_finite_and_is_named(dying):
-    fit = jp.fit(clinic(death=True, second=True), (0, {"y": 2, "z": 1}), link=["value", "slope"], starts=1)
+    fit = jp.fit(clinic(death=True, second=True), (0, {"y": 2, "z": 1}), basis=CUBIC, link=["value", "slope"], starts=1)
     links = fit.effects.loc["terminal"]
     assert fit.converged and (np.abs(links.estimate - [1, 0, 0.5, 0]) < 3 * links.se).all()
     assert (links.se[["value[y]", "slope[y]"]] < 0.25).all()
@@ -37,7 +37,7 @@ def test_without_links_survival_is_that_of_competing_constant_hazards():
     visits = people.assign(t=rng.uniform(people.start, people.end), y=rng.normal(size=len(people)))
     columns = {"subject": "id", "point": "t", "response": "y", "start": "start", "end": "end", "terminal": "why"}
     events = jp.Events.from_frame(visits, domain=(0, 1), **columns)
-    fit = jp.fit(events, (0, 0), link=[], starts=1)
+    fit = jp.fit(events, (0, 0), basis=CUBIC, link=[], starts=1)
     alive = events.select(people.id[people.end > 0.5].iloc[0])
     found, ended = fit.survival(alive, [0.3, 0.9], history_until=0.5), 1 - np.exp(-0.9 * 0.4)
     assert found.survival.tolist() == pytest.approx([1, 1 - ended], abs=0.04)
@@ -114,7 +114,8 @@ def test_pbc_has_deaths_only_when_asked_and_the_published_link():
     assert jp.datasets.pbc().terminal is None
     events = jp.datasets.pbc(terminal=True)
     assert events.terminal.value_counts().to_dict() == {"death": 140, "transplant": 29}
-    link = jp.fit(events, (1, 2), starts=1).effects.loc["terminal[death]", "value[bili]"]
+    fit = jp.fit(events, (1, 2), basis=jp.BSpline(events.domain, 1), starts=1)
+    link = fit.effects.loc["terminal[death]", "value[bili]"]
     assert link.estimate == pytest.approx(1.245, abs=0.098) and link.se == pytest.approx(0.098, rel=0.3)  # rstanarm's
 
 

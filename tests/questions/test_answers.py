@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import clinic, follow_up, from_rows, report_text
+from examples import CUBIC, clinic, follow_up, from_rows, report_text
 from scipy import stats
 
 import jointpp as jp
@@ -19,7 +19,9 @@ FORMULA = {"response": "arm * t"}
 
 @pytest.fixture(scope="module")
 def trial():
-    return jp.fit(design.trial_sample(400, np.random.default_rng(0)), (0, "line"), formula=FORMULA, starts=1)
+    return jp.fit(
+        design.trial_sample(400, np.random.default_rng(0)), (0, "line"), formula=FORMULA, basis=CUBIC, starts=1
+    )
 
 
 def test_survivors_and_survival_are_those_of_a_simulation_from_the_fit(trial):
@@ -69,7 +71,7 @@ def test_a_saved_fit_answers_alike_even_without_its_subjects(trial, tmp_path):
 @pytest.mark.parametrize("family", [jp.Bernoulli(), jp.Poisson()])
 def test_a_mean_averages_over_the_scores_and_the_covariates(family):
     _, events = follow_up(150, family=family)
-    fit = jp.fit(events, (1, 1), family=family, starts=1)
+    fit = jp.fit(events, (1, 1), basis=CUBIC, family=family, starts=1)
     curves, z = fit.curves([0.3]).iloc[0], torch.tensor(stats.norm.ppf((np.arange(2000) + 0.5) / 2000))[:, None, None]
     posterior, root = fit.solution.posterior(events), fit.model.factor().detach()
     centres, sds = fit.scores().to_numpy().T, (root @ posterior.covariance[:, 0] @ root.T).diagonal(0, 1, 2).sqrt().T
@@ -101,7 +103,14 @@ def test_totals_in_the_plane_are_per_unit_of_effort():
     rows["catch"] = rng.poisson(rows.effort * np.exp(rows.x + 0.1 * year))
     options = {"domain": (0, 0, 1, 1), "varying": "effort", "scheduled": "all"}
     events = jp.Events.from_frame(rows, subject="year", point=["x", "y"], response="catch", **options)
-    fit = jp.fit(events, (0, "level"), formula="x + offset(log(effort))", family=jp.Poisson(), starts=1)
+    fit = jp.fit(
+        events,
+        (0, "level"),
+        formula="x + offset(log(effort))",
+        basis=jp.Radial(events.domain, 4),
+        family=jp.Poisson(),
+        starts=1,
+    )
     cells = pd.DataFrame((np.indices((5, 10)).reshape(2, -1).T + 0.5) / 10, columns=["x", "y"])
     for over, width in [(None, 1), ((0, 0, 0.5, 1), 0.5), (cells, 0.5)]:
         found, truth = fit.totals(over=over), np.expm1(width) * np.exp(0.1 * np.arange(8))

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from examples import from_rows
+from examples import CUBIC, from_rows
 from scipy import stats
 
 import jointpp as jp
@@ -70,7 +70,7 @@ def test_residuals_and_rescaled_times_look_right_under_the_model(fit):
 
 def test_bad_requests(events):
     arms = pd.Categorical(["a", "b"] * 100)
-    fit = jp.fit(replace(events, covariates=events.covariates.assign(arm=arms)), (1, 1), starts=1)
+    fit = jp.fit(replace(events, covariates=events.covariates.assign(arm=arms)), (1, 1), basis=CUBIC, starts=1)
     roster = pd.DataFrame({"id": [7], "arm": ["c"]})
     for new, points, message in [
         (
