@@ -47,6 +47,7 @@ hydra:
         jointpp data=palm data.path=auction.csv    the paper's analysis
         jointpp task=select                        compare numbers of components
         jointpp data=simulated task=predict task.fit=results/fit.safetensors task.history_until=0.4
+        jointpp data=pbc task.by=trt task.points=730                         the question that the report answers
         jointpp data=pbc task=contrasts task.by=trt task.points=[365,730]    the effect of treatment
         jointpp data=pbc task=sensitivity task.shifts=[0,0.1,0.2]            if flares brought the visits on
         jointpp task=means task.fit=results/fit.safetensors                  a question for a saved fit

@@ -108,13 +108,37 @@ class Fit(Results):
         """
         return Summary.of(self)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write a page that explains the result in sentences, tables and pictures.
+    @one_thread()
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        by: Any = None,
+        points: Any = None,
+        of: str | None = None,
+        since: Any = None,
+        survivors: bool = False,
+        *,
+        original: bool = False,
+        ratio: bool | None = None,
+    ) -> Path:
+        """Write a page that answers the study's question, and gives the data, the warnings and the methods behind it.
 
         Parameters
         ----------
         path : str or path
             The HTML file to write. It needs no network and no other file.
+        by : str, list or dict, optional
+            The groups to compare, as for `contrasts`. The default is the first covariate. A number that comes without
+            values is compared between its lower quartile and a round step above that.
+        points : array_like, optional
+            When or where. The sentence is about the last of them, and a table has them all. The default is the last
+            time that is well observed, or in the plane the average over the region.
+        of : str, optional
+            The outcome, as for `means`. The default is the first that the covariate can move.
+        since, survivors, original
+            As for `contrasts`. Unless `original` is true, a transformed response has geometric means.
+        ratio : bool, optional
+            Whether to compare by ratios. By default rates, counts, amounts and geometric means are, and others are not.
 
         Returns
         -------
@@ -123,7 +147,8 @@ class Fit(Results):
         """
         from jointpp.present.report.page import write_report  # matplotlib is slow to import, and most fits never plot
 
-        return write_report(self, path)
+        flags = {"survivors": survivors, "original": original, "ratio": ratio}
+        return write_report(self, path, by=by, points=points, of=of, since=since, **flags)
 
     def write_map(
         self,

@@ -5,7 +5,6 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +25,8 @@ from jointpp.present.text import tables as summary
 from jointpp.questions.new_subjects import known_at
 from jointpp.questions.warning import quietly
 from jointpp.writing import csv_bytes, write_atomically
+
+_OF_THE_REPORT = ("by", "points", "of", "since", "survivors", "original", "ratio")
 
 
 def run(settings: Config, stage: Path, folder: Path) -> tuple[bool, pd.DataFrame]:
@@ -95,8 +96,17 @@ def _fit(settings: Config, events: Events, stage: Path) -> Fit:
             draws = result.bootstrap(replicates, scheme, settings["seed"], settings["workers"])
             _write_tables(stage, {"bootstrap": draws.intervals().assign(failed=draws.failed)})
             show(f"Bootstrap ({draws.method}): {draws.failed} of {replicates} replicates failed", draws.intervals())
-        result.report(stage / "report.html")
+        result.report(stage / "report.html", **_asked(settings["task"]))
     return result
+
+
+def _asked(task: Config) -> Config:
+    """Return the question that the report answers. Of the tasks that ask one, only a contrast is the study's own."""
+    names = _OF_THE_REPORT if task["name"] in ("fit", "select", "contrasts") else ()
+    asked = {name: task[name] for name in names if task.get(name) is not None}
+    if task["name"] == "contrasts" and not asked.get("ratio"):
+        asked.pop("ratio", None)  # which is that task's default, and no choice
+    return asked
 
 
 def _question(settings: Config, stage: Path) -> tuple[Fit, pd.DataFrame]:
@@ -185,8 +195,8 @@ def _experiment(settings: Config, stage: Path, folder: Path) -> pd.DataFrame:
 
 def _grid(result: Fit, count: int) -> np.ndarray:
     """Return evenly spread points, or the planned times if the responses have means only at those."""
-    planned = [times for part in result.model.responses if (times := planned_times(part)) is not None]
-    return reduce(np.intersect1d, planned) if planned else result.model.grid(count)
+    planned = planned_times(*result.model.responses)
+    return result.model.grid(count) if planned is None else planned
 
 
 @contextmanager

@@ -37,7 +37,8 @@ def palm(path: str | os.PathLike[str]) -> Events:
             table = table.only((table.column(column).str.strip() == wanted).to_numpy())
     if len(table) < total:
         table.notes.append(f"Kept the {len(table):,} of {total:,} bids that are in seven-day Palm M515 auctions.")
-    return read_events(table, subject="auctionid", point="bidtime", response="bid", domain=(0, 7))
+    columns = {"subject": "auctionid", "point": "bidtime", "response": "bid"}
+    return read_events(table, **columns, domain=(0, 7), time_unit="days", words={"subject": "auction", "event": "bid"})
 
 
 def pbc(*, response: str | Sequence[str] = "bili", terminal: bool = False) -> Events:
@@ -70,6 +71,7 @@ def pbc(*, response: str | Sequence[str] = "bili", terminal: bool = False) -> Ev
         terminal="outcome" if terminal else None,
         scheduled="first",
         covariates=["trt"],
+        words={"subject": "patient"},
     )
 
 
@@ -107,6 +109,7 @@ def nafld(*, response: str | Sequence[str] = "hdl", terminal: bool = False) -> E
         covariates=["age", "male"],
         domain=(0, people.futime.max() / _YEAR),
         outside="drop",
+        words={"subject": "participant"},
     )
     return events.only(response) if isinstance(response, str) else events
 
@@ -133,7 +136,12 @@ def storms(*, projected: bool = False) -> Events:
     storm = ((tracks.name != tracks.name.shift()) | (time.diff().abs() > pd.Timedelta(days=30))).cumsum()
     peaks = tracks.assign(season=tracks.groupby(storm).year.transform("first")).loc[tracks.groupby(storm).wind.idxmax()]
     return Events.from_frame(
-        peaks, subject="season", point=["long", "lat"], response="wind", crs="EPSG:4326" if projected else None
+        peaks,
+        subject="season",
+        point=["long", "lat"],
+        response="wind",
+        crs="EPSG:4326" if projected else None,
+        words={"subject": "season", "event": "storm"},
     )
 
 

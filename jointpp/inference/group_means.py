@@ -16,9 +16,9 @@ _MOST_GROUPS = 5  # a numeric covariate with more values is shown at its quartil
 
 
 def groups_of(covariates: pd.DataFrame) -> dict[str, list[float]]:
-    """Return the values at which to show each numeric covariate."""
+    """Return the values at which to show each covariate, in the order of reading. A category needs none."""
     numeric = covariates.select_dtypes("number")
-    return {
+    return {name: [] for name in covariates} | {
         name: np.unique(column if column.nunique() <= _MOST_GROUPS else column.quantile([0.25, 0.75])).tolist()
         for name, column in numeric.items()
     }

@@ -18,7 +18,7 @@ from jointpp.model.parts.terminal import Terminal
 _LEAST_CELLS = 16  # of the integrals over time, each with two Gauss nodes; there are also four between any two knots
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _CERTAIN = 600.0  # an integrated hazard that nobody survives, short of underflow
-_BLOCK = 2**21  # numbers held at once
+_BLOCK = 2**19  # numbers held at once, which are quickest if they fit the cache
 
 DesignAt = Callable[[Part, np.ndarray], Tensor]  # gives a part's design matrix at some points
 
@@ -115,7 +115,7 @@ class Outcome:
 
     def _drawn(self, part: Part, means: Tensor, roots: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
         def predictor(columns: slice, design: Tensor) -> Tensor:
-            return (means[:, None, columns] + normal @ roots[..., columns]) @ design.T
+            return (normal @ (roots[..., columns] @ design.T)).add_(means[:, None, columns] @ design.T)
 
         hazards = torch.stack(
             [cell_integrals(predictor(*cause), self.lengths).clamp_(max=_CERTAIN) for cause in self.hazards]

@@ -1,6 +1,7 @@
 """The points at which a curve is evaluated to give its values, its slope or its acceleration at others."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +48,11 @@ class Stencil(NamedTuple):
         return (values.unflatten(-1, self.weights.shape) * values.new_tensor(self.weights)).sum(-1)
 
 
-def planned_times(part: Part) -> np.ndarray | None:
-    """Return the only times at which a response has a mean, if its formula makes a factor of time."""
-    return None if isinstance(part, Process) or part.visit_levels is None else np.array(part.visit_levels.levels)
+def planned_times(*parts: Part) -> np.ndarray | None:
+    """Return the only times at which all these responses have a mean, if a formula makes a factor of time."""
+    factors = [part.visit_levels for part in parts if not isinstance(part, Process)]
+    times = [np.array(factor.levels) for factor in factors if factor is not None]
+    return reduce(np.intersect1d, times) if times else None
 
 
 def check_visits(part: Part, points: np.ndarray) -> None:

@@ -67,7 +67,7 @@ def cautions(
             for doubt in _of_variances(part, record, model, negligible)
             if not failed or isinstance(part, Response) or set(part.score_names) <= set(negligible)
         ),
-        *(() if Result.ASSOCIATION in spoiled else _of_correlations(uncertainty, negligible)),
+        *(() if Result.ASSOCIATION in spoiled else _of_correlations(uncertainty, negligible, record.labels)),
         *(Doubt("scores", text, "") for text in model.latent.cautions()),
         *(() if failed else _of_the_starts(record)),
         *_of_the_sample(record, model),
@@ -80,20 +80,20 @@ def direct_doubts(record: Record, model: JointModel, separation: Separation) -> 
 
 
 def _of_the_sample(record: Record, model: JointModel) -> Iterator[Doubt]:
-    subjects = record.counts["subjects"]
+    subjects, noun = record.counts["subjects"], record.labels.subject_noun
     if rests_on_observations(model, subjects):
         return
     if (clusters := record.counts.get("clusters", subjects)) < min(_FEW_CLUSTERS, subjects):
         problem = f"With {counted(clusters, 'cluster')}, intervals are wide and the errors themselves are rough."
         yield Doubt("few subjects", problem, f"A random intercept, (1 | {record.labels.cluster}), makes more of them.")
     if subjects < _FEW_SUBJECTS:
-        problem = f"With {counted(subjects, 'subject')}, intervals and p-values are rough at best."
+        problem = f"With {counted(subjects, noun)}, intervals and p-values are rough at best."
         yield Doubt("few subjects", problem, "Compare them with those of bootstrap(method='parametric').")
         return
     for name, measured in record.measured.items():
         if measured < _FEW_SUBJECTS:
             problem = (
-                f"{name!r} was measured in only {counted(measured, 'subject')} of {subjects:,}, so intervals and "
+                f"{name!r} was measured in only {counted(measured, noun)} of {subjects:,}, so intervals and "
                 "p-values that involve it are rough at best, and the others are wider than they need be."
             )
             yield Doubt("few subjects", problem, "")
@@ -113,10 +113,11 @@ def _of_small_groups(record: Record, model: JointModel) -> Iterator[Doubt]:
 
 
 def _of_late_entry(record: Record) -> Iterator[Doubt]:
+    people = record.labels.subject_nouns
     if record.survivor_bias > _SURVIVOR_BIAS:
         problem = (
-            "Subjects entered late, and those who did had to survive until then. That shifts the mean by about "
-            f"{record.survivor_bias:.2f} standard deviations between subjects, or more."
+            f"{people.capitalize()} entered late, and those who did had to survive until then. That shifts the mean by "
+            f"about {record.survivor_bias:.2f} standard deviations between {people}, or more."
         )
         yield Doubt("late entry", problem, "To describe the whole cohort, fit with truncated=True.", (Result.MEANS,))
 
@@ -128,7 +129,8 @@ def _of_convergence(record: Record, model: JointModel) -> Iterator[Doubt]:
         yield Doubt("convergence", problem, advice, tuple(Result))
     if record.quadrature_error > max((process.tolerance for process in model.processes), default=0):
         problem = f"On the finest rule, expected counts still have a relative error of {record.quadrature_error:.1g}."
-        yield Doubt("quadrature", problem, "The intensity has very sharp peaks: use more smoothing.")
+        rate = "hazard" if model.intensity is None else "intensity"
+        yield Doubt("quadrature", problem, f"The {rate} has very sharp peaks: use more smoothing.")
 
 
 def _of_the_starts(record: Record) -> Iterator[Doubt]:
@@ -151,8 +153,13 @@ def _of_unseen_components(record: Record, model: JointModel) -> Iterator[Doubt]:
                 "extrapolation",
                 f"Much of the domain has no data for the {part.name}, and its components are scaled over all of it. "
                 f"How the variance is split between {some(part.score_names)} then rests on extrapolation.",
-                "Shrink the domain to where the data are, or read the correlation surface and the independence test.",
+                "Shrink the domain to where the data are"
+                + (", or read the correlation surface and the independence test." if _has_both_sides(model) else "."),
             )
+
+
+def _has_both_sides(model: JointModel) -> bool:
+    return model.intensity is not None and bool(model.responses)
 
 
 def _of_hidden_means(record: Record, model: JointModel) -> Iterator[Doubt]:
@@ -198,12 +205,12 @@ def unidentified_links(record: Record, model: JointModel) -> list[tuple[Part, Li
 
 
 def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[Doubt]:
-    model = uncertainty.model
+    model, people = uncertainty.model, record.labels.subject_nouns
     if faint := [link for _, link in unidentified_links(record, model)]:
         yield Doubt(
             "faint rate",
-            f"Subjects differ in their rate of {record.labels.nouns} no more than chance allows, so the link to the "
-            "rate is not identified, and its interval has no limits.",
+            f"{people.capitalize()} differ in their rate of {record.labels.nouns} no more than chance allows, so the "
+            "link to the rate is not identified, and its interval has no limits.",
             "Give the intensity a 'level' in place of its components.",
         )
     for part in model.processes:
@@ -211,7 +218,7 @@ def _of_links(record: Record, uncertainty: Uncertainty) -> Iterator[Doubt]:
         if vague := [link.name for link, error in errors if error * link.spread > _VAGUE * LINK_PRIOR]:
             yield Doubt(
                 "vague link",
-                f"The data say little about the link of the {part.name} to {some(vague)}: subjects hardly differ in "
+                f"The data say little about the link of the {part.name} to {some(vague)}: {people} hardly differ in "
                 "that, or it nearly repeats another link.",
                 "Only a wide prior keeps the estimate finite, so read nothing into it.",
             )
@@ -227,28 +234,30 @@ def _of_variances(part: Part, record: Record, model: JointModel, negligible: lis
         state = "has collapsed to zero"
     elif all(record.signal_to_noise[at] < _NO_SIGNAL for at in positions):
         state = "has all but collapsed, and " + state
+    people = record.labels.subject_nouns.capitalize()
     if kept := part.scores.width - len(gone):
         advice = f"The data support fewer {part.name} components: refit with {kept}."
     elif part is model.intensity:
         advice = (
-            "Subjects differ in their points no more than chance allows, as when visits are nearly regular. Refit with "
-            "no intensity components."
+            f"{people} differ in their {record.labels.nouns} no more than chance allows, as when those are nearly "
+            "regular. Refit with no intensity components."
         )
     else:
-        advice = f"Subjects' responses do not clearly differ by more than noise. Refit with no {part.name} components."
+        advice = f"{people}' responses do not clearly differ by more than noise. Refit with no {part.name} components."
     problem = f"The {part.name}'s variance in {', '.join(gone)} {state}."
     yield Doubt("no variance", f"{problem} Correlations with it mean nothing and are not shown.", advice)
 
 
-def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterator[Doubt]:
+def _of_correlations(uncertainty: Uncertainty, negligible: list[str], labels: Labels) -> Iterator[Doubt]:
     model, gaps = uncertainty.model, uncertainty.variance_gaps()
     correlations = quantities.correlation(model).fill_diagonal_(0).abs()
     if quantities.on_boundary(model):
         yield Doubt(
             "boundary",
-            "The fit is on the boundary: a canonical correlation is 1, so some combination of the intensity's scores "
-            "is estimated to fix one of the response's exactly. This is common with few subjects or few events each.",
-            "Intervals for the correlations are doubtful: use the bootstrap, and the independence test.",
+            "The fit is on the boundary: a canonical correlation is 1, so some combination of the scores is estimated "
+            f"to fix another exactly. This is common with few {labels.subject_nouns} or few {labels.nouns} each.",
+            "Intervals for the correlations are doubtful: use the bootstrap"
+            + (", and the independence test." if _has_both_sides(model) else "."),
         )
         return
     for part in (part for part in model.shaped if not _mostly_unseen(part)):  # which has a warning of its own
@@ -260,7 +269,9 @@ def _of_correlations(uncertainty: Uncertainty, negligible: list[str]) -> Iterato
                     f"The variances of {first} and {second} are nearly equal, given their uncertainty, so the two "
                     "components may be mixed or swapped, and intervals that involve them are doubtful.",
                     "Use the bootstrap, or the correlation surface and the independence test, which do not depend on "
-                    "that split.",
+                    "that split."
+                    if _has_both_sides(model)
+                    else "Use the bootstrap, or the covariance surface, which does not depend on that split.",
                 )
                 return
 
@@ -279,8 +290,8 @@ def dominant_subject(
     share = shares.max().max()
     if share > _DOMINANT and shares.size * scipy.stats.beta.sf(share, 0.5, (len(shares) - 2) / 2) < _CHANCE:
         score = shares.max().idxmax()
-        who = f"{record.labels.subject} {shares[score].idxmax()}" if named else "one subject"
+        who = f"{record.labels.subject} {shares[score].idxmax()}" if named else f"one {record.labels.subject_noun}"
         problem = (
             f"{share:.0%} of the variance of {score} comes from {who} alone, so correlations with it may be far off."
         )
-        yield Doubt("dominant subject", problem, "Check that subject, or use latent=StudentT().")
+        yield Doubt("dominant subject", problem, f"Check that {record.labels.subject_noun}, or use latent=StudentT().")

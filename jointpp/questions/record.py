@@ -85,7 +85,7 @@ class Record:
     labels: Labels
     notes: list[str]
     advice: list[str]  # warnings that the data called for
-    groups: dict[str, list[float]]  # the values at which to show numeric covariates
+    groups: dict[str, list[float]]  # for each covariate as it was read, the values at which to show it if it is numeric
     places: list[Any]  # an even grid
     shares: dict[str, list[float]]  # of each part's data, at each of those
     least_errors: list[list[float]] | None  # of the correlations, for a fit on the boundary

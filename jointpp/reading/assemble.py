@@ -81,7 +81,7 @@ def assemble(source: TableSource, arguments: Mapping[str, Any]) -> dict[str, Any
     for note in notes:
         warn(note)
     if terminal is not None:  # this is always stated, so it is no cause for a warning
-        notes.append(f"Outcomes of the subjects: {describe_outcomes(terminal, options.terminal)}.")
+        notes.append(f"Outcomes of the {clock.labels.subject_nouns}: {describe_outcomes(terminal, options.terminal)}.")
     return visits._asdict() | {
         "subjects": people.ids,
         "domain": bounds.domain,

@@ -19,7 +19,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(Hydra, "get_mode", lambda *_, **__: None)  # which composes it all again, to read hydra.mode
-    monkeypatch.setattr(jp.Fit, "report", lambda _, path: path.touch())
+    monkeypatch.setattr(jp.Fit, "report", lambda _, path, **question: path.touch())
 
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["jointpp", *words])

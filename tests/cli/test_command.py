@@ -1,11 +1,12 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from examples import clinic, fewer_rows
+from examples import clinic, fewer_rows, without_pixels
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ from omegaconf import OmegaConf
 import jointpp as jp
 from jointpp.cli.overrides import quote
 
+REPORT = jp.Fit.report  # which the fixture `command` replaces
 QUICK = ["data.subjects=30", "starts=1", "components=[1,1]", "basis.knots=0"]
 QUICKEST = ["data.subjects=30", "starts=1", "components=[0,0]", "basis.knots=0"]
 
@@ -87,7 +89,7 @@ def test_reruns_keep_earlier_results_and_sweeps_get_a_folder_each(command):
 
 
 def test_an_interrupt_leaves_earlier_results_as_they_were(command, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     command(*QUICKEST)
@@ -190,3 +192,14 @@ def test_memory_and_death_from_the_command_to_a_forecast(command):
     assert command(*f"{data}new.csv {task}".split())[0] == 0
     expected = jp.load("results/fit.safetensors").survival(events.select(range(4)), [0.8], history_until=0.5).survival
     assert pd.read_csv("later/survival.csv").survival.tolist() == pytest.approx(expected.tolist())
+
+
+def test_the_report_answers_the_question_of_the_task(command, monkeypatch):
+    monkeypatch.setattr(jp.Fit, "report", REPORT)
+    quick = ["data=pbc", "components=[0,0]", "starts=1", "formula=1 + trt * day"]
+    with without_pixels():
+        assert command(*quick, "task.by={trt:[1,0]}", "task.points=730", "task.original=true")[0] == 0
+    sentence = "At day 730, there is no clear difference in the mean bili: .* with trt = 0 than with trt = 1"
+    assert re.search(sentence, Path("results/report.html").read_text(encoding="utf-8"))
+    code, said = command(*quick, "task.by=arm")
+    assert code == 2 and "by must be one of trt" in said and Path("results/fit.safetensors").exists()

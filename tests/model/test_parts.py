@@ -59,7 +59,7 @@ def test_events_without_a_response_never_mention_one(tmp_path):
     assert fit.score_sd["u1"] == pytest.approx(0.4, abs=0.1) and fit.effects.lower["terminal", "rate"] > 0
     assert fit.means().equals(fit.means(of="intensity"))
     page = report_text(jp.load(fit.save(tmp_path / "fit"), events=events), tmp_path)
-    assert "response" not in fit.summary() and "response" not in page.partition("<cite>")[0]
+    assert "response" not in fit.summary() and "response" not in page.partition("Gervini")[0]
     assert len(fit.simulate().owner) == pytest.approx(len(events.owner), rel=0.15)
 
 

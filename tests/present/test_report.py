@@ -90,7 +90,9 @@ def test_the_page_in_a_browser_at_phone_width(awkward, tmp_path):
         const page = this.contentDocument, images = [...page.images];
         document.title = [images.filter(image => image.naturalWidth > 0).length, images.length,
             page.documentElement.scrollWidth, page.querySelectorAll('b, i').length,
-            [...page.links].filter(link => page.querySelector(link.hash)?.textContent == link.text).length].join();
+            [...page.links].filter(link => !page.querySelector(link.hash)).length,
+            Math.round(page.querySelector('header').getBoundingClientRect().bottom),
+            images.filter(image => image.offsetParent).length].join();
         document.body.append(page.querySelector('h1').textContent)"></iframe>"""
     )
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -98,6 +100,8 @@ def test_the_page_in_a_browser_at_phone_width(awkward, tmp_path):
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    drawn, images, width, injected, links = map(int, re.search("<title>(.*)</title>", dom)[1].split(","))
-    assert drawn == images > 15 and width <= 375 and injected == 0 and links == 7
+    found = map(int, re.search("<title>(.*)</title>", dom)[1].split(","))
+    drawn, images, width, injected, broken, first_screen, unfolded = found
+    assert drawn == images > 8 and width <= 375 and injected == broken == 0
+    assert first_screen < 844 and unfolded == 2  # the response and the rate
     assert "informative about " + RESPONSE.replace("<", "&lt;").replace(">", "&gt;") in dom

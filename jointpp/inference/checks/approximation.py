@@ -28,8 +28,9 @@ def approximation(model: JointModel, events: Events, skewed: bool, rng: np.rando
         differences.append(sampled_log_prob(laplace, posterior, _DRAWS[skewed]) - posterior.log_prob)
     errors = torch.cat(differences).abs().cpu().numpy()
     advice = (
-        "Subjects have too few observations for so much variation, so Laplace's method is inexact and the scores' "
-        "standard deviations may be biased. Use fewer components, and see the bias with a parametric bootstrap."
+        f"{events.labels.subject_nouns.capitalize()} have too few observations for so much variation, so Laplace's "
+        "method is inexact and the scores' standard deviations may be biased. Use fewer components, and "
+        "see the bias with a parametric bootstrap."
     )
     p_value = scipy.stats.norm.sf(errors.mean(), _ERROR, max(scipy.stats.sem(errors), 1e-12))
     return Departure(errors.mean(), _ERROR, p_value, advice)

@@ -60,15 +60,16 @@ def clustering(data: Completed) -> Departure:
     """The statistic is the excess of pairs of one subject's points in one small cell, as a share of those expected."""
     observed, expected = _in_region(data) if data.events.windows is None else _in_windows(data)
     excess, pairs = ((observed - expected) ** 2 - observed).sum(1), np.sum(expected**2)
+    nouns = data.events.labels.nouns.capitalize()
     if excess.sum() > 0:
         advice = (
-            "Points cluster more than the fitted intensities explain, which inflates their variation. Use a finer "
+            f"{nouns} cluster more than the fitted intensities explain, which inflates their variation. Use a finer "
             f"basis, with more centres or knots{', or more intensity components' if len(excess) > 1 else ''}; or merge "
             "duplicates of one event."
         )
     else:
         advice = (
-            "Points keep apart more than chance allows, which hides variation in their rate. No option models that."
+            f"{nouns} keep apart more than chance allows, which hides variation in their rate. No option models that."
         )
     # A Poisson count's term has the variance 2 m² and the third moment 4 m² + 8 m³, for its mean m. The replicates' own
     # spread would not do for a variance: one swarm raises it as much as it raises the sum.

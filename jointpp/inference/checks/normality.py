@@ -41,8 +41,9 @@ def scores(data: Completed) -> Departure | None:
     excess, outlier = max(np.mean(squares**2) / (p * (p + 2)) - 1, 0), data.events.subjects[squares.argmax()]
     remedy = "Check its data." if data.model.latent.heavy_tailed else "Fit with latent=StudentT() (latent=student_t)."
     rest = f"lie far out and can decide the correlations alone. {remedy}"
-    tails = Departure(excess, _SCORE_TAILS, p_value, f"Some subjects {rest}", "", (Remedy("Student-t scores"),), spoils)
-    return worst([mean, tails._replace(named_advice=f"Some subjects, most of all {outlier}, {rest}")])
+    some = f"Some {data.events.labels.subject_nouns}"
+    tails = Departure(excess, _SCORE_TAILS, p_value, f"{some} {rest}", "", (Remedy("Student-t scores"),), spoils)
+    return worst([mean, tails._replace(named_advice=f"{some}, most of all {outlier}, {rest}")])
 
 
 def residuals(data: Completed, rng: np.random.Generator) -> Departure | None:
@@ -51,8 +52,9 @@ def residuals(data: Completed, rng: np.random.Generator) -> Departure | None:
     columns = zip(data.model.responses, data.events.labels.responses, data.residuals_by_visit().T, strict=True)
     for (one, first, a), (other, second, b) in combinations(columns, 2):
         advice = (
-            f"At one visit, the noise of {first} and of {second} is correlated, which the model takes to "
-            "be independent. That inflates their scores' correlations: give them more components, or fit them apart."
+            f"At one {data.events.labels.noun}, the noise of {first} and of {second} is correlated, which the model "
+            "takes to be independent. That inflates their scores' correlations: give them more components, or fit "
+            "them apart."
         )
         remedies = Remedy("component", one.name), Remedy("component", other.name)
         departures += _correlated(a, b, advice, "", remedies, (Result.BETWEEN_RESPONSES,))
@@ -104,7 +106,8 @@ def _of_one(data: Completed, part: Part, rng: np.random.Generator) -> Iterator[D
     if points.ndim == 2:
         yield from in_the_plane(data, part, values)
         return
-    advice = "A subject's consecutive residuals of {} are correlated. Fit more components there."
+    who = data.events.labels.subject_noun
+    advice = f"Each {who}'s consecutive residuals of {{}} are correlated. Fit more components there."
     if len(data.events) == 1:
         advice = "Consecutive residuals of {} are correlated. Use a basis with more knots."
     following = np.where(np.diff(owner) == 0, values[1:], np.nan)

@@ -100,8 +100,8 @@ def last(data: Completed) -> Departure | None:
         if (information := masses @ before**2) > 0:
             p_value = two_sided(by_subject.sum(), max(float(information), float(by_subject @ by_subject)))
             advice = (
-                f"Visits come {'sooner' if by_subject.sum() > 0 else 'later'} after a high reading of {name}, which "
-                f"passes for a correlation of the scores. {remedy}"
+                f"{data.events.labels.nouns.capitalize()} come {'sooner' if by_subject.sum() > 0 else 'later'} after a "
+                f"high reading of {name}, which passes for a correlation of the scores. {remedy}"
             )
             departures.append(
                 Departure(by_subject.sum() / information, _LOG_RATE_PER_SD, p_value, advice, remedies=remedies)
@@ -129,7 +129,8 @@ def follow_up(data: Completed) -> Departure | None:
     total = terms.sum(0)
     p_value = scipy.stats.chi2.sf(total @ np.linalg.pinv(terms.T @ terms) @ total, len(total))
     advice = (
-        "How long subjects are followed depends on their scores, which biases the late mean towards those who stay. "
+        f"How long {events.labels.subject_nouns} are followed depends on their scores, which biases the late mean "
+        "towards those who stay. "
         + (
             "Say why each window ended with terminal=."
             if events.terminal is None

@@ -13,7 +13,7 @@ from jointpp.errors import InputError
 from jointpp.inference.stencils import planned_times
 from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas, maps
-from jointpp.present.plots.naming import response_part, survival_axis
+from jointpp.present.plots.naming import has_data, response_part, survival_axis
 from jointpp.questions.means import parts_named, transform_to_undo
 from jointpp.questions.results import Results
 from jointpp.questions.solution import Method
@@ -260,7 +260,7 @@ def _part_and_points(fit: Results, of: str) -> tuple[str, Part, np.ndarray]:
     if (visits := planned_times(part)) is not None:
         points = visits
     elif part not in fit.model.terminals:
-        points = points[part.seen(points)]
+        points = points[has_data(fit, part, points)]
     return of if label is None else part.name, part, points
 
 

@@ -10,7 +10,7 @@ from jointpp.errors import InputError, check_choice
 from jointpp.inference.curves import loadings_at
 from jointpp.inference.quantities import score_pairs
 from jointpp.present.plots import canvas, maps
-from jointpp.present.plots.naming import intensity_part, response_part
+from jointpp.present.plots.naming import has_data, intensity_part, response_part
 from jointpp.present.text.tables import meaningful_pairs
 from jointpp.questions.results import Results
 
@@ -95,14 +95,16 @@ def correlation_surface(fit: Results, ax: Axes | None = None, *, variable: str |
     domain, labels, response = fit.model.basis.domain, fit.labels, response_part(fit, variable)
     points = canvas.drawing_grid(fit.model)
     of_intensity, of_response = (
-        np.where(part.seen(points)[:, None], normalize(loadings_at(fit.model, part, points), eps=1e-300), np.nan)
+        np.where(
+            has_data(fit, part, points)[:, None], normalize(loadings_at(fit.model, part, points), eps=1e-300), np.nan
+        )
         for part in (intensity_part(fit), response)
     )
-    title = f"Correlation of log intensity and {response.wording(labels).predictor}"
+    title = f"Correlation of the log rate of {labels.nouns} and {response.wording(labels).predictor}"
     if isinstance(domain, Region):
         shown = {f"{title} at each place": np.sum(of_intensity * of_response, axis=1)}
         return maps.in_a_row(ax, fit, points, shown, "correlation", "correlation")
-    ax = canvas.panel(ax, title, f"{labels.point_axis} of the intensity", f"{labels.point_axis} of the response")
+    ax = canvas.panel(ax, title, f"{labels.point_axis}, for the rate", f"{labels.point_axis}, for the response")
     surface, colours = of_response @ of_intensity.T, canvas.colours(canvas.DIVERGING)
     image = ax.imshow(surface, colours, vmin=-1, vmax=1, origin="lower", extent=(*domain, *domain), aspect="auto")
     canvas.colour_bar(ax, image, "correlation")

@@ -8,7 +8,7 @@ from jointpp.data.domain import Region
 from jointpp.errors import InputError
 from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
-from jointpp.present.plots.naming import at_average, mean_axis, on_data_scale, response_part
+from jointpp.present.plots.naming import at_average, has_data, mean_axis, on_data_scale, points_of, response_part
 from jointpp.questions.results import Results
 
 _STYLES = {
@@ -37,10 +37,10 @@ def compare_means(fit: Results, level: float = 0.95, ax: Axes | None = None, *, 
     matplotlib.figure.Figure
     """
     part, domain = response_part(fit, variable), fit.model.basis.domain
-    points = canvas.drawing_grid(fit.model)
+    points = points_of(fit, part)
     table = fit.compare_means(points, level)
     table = table if part.names.label is None else table.loc[part.names.label]
-    seen = part.seen(points)
+    seen = has_data(fit, part, points)
     curves = {name: np.where(seen, on_data_scale(part, column.to_numpy()), np.nan) for name, column in table.items()}
     if isinstance(domain, Region):
         shown = {label: curves[name] for name, (label, *_) in _STYLES.items()}

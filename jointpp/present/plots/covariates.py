@@ -8,7 +8,7 @@ from jointpp.data.domain import Region
 from jointpp.errors import InputError, check_choice
 from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
-from jointpp.present.plots.naming import mean_axis, named_part, on_data_scale, with_limits
+from jointpp.present.plots.naming import has_data, mean_axis, named_part, on_data_scale, points_of, with_limits
 from jointpp.questions.results import Results
 
 
@@ -35,9 +35,9 @@ def effect_curve(fit: Results, name: str, level: float = 0.95, ax: Axes | None =
         raise InputError("This plot needs a fit with effect_curves.")
     check_choice("name", name, parts)
     part, domain = parts[name], fit.model.basis.domain
-    points, axis = canvas.drawing_grid(fit.model), f"change in {part.wording(fit.labels).predictor}"
+    points, axis = points_of(fit, part), f"change in {part.wording(fit.labels).predictor}"
     title = f"Effect of {part.effect_curves[name].effect.name()}"
-    bands = np.where(part.seen(points), with_limits(fit.bands(points, level), name), np.nan)
+    bands = np.where(has_data(fit, part, points), with_limits(fit.bands(points, level), name), np.nan)
     if isinstance(domain, Region):
         return maps.beside_limits(ax, fit, points, {title: bands}, axis, "difference", level)
     ax = canvas.panel(ax, title, fit.labels.point_axis, axis)
@@ -113,11 +113,11 @@ def groups(
     """
     part = named_part(fit, curve, variable)
     domain, name = fit.model.basis.domain, part.names.mean
-    points = canvas.drawing_grid(fit.model)
+    points = points_of(fit, part)
     means = {}
     for group, rows in fit.group_means(covariate, points, level).groupby(level=0, sort=False):
         label = f"{covariate} = {group:.4g}" if isinstance(group, float) else f"{covariate} = {group}"
-        means[label] = np.where(part.seen(points), on_data_scale(part, with_limits(rows, name)), np.nan)
+        means[label] = np.where(has_data(fit, part, points), on_data_scale(part, with_limits(rows, name)), np.nan)
     if isinstance(domain, Region):
         return maps.beside_limits(ax, fit, points, means, mean_axis(fit, part), maps.scale_of(part), level)
     ax = canvas.panel(ax, f"Means by {covariate}, with {level:.0%} bands", fit.labels.point_axis, mean_axis(fit, part))

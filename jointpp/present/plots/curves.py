@@ -18,9 +18,11 @@ from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.naming import (
     at_average,
     component_of,
+    has_data,
     intensity_part,
     mean_axis,
     on_data_scale,
+    points_of,
     response_part,
 )
 from jointpp.questions.results import Results
@@ -110,8 +112,8 @@ def effect(fit: Results, score: str, ax: Axes | None = None) -> Figure:
     matplotlib.figure.Figure
     """
     (part, name), domain = component_of(fit, score), fit.model.basis.domain
-    points = canvas.drawing_grid(fit.model)
-    curves, seen = fit.curves(points, average=True), part.seen(points)
+    points = points_of(fit, part)
+    curves, seen = fit.curves(points, average=True), has_data(fit, part, points)
     move = (fit.score_sd[score] * curves[name]).where(seen)
     if isinstance(domain, Region):
         title, axis = f"Effect of one standard deviation of {score}", f"change in {part.wording(fit.labels).predictor}"
@@ -149,7 +151,7 @@ def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, a
     if penalty not in fitted:
         raise InputError(f"{curve!r} has a fixed shape in this fit, and so no smoothing.")
     ax = canvas.panel(ax, f"{curve} under different smoothing", fit.labels.point_axis, _axis(fit, part, name))
-    points = canvas.drawing_grid(fit.model)
+    points = points_of(fit, part)
     reference = fit.curves(points)[name]
     for at, value in enumerate(fitted[penalty] * np.logspace(-2, 2, 5) if values is None else values):
         settings = replace(fit.solution.settings(), smoothing=Smoothing.of(fit.model, fitted | {penalty: value}))
@@ -158,7 +160,7 @@ def smoothing(fit: Results, curve: str, values: Sequence[float] | None = None, a
         drawn = other.curves(points, average=True)[name]
         drawn = -drawn if curve not in means and drawn @ reference < 0 else drawn
         label = f"ξ = {value:.2g}" + ("" if other.converged else " (not converged)")
-        values_drawn = _drawn(part, name, drawn, points)
+        values_drawn = _drawn(fit, part, name, drawn, points)
         ax.plot(points, values_drawn, canvas.DASHES[at % 4], color=canvas.COLOURS[at % 5], label=label)
     return finish(ax, fit, part, name, points)
 
@@ -173,7 +175,7 @@ def finish(ax: Axes, fit: Results, part: Part, curve: str, points: np.ndarray) -
     elif part is fit.model.intensity and ax.dataLim.ymax > 30 * ax.dataLim.ymin:
         ax.set_yscale("log")
         ax.set_ylim(bottom=max(ax.dataLim.ymin, 1e-5 * ax.dataLim.ymax) / 1.5, top=1.5 * ax.dataLim.ymax)
-    if not (seen := part.seen(points)).all():
+    if not (seen := has_data(fit, part, points)).all():
         shade: Any = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
         ax.fill_between(points, 0, 1, where=~seen, label="hardly any data", **shade)
     return canvas.with_legend(ax)
@@ -185,16 +187,18 @@ def _axis(fit: Results, part: Part, curve: str) -> str:
     return f"{curve} (unit norm)" if part in fit.model.shaped else curve
 
 
-def _drawn(part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
-    return np.where(part.seen(points), on_data_scale(part, values) if curve == part.names.mean else values, np.nan)
+def _drawn(fit: Results, part: Part, curve: str, values: Any, points: np.ndarray) -> np.ndarray:
+    return np.where(
+        has_data(fit, part, points), on_data_scale(part, values) if curve == part.names.mean else values, np.nan
+    )
 
 
 def _curve(fit: Results, part: Part, name: str, title: str, level: float, ax: Axes | None) -> Figure:
     domain, is_mean = fit.model.basis.domain, name == part.names.mean
-    points = canvas.drawing_grid(fit.model)
+    points = points_of(fit, part)
     title += at_average(fit) if is_mean else ""
     bands = typical_band(fit.solution.uncertainty(), part, points, level) if is_mean else fit.bands(points, level)
-    drawn = [_drawn(part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
+    drawn = [_drawn(fit, part, name, bands[name + suffix], points) for suffix in ("", "_lower", "_upper")]
     if isinstance(domain, Region):
         scale = maps.scale_of(part) if is_mean else "difference"
         return maps.beside_limits(ax, fit, points, {title: drawn}, _axis(fit, part, name), scale, level)

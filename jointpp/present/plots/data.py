@@ -36,7 +36,7 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
     if isinstance(events.domain, Region):
         rows = np.flatnonzero(~np.isnan(readings))
         rows, total = rows[np.argsort(readings[rows])][canvas.spread_out(len(rows))], len(rows)
-        ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, "points"), labels, events.domain)
+        ax, _ = canvas.map_panel(ax, "Responses" + canvas.shown(len(rows), total, labels.nouns), labels, events.domain)
         size = np.clip(2000 / max(len(rows), 1), 5, 30)
         points, values = events.points[rows], readings[rows]
         marks = canvas.scatter(ax, events.domain, points, c=values, s=size, cmap=canvas.SEQUENTIAL)
@@ -72,7 +72,7 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
     ranked = np.argsort(np.bincount(events.owner, minlength=len(events)), kind="stable")
     if isinstance(events.domain, Region):
         chosen = ranked[canvas.spread_out(len(events), min(subjects, 5))]
-        title = "Points" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
+        title = events.labels.nouns.capitalize() + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
         ax, _ = canvas.map_panel(ax, title, events.labels, events.domain)
         for owner, colour, marker in zip(chosen[::-1], canvas.COLOURS, "o^sDv", strict=False):
             canvas.scatter(ax, events.domain, events.points[events.owner == owner], s=9, color=colour, marker=marker)
@@ -82,7 +82,7 @@ def raster(events: Events, subjects: int = 60, ax: Axes | None = None) -> Figure
     chosen = ranked[canvas.spread_out(len(events), subjects)]
     labels = events.labels
     title = f"When {labels.nouns} happen" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
-    ax = canvas.panel(ax, title, labels.point_axis, f"{labels.subject}, by number of {labels.nouns}")
+    ax = canvas.panel(ax, title, labels.point_axis, f"{labels.subject_nouns}, by number of {labels.nouns}")
     periods = events.at_risk[chosen]
     ax.hlines(periods.owner, periods.start, periods.end, color="#DDDDDD", linewidth=0.8, zorder=0)
     ax.eventplot([events.points[events.owner == owner] for owner in chosen], colors=canvas.BLUE, linewidths=1)

@@ -113,15 +113,15 @@ def rescaling(fit: Results, ax: Axes | None = None) -> Figure:
     intensity_part(fit)
     events, shares = fitted_events(fit), fit.residuals().rescaled.to_numpy()
     owner, shares = events.owner[~np.isnan(shares)], shares[~np.isnan(shares)]
-    noun = events.labels.noun
-    title = "Points rescaled from left to right" if isinstance(events.domain, Region) else f"Time-rescaled {noun}s"
+    nouns = events.labels.nouns
+    title = f"{nouns.capitalize()}, rescaled {'from left to right' if isinstance(events.domain, Region) else 'in time'}"
     ax = _against_diagonal(ax, title, "uniform quantile", "observed quantile")
     # Among m uniform points, a gap exceeds g with probability (1 - g)^m.
     gaps = np.where(np.diff(owner, prepend=-1) > 0, shares, np.diff(shares, prepend=0))
     probabilities = 1 - (1 - gaps.clip(0, 1)) ** np.bincount(owner)[owner]
     levels = np.linspace(0, 1, 201)
     ax.plot(levels, np.quantile(shares, levels), color=canvas.BLUE, label="positions")
-    ax.plot(levels, np.quantile(probabilities, levels), "--", color=canvas.ORANGE, label=f"gaps between {noun}s")
+    ax.plot(levels, np.quantile(probabilities, levels), "--", color=canvas.ORANGE, label=f"gaps between {nouns}")
     return canvas.with_legend(ax)
 
 

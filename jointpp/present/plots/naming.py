@@ -9,8 +9,10 @@ import torch
 
 from jointpp.data.events import Events
 from jointpp.errors import InputError, check_choice
+from jointpp.inference.stencils import planned_times
 from jointpp.model.parts.intensity import Intensity
 from jointpp.model.parts.part import Part
+from jointpp.present.plots.canvas import drawing_grid
 from jointpp.questions.results import Results
 
 
@@ -48,6 +50,20 @@ def component_of(fit: Results, score: str) -> tuple[Part, str]:
     check_choice("score", score, fit.model.score_names)
     part = next(part for part in fit.model.parts if score in part.score_names)
     return part, part.names.component_curves(part.scores.width)[part.score_names.index(score)]
+
+
+def points_of(fit: Results, *parts: Part) -> np.ndarray:
+    """Return the points at which to draw these parts: a grid, or the planned times if they have means only at those."""
+    planned = planned_times(*parts)
+    return drawing_grid(fit.model) if planned is None else planned
+
+
+def has_data(fit: Results, part: Part, points: np.ndarray) -> np.ndarray:
+    """Return which of these points, which are in order, have data near them. So have those between planned visits."""
+    seen = part.seen(points) | (planned_times(part) is not None)
+    if points.ndim == 1 and 2 * fit.counts["scheduled_visits"] > fit.counts["events"]:
+        return np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+    return seen
 
 
 def mean_axis(fit: Results, part: Part) -> str:

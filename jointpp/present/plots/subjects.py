@@ -12,7 +12,15 @@ from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.curves import finish
 from jointpp.present.plots.follow_up import survival
-from jointpp.present.plots.naming import component_of, fitted_events, mean_axis, named_part, with_limits
+from jointpp.present.plots.naming import (
+    component_of,
+    fitted_events,
+    has_data,
+    mean_axis,
+    named_part,
+    points_of,
+    with_limits,
+)
 from jointpp.questions.results import Results
 
 
@@ -108,7 +116,7 @@ def _predicted(fit: Results, events: Events, part: Part, points: np.ndarray, unt
     if "variable" in table:
         variable = table.variable[0] if part is fit.model.intensity else part.wording(fit.labels).column
         table = table[table.variable == variable]
-    return np.where(part.seen(points), with_limits(table, part.names.kind), np.nan)
+    return np.where(has_data(fit, part, points), with_limits(table, part.names.kind), np.nan)
 
 
 def _map(ax: Axes | None, fit: Results, events: Events, part: Part, title: str, until: Any, level: float) -> Figure:
@@ -126,8 +134,7 @@ def _draw(
     ax: Axes, fit: Results, events: Events, part: Part, until: Any, level: float, style: int, label: str
 ) -> np.ndarray:
     """Draw one subject's curve and data, and return the points at which the curve was drawn."""
-    visits = [set(one.visit_levels.levels) for one in fit.model.measured if one.visit_levels is not None]
-    points = np.array(sorted(set.intersection(*visits))) if visits else canvas.drawing_grid(fit.model)
+    points = points_of(fit, *fit.model.measured)
     colour = canvas.COLOURS[style]
     canvas.band(ax, points, _predicted(fit, events, part, points, until, level), colour, label, canvas.DASHES[style])
     cut = points[-1] if until is None else float(events.labels.times(until, "history_until"))

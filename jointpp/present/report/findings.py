@@ -1,47 +1,20 @@
-"""The report's own sentences: its verdict and headline, and what each score means."""
+"""The report's own sentences: whether the points are informative, and what each score means."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jointpp.inference.doubts import Result
 from jointpp.inference.pathways import pathways
 from jointpp.inference.quantities import score_pairs
-from jointpp.model.covariates import covariates_in
 from jointpp.present.plots.naming import component_of
 from jointpp.present.text.bias import describe_place, well_observed
 from jointpp.present.text.relations import clear_total_relation, held_fixed, reading_effects
-from jointpp.present.text.tables import Summary, meaningful_pairs
-from jointpp.present.text.units import Units, doubt, listing, p_phrase, place
+from jointpp.present.text.tables import meaningful_pairs
+from jointpp.present.text.units import Units, listing, p_phrase, place
 from jointpp.questions.results import Results
 
 _MOST = 3  # relations told in words
 _WEAK = 0.2  # correlation
-
-
-def verdict(fit: Results, summary: Summary) -> str:
-    """Return one sentence on how the model fared in its checks."""
-    total = len(summary.failed) + len(summary.passed)
-    if not fit.converged:
-        return "Do not rely on this fit."
-    if summary.failed:
-        return (
-            f"The model failed {len(summary.failed)} of its {total} checks, and the results that this puts in "
-            "doubt are marked."
-        )
-    if not total:
-        return "This fit was saved without checks. Load it with its events to run them."
-    return f"The model passed all {total} checks against the data."
-
-
-def about_covariates(fit: Results) -> str:
-    """Return a title that names the covariates and the outcomes, or nothing if there is nothing to say of any."""
-    if not (names := list(covariates_in(fit.model))) or not fit.converged or fit.solution.cohort is None:
-        return ""
-    outcomes = [part.column(fit.labels) for part in fit.model.measured] or [f"the rate of {fit.labels.nouns}"]
-    outcomes += [part.wording(fit.labels).outcome for part in fit.model.terminals]
-    covariates = listing(names, "and") if len(names) <= _MOST else f"{len(names)} covariates"
-    return f"The {'effects' if len(names) > 1 else 'effect'} of {covariates} on {listing(outcomes, 'and')}"
 
 
 def timing(fit: Results) -> str:
@@ -51,6 +24,7 @@ def timing(fit: Results) -> str:
 def headline(fit: Results) -> tuple[str, str]:
     """Whether the points are informative, and the evidence."""
     name, aspect, noun = listing(fit.labels.responses, "and"), timing(fit), fit.labels.nouns
+    people = fit.labels.subject_nouns
     if not fit.converged:
         return "The fit did not converge.", "Nothing below can be relied on. The warnings say what to try."
     if not (fit.model.intensity and fit.model.responses):
@@ -66,7 +40,6 @@ def headline(fit: Results) -> tuple[str, str]:
         side = "response" if fit.components[0] else "intensity"
         return f"This fit cannot say whether the {aspect} of {noun} is informative.", f"It has no {side} components."
     evidence = f"a test of no relation between them gives {p_phrase(test.p_value)}"
-    evidence += doubt(fit, Result.ASSOCIATION, form=" (in doubt: {})")
     if test.p_value < 0.05 and fit.model.intensity.links:
         return (
             f"The {aspect} of {noun} is informative about {name}.",
@@ -76,23 +49,24 @@ def headline(fit: Results) -> tuple[str, str]:
     if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
         return (
             f"The {aspect} of {noun} depends on the last reading of {name}.",
-            f"Beyond that, subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
+            f"Beyond that, {people}' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
         )
     if held_fixed(fit) and test.p_value < 0.05 and not clear_total_relation(fit):
         return (
             f"The {aspect} of {noun} depends on the last reading of {name}.",
-            f"Subjects' patterns of {noun} and their values of {name} are related only {held_fixed(fit)}: {evidence}. "
+            f"{people.capitalize()}' patterns of {noun} and their values of {name} are related only "
+            f"{held_fixed(fit)}: {evidence}. "
             f"In all, those with more {noun} do not clearly differ in {name}.",
         )
     if test.p_value >= 0.05:
         return (
             f"There is no clear evidence that the {aspect} of {noun} is informative about {name}.",
-            f"Subjects' patterns of {noun} and their values of {name} may be unrelated: {evidence}. "
+            f"{people.capitalize()}' patterns of {noun} and their values of {name} may be unrelated: {evidence}. "
             "That does not rule out a relation too weak for these data to show.",
         )
     return (
         f"The {aspect} of {noun} is informative about {name}.",
-        f"Subjects with different patterns of {noun} also differ in {name}: {evidence}. "
+        f"{people.capitalize()} with different patterns of {noun} also differ in {name}: {evidence}. "
         f"An analysis of {name} that ignores this can be biased. It is an association, and says nothing of cause.",
     )
 
@@ -104,13 +78,13 @@ def relations(fit: Results) -> list[str]:
     names, pairs = fit.model.score_names, score_pairs(fit.model)["cross_correlation"]
     table = fit.intervals().loc["cross_correlation"].assign(pair=pairs)
     clear = table[meaningful_pairs(fit, "cross_correlation") & (table.p_value < 0.05) & (table.estimate.abs() > _WEAK)]
-    sentences, lead = [], f"{held_fixed(fit).capitalize()}, subjects" if held_fixed(fit) else "Subjects"
+    people, sentences = fit.labels.subject_nouns, []
+    lead = f"{held_fixed(fit).capitalize()}, {people}" if held_fixed(fit) else people.capitalize()
     for row in clear.sort_values("estimate", key=abs, ascending=False).head(_MOST).itertuples():
         u, v = (names[at] for at in row.pair)
         sentences.append(
             f"{lead} with {describe(fit, u, 1)} tend to have {describe(fit, v, np.sign(row.estimate)).rstrip(',')} "
             f"({u} and {v}: correlation {row.estimate:.2f}, 95% interval {row.lower:.2f} to {row.upper:.2f})."
-            + doubt(fit, Result.ASSOCIATION)
         )
     return sentences or ["No single pair of components stands out."]
 
@@ -120,8 +94,8 @@ def pathway_sentences(fit: Results) -> Iterator[str]:
     for name, sd, through_reading, through_scores in pathways(fit.model, fit.labels.responses):
         effect = reading_effects(fit)[name]
         yield (
-            f"Subjects whose {axes[name]} runs one standard deviation ({sd:.2g}) higher have "
-            f"{np.exp(through_reading + through_scores):.2f} times the rate of visits: a factor of "
+            f"{fit.labels.subject_nouns.capitalize()} whose {axes[name]} runs one standard deviation ({sd:.2g}) higher "
+            f"have {np.exp(through_reading + through_scores):.2f} times the rate of {fit.labels.nouns}: a factor of "
             f"{np.exp(through_reading):.2f} goes through the last reading (95% interval "
             f"{np.exp(effect.lower * sd):.2f} to {np.exp(effect.upper * sd):.2f}), and "
             f"{np.exp(through_scores):.2f} through the scores."

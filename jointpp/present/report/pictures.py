@@ -1,19 +1,40 @@
 """A plot as a PNG file of a standard size."""
 
 import io
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.image import imsave
 
-from jointpp.present.plots.canvas import SIZE
+from jointpp.inference.doubts import Result
+from jointpp.model.parts.part import Part
+from jointpp.present.plots.canvas import ORANGE, SIZE
 
 _DOTS_PER_INCH = 140
 _USUAL_MARGINS = {"left": 0.18, "right": 0.96, "bottom": 0.14, "top": 0.89}
+
+
+class Panel(NamedTuple):
+    """A picture of a report, with the kinds of result that it shows."""
+
+    draw: Callable[..., Figure]
+    caption: str
+    rests_on: Collection[Result] = ()
+    wide: bool = False  # whether it takes a whole row
+    parts: Collection[Part] = ()  # that it shows, if only some
+
+
+def stamped(draw: Callable[..., Figure], ax: Axes) -> Figure:
+    """Draw a plot with a mark of doubt across it, which stays with the picture if that is copied."""
+    figure = draw(ax=ax)
+    style: Any = {"fontsize": 24, "fontweight": "bold", "color": ORANGE, "alpha": 0.22, "rotation": 20, "zorder": 5}
+    ax.text(0.5, 0.5, "IN DOUBT", ha="center", va="center", transform=ax.transAxes, in_layout=False, **style)
+    return figure
 
 
 def as_png(draw: Callable[..., Figure], wide: bool) -> bytes:
@@ -32,7 +53,8 @@ def as_png(draw: Callable[..., Figure], wide: bool) -> bytes:
         figure.set_layout_engine("constrained")
         canvas.draw()
     buffer = io.BytesIO()
-    imsave(buffer, np.asarray(canvas.buffer_rgba()), format="png", metadata={"Software": "jointpp"})
+    quick = {"compress_level": 3}  # which takes half the time of the usual level
+    imsave(buffer, np.asarray(canvas.buffer_rgba()), format="png", metadata={"Software": "jointpp"}, pil_kwargs=quick)
     return buffer.getvalue()
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import scipy
 
 from jointpp.data.cells import as_text
-from jointpp.model.covariates import covariates_with_effects
 from jointpp.model.parts.part import Part
 from jointpp.present.text.comparisons import Values
+from jointpp.present.text.covariates import in_order
 from jointpp.present.text.units import listing, number
 from jointpp.questions.means import Question, why_no_mean
 from jointpp.questions.results import Results
@@ -57,7 +57,7 @@ def tipping_point(fit: Results, part: Part) -> str:
     """
     model, solution = fit.model, fit.solution
     of_subjects = [covariate.name for covariate in model.layout.regressors.covariates]
-    name = next((name for name in covariates_with_effects(model) if name in of_subjects), None)
+    name = next((name for name in in_order(fit) if name in of_subjects), None)
     if model.intensity is None or name is None or solution.cohort is None or why_no_mean(model, part):
         return ""
     if needs_refit(solution, part.name, name):

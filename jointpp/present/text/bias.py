@@ -49,7 +49,9 @@ def verdict(fit: Results, part: Part) -> list[str]:
     if fit.model.terminals:
         sentences.append("Pooling describes those who are still followed, and the two models the whole cohort.")
     if type(part.family).mean is not Family.mean:
-        sentences.append("Pooling averages over subjects, so on this scale it would differ even without any bias.")
+        sentences.append(
+            f"Pooling averages over {fit.labels.subject_nouns}, so on this scale it would differ even without any bias."
+        )
     return sentences
 
 

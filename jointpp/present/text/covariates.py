@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from jointpp.inference.doubts import Result
 from jointpp.inference.separation import Separated
 from jointpp.model.covariates import covariates_with_effects
+from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.effects import Effect, Factor
 from jointpp.present.text.comparisons import Values, comparisons
@@ -20,26 +22,47 @@ _MOST_LEVELS = 8  # of a category whose levels are compared one by one
 _found = WeakKeyDictionary[Solution, dict[str, list[Finding]]]()  # since the summary and the report ask again
 
 
+def outcomes(model: JointModel) -> list[Part]:
+    """Return the parts in the order of their interest. The rate comes last, unless nothing was measured."""
+    rate = list(filter(None, [model.intensity]))
+    return [*model.measured, *model.terminals, *rate] if model.measured else [*rate, *model.terminals]
+
+
+def in_order(fit: Results) -> list[str]:
+    """Return the covariates that have effects, in the order in which they were read."""
+    names, read = covariates_with_effects(fit.model), list(fit.solution.record.groups)
+    if any(covariate.name not in read for covariate in fit.model.layout.regressors.covariates):
+        return names  # since some saved fits list only the numeric ones
+    return list(dict.fromkeys([*(name for name in read if name in names), *names]))
+
+
+def moved_by(fit: Results, name: str) -> list[Part]:
+    """Return those of the `outcomes` that a covariate can move, whether directly or through a link."""
+    rows = fit.solution.overall_effects.effect.items()
+    sides = {side for (side, _), effect in rows if name in effect.columns}
+    return [part for part in outcomes(fit.model) if part.name in sides]
+
+
 def by_covariate(fit: Results) -> dict[str, list[Finding]]:
-    """Return the clear findings on each covariate: on the responses, then on the hazards, and last on the rate."""
+    """Return the clear findings on each covariate, in the order of the `outcomes`."""
     if not fit.converged or fit.solution.cohort is None:
         return {}
     if fit.solution not in _found:
-        finder, model = _Finder(fit), fit.model
-        parts = [*model.measured, *model.terminals, *filter(None, [model.intensity])]
+        finder, parts = _Finder(fit), outcomes(fit.model)
         _found[fit.solution] = {
-            name: [finding for part in parts for finding in finder.of(name, part)]
-            for name in covariates_with_effects(model)
+            name: [finding._replace(about=(name, part.name)) for part in parts for finding in finder.of(name, part)]
+            for name in in_order(fit)
         }
     return _found[fit.solution]
 
 
-def nothing_clear(fit: Results, names: list[str]) -> Finding:
-    """Return the sentence that these covariates have no clear effect."""
+def nothing_clear(fit: Results, names: list[str], part: Part | None = None) -> Finding:
+    """Return the sentence that these covariates have no clear effect, on one part or on any."""
     tested = {side for side, _ in [*fit.solution.overall_effects.index, *fit.solution.term_tests()]}
-    outcomes = [Units.of(part, fit.labels).subject() for part in fit.model.parts if part.name in tested]
-    sentence = f"There is no clear effect of {listing(names, 'or')} on {listing(outcomes, 'or')}."
-    return Finding(0.0, sentence, Result.EFFECTS)
+    parts = [part] if part else [one for one in outcomes(fit.model) if one.name in tested]
+    words = [Units.of(one, fit.labels).subject() for one in parts]
+    sentence = f"There is no clear effect of {listing(names, 'or')} on {listing(words, 'or')}."
+    return Finding(0.0, sentence, Result.effects_on(parts[0]) if parts else Result.EFFECTS)
 
 
 class _Finder:
@@ -100,6 +123,7 @@ class _Finder:
                     yield Finding(_MODERATE * (1 - terms[term]), f"{sentence}{self._evidence(part, term)}.", kind)
             elif not found:
                 how = f"depends on {term.name()}" if values.step else f"differs between the levels of {name}"
+                how += ", with the links held fixed" if part.links else ""
                 yield Finding(_MODERATE, f"{units.subject(True)} {how}{self._evidence(part, term)}.", kind)
 
     def _evidence(self, part: Part, term: Effect) -> str:
@@ -118,16 +142,11 @@ class _Finder:
         """Yield the clear effects on a hazard, or on the typical subject where there is no population mean."""
         if interacts and not (part.links or part.ends_follow_up):  # for which no table has the average effect
             return
-        table, units = self.fit.solution.overall_effects, Units.of(part, self.fit.labels)
-        how = " on average over the follow-up" if interacts else ""
-        for row in table[(table.index.get_level_values("side") == part.name) & (table.p_value < 0.05)].itertuples():
-            if row.effect.columns == (values.name,):
-                words, step = _change(values, row.effect.factors[0])
-                change = units.changed(step * row.estimate, (step * row.lower, step * row.upper), how)
-                sentence = f"With {words}, {units.subject()} is {change}"
-                sentence += ", counting what goes through the links." if part.links else "."
-                size = abs(step * row.estimate) * values.typical / units.scale(part)
-                yield Finding(size, sentence, Result.effects_on(part))
+        units, how = Units.of(part, self.fit.labels), " on average over the follow-up" if interacts else ""
+        for change in (change for change in changed_by(self.fit, values, part) if change.p_value < 0.05):
+            sentence = f"With {change.words}, {units.subject()} is {units.changed(change.size, change.limits, how)}"
+            sentence += ", counting what goes through the links." if part.links else "."
+            yield Finding(abs(change.size) * values.typical / units.scale(part), sentence, Result.effects_on(part))
 
     def _separated(self, values: Values, part: Part, effect: Separated) -> Finding:
         units, (words, step) = Units.of(part, self.fit.labels), _change(values, effect.effect.factors[0])
@@ -135,6 +154,24 @@ class _Finder:
         if effect.sign * effect.limit > 0:
             sentence += f": at the one-sided 95% limit it is {units.changed(step * effect.limit)}"
         return Finding(math.inf, f"{sentence} ({p_phrase(effect.p_value)}).", Result.effects_on(part))
+
+
+class Change(NamedTuple):
+    """What a round change in a covariate does to a part's predictor, on average over that part's data."""
+
+    words: str
+    size: float
+    limits: tuple[float, float]
+    p_value: float
+
+
+def changed_by(fit: Results, values: Values, part: Part) -> Iterator[Change]:
+    """Yield the whole effect of a number on a part, or that of each level of a category."""
+    table = fit.solution.overall_effects
+    for row in table[table.index.get_level_values("side") == part.name].dropna(subset="estimate").itertuples():
+        if row.effect.columns == (values.name,):
+            words, step = _change(values, row.effect.factors[0])
+            yield Change(words, step * row.estimate, (step * row.lower, step * row.upper), row.p_value)
 
 
 def _change(values: Values, factor: Factor) -> tuple[str, float]:

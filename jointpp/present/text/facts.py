@@ -16,7 +16,7 @@ def facts_of(fit: Results) -> dict[str, str]:
     model, labels, record = fit.model, fit.labels, fit.solution.record
     what = f"{labels.response_axis} against" if labels.responses else "events at"
     smoothing = ", ".join(f"{curve} {xi:.3g}" for curve, xi in record.smoothing.items())
-    windows = ", each subject within its own window" if record.watched or record.has_ends else ""
+    windows = f", each {labels.subject_noun} within its own window" if record.watched or record.has_ends else ""
     lines = {
         "Data": f"{what} {labels.point_axis}, by {labels.subject}",
         "Counts": _counts_line(fit),
@@ -80,7 +80,7 @@ def _model_line(fit: Results, record: Record) -> str:
     if len(families) > 1:
         words.append("noise independent between responses given the scores")
     if model.layout.varying:
-        carried = ", carried forward between visits" if model.basis.domain.dimension == 1 else ""
+        carried = f", carried forward between {fit.labels.nouns}" if model.basis.domain.dimension == 1 else ""
         words.append(f"varying {' and '.join(covariate.name for covariate in model.layout.varying)}{carried}")
     if model.maps:
         kind = "a calendar" if len(fit.labels.point) == 1 else "a map"

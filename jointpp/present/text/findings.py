@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import zip_longest
 
 from jointpp.inference.doubts import Result
-from jointpp.present.text.covariates import by_covariate, nothing_clear
+from jointpp.present.text.covariates import by_covariate, moved_by, nothing_clear
 from jointpp.present.text.relations import relations
 from jointpp.present.text.units import Finding, doubt
 from jointpp.questions.results import Results
@@ -17,15 +17,19 @@ _MOST = 3
 def findings(fit: Results) -> list[str]:
     """Return the main findings on the covariates, and then the largest others.
 
-    The first covariate leads, as it is most often what a study is about. Each has its say before any has a second.
+    The first covariate's effect on the main outcome leads even if it is not clear, as it is most often what a study is
+    about. Each covariate has its say before any has a second.
     """
     others, covariates = relations(fit), by_covariate(fit)
     lists = list(covariates.values())
     lists[1:] = sorted(lists[1:], reverse=True)
+    if any(lists) and (moved := moved_by(fit, name := next(iter(covariates)))):
+        is_told = any(finding.about == (name, moved[0].name) for finding in lists[0])
+        lists[0] = lists[0] if is_told else [nothing_clear(fit, [name], moved[0]), *lists[0]]
     first = [finding for in_turn in zip_longest(*lists) for finding in in_turn if finding]
     if covariates and not first:
         first = [nothing_clear(fit, list(covariates))]
-    survey = list(_mean_of_one_survey(fit))
+    survey = list(mean_of_one_survey(fit))
     return marked(fit, [*first[: _MOST - bool(others) - bool(survey)], *others][: _MOST - bool(survey)] + survey[:1])
 
 
@@ -34,7 +38,8 @@ def marked(fit: Results, found: list[Finding]) -> list[str]:
     return [finding.sentence + doubt(fit, finding.rests_on, *finding.also) for finding in found]
 
 
-def _mean_of_one_survey(fit: Results) -> Iterator[Finding]:
+def mean_of_one_survey(fit: Results) -> Iterator[Finding]:
+    """Yield the mean of each response of a single survey, if it is corrected for where that survey went."""
     model = fit.model
     if fit.converged and fit.counts["subjects"] == 1 and model.intensity is not None and model.intensity.links:
         for part in model.responses:

@@ -187,7 +187,9 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         shown["Other parameters"] = _formatted(others)
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
-        shown["Most outlying subjects (1 is a typical weight)"] = lowest.map("{:.2g}".format).to_frame()
+        shown[f"Most outlying {fit.labels.subject_nouns} (1 is a typical weight)"] = lowest.map(
+            "{:.2g}".format
+        ).to_frame()
     if steps := fit.solution.record.steps:
         columns = {"at first": steps[0].before} | {f"step {at + 1}": step.after for at, step in enumerate(steps)}
         table = pd.DataFrame(columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
@@ -211,7 +213,9 @@ def _variation(fit: Results, groups: dict[str, pd.DataFrame]) -> dict[str, pd.Da
         shown["Standard deviations of the scores" + mark] = table
     for name, times in saturated.items():
         visits, table = [fit.labels.moment(time) for time in times], fit.covariance_surface(times, name)
-        title = f"Unstructured covariance of {model.part(name).wording(fit.labels).predictor} between visits"
+        title = (
+            f"Unstructured covariance of {model.part(name).wording(fit.labels).predictor} between {fit.labels.nouns}"
+        )
         shown[title + mark] = pd.DataFrame(table.to_numpy(), visits, visits).map("{:.4g}".format)
     of_groups = {
         f"{part.name}: {term.grouping} ({len(term.levels):,} levels)": groups[sd_quantity(part)].loc[term.grouping]

@@ -32,6 +32,7 @@ class Finding(NamedTuple):
     sentence: str
     rests_on: Result
     also: tuple[Result, ...] = ()
+    about: tuple[str, ...] = ()  # the covariate and the part, if it is of an effect
 
 
 class Units(NamedTuple):
@@ -101,10 +102,12 @@ def p_phrase(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
 
-def doubt(fit: Results, *results: Result, form: str = " [In doubt: {}.]") -> str:
+def doubt(fit: Results, *results: Result) -> str:
     """Return the mark for kinds of result that failed checks put in doubt, or nothing if none does."""
     names = [name for name, verdict in fit.solution.verdicts.items() if set(results) & set(verdict.spoils)]
-    return form.format(f"the {listing(names, 'and')} {'checks' if len(names) > 1 else 'check'} failed") if names else ""
+    return (
+        f" [In doubt: the {listing(names, 'and')} {'checks' if len(names) > 1 else 'check'} failed.]" if names else ""
+    )
 
 
 def ratio(logarithm: float) -> str:
