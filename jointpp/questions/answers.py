@@ -20,7 +20,7 @@ from jointpp.questions.associations import association_table
 from jointpp.questions.calendar import with_dates
 from jointpp.questions.forecasts.curves import checked_points
 from jointpp.questions.forecasts.scoring import score_table
-from jointpp.questions.forecasts.validation import ScoredParts, scored_forecasts
+from jointpp.questions.forecasts.validation import scored_forecasts
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
 from jointpp.questions.new_subjects import comparable
 from jointpp.questions.sensitivity import sensitivity_table
@@ -356,23 +356,10 @@ class Answers:
             Counts and sums have the `rmse`, the `bias`, the `coverage` of the 95% limits, and `rmse_past_rate` for a
             forecast that carries each subject's past forward.
         """
-        tables = {}
-        for label, (_, found) in self._scored(history_until, horizon, events, folds, of, method, against).items():
+        scored, tables = scored_forecasts(self.solution, history_until, horizon, events, folds, of, method, against), {}
+        for label, (_, found) in scored.items():
             tables[label] = self._dated(self._dated(score_table(found), history_until, 0), horizon)
         return by_variable(tables)
-
-    @one_thread()
-    def _scored(
-        self,
-        history_until: Any,
-        horizon: Any,
-        events: Events | None,
-        folds: Any,
-        of: str | None,
-        method: Method = "auto",
-        against: str | None = None,
-    ) -> ScoredParts:
-        return scored_forecasts(self.solution, history_until, horizon, events, folds, of, method, against)
 
     def _warned(self, table: pd.DataFrame, question: Question, of_effects: bool = False) -> pd.DataFrame:
         """Return a table of means or contrasts, after a warning of whatever puts it in doubt."""

@@ -200,6 +200,6 @@ def test_the_report_answers_the_question_of_the_task(command, monkeypatch):
     with without_pixels():
         assert command(*quick, "task.by={trt:[1,0]}", "task.points=730", "task.original=true")[0] == 0
     sentence = "At day 730, there is no clear difference in the mean bili: .* with trt = 0 than with trt = 1"
-    assert re.search(sentence, Path("results/report.html").read_text(encoding="utf-8"))
+    assert re.search(sentence, re.sub("<[^>]+>", "", Path("results/report.html").read_text(encoding="utf-8")))
     code, said = command(*quick, "task.by=arm")
     assert code == 2 and "by must be one of trt" in said and Path("results/fit.safetensors").exists()

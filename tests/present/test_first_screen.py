@@ -15,7 +15,9 @@ import jointpp as jp
 from jointpp.present.report import observed
 from jointpp.present.report.answer import Answer
 from jointpp.present.report.course import Course
+from jointpp.present.report.opening import opening
 from jointpp.present.report.question import Asked
+from jointpp.present.report.statement import Statement
 
 WEEKS = [0, 1, 2, 4, 8]
 
@@ -86,18 +88,73 @@ def test_the_first_screen_has_the_first_covariate_at_the_last_visit(trial, page)
     assert "as if none had been lost to moving or relapse" in text(page, "<header>(.*)</header>")
 
 
+def test_the_remarks_say_what_the_one_number_leaves_out(trial, page):
+    remarks = text(page, '"remarks">(.*?)</p>')
+    assert "adjusted for age." in remarks and "The effect of arm on score changes with week (p < 0.0001)" in remarks
+    assert "arm on score" not in text(page, "Other findings(.*?)<h2>") and "rests on the model" not in remarks
+    ratio = np.exp(10 * trial.total_effects.estimate["terminal[relapse]", "age"])
+    of_risk = Statement(answer(trial, "age", 8, "terminal[relapse]")).remarks()
+    assert f"hazard of relapse is higher by {ratio - 1:.0%}" in of_risk and "goes through score." in of_risk
+
+
+def test_a_group_that_has_all_but_gone_is_named_and_one_patient_makes_no_dot():
+    visits, people = trial_tables(80)
+    people["end"] = np.where((people.arm == "drug") & (people.id > 3), 4, 8)
+    visits = visits[visits.week <= people.end[visits.id].to_numpy()]
+    last = visits[visits.week == 8]
+    fit = jp.fit(read(pd.concat([visits, *[last] * 4]), people, terminal=None), (0, "level"), formula="arm + week")
+    found = answer(fit, points=8)
+    assert "lasts that long for 2 of the 40 patients with arm = drug." in Statement(found).remarks()
+    dots = next(line for line in Course(found).draw(Figure().subplots()).axes[0].lines if line.get_marker() == "s")
+    assert dots.get_xdata() == pytest.approx([0, 1, 2, 4])
+
+
+def test_a_series_of_surveys_opens_with_its_last_total_against_its_first(tmp_path):
+    rng = np.random.default_rng(0)
+    tows = pd.DataFrame({"year": np.repeat([2003, 2001, 2002], 60), "x": rng.random(180), "y": rng.random(180)})
+    tows["fish"] = rng.poisson(tows.year.map({2001: 40, 2002: 20, 2003: 10}))
+    columns = {"subject": "year", "point": ["x", "y"], "response": "fish", "scheduled": "all", "domain": (0, 0, 1, 1)}
+    fit = jp.fit(jp.Events.from_frame(tows, **columns), (0, "level"), formula="1", family=jp.Poisson(), starts=1)
+    page, means = written(fit, tmp_path), tows.groupby("year").fish.mean()
+    totals = re.findall(r"(\S+) in year (\d+)", text(page, '"answer">(.*?)</p>'))
+    assert [year for _, year in totals] == ["2003", "2001"]
+    assert [float(total) for total, _ in totals] == pytest.approx(means[[2003, 2001]].tolist(), abs=0.2)
+    assert float(text(page, r"year 2002</th><td>(\S+)")) == pytest.approx(means[2002], abs=0.2)
+    assert "each year's total" in text(page, 'id="methods">(.*?)</p>')
+    assert "In doubt: every interval and p-value." in text(page, 'id="warning-1">(.*?)</li>')
+
+
+def test_a_rate_with_memory_has_its_ratio_and_a_picture_of_each_groups_own_rates():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"id": range(60), "arm": ["control", "drug"] * 30, "age": rng.normal(size=60), "end": 8})
+    owners = people.id.repeat(rng.poisson([6, 2] * 30))
+    visits = pd.DataFrame({"id": owners, "week": rng.uniform(0, 8, len(owners))})
+    columns = {"subject": "id", "point": "week", "response": None, "covariates": ["arm", "age"], "end": "end"}
+    events = jp.Events.from_frame(visits, subjects=people, **columns, domain=(0, 8))
+    fit = jp.fit(events, (0, 0), formula="1 + arm + age", memory="gap", starts=1)
+    first = opening(fit, Asked.of_fit(fit, None, None, None, None, original=False), False)
+    ratio = np.exp(fit.effects.loc["intensity", "arm[drug]"][["estimate", "lower", "upper"]])
+    assert numbers(first.sentence) == pytest.approx(ratio.tolist(), abs=0.006) and "alike in age," in first.remarks
+    rates = {line.get_label(): line.get_ydata().mean() for line in first.panel.draw(Figure().subplots()).axes[0].lines}
+    assert rates == pytest.approx(
+        {"arm = control": (owners % 2 == 0).sum() / 240, "arm = drug": (owners % 2).sum() / 240}
+    )
+
+
 def test_a_risk_is_one_less_the_chance_of_escaping_it(trial):
     found = answer(trial, {"age": [40, 60]}, 6, "terminal[relapse]")
     row = 100 * trial.contrasts({"age": [40, 60]}, [6], "terminal[relapse]").iloc[0]
-    assert re.match(r"By week 6, the risk of relapse is \S+ percentage points higher with age = 60", found.sentence())
+    assert re.match(
+        r"By week 6, the risk of relapse is \S+ percentage points higher with age = 60", Statement(found).sentence()
+    )
     assert found.contrasts[0, 0, :3] == pytest.approx([-row.estimate, -row.upper, -row.lower])
 
 
 def test_a_transformed_response_is_told_in_the_datas_units_and_an_offset_is_no_effect(logged, tmp_path):
     ratio = np.exp(logged.contrasts("arm", [4]).iloc[0])
     found = answer(logged, points=4)
-    assert "geometric mean score" in found.sentence()
-    assert numbers(found.sentence()) == pytest.approx([ratio.estimate, ratio.lower, ratio.upper], abs=0.001)
+    assert "geometric mean score" in Statement(found).sentence()
+    assert numbers(Statement(found).sentence()) == pytest.approx([ratio.estimate, ratio.lower, ratio.upper], abs=0.001)
     assert found.means[:, 0, 0] == pytest.approx([90, 82], rel=0.05)
     difference = logged.contrasts("arm", [4], original=True).estimate.item()
     assert answer(logged, points=4, original=True).contrasts[0, 0, 0] == pytest.approx(difference)
@@ -202,7 +259,8 @@ def test_warnings_on_the_answer_come_first_and_mark_what_they_touch(trial, tmp_p
         of_score, "<header>(.*)</header>"
     )
     assert "In doubt: warning 2" in text(of_score, r"<h3>The effect of arm on relapse(.*?)</figure>")
-    assert "This answer is in doubt: the fit departs" in of_risk
+    assert text(of_score, "Standard deviations of the scores(.*?)</p>") == " In doubt: warning 1"
+    assert "This answer is in doubt: the fit departs" in of_risk and "[In doubt" not in of_risk
     assert "In doubt: survival." in text(of_risk, 'id="warning-1">(.*?)</li>')
     assert "In doubt: warning 1" in text(of_risk, "<figcaption>(.*?)</figcaption>")
 

@@ -14,6 +14,7 @@ from jointpp.inference.stencils import planned_times
 from jointpp.model.parts.part import Part
 from jointpp.present.plots import canvas, maps
 from jointpp.present.plots.naming import has_data, response_part, survival_axis
+from jointpp.questions.forecasts.validation import scored_forecasts
 from jointpp.questions.means import parts_named, transform_to_undo
 from jointpp.questions.results import Results
 from jointpp.questions.solution import Method
@@ -141,6 +142,7 @@ def totals(
     places = ids if numbered else np.arange(len(table))
     ax.vlines(places, table.lower, table.upper, color=canvas.BLUE, alpha=1 if few else 0.3)
     ax.plot(places, table.estimate, "o", color=canvas.BLUE, markersize=5 if few else 2)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
     if numbered and pd.api.types.is_integer_dtype(places):
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     if not few:
@@ -235,7 +237,8 @@ def calibration(
     -------
     matplotlib.figure.Figure
     """
-    part, found = next(iter(fit._scored(history_until, horizon, events, folds, of, method).values()))
+    by_response = scored_forecasts(fit.solution, history_until, horizon, events, folds, of, method)
+    part, found = next(iter(by_response.values()))
     title, quantity = "Calibration" if folds is None else "Calibration, cross-validated", "risk"
     if not part.ends_follow_up:
         quantity = f"{part.wording(fit.labels).column} per {fit.labels.subject_noun}"

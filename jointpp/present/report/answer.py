@@ -1,4 +1,4 @@
-"""The answer to a report's question in sentences, whose numbers are those of `means` and `contrasts`."""
+"""The numbers that answer a report's question, which are those of `means` and `contrasts`, and their names."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jointpp.data.labels import SECONDS, in_data_units
-from jointpp.errors import counted
 from jointpp.fitting.specification.calls import arguments_as_code
 from jointpp.inference.doubts import Result
 from jointpp.inference.stencils import planned_times
@@ -19,7 +18,7 @@ from jointpp.model.terms.linear import Offset
 from jointpp.present.plots.naming import has_data
 from jointpp.present.report.question import Asked
 from jointpp.present.text.bias import well_observed
-from jointpp.present.text.units import listing, p_phrase, p_value_text
+from jointpp.present.text.units import listing
 from jointpp.questions.averages import Average, Averager
 from jointpp.questions.means import Question, contrast_table, mean_table, transform_to_undo
 from jointpp.questions.population import Population
@@ -160,9 +159,10 @@ class Answer:
         """Return words such as "at week 6" for one of the points that were asked for."""
         if self.asked.points is None:
             return "on average over the region"
-        return f"{'by' if self.asked.part.ends_follow_up else 'at'} {self._point(self.asked.points[at])}"
+        return f"{'by' if self.asked.part.ends_follow_up else 'at'} {self.point(self.asked.points[at])}"
 
-    def _point(self, point: np.ndarray) -> str:
+    def point(self, point: np.ndarray) -> str:
+        """Return words for a time or a place, such as "week 6"."""
         labels = self.fit.labels
         if point.ndim:
             return ", ".join(f"{name} = {value:.10g}" for name, value in zip(labels.point, point, strict=True))
@@ -170,89 +170,6 @@ class Answer:
             return labels.moment(float(point))
         instant = pd.Timestamp(str(labels.origin)) + pd.Timedelta(seconds=float(point) * SECONDS[labels.time_unit])
         return f"{labels.moment(float(f'{point:.5g}'))} ({instant:%Y-%m-%d})"
-
-    def title(self) -> str:
-        """Return a title that names the covariates, the outcome and the time."""
-        when = "" if self.asked.points is None else f" {self.when()}"
-        if len(self.asked.groups) > 1:
-            return f"The effect of {listing(list(self.asked.by), 'and')} on {self.outcome}{when}"
-        return f"The {self.quantity}{when or ' over the region'}"
-
-    def sentence(self) -> str:
-        """Return the answer at the last of the points, with its interval, its units and its time."""
-        asked, count = self.asked, len(self.asked.groups)
-        lead, quantity = self.when()[0].upper() + self.when()[1:] + ",", f"the {self.quantity}"
-        if count == 1:
-            return f"{lead} {quantity}{f' with {asked.label(0)}' if asked.by else ''} is {self._level(0, True)}."
-        if count > MOST_GROUPS and asked.since is None and not np.isnan(levels := self.means[:, -1, 0]).all():
-            low, high = (
-                f"{self._level(at, True)} with {asked.label(at)}"
-                for at in map(int, (np.nanargmin(levels), np.nanargmax(levels)))
-            )
-            return f"{lead} {quantity} ranges over the {count} groups from {low} to {high}."
-        if asked.since is not None:
-            quantity = (
-                f"the {'relative ' if self.is_ratio else ''}change in {quantity} since {self._point(asked.since[0])}"
-            )
-        rows = self.contrasts[:, -1]
-        if np.isnan(rows[:, 3]).all() and not np.isnan(rows[:, 0]).any():
-            return f"{lead} the model itself makes {quantity} the same in every group, whatever the data are."
-        if count == 2:
-            if np.isnan(rows[0, 0]):
-                return f"{lead} the difference in {quantity} between the groups cannot be estimated."
-            size, evidence = self._difference(rows[0])
-            claim = f"{size} with {asked.label(1)} {'as' if self.is_ratio else 'than'} with {asked.label(0, False)}"
-            if rows[0, 3] < 0.05:
-                return f"{lead} {quantity} is {claim} {evidence}."
-            return f"{lead} there is no clear difference in {quantity}: it is {claim} {evidence}."
-        told = np.sort(np.argsort(rows[:, 3], kind="stable")[: MOST_GROUPS - 1])
-        claims = [f" with {asked.label(at + 1, False)} ".join(self._difference(rows[at])).strip() for at in told]
-        if not (rows[:, 3] < 0.05).any():
-            lead, quantity = f"{lead} no group clearly differs in {quantity}:", "it"
-        return f"{lead} compared with {asked.label(0)}, {quantity} is {listing(claims, 'and')}."
-
-    def remarks(self) -> str:
-        """Return each group's own mean, and what else a reader must know to state the answer correctly."""
-        asked, labels, count, found = self.asked, self.fit.labels, len(self.asked.groups), []
-        if 1 < count <= MOST_GROUPS:
-            each = [f"{self._level(at)} with {asked.label(at, False)}" for at in range(count)]
-            found.append(f"The {self.quantity} is {listing(each, 'and')}.")
-        elif count > MOST_GROUPS:
-            found.append("By chance alone, the extremes of so many groups lie further apart than they should.")
-            for (side, term), test in self.fit.solution.term_tests().items():
-                if side == asked.part.name and term.role == "covariate" and term.columns == tuple(asked.by):
-                    found.append(f"A test of the whole term {term.name()} gives {p_phrase(test.p_value)}.")
-        if self._is_constant():
-            found.append(
-                f"The model takes the {'ratio' if self.is_ratio else 'difference'} to be the same at every time."
-            )
-        causes = [cause.wording(labels).outcome for cause in self.fit.model.terminals]
-        if asked.survivors:
-            found.append(f"This is among the {labels.subject_nouns} with no {listing(causes, 'or')} by then.")
-        elif causes and not asked.part.ends_follow_up:
-            found.append(
-                f"This is for all {labels.subject_nouns}, as if none had been lost to {listing(causes, 'or')}."
-            )
-        if asked.points is not None and not asked.part.ends_follow_up and not self._is_seen(asked.points[-1]):
-            found.append("There are hardly any data there, so this is an extrapolation.")
-        if asked.points is None and asked.part.support is not None:
-            found.append("The region includes ground with hardly any data, where the map is an extrapolation.")
-        if left_out := self.fit.solution.known_cohort().left_out:
-            found.append(f"It leaves out {counted(left_out, labels.subject_noun)} in groups that have no responses.")
-        return " ".join(found)
-
-    def table(self) -> pd.DataFrame:
-        """Return every group's mean and contrast at every point that was asked for."""
-        asked, rows = self.asked, {}
-        against = f"{'ratio to' if self.is_ratio else 'difference from'} the first"
-        against += "" if asked.since is None else f", in the change since {self._point(asked.since[0])}"
-        for at, group in np.ndindex(self.means.shape[1], len(asked.groups)):
-            row = {self.quantity + (" (%)" if self.is_share else ""): _cell(self.means[group, at], self.means[:, at])}
-            if group:
-                *values, p_value = self.contrasts[group - 1, at]
-                row |= {against: _cell(np.array(values)), "p": "-" if np.isnan(p_value) else p_value_text(p_value)}
-            rows[", ".join(filter(None, [asked.label(group), self.when(at)]))] = row
-        return pd.DataFrame(rows.values(), list(rows)).fillna("")
 
     def call(self) -> str:
         """Return the Python that gives the answer's numbers."""
@@ -271,30 +188,7 @@ class Answer:
             return f"{code}  # on the scale of {asked.part.wording(self.fit.labels).outcome}"
         return f"{code}  # of the chance of no {self.outcome}" if self.is_risk else code
 
-    def _level(self, group: int, with_interval: bool = False) -> str:
-        if np.isnan((values := self.means[group, -1])[0]):
-            return "not estimable"
-        middle, lower, upper = (text + ("%" if self.is_share else "") for text in written(values, self.means[:, -1]))
-        return f"{middle} (95% interval {lower} to {upper})" if with_interval else middle
-
-    def _difference(self, row: np.ndarray) -> tuple[str, str]:
-        """Return the words for a contrast's size, and those for its interval and p-value."""
-        if np.isnan(row[3]):
-            return "not estimable" if np.isnan(row[0]) else "the same by the model's own form", ""
-        if self.is_ratio:
-            middle, lower, upper = written(row[:3])
-            return f"{middle} times as high", f"(95% interval {lower} to {upper}; {p_phrase(row[3])})"
-        texts = [text.lstrip("−") for text in written(row[:3])]
-        ways = ["higher" if value >= 0 else "lower" for value in row[:3]]
-        if ways[1] == ways[2]:
-            limits = f"{' to '.join(texts[1:] if row[1] >= 0 else texts[:0:-1])} {ways[1]}"
-        else:
-            limits = f"{texts[1]} lower to {texts[2]} higher"
-        unit = " percentage point" if texts[0] == "1" else " percentage points"
-        size = f"{texts[0]}{unit if self.is_share else ''} {ways[0]}"
-        return size, f"(95% interval {limits}; {p_phrase(row[3])})"
-
-    def _is_constant(self) -> bool:
+    def is_constant(self) -> bool:
         """Return whether the groups' curves are the same distance apart, or in the same ratio, at every time."""
         values = self._means[..., 0]
         if len(values) < 2 or values.shape[1] < 2 or self.grid is self.asked.points:
@@ -302,27 +196,12 @@ class Answer:
         gaps = values[1:] / values[0] - 1 if self.is_ratio and not self.transform else values[1:] - values[0]
         return bool(gaps.any()) and np.allclose(gaps, gaps[:, -1:], rtol=_SAME, atol=0)
 
-    def _is_seen(self, point: np.ndarray) -> bool:
+    def is_seen(self, point: np.ndarray) -> bool:
+        """Return whether the outcome has data around a time or a place."""
         if point.ndim:
             return bool(self.asked.part.seen(point[None])[0])
         times = np.union1d(self.fit.solution.record.places, point)
         return bool(has_data(self.fit, self.asked.part, times)[times.searchsorted(point)])
-
-
-def written(values: np.ndarray, among: np.ndarray | None = None) -> list[str]:
-    """Write an estimate and its limits to two digits of the least margin, its own or that `among` rows like it."""
-    rows = values[None] if among is None else among
-    margins = np.abs(rows[:, 1:] - rows[:, :1])
-    margin = margins[margins > 0].min(initial=np.inf)
-    if not 1e-7 < margin < 1e12:
-        return [f"{value:z.3g}".replace("-", "−") for value in values]
-    decimals = 1 - math.floor(math.log10(margin))
-    texts = (f"{round(x, decimals):z,.{max(decimals, 0)}f}" if abs(x) < 1e15 else f"{x:.2g}" for x in values)
-    return [text.replace("-", "−") for text in texts]
-
-
-def _cell(values: np.ndarray, among: np.ndarray | None = None) -> str:
-    return "not estimable" if np.isnan(values[0]) else "{} [{}, {}]".format(*written(values, among))
 
 
 def _ordered(values: np.ndarray) -> np.ndarray:

@@ -10,17 +10,17 @@ from jointpp.model.parts.part import Part
 from jointpp.present.text.units import listing
 from jointpp.questions.results import Results
 
-# In these, {subjects} and {events} are the study's own words.
+# In these, {subjects}, {events} and {responses} are the study's own words.
 _CHECKS = {
     "gaps": "the gaps between {events} are not as the model assumes",
-    "last": "the timing of {events} depends on the last reading",
-    "planned": "readings at unplanned {events} differ from those at planned ones",
+    "last": "the timing of {events} depends on the last value of {responses}",
+    "planned": "the values of {responses} at unplanned {events} differ from those at planned ones",
     "follow_up": "the {subjects} who leave early differ from those who stay",
     "rate": "the model misses how the rate of {events} changes with time",
     "clustering": "the {events} are not spread over the region as the model assumes",
     "counts": "the numbers of {events} do not vary as the model assumes",
     "scores": "some {subjects} differ from the rest in a way that the model does not allow for",
-    "residuals": "the readings do not scatter around the fit as the model assumes",
+    "residuals": "the values of {responses} do not scatter around the fit as the model assumes",
     "observed": "the fit departs from a plain summary of the data",
     "range": "the map goes far beyond the values that were seen",
     "approximation": "the approximation by which the model was fitted is inexact",
@@ -107,8 +107,7 @@ def verdict(fit: Results, cautions: list[Caution], touching: list[int]) -> str:
 
 
 def _caution(fit: Results, doubt: Doubt) -> Caution:
-    nouns, code = {"subjects": fit.labels.subject_nouns, "events": fit.labels.nouns}, ""
-    action, details = doubt.advice, doubt.problem
+    labels, action, details, code = fit.labels, doubt.advice, doubt.problem, ""
     undermined: tuple[Result, ...] | str
     if doubt.checks:
         line, undermined = listing([_CHECKS[name] for name in doubt.checks], "and"), doubt.results
@@ -119,14 +118,12 @@ def _caution(fit: Results, doubt: Doubt) -> Caution:
         line, undermined = _OTHERS[doubt.kind]
         if not action:  # since the problem's own words say what to do
             action, details = details, ""
-    line = line.format(**nouns)
+    line = line.format(subjects=labels.subject_nouns, events=labels.nouns, responses=listing(labels.responses, "or"))
     results = doubt.results if isinstance(undermined, str) else among_results(undermined, fit.model)
-    if not isinstance(undermined, str):
-        undermined = (
-            "any estimate or interval"
-            if undermined == _EVERYTHING
-            else "; ".join(_words(fit, kind) for kind in results)
-        )
+    if undermined == _EVERYTHING:
+        undermined = "every interval and p-value" if doubt.kind == "few subjects" else "any estimate or interval"
+    elif not isinstance(undermined, str):
+        undermined = "; ".join(_words(fit, kind) for kind in results)
     return Caution(f"{line[0].upper()}{line[1:]}.", undermined, action, code, details, results, doubt.part)
 
 

@@ -19,7 +19,7 @@ from jointpp.present.plots.naming import has_data
 from jointpp.present.report import observed
 from jointpp.present.report.answer import MOST_GROUPS, Answer
 from jointpp.present.text.units import listing
-from jointpp.questions.means import mean_table, transform_to_undo
+from jointpp.questions.means import mean_table, transform_to_undo, why_no_mean
 from jointpp.questions.population import Population, groups
 
 _MOST_ROWS = 30  # groups that are named on an axis
@@ -30,7 +30,8 @@ class Course:
     """Draws an answer, and says what the picture shows.
 
     The bands are population means, which differ from the raw data wherever subjects leave or the groups differ in other
-    ways. So a dotted line gives what the model expects of the very subjects that the raw data describe.
+    ways. So a dotted line gives what the model expects of the very subjects that the raw data describe. If the model
+    has no population mean, the picture has only the data.
     """
 
     def __init__(self, answer: Answer) -> None:
@@ -39,7 +40,10 @@ class Course:
         self.competes = self.part.ends_follow_up and len(self.asked.parts) < len(model.terminals)
         self.as_survival = self.part.ends_follow_up and not (self.competes and answer.is_risk)
         self.undone = transform_to_undo(self.part, self.fit.labels, self.asked.original)
-        if self.part.ends_follow_up:
+        self.has_means = not why_no_mean(model, self.part, self.undone)
+        if not self.has_means:
+            self.has_dotted = False
+        elif self.part.ends_follow_up:
             others = set(covariates_with_effects(model)) - set(self.asked.by)
             self.has_dotted = bool(self.asked.by) and (bool(others) or any(map(self._is_numeric, self.asked.by)))
         else:
@@ -53,7 +57,7 @@ class Course:
         fitted = "the model's estimate" + (f", had all {labels.subject_nouns} been in each group" if asked.by else "")
         if len(asked.groups) > MOST_GROUPS:
             return f"Each dot is {fitted}, with its 95% interval."
-        text = f"Lines: {fitted}, with 95% limits."
+        text = f"Lines: {fitted}, with 95% limits." if self.has_means else "The model has no curve for a whole group."
         if self.split is None or events is None:
             return text
         weighted = "weighted " if labels.sampling_weights else ""
@@ -78,13 +82,13 @@ class Course:
         axis = f"free of {answer.outcome}" if self.as_survival else answer.quantity
         ax = canvas.panel(ax, "", self.fit.labels.point_axis, axis + (" (%)" if answer.is_share else ""))
         seen = has_data(self.fit, self.part, grid) | self.part.ends_follow_up
-        for at, values in enumerate(answer.curves):
+        for at, values in enumerate(answer.curves if self.has_means else ()):
             label = asked.label(at) or "fitted"
             canvas.band(ax, grid, self._turned(values).T, canvas.COLOURS[at], label, ("-", "--", "-.", "-")[at])
         if not seen.all():
             shade: Any = {"color": canvas.PALE, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
             ax.fill_between(grid, 0, 1, where=~seen, label="hardly any data", **shade)
-        for time in () if asked.points is None else asked.points:
+        for time in asked.points if asked.points is not None and self.has_means else ():
             ax.axvline(time, color=canvas.GREY, linewidth=0.6, zorder=0)
         if (planned := planned_times(self.part)) is not None:
             ax.set_xticks(planned[canvas.spread_out(len(planned), 8)])
@@ -94,7 +98,8 @@ class Course:
                     self._data(ax, at, who, grid)
             self._numbers(ax, self.split, grid)
         ax.set_xlim(grid[0] - np.ptp(grid) / 20, grid[-1] + np.ptp(grid) / 20 + 1e-12)
-        self._fit_the_height(ax)
+        if self.has_means:
+            self._fit_the_height(ax)
         return canvas.with_legend(ax) if asked.by or not seen.all() else canvas.figure(ax)
 
     def _fit_the_height(self, ax: Axes) -> None:
@@ -126,7 +131,8 @@ class Course:
         else:
             if part is self.fit.model.intensity:
                 found = observed.rates(events, who, grid)
-                expected = (found[:, 0], self._of_own_subjects(at, found[:, 0])) if len(found) else None
+                has_line = self.has_dotted and len(found) > 0
+                expected = (found[:, 0], self._of_own_subjects(at, found[:, 0])) if has_line else None
             else:
                 data = part.observed(events)
                 columns = [in_data_units(data.readings, self.undone)]
@@ -134,9 +140,9 @@ class Course:
                     columns.append(self.fit.solution.residuals[part.names.of("fitted")].to_numpy()[data.rows])
                 found = observed.means(events, part, np.column_stack(columns), who, grid)
                 expected = (found[:, 0], found[:, 2]) if self.has_dotted else None
-            ax.plot(
-                found[:, 0], drawn(found[:, 1]), "os^D"[at], color=colour, markerfacecolor="white", ms=4.5, zorder=4
-            )
+            style: Any = {"color": colour, "markerfacecolor": "white", "ms": 4.5, "zorder": 4}
+            style |= {} if self.has_means else {"linestyle": "-", "linewidth": 0.8, "label": self.asked.label(at)}
+            ax.plot(found[:, 0], drawn(found[:, 1]), "os^D"[at], **style)
         if expected is not None:
             ax.plot(expected[0], drawn(expected[1]), ":", color=colour, linewidth=1.2)
 

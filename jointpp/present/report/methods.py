@@ -11,6 +11,7 @@ from jointpp.model.latent import StudentT
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.linear import Offset
 from jointpp.present.report.answer import Answer
+from jointpp.present.report.opening import Opening
 from jointpp.present.text.units import listing
 from jointpp.questions.results import Results
 
@@ -45,10 +46,11 @@ _SMOOTHING = {
 }
 
 
-def methods(fit: Results, answer: Answer | None) -> str:
+def methods(fit: Results, first: Opening) -> str:
     """Return the paragraph."""
     sentences = [*_data(fit), *(text for part in fit.model.parts for text in _part(fit, part))]
-    sentences += [*_random_effects(fit), *_estimation(fit), *(_estimand(answer) if answer else ()), *_checks(fit)]
+    sentences += [*_random_effects(fit), *_estimation(fit), *filter(None, [first.method])]
+    sentences += [*(_estimand(first.answer) if first.answer else ()), *_checks(fit)]
     sentences.append(
         f"The analysis used jointpp {version('jointpp')}, which extends the model of Gervini and Baur (2017, Joint "
         "models for grid point and response processes in longitudinal and functional data, arXiv:1705.06259)."

@@ -18,7 +18,7 @@ from jointpp.present.report.question import Asked
 from jointpp.questions.results import Results
 
 _MOST_TIMES = 12  # that are shown one by one; beyond that, the data are pooled in as many stretches
-_FEWEST = 5  # observations for which a mean is shown
+_FEWEST = 5  # subjects for which a mean or a rate is shown, if the group has that many
 
 
 class Split(NamedTuple):
@@ -101,7 +101,8 @@ def means(events: Events, part: Part, values: np.ndarray, who: np.ndarray, span:
     edges = np.linspace(span[0], span[-1], _MOST_TIMES + 1) if edges is None else edges
     kept = who[data.owner] & (data.points >= span[0]) & (data.points <= span[-1])
     stretch, weights = np.searchsorted(edges, data.points[kept]), Sampling.of(events).weights[data.owner[kept]]
-    enough = np.bincount(stretch, minlength=1) >= _FEWEST
+    present = np.unique(stretch * len(events) + data.owner[kept]) // len(events)  # each subject once in a stretch
+    enough = np.bincount(present, minlength=1) >= min(_FEWEST, who.sum())
     sums = [np.bincount(stretch, weights * column[kept], 1)[enough] for column in (data.points, *values.T)]
     return np.column_stack(sums) / np.bincount(stretch, weights, 1)[enough, None]
 
@@ -115,20 +116,28 @@ def rates(events: Events, who: np.ndarray, span: np.ndarray) -> np.ndarray:
     )
     counted = np.histogram(events.points[events.random], edges, weights=weights[events.owner[events.random]])[0]
     lengths = np.diff(edges.clip(periods.start[:, None], periods.end[:, None]))
-    enough = who[periods.owner] @ (lengths > 0).astype(int) >= min(_FEWEST, len(events))
+    enough = who[periods.owner] @ (lengths > 0).astype(int) >= min(_FEWEST, who.sum())
     exposure = weights[periods.owner] @ lengths
     return np.column_stack([(edges[1:] + edges[:-1])[enough] / 2, counted[enough] / exposure[enough]])
 
 
 def numbers(fit: Results, part: Part, who: np.ndarray, times: np.ndarray) -> tuple[str, np.ndarray]:
-    """Return how many subjects a part's curve rests on at each time, and the word for them."""
+    """Return the word for the subjects that a part's curve rests on, and how many they are at each time."""
     events = fit.solution.fitted_events()
-    data, periods = part.observed(events), events.at_risk
-    if visit_times(events, part) is not None:
-        owners = [np.unique(data.owner[data.points == time]) for time in times]
-        return "measured", np.array([who[each].sum() for each in owners])
+    if visit_times(events, part) is None:
+        return followed(fit, part, who, times)
+    data = part.observed(events)
+    return "measured", np.array([who[np.unique(data.owner[data.points == time])].sum() for time in times])
+
+
+def followed(fit: Results, part: Part, who: np.ndarray, times: np.ndarray) -> tuple[str, np.ndarray]:
+    """Return the word for the subjects whose follow-up covers a time, and how many they are at each."""
+    events = fit.solution.fitted_events()
     if fit.model.processes or fit.solution.record.has_ends:
+        periods = events.at_risk
         start, end = periods.start[who[periods.owner]], periods.end[who[periods.owner]]
-        return "at risk", ((start[:, None] <= times) & (times <= end[:, None])).sum(0)
+        word = "at risk" if fit.model.terminals else "followed"
+        return word, ((start[:, None] <= times) & (times <= end[:, None])).sum(0)
+    data = part.observed(events)
     last = pd.Series(data.points).groupby(data.owner).max()
     return "measured then or later", (last.to_numpy()[who[last.index], None] >= times).sum(0)

@@ -9,10 +9,12 @@ import pandas as pd
 from jointpp import plot
 from jointpp.inference.doubts import Result
 from jointpp.present.report import findings
-from jointpp.present.report.answer import Answer, written
+from jointpp.present.report.answer import LIMITS, MOST_GROUPS, Answer
 from jointpp.present.report.course import Course
+from jointpp.present.report.observed import Split
 from jointpp.present.report.pictures import Panel
 from jointpp.present.report.question import Asked
+from jointpp.present.report.statement import Statement, cell, written
 from jointpp.present.text.comparisons import Values
 from jointpp.present.text.covariates import Change, changed_by
 from jointpp.present.text.findings import mean_of_one_survey
@@ -34,6 +36,8 @@ class Opening(NamedTuple):
     rests_on: tuple[Result, ...]
     answer: Answer | None = None
     call: str = ""  # the Python that gives the sentence's numbers
+    method: str = ""  # how those were found, unless they are the answer's
+    table: pd.DataFrame | None = None  # which has them with any others of their kind
 
 
 def has_answer(fit: Results, asked: Asked) -> bool:
@@ -62,20 +66,29 @@ def opening(fit: Results, asked: Asked, is_named: bool) -> Opening:
     answer = Answer(fit, asked)
     if not (is_named or asked.by) and _is_series_of_surveys(fit):
         return _of_surveys(answer)
-    found = Opening(
-        answer.title(), answer.sentence(), answer.remarks(), panel_of(answer), answer.rests_on, answer, answer.call()
-    )
+    told = Statement(answer)
+    found = Opening(told.title(), told.sentence(), told.remarks(), panel_of(answer), answer.rests_on, answer)
+    found = found._replace(call=answer.call(), table=told.table())
     title, evidence = findings.headline(fit)
     if is_named or asked.by or fit.solution.test is None:
         return found
     # Without covariates, the model's own question is whether the points are informative.
     found = found._replace(title=title.rstrip("."), rests_on=(*found.rests_on, Result.ASSOCIATION))
     for finding in mean_of_one_survey(fit):
-        return found._replace(sentence=finding.sentence, remarks=evidence)
+        return found._replace(remarks=f"{evidence} {finding.sentence} {found.remarks}")
     relations = [one for one in sorted(between_subjects(fit), reverse=True) if one.rests_on == Result.ASSOCIATION]
     if not relations:
         return found._replace(remarks=f"{evidence} {found.remarks}")
-    return found._replace(sentence=relations[0].sentence, remarks=f"{found.sentence} {found.remarks}")
+    return found._replace(
+        sentence=relations[0].sentence,
+        remarks=f"{found.sentence} {found.remarks}",
+        call=f"fit.associations()  # for one unit of the log rate\n{found.call}",
+        method=(
+            f"We related the responses to the log rate of {fit.labels.nouns} by regressions between "
+            f"{fit.labels.subject_nouns}, of curves that were averaged over all the data and over each half of them. "
+            "The largest clear relation is reported, and its interval does not allow for that selection."
+        ),
+    )
 
 
 def _is_series_of_surveys(fit: Results) -> bool:
@@ -93,18 +106,23 @@ def _of_surveys(answer: Answer) -> Opening:
     fit, labels, label = answer.fit, answer.fit.labels, answer.asked.part.names.label
     table = fit.totals()
     table = table.xs(label) if table.index.nlevels > 1 else table
-    order = np.argsort(pd.to_numeric(table.index.astype(str)))
-    first, last = (
-        (f"{labels.subject} {table.index[at]}", "{} (95% interval {} to {})".format(*written(values)))
-        for at in order[[0, -1]]
-        for values in [table[["estimate", "lower", "upper"]].to_numpy()[at]]
+    table = table.iloc[np.argsort(pd.to_numeric(table.index.astype(str)))]
+    totals = dict(zip((f"{labels.subject} {name}" for name in table.index), table[LIMITS].to_numpy(), strict=True))
+    first, *_, last = (
+        "{} in {name} (95% interval {} to {})".format(*written(values), name=name) for name, values in totals.items()
     )
-    sentence = f"In {last[0]}, the total of {answer.outcome} over the region is {last[1]}."
     unit = "km²" if getattr(fit.model.basis.domain, "crs", None) else f"the units of {listing(labels.point, 'and')}"
-    remarks = f"In {first[0]} it was {first[1]}. A total is the {answer.quantity} times the area, in {unit}."
-    panel = Panel(partial(plot.totals, fit, variable=label), f"The total in each {labels.subject}.", answer.rests_on)
-    title = f"The total of {answer.outcome} in each {labels.subject}"
-    return Opening(title, sentence, remarks, panel, answer.rests_on, call="fit.totals()")
+    area = "the area that the maps cover" if fit.model.maps else "the area"
+    return Opening(
+        f"The total of {answer.outcome} in each {labels.subject}",
+        f"The total of {answer.outcome} over the region is {last}, against {first}.",
+        f"A total is the {answer.quantity} times {area}, in {unit}.",
+        Panel(partial(plot.totals, fit, variable=label), f"The total in each {labels.subject}.", answer.rests_on),
+        answer.rests_on,
+        call="fit.totals()",
+        method=f"We estimated each {labels.subject}'s total by integrating its {answer.quantity} over {area}.",
+        table=pd.DataFrame({f"total of {answer.outcome}": map(cell, totals.values())}, list(totals)),
+    )
 
 
 def _of_the_typical_subject(fit: Results, asked: Asked) -> Opening:
@@ -125,11 +143,21 @@ def _of_the_typical_subject(fit: Results, asked: Asked) -> Opening:
         return Opening(title.rstrip("."), evidence or how, how if evidence else "", panel, (*kinds, Result.ASSOCIATION))
     reason = why_no_mean(fit.model, part)
     if asked.by and (changes := list(changed_by(fit, Values.of(fit, name := next(iter(asked.by))), part))):
-        claims = [f"with {one.words}, {units.subject()} is {_as_ratio(one)}" for one in changes]
-        unclear = "" if any(change.p_value < 0.05 for change in changes) else " there is no clear difference:"
-        sentence = f"On average over the follow-up,{unclear} {listing(claims[:3], 'and')}."
-        alike = f"This compares {fit.labels.subject_nouns} who are alike in their random effects and their past."
-        return Opening(f"The effect of {name} on {units.subject()}", sentence, alike, panel, kinds)
+        clearest = sorted(changes, key=lambda change: change.p_value)[: MOST_GROUPS - 1]
+        claims = listing([_as_ratio(change) for change in changes if change in clearest], "and")
+        unclear = "" if clearest[0].p_value < 0.05 else " there is no clear difference:"
+        alike = listing([*asked.adjusted_for(fit), "their random effects", "their past"], "and")
+        compared = f"{fit.labels.subject_nouns} who are alike in {alike}"
+        if panel and not panel.wide and len(asked.groups) <= MOST_GROUPS and Split.of(fit, asked):
+            panel = panel_of(Answer(fit, asked))._replace(rests_on=())
+        return Opening(
+            f"The effect of {name} on {units.subject()}",
+            f"On average over the follow-up,{unclear} {units.subject()} is {claims}.",
+            f"This compares {compared}.",
+            panel,
+            kinds,
+            method=f"We estimated the effect of {name} as a ratio between {compared}.",
+        )
     return Opening(
         title.rstrip("."),
         evidence or f"The model gives no population mean of {units.subject()}.",
@@ -142,4 +170,4 @@ def _of_the_typical_subject(fit: Results, asked: Asked) -> Opening:
 def _as_ratio(change: Change) -> str:
     """Return words for a change in a logarithm, which is the scale of every part that has no population mean."""
     middle, lower, upper = written(np.exp([change.size, *change.limits]))
-    return f"{middle} times as high (95% interval {lower} to {upper}; {p_phrase(change.p_value)})"
+    return f"{middle} times as high with {change.words} (95% interval {lower} to {upper}; {p_phrase(change.p_value)})"

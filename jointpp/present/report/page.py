@@ -24,6 +24,8 @@ from jointpp.questions.results import Results
 from jointpp.questions.warning import quietly
 from jointpp.writing import write_atomically
 
+_ON_THE_PAGE = "The model fixes this contrast|The average leaves out|The maps have no value"  # so they need no warning
+
 
 @quietly()
 def write_report(fit: Results, path: str | os.PathLike[str], **question: Any) -> Path:
@@ -34,7 +36,7 @@ def write_report(fit: Results, path: str | os.PathLike[str], **question: Any) ->
     )
     asked = Asked.of_fit(fit, **question)
     with style.context("default"), fonts_for(fit), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The model fixes this contrast|The average leaves out")  # as the page says
+        warnings.filterwarnings("ignore", _ON_THE_PAGE)
         first = opening(fit, asked, any(value is not None and value is not False for value in question.values()))
         ranked = cautions.ranked(fit, first.rests_on, asked.parts)
 
@@ -55,7 +57,7 @@ def write_report(fit: Results, path: str | os.PathLike[str], **question: Any) ->
             has_passed={one.passed for one in fit.solution.verdicts.values()} == {True},
             cautions=ranked,
             sections=sections(fit, asked, first),
-            methods=methods.methods(fit, first.answer),
+            methods=methods.methods(fit, first),
             code=methods.code(fit, first.call),
             marks=marks,
             embedded=embedded,

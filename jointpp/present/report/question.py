@@ -85,6 +85,12 @@ class Asked(NamedTuple):
             return values[0]
         return ", ".join(f"{name} = {value}" for name, value in zip(self.by, values, strict=True))
 
+    def adjusted_for(self, fit: Results) -> list[str]:
+        """Return the other covariates that can move the outcome, and in which the compared groups are alike."""
+        names = [name for name in in_order(fit) if set(self.parts) & set(moved_by(fit, name))]
+        names += [term.grouping for part in self.parts for term in part.random_intercepts]
+        return [name for name in dict.fromkeys(names) if name not in self.by]
+
     def about(self, fit: Results, part: Part) -> "Asked":
         """Return the same comparison on another outcome, at the same time if that outcome has a mean then."""
         times, planned = self.points, planned_times(part)

@@ -16,6 +16,7 @@ from jointpp.present.report.answer import MOST_GROUPS, Answer
 from jointpp.present.report.opening import Opening, has_answer, panel_of
 from jointpp.present.report.pictures import Panel
 from jointpp.present.report.question import Asked
+from jointpp.present.report.statement import Statement
 from jointpp.present.report.studied import in_one_line, who_was_studied
 from jointpp.present.text import bias
 from jointpp.present.text.assumptions import corrections, tipping_point
@@ -68,7 +69,9 @@ def sections(fit: Results, asked: Asked, first: Opening) -> list[Section]:
     folded |= {part.name: [writer.effects(part)] for part in model.outcomes}
     folded["How follow-up ends"] = [writer.effects(part) for part in model.terminals]
     folded |= {"How the parts are related": writer.associations(), "Does the model suit the data?": writer.checks()}
-    folded["Further estimates"] = [Passage(tables=writer.tables, rests_on=(Result.VARIANCES, Result.ASSOCIATION))]
+    folded["Further estimates"] = [
+        Passage(tables={title: rows}, rests_on=kinds) for title, (rows, kinds) in writer.tables.items()
+    ]
     folded["Settings"] = [Passage(facts=writer.summary.facts)]
     return [
         Section(title, list(filter(None, passages)), group is folded)
@@ -83,7 +86,10 @@ class _Writer:
         self.fit, self.model, self.asked, self.first = fit, fit.model, asked, first
         self.summary, self.in_time = Summary.of(fit), len(fit.labels.point) == 1
         self.noun, self.people = fit.labels.nouns, fit.labels.subject_nouns
-        self.tables, negligible = dict(self.summary.tables), fit.negligible  # each part takes its own from these
+        others = [part for part in outcomes(fit.model) if not first.answer or [part] != list(asked.parts)]
+        questions = (asked.about(fit, part) for part in others)
+        self.other_answers = [Answer(fit, question) for question in questions if has_answer(fit, question)]
+        self.tables, negligible = dict(self.summary.estimates), fit.negligible  # each part takes its own from these
         self.shown: dict[Part | None, list[str]] = {
             part: [name for name in part.score_names[:_MOST_COMPONENTS] if name not in negligible]
             for part in fit.model.parts
@@ -100,26 +106,22 @@ class _Writer:
 
     def answers(self) -> list[Passage]:
         """Return the first answer's table, and then the same comparison on each other outcome."""
-        fit, first, passages = self.fit, self.first.answer, []
-        if first is not None:
-            title = "The answer in numbers, with 95% intervals"
-            passages.append(
-                Passage(tables={title: first.table()}, rests_on=first.rests_on, parts=(*first.asked.parts,))
-            )
-        for part in outcomes(self.model):
-            if (first is None or [part] != list(first.asked.parts)) and has_answer(
-                fit, asked := self.asked.about(fit, part)
-            ):
-                answer = Answer(fit, asked)
-                text = [answer.sentence(), answer.remarks()]
-                passages.append(Passage(answer.title(), text, [panel_of(answer)], {}, answer.rests_on, (part,)))
+        first, passages = self.first, []
+        if first.table is not None:
+            tables = {"The answer in numbers, with 95% intervals": first.table}
+            passages.append(Passage(tables=tables, rests_on=first.rests_on, parts=(*self.asked.parts,)))
+        for answer in self.other_answers:
+            told, parts = Statement(answer), (answer.asked.part,)
+            text = [told.sentence(), told.remarks()]
+            passages.append(Passage(told.title(), text, [panel_of(answer)], {}, answer.rests_on, parts))
         return passages
 
     def other_findings(self) -> list[Passage]:
-        """Return the clear findings, less the contrasts of means that the answers above have given."""
+        """Return the clear findings, less those that the answers above have given."""
         fit, found = self.fit, by_covariate(self.fit)
-        answered = {(name, part.name) for name in self.asked.by for part in self.model.parts if self.first.answer}
-        told = [one for each in found.values() for one in each if not (one.about in answered and one.also)]
+        answers = filter(None, [self.first.answer, *self.other_answers])
+        given = [one for answer in answers for one in Statement(answer).findings()]
+        told = [one for each in found.values() for one in each if one not in given]
         if unclear := [name for name, each in found.items() if not each]:
             told.append(nothing_clear(fit, unclear))
         told += [one for one in relations(fit)[:_MOST_RELATIONS] if one.sentence != self.first.sentence]
@@ -224,7 +226,7 @@ class _Writer:
 
     def effects(self, part: Part) -> Passage:
         fit, title, kinds = self.fit, effects_title(self.fit, part), (Result.effects_on(part),)
-        tables = {title: self.tables.pop(title)} if title in self.tables else {}
+        tables = {title: self.tables.pop(title).rows} if title in self.tables else {}
         block = Passage(tables=tables, rests_on=kinds, parts=(part,))
         for name in part.effect_curves:
             caption = f"A test that it is constant gives {p_phrase(fit.constancy_tests().p_value[name])}."

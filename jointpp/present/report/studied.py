@@ -18,10 +18,12 @@ def in_one_line(fit: Results) -> str:
     """Return the numbers of subjects, events and terminal events."""
     counts, labels = fit.counts, fit.labels
     words = [] if counts["subjects"] == 1 else [counted(counts["subjects"], labels.subject_noun)]
-    words.append(counted(counts["events"], labels.noun))
+    if without := counts["subjects_without_events"]:
+        words = [f"{word} ({without:,} with no {labels.nouns})" for word in words]
+    line = " and ".join([*words, counted(counts["events"], labels.noun)])
     if causes := [part.wording(labels).outcome for part in fit.model.terminals]:
-        words.append(f"{counts['terminal_events']:,} with {listing(causes, 'or')}")
-    return ", ".join(words)
+        line += f"; follow-up ended by {listing(causes, 'or')} for {counts['terminal_events']:,}"
+    return line
 
 
 def who_was_studied(fit: Results, asked: Asked) -> pd.DataFrame:
@@ -59,7 +61,7 @@ def _described(fit: Results, asked: Asked, who: np.ndarray) -> dict[str, str]:
         if pd.api.types.is_numeric_dtype(column) and column.nunique() > 2:
             values = column[who]
             rows[f"{name}, mean (sd)"] = (
-                f"{number(values.mean(), 3)} ({number(values.std())})" if who.sum() > 1 else "-"
+                f"{number(values.mean(), 3)} ({number(values.std(), 3)})" if who.sum() > 1 else "-"
             )
         elif name not in asked.by and len(levels := column.drop_duplicates().sort_values()) <= _MOST_LEVELS:
             shown = levels.iloc[1:] if len(levels) == 2 else levels

@@ -124,7 +124,8 @@ class _Finder:
             elif not found:
                 how = f"depends on {term.name()}" if values.step else f"differs between the levels of {name}"
                 how += ", with the links held fixed" if part.links else ""
-                yield Finding(_MODERATE, f"{units.subject(True)} {how}{self._evidence(part, term)}.", kind)
+                lead = f"On average, {units.subject()}" if len(terms) > len(main) else units.subject(True)
+                yield Finding(_MODERATE, f"{lead} {how}{self._evidence(part, term)}.", kind)
 
     def _evidence(self, part: Part, term: Effect) -> str:
         """Return the p-value of a term, if `term_tests` has it."""
@@ -143,9 +144,11 @@ class _Finder:
         if interacts and not (part.links or part.ends_follow_up):  # for which no table has the average effect
             return
         units, how = Units.of(part, self.fit.labels), " on average over the follow-up" if interacts else ""
+        linked = (self.fit.model.part(link.source) for link in part.links)
+        sources = dict.fromkeys(Units.of(source, self.fit.labels).subject() for source in linked)
         for change in (change for change in changed_by(self.fit, values, part) if change.p_value < 0.05):
             sentence = f"With {change.words}, {units.subject()} is {units.changed(change.size, change.limits, how)}"
-            sentence += ", counting what goes through the links." if part.links else "."
+            sentence += f", counting what goes through {listing(list(sources), 'and')}." if sources else "."
             yield Finding(abs(change.size) * values.typical / units.scale(part), sentence, Result.effects_on(part))
 
     def _separated(self, values: Values, part: Part, effect: Separated) -> Finding:

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,20 @@ from jointpp.questions.results import Results
 from jointpp.questions.warning import quietly
 
 
+class Table(NamedTuple):
+    """Formatted estimates, with the kinds of result that they are."""
+
+    rows: pd.DataFrame
+    rests_on: tuple[Result, ...] = ()
+
+
 class Summary(str):
     """Text that shows as itself at a prompt, with the pieces it was made from."""
 
     facts: dict[str, str]  # the data and the settings, a line each
     test: str | None  # the independence test, in a sentence
     tables: dict[str, pd.DataFrame]  # the estimates with 95% intervals, formatted
+    estimates: dict[str, Table]  # the same, under titles without marks of doubt
     failed: dict[str, str]  # the advice of each failed check
     failures: dict[str, str]  # the same as messages, each under its lead
     passed: list[str]
@@ -42,7 +50,8 @@ class Summary(str):
         """Return the summary of a fit."""
         checks, doubts = check_table(fit.solution.verdicts), fit.solution.doubts()
         cautions = [str(doubt) for doubt in doubts if not doubt.checks]
-        facts, test, tables = facts_of(fit), _test_line(fit), _tables(fit)
+        facts, test, estimates = facts_of(fit), _test_line(fit), _tables(fit)
+        tables = {title + doubt(fit, *kinds): rows for title, (rows, kinds) in estimates.items()}
         failed, passed = checks.advice[~checks.passed].to_dict(), checks.index[checks.passed].tolist()
         lines = facts | ({"Checks": f"passed: {', '.join(passed)}"} if passed else {})
         failures = {one.problem: f"{do_not_report(one.results)} {one.advice}" for one in doubts if one.checks}
@@ -60,7 +69,7 @@ class Summary(str):
             blocks.append(title + "\n" + textwrap.indent(rows.map(" {}".format).to_string(), "  "))
         summary = cls("\n\n".join(blocks + [_wrapped("Warning: ", caution) for caution in cautions]))
         summary.facts, summary.test, summary.tables = facts, test, tables
-        summary.failures = failures
+        summary.failures, summary.estimates = failures, estimates
         summary.failed, summary.passed, summary.cautions = failed, passed, cautions
         return summary
 
@@ -129,10 +138,9 @@ def meaningful_pairs(fit: Results, quantity: str) -> pd.Series:
 
 
 def effects_title(fit: Results, part: Part) -> str:
-    """Return the title of a part's table of effects, with any mark of doubt."""
+    """Return the title of a part's table of effects."""
     words = part.wording(fit.labels)
-    title = f"Hazard ratios for {words.outcome}" if part.ends_follow_up else f"Effects on {words.predictor}"
-    return title + doubt(fit, Result.effects_on(part))
+    return f"Hazard ratios for {words.outcome}" if part.ends_follow_up else f"Effects on {words.predictor}"
 
 
 def compared_table(fit: Results, part: Part) -> pd.DataFrame:
@@ -147,7 +155,7 @@ def compared_table(fit: Results, part: Part) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _tables(fit: Results) -> dict[str, pd.DataFrame]:
+def _tables(fit: Results) -> dict[str, Table]:
     model, shown = fit.model, {}
     groups = {quantity: rows.droplevel(0) for quantity, rows in fit.intervals().groupby(level=0)}
 
@@ -161,13 +169,15 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
         covariances = _formatted(groups["cross_covariance"]).rename(columns={"estimate": "covariance"})
         title = f"How the {fit.labels.nouns} (u) and the responses (v) are related"
         title += f", {held}" if (held := held_fixed(fit)) else ""
-        shown[title + doubt(fit, Result.ASSOCIATION)] = correlations("cross_correlation", covariances)
+        shown[title] = Table(correlations("cross_correlation", covariances), (Result.ASSOCIATION,))
     if "response_correlation" in groups:
-        title = "How the responses are related to each other" + doubt(fit, Result.BETWEEN_RESPONSES)
-        shown[title] = correlations("response_correlation")
+        title = "How the responses are related to each other"
+        shown[title] = Table(correlations("response_correlation"), (Result.BETWEEN_RESPONSES,))
     if "line_correlation" in groups:
-        shown["Correlation of the random intercept and slope"] = correlations("line_correlation")
-    shown |= _variation(fit, groups)
+        shown["Correlation of the random intercept and slope"] = Table(
+            correlations("line_correlation"), (Result.VARIANCES,)
+        )
+    shown |= {title: Table(rows, (Result.VARIANCES,)) for title, rows in _variation(fit, groups).items()}
     for part in model.parts:
         table = _effects(fit, part, groups.get(effect_quantity(part), fit.intervals()[:0].droplevel(0)))
         if part.ends_follow_up:
@@ -176,30 +186,30 @@ def _tables(fit: Results) -> dict[str, pd.DataFrame]:
             constant = [] if part.mean.smooth else [groups["intercept"].loc[[part.name]].set_axis(["(intercept)"])]
             table = _formatted(pd.concat([*constant, table]), tested=True)
         if len(table := _with_separated(fit, part, table)):
-            shown[effects_title(fit, part)] = table
-    if any(part.effect_curves for part in model.parts):
-        shown["Tests that an effect curve is constant"] = _tests(fit.constancy_tests())
+            shown[effects_title(fit, part)] = Table(table, (Result.effects_on(part),))
+    if kinds := tuple(Result.effects_on(part) for part in model.parts if part.effect_curves):
+        shown["Tests that an effect curve is constant"] = Table(_tests(fit.constancy_tests()), kinds)
     whole = {key: test for key, test in fit.solution.term_tests().items() if test.df > 1 and key[1].role != "curve"}
     if len(tests := table_of_tests(whole)):
-        shown["Tests of whole terms"] = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
+        table = _tests(tests.set_axis([f"{side}: {term}" for side, term in tests.index]))
+        shown["Tests of whole terms"] = Table(table, tuple(Result.effects_on(model.part(side)) for side, _ in whole))
     unidentified = [model.part(name).names.of("noise_sd") for name in fit.solution.record.saturated]
     if "parameter" in groups and len(others := groups["parameter"].drop(unidentified)):
-        shown["Other parameters"] = _formatted(others)
+        shown["Other parameters"] = Table(_formatted(others), (Result.LIMITS,))
     if fit.solution.subjects is not None and (weights := fit.weights()).min() < 0.5:
         lowest = weights.nsmallest(5).loc[lambda weight: weight < 0.5]
-        shown[f"Most outlying {fit.labels.subject_nouns} (1 is a typical weight)"] = lowest.map(
-            "{:.2g}".format
-        ).to_frame()
+        title = f"Most outlying {fit.labels.subject_nouns} (1 is a typical weight)"
+        shown[title] = Table(lowest.map("{:.2g}".format).to_frame())
     if steps := fit.solution.record.steps:
         columns = {"at first": steps[0].before} | {f"step {at + 1}": step.after for at, step in enumerate(steps)}
         table = pd.DataFrame(columns).map(lambda value: "-" if math.isnan(value) else f"{value:.3g}")
-        shown["How mending moved the main estimates"] = table
-    return {title: rows.rename_axis(index=None) for title, rows in shown.items()}
+        shown["How mending moved the main estimates"] = Table(table)
+    return {title: Table(rows.rename_axis(index=None), kinds) for title, (rows, kinds) in shown.items()}
 
 
 def _variation(fit: Results, groups: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Return the tables of how much subjects differ, and how much centres and other groups do."""
-    model, saturated, mark, shown = fit.model, fit.solution.record.saturated, doubt(fit, Result.VARIANCES), {}
+    model, saturated, shown = fit.model, fit.solution.record.saturated, {}
     sizes = fit.score_size
     words = {
         name: Units.of(part, fit.labels).spread(sizes[name])
@@ -210,13 +220,13 @@ def _variation(fit: Results, groups: dict[str, pd.DataFrame]) -> dict[str, pd.Da
     if words:
         shares = fit.variance_share.map("{:.0%}".format).mask(fit.variance_share.index.isin(fit.collapsed), "-")
         table = _formatted(groups["score_sd"].loc[list(words)]).assign(share=shares, size=list(words.values()))
-        shown["Standard deviations of the scores" + mark] = table
+        shown["Standard deviations of the scores"] = table
     for name, times in saturated.items():
         visits, table = [fit.labels.moment(time) for time in times], fit.covariance_surface(times, name)
         title = (
             f"Unstructured covariance of {model.part(name).wording(fit.labels).predictor} between {fit.labels.nouns}"
         )
-        shown[title + mark] = pd.DataFrame(table.to_numpy(), visits, visits).map("{:.4g}".format)
+        shown[title] = pd.DataFrame(table.to_numpy(), visits, visits).map("{:.4g}".format)
     of_groups = {
         f"{part.name}: {term.grouping} ({len(term.levels):,} levels)": groups[sd_quantity(part)].loc[term.grouping]
         for part in model.parts

@@ -8,6 +8,7 @@ from jointpp.data.labels import Labels
 from jointpp.errors import InputError, check_choice
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
+from jointpp.parallel import one_thread
 from jointpp.questions.digest import digest
 from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
 from jointpp.questions.forecasts.curves import checked_points
@@ -17,9 +18,8 @@ from jointpp.questions.means import parts_named
 from jointpp.questions.new_subjects import history_of, on_fitted_scales, outlasts
 from jointpp.questions.solution import Method, Solution
 
-ScoredParts = dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]
 
-
+@one_thread()
 def scored_forecasts(
     solution: Solution,
     history_until: Any,
@@ -28,8 +28,8 @@ def scored_forecasts(
     folds: Any,
     of: str | None,
     method: Method,
-    against: str | None,
-) -> ScoredParts:
+    against: str | None = None,
+) -> dict[str | None, tuple[Part, Mapping[TimePair, Scored]]]:
     """Return, for each response or else for None, the part that was forecast and its forecasts."""
     model, record = solution.model, solution.record
     events = solution.fitted_events() if events is None else events
