@@ -126,10 +126,18 @@ def groups(model: JointModel, cohort: Cohort, by: Any) -> tuple[list[Population]
 
 
 def groups_of_covariate(model: JointModel, cohort: Cohort, name: str) -> list[Any]:
-    """Return the levels of a category, or the two values of a 0/1 covariate."""
-    if name not in (levels := categories(model)) and name not in cohort.binary:
+    """Return the levels of a category, the numbers of some centres, or the two values of a 0/1 covariate."""
+    if name not in (levels := named_levels(model)) and name not in cohort.binary:
         raise InputError(f"{name!r} is numeric, so say at which values to compare: by={{{name!r}: [..., ...]}}.")
     return [int(level) if level in (0, 1) else level for level in levels.get(name, (0, 1))]
+
+
+def named_levels(model: JointModel) -> dict[str, tuple[Any, ...]]:
+    """Return the levels of each category, and of each number that only names the groups of a random intercept."""
+    levels, terms = categories(model), (term for part in model.parts for term in part.random_intercepts)
+    numbers = covariates_in(model).keys() - levels.keys() - set(covariates_with_effects(model))
+    numbered = (term for term in terms if term.grouping in numbers)
+    return levels | {term.grouping: tuple(pd.to_numeric(list(term.levels)).tolist()) for term in numbered}
 
 
 def values_of_covariate(model: JointModel, cohort: Cohort, name: str) -> tuple[np.ndarray, np.ndarray]:

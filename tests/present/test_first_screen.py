@@ -141,6 +141,28 @@ def test_a_rate_with_memory_has_its_ratio_and_a_picture_of_each_groups_own_rates
     )
 
 
+def test_centres_that_are_numbered_each_get_their_own_mean(tmp_path):
+    visits, people = trial_tables(60)
+    people["site"] = 101 + people.id % 5
+    visits["score"] += 20 * (visits.id % 5)
+    columns = {"subject": "id", "point": "week", "response": "score", "scheduled": "all", "domain": (0, 8)}
+    events = jp.Events.from_frame(visits, subjects=people, **columns, covariates=["site"])
+    fit = jp.fit(events, (0, "level"), formula="1 + (1 | site)", starts=1)
+    own = visits.groupby("id").score.mean().groupby(people.site).mean()
+    assert fit.means([4], by="site").estimate.droplevel("point").to_dict() == pytest.approx(own.to_dict(), abs=1)
+    page = written(fit, tmp_path, by="site")
+    assert re.search("5 groups from .* with site = 101 to .* with site = 105", text(page, '"answer">(.*?)</p>'))
+    assert '"row">103</th><td>12</td>' in page
+
+
+def test_a_risk_says_when_it_starts_if_that_is_not_at_zero():
+    visits, people = trial_tables(80)
+    events = read(visits.assign(week=visits.week + 50), people.assign(end=people.end + 50), domain=(50, 58))
+    fit = jp.fit(events, (0, 0), formula="1 + arm", link=[], starts=1)
+    found = answer(fit, points=[50, 54], of="terminal")
+    assert found.means[:, 0, 0] == pytest.approx([0, 0]) and "counted from week 50." in Statement(found).remarks()
+
+
 def test_a_risk_is_one_less_the_chance_of_escaping_it(trial):
     found = answer(trial, {"age": [40, 60]}, 6, "terminal[relapse]")
     row = 100 * trial.contrasts({"age": [40, 60]}, [6], "terminal[relapse]").iloc[0]

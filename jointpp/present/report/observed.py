@@ -15,6 +15,7 @@ from jointpp.model.covariates import categories
 from jointpp.model.parts.part import Part
 from jointpp.model.parts.process import Process
 from jointpp.present.report.question import Asked
+from jointpp.questions.population import named_levels
 from jointpp.questions.results import Results
 
 _MOST_TIMES = 12  # that are shown one by one; beyond that, the data are pooled in as many stretches
@@ -41,7 +42,7 @@ class Split(NamedTuple):
 
 def is_numeric(fit: Results, name: str) -> bool:
     """Return whether a covariate is a number with more than two values, and no category."""
-    return name not in categories(fit.model) and name not in fit.solution.known_cohort().binary
+    return name not in named_levels(fit.model) and name not in fit.solution.known_cohort().binary
 
 
 def nearest(numbers: np.ndarray, values: Sequence[Any]) -> np.ndarray:

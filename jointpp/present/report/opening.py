@@ -146,7 +146,8 @@ def _of_the_typical_subject(fit: Results, asked: Asked) -> Opening:
         clearest = sorted(changes, key=lambda change: change.p_value)[: MOST_GROUPS - 1]
         claims = listing([_as_ratio(change) for change in changes if change in clearest], "and")
         unclear = "" if clearest[0].p_value < 0.05 else " there is no clear difference:"
-        alike = listing([*asked.adjusted_for(fit), "their random effects", "their past"], "and")
+        past = ["their past"] if part is fit.model.intensity and fit.solution.record.request["memory"] else []
+        alike = listing([*asked.adjusted_for(fit), "their random effects", *past], "and")
         compared = f"{fit.labels.subject_nouns} who are alike in {alike}"
         if panel and not panel.wide and len(asked.groups) <= MOST_GROUPS and Split.of(fit, asked):
             panel = panel_of(Answer(fit, asked))._replace(rests_on=())

@@ -95,6 +95,8 @@ class Statement:
         fit, asked, people = self.fit, self.asked, self.fit.labels.subject_nouns
         if len(asked.groups) > 1 and (others := asked.adjusted_for(fit)):
             yield f"The comparison is adjusted for {listing(others, 'and')}."
+        if asked.part.ends_follow_up and (start := fit.model.basis.domain.bounds[0, 0]):
+            yield f"The risk is counted from {self.answer.point(np.asarray(start))}."
         causes = listing([cause.wording(fit.labels).outcome for cause in fit.model.terminals], "or")
         if asked.survivors:
             yield f"This is among the {people} with no {causes} by then."
