@@ -243,7 +243,7 @@ def _of_variances(part: Part, record: Record, model: JointModel, negligible: lis
             "regular. Refit with no intensity components."
         )
     else:
-        advice = f"{people}' responses do not clearly differ by more than noise. Refit with no {part.name} components."
+        advice = f"{people} do not clearly differ by more than noise. Refit with no {part.name} components."
     problem = f"The {part.name}'s variance in {', '.join(gone)} {state}."
     yield Doubt("no variance", f"{problem} Correlations with it mean nothing and are not shown.", advice)
 

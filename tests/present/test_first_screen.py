@@ -258,6 +258,13 @@ def test_the_incidence_is_kaplan_meier_and_counts_causes_weights_and_late_entry(
     assert observed.incidence(events, ["relapse"], everyone)[1][-1] == pytest.approx(risk)
 
 
+def test_the_trajectories_are_of_patients_who_were_measured():
+    visits, people = trial_tables()
+    measured = visits[visits.id % 40 == 1]
+    ax = jp.plot.trajectories(read(measured, people), ax=Figure().subplots()).axes[0]
+    assert np.concatenate([line.get_ydata() for line in ax.lines]) == pytest.approx(measured.score.to_numpy())
+
+
 def test_no_stripes_lie_between_planned_visits(logged):
     assert not logged.model.response.seen(np.array([6.0]))[0]
     ax = jp.plot.response(logged, ax=Figure().subplots()).axes[0]

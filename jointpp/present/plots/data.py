@@ -18,7 +18,7 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
     events : Events
         The data.
     subjects : int, default 20
-        The most subjects to draw.
+        The most subjects to draw, of those who have a response.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
     variable : str, optional
@@ -42,7 +42,8 @@ def trajectories(events: Events, subjects: int = 20, ax: Axes | None = None, *, 
         marks = canvas.scatter(ax, events.domain, points, c=values, s=size, cmap=canvas.SEQUENTIAL)
         canvas.colour_bar(ax, marks, axis)
         return canvas.figure(ax)
-    chosen = canvas.spread_out(len(events), subjects)
+    measured = np.unique(events.owner[~np.isnan(readings)])
+    chosen = measured[canvas.spread_out(len(measured), subjects)]
     title = "Trajectories" + canvas.shown(len(chosen), len(events), events.labels.subject_nouns)
     ax = canvas.panel(ax, title, labels.point_axis, axis)
     for at, owner in enumerate(chosen):

@@ -49,19 +49,19 @@ def headline(fit: Results) -> tuple[str, str]:
     if test.p_value >= 0.05 and min(recalled, default=1) * len(recalled or [1]) < 0.05:
         return (
             f"The {aspect} of {noun} depends on the last reading of {name}.",
-            f"Beyond that, {people}' patterns of {noun} and their values of {name} may be unrelated: {evidence}.",
+            f"Beyond that, the patterns of {noun} and the values of {name} may be unrelated: {evidence}.",
         )
     if held_fixed(fit) and test.p_value < 0.05 and not clear_total_relation(fit):
         return (
             f"The {aspect} of {noun} depends on the last reading of {name}.",
-            f"{people.capitalize()}' patterns of {noun} and their values of {name} are related only "
+            f"Across {people}, the patterns of {noun} and the values of {name} are related only "
             f"{held_fixed(fit)}: {evidence}. "
             f"In all, those with more {noun} do not clearly differ in {name}.",
         )
     if test.p_value >= 0.05:
         return (
             f"There is no clear evidence that the {aspect} of {noun} is informative about {name}.",
-            f"{people.capitalize()}' patterns of {noun} and their values of {name} may be unrelated: {evidence}. "
+            f"Across {people}, the patterns of {noun} and the values of {name} may be unrelated: {evidence}. "
             "That does not rule out a relation too weak for these data to show.",
         )
     return (
