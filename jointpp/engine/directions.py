@@ -120,13 +120,17 @@ class Directions:
         """
         sizes = [(rows.stop - rows.start, columns.stop - columns.start) for rows, columns in self._blocks]
         ends = [0, *accumulate(height * width for height, width in sizes)]
-        total = self.left.new_empty(ends[-1], ends[-1])
+        kept = self._kept[self._cells :].nonzero()[:, 0]  # of the block for L, which is the last if there are scores
+        total, of_factor = self.left.new_empty(self.count, self.count), len(sizes) - 1 if len(kept) else None
         for g, h in combinations_with_replacement(range(len(sizes)), 2):
             (a, b), (c, d) = self._blocks[g], self._blocks[h]
             (na, nb), (nc, nd) = sizes[g], sizes[h]
             first = reduce(Tensor.add_, (x[:, a, c].flatten(1).T @ y[:, b, d].flatten(1) for x, y in paired))
             second = reduce(Tensor.add_, (u[:, a, d].flatten(1).T @ v[:, c, b].flatten(1) for u, v in crossed))
             block = first.view(na, nc, nb, nd).transpose(1, 2) + second.view(na, nd, nc, nb).transpose(1, 3)
-            total[ends[g] : ends[g + 1], ends[h] : ends[h + 1]] = block = block.reshape(na * nb, nc * nd)
+            block = block.reshape(na * nb, nc * nd)
+            block = block[:, kept] if h == of_factor else block
+            block = block[kept] if g == of_factor else block
+            total[ends[g] : ends[g + 1], ends[h] : ends[h + 1]] = block
             total[ends[h] : ends[h + 1], ends[g] : ends[g + 1]] = block.T
-        return total[self._kept][:, self._kept]
+        return total

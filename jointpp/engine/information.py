@@ -64,6 +64,13 @@ class Linearised:
             total[:, term.columns] += (weights[:, None] @ term.design.square())[:, 0]
         return total
 
+    def curvature(self) -> Tensor:
+        """Return each subject's W: (n, Q, Q)."""
+        total = self.residual.new_zeros(*self.residual.shape, self.residual.shape[1])
+        for term, weights in zip(self.terms, self.weights, strict=True):
+            total[:, term.columns, term.columns] += (term.design.mT * weights[:, None]) @ term.design
+        return total
+
     def applied(self, directions: Tensor) -> Tensor:
         """Return Wᵢ d for each subject and each of these directions, (directions, Q): (n, directions, Q)."""
         images = directions.new_zeros(len(self.residual), *directions.shape)
@@ -158,7 +165,7 @@ def _information(
         share, z = shares[rows, None, None], local.regressors[rows] @ directions.left.T
         residual, pull = directions.of_right(local.residual[rows, None]), directions.of_right(local.pull[rows])
         gain, spread = covariance[rows] @ pull, -share * (of_scores @ covariance[rows] @ of_scores.T)
-        paired = [(spread - share * z[:, :, None] * z[:, None], pull.mT @ gain), (spread, residual.mT @ residual)]
+        paired = [(spread - share * z[:, :, None] * z[:, None], pull.mT @ gain), (spread, residual.mT * residual)]
         gain = of_scores @ gain
         rest = torch.baddbmm(gain, z[:, :, None], residual, beta=-0.5).mul_(share)
         total += directions.products(paired, [(gain, rest), (rest, gain)])

@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from jointpp.engine.correction import Correction, Sensitivity, Skew, second_order
 from jointpp.engine.hazard_correction import hazard_correction
-from jointpp.engine.modes import Expansion, LinearRows, widen
+from jointpp.engine.modes import Expansion, LinearRows, product, widen
 from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, gradient_in_parameters
 
 
@@ -38,7 +38,7 @@ class Bend:
     @classmethod
     def of(cls, term: LinearRows, d: Derivatives, covariance: Tensor) -> "Bend":
         k = len(term.slope)
-        spread = covariance[:, :k, :k].contiguous() @ term.slope
+        spread = product(covariance[:, :k, :k].contiguous(), term.slope)
         variance = (spread * term.slope).sum(1)
         return cls(variance, None if d.third is None else (0.5 * variance).mul_(d.third), d.second[:, None] * spread)
 
@@ -107,7 +107,7 @@ class Marginal:
         of_densities: dict[int, list[Tensor]] = {}
         for at, (term, d, bend) in enumerate(zip(self.terms, self.derivatives, self.bends, strict=True)):
             k = len(term.slope)
-            moved = self.shift[:, :k].contiguous() @ term.slope  # a · b
+            moved = term.along(self.shift)  # a · b
             of_predictor = d.first + d.second * moved
             if bend.of_predictor is not None:
                 of_predictor += bend.of_predictor

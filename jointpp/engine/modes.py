@@ -16,6 +16,7 @@ from jointpp.engine.rows import Density, Derivatives, Exponential, Rows, Slot
 
 _NEWTON_STEPS = 200
 _AT_THE_TOP = 1e-6  # a Newton decrement so small that any fall of f is rounding, as where large terms cancel
+_ROUNDING = 1e-14  # of its diagonal keeps a curvature invertible where a huge exponential has swamped the prior
 # A Newton step lowers an exponential by only a factor of e. Where one is still huge after some steps, they lengthen.
 _PATIENCE, _FAR = 10, 1e4
 
@@ -36,9 +37,13 @@ class LinearRows(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, means: Tensor, loadings: Tensor, slot: Slot, part: int) -> "LinearRows":
         """Return the rows of the part in this slot, for subjects with these mean coefficients and shared loadings."""
-        slope = (rows.design @ loadings[: slot.scores, slot.columns].T).mT.contiguous()
-        base, data = rows.predictor(means[:, None, slot.columns]), tuple(x[:, None] for x in rows.data)
-        density = slot.densities[rows.density]
+        means, loadings = means[:, None, slot.columns], loadings[: slot.scores, slot.columns]
+        if rows.design.ndim == 2:
+            base, slope = rows.predictor(means), loadings @ rows.design.T
+        else:  # reading the subjects' own designs is costly, so it is done once
+            both = torch.cat([means, loadings.expand(len(means), -1, -1)], dim=1) @ rows.design.mT
+            base, slope = both[:, :1] + rows.offset[..., None, :], both[:, 1:]
+        data, density = tuple(x[:, None] for x in rows.data), slot.densities[rows.density]
         return cls(base, slope, rows.design, data, density, rows.quadratic, part, slot.columns, slot.concave)
 
     def subject_tensors(self) -> tuple[Tensor, ...]:
@@ -54,8 +59,12 @@ class LinearRows(NamedTuple):
 
     def predictor(self, e: Tensor) -> Tensor:
         """Return the rows' linear predictor, (J, rows), at scores e of shape (J, p)."""
+        return self.along(e).add_(self.base)
+
+    def along(self, moves: Tensor) -> Tensor:
+        """Return how much these moves of the scores, (..., p), change the rows' predictor: (..., rows)."""
         k = self.slope.shape[-2]
-        return ((e if k == e.shape[-1] else e[..., :k].contiguous()) @ self.slope).add_(self.base)
+        return product(moves if k == moves.shape[-1] else moves[..., :k].contiguous(), self.slope)
 
     def derivatives(self, e: Tensor) -> Derivatives:
         """Return the log density's derivatives at e. A second derivative of the wrong sign is reflected."""
@@ -84,7 +93,7 @@ class Expansion(NamedTuple):
             if d.third is None:  # the second derivative is one number
                 bend = (d.second * (slope @ slope.mT)).unsqueeze(-3)
             else:
-                bend = (d.second @ (slope.unsqueeze(-2) * slope.unsqueeze(-3)).flatten(-3, -2).mT).unflatten(-1, (k, k))
+                bend = _weighted_squares(slope, d.second)
             value = value + d.value.sum(-1)
             gradient = gradient + widen(d.first @ slope.mT, 0, gradient.shape[-1] - k)
             curvature[..., :k, :k] -= bend
@@ -97,6 +106,14 @@ class Expansion(NamedTuple):
         return Expansion(value, self.gradient - change, self.curvature)
 
 
+def _weighted_squares(slope: Tensor, weights: Tensor) -> Tensor:
+    """Return Σ w b bᵀ over the rows, (J, k, k), by whichever way holds fewer numbers for each subject."""
+    k = slope.shape[-2]
+    if weights.shape[-2] == 1 and slope.ndim == 3:
+        return ((weights * slope) @ slope.mT).unsqueeze(-3)
+    return (weights @ (slope.unsqueeze(-2) * slope.unsqueeze(-3)).flatten(-3, -2).mT).unflatten(-1, (k, k))
+
+
 def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start: Tensor, exact: bool) -> Tensor:
     """Newton's method for a batch, (n, J, p), with NaN where it fails. A step that lowers f is cut to a quarter.
 
@@ -107,9 +124,10 @@ def find_modes(terms: list[LinearRows], linear: Tensor, precision: Tensor, start
     folded, terms = [term for term in terms if term.quadratic], [term for term in terms if not term.quadratic]
     at_start = Expansion.of_prior(start, precision, linear).plus(folded, [term.derivatives(start) for term in folded])
     e, best, size = start, None, 1 + at_start.value.abs()  # f is rounded relative to its size at the start
+    regular = 1 + _ROUNDING * torch.eye(start.shape[-1], dtype=start.dtype, device=start.device)
     for taken in range(_NEWTON_STEPS):
         f = (at_start if best is None else at_start.moved(e - start)).plus(terms, [t.derivatives(e) for t in terms])
-        step = torch.linalg.solve_ex(f.curvature, f.gradient[..., None]).result[..., 0]
+        step = torch.linalg.solve_ex(f.curvature * regular, f.gradient[..., None]).result[..., 0]
         decrement = (f.gradient * step).sum(-1).abs()
         rose = decrement < math.inf
         if best is not None:
@@ -141,3 +159,11 @@ class _Iterate(NamedTuple):
 
 def widen(tensor: Tensor, *padding: int) -> Tensor:
     return pad(tensor, padding) if any(padding) else tensor
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Return left @ right. With an inner size of one or two, broadcasting is several times faster than a batch."""
+    if (inner := left.shape[-1]) not in (1, 2) or left.shape[-2] > 2:
+        return left @ right
+    first = left[..., :1] * right[..., :1, :]
+    return first if inner == 1 else torch.addcmul(first, left[..., 1:], right[..., 1:, :])

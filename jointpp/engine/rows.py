@@ -92,6 +92,7 @@ class Batch(NamedTuple):
             event_sum=self.event_sum[members],
             constant=self.constant[members],
             before_entry={at: (design, weights[members]) for at, (design, weights) in self.before_entry.items()},
+            offsets=None if self.offsets is None else self.offsets[members],
         )
 
     def means(self, fixed: Tensor) -> Tensor:

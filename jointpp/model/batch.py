@@ -13,6 +13,7 @@ from jointpp.model.parts.part import Part
 
 _WORKING = 2**18  # predictors that one Newton step on a batch may hold
 _WASTED = 1 / 12  # the share of those that may be padding, which costs about as much as one more batch
+_LACKING = 4000  # subjects without a rare response, who are worth batches that are not padded with its rows
 _PADDED = 2**24  # entries of a batch's padded design
 
 
@@ -34,7 +35,15 @@ def make_batches(
         in_designs + per_subject * len(events) + 4 * counts.max() * size,
         "Use fewer of either.",
     )
-    groups = list(_groups(counts, gaussians * np.maximum(sum(shared) + np.sum(personal, axis=0), 1), size, larger))
+    predictors = gaussians * np.maximum(sum(shared) + np.sum(personal, axis=0), 1)
+    has_rare = np.zeros(len(events), dtype=bool)
+    for rows in personal:
+        has_rare |= (rows > 0) & (np.sum(rows == 0) > max(_LACKING, len(events) / 2))
+    groups = [
+        kind[group]
+        for kind in map(np.flatnonzero, (~has_rare, has_rare))
+        for group in _groups(counts[kind], predictors[kind], size, larger)
+    ]
     batches = []
     for group, *likelihoods in zip(groups, *(part.likelihood(events, groups) for part in parts), strict=True):
         subjects = torch.as_tensor(group, device=regressors.device)

@@ -60,6 +60,11 @@ def requested_model(events: Events, settings: Settings) -> JointModel:
     return model
 
 
+# One event a subject leaves a hazard smoother than a rate, so it starts on fewer nodes. Late entry interpolates between
+# the nodes, and needs them all.
+_HAZARD_ORDER = 4
+
+
 def _intensity(events: Events, settings: Settings) -> list[Intensity]:
     """Return the intensity in a list, which is empty if every point was planned."""
     if settings.memory and settings.basis.domain.dimension != 1:
@@ -96,8 +101,9 @@ def _terminals(events: Events, settings: Settings) -> list[Terminal]:
     if events.terminal is not None and not events.causes:
         raise InputError(f"No follow-up ends in a terminal event in {events.labels.terminal!r}. Leave terminal out.")
     terminals = [Terminal(settings.basis, cause) for cause in events.causes]
-    for part in terminals if len(terminals) > 1 else ():
-        part.names = part.names._replace(label=part.cause)
+    for part in terminals:
+        part.names = part.names._replace(label=part.cause if len(terminals) > 1 else None)
+        part.order = None if settings.truncated else _HAZARD_ORDER
     return terminals
 
 

@@ -23,7 +23,7 @@ from jointpp.model.terms.design import Design
 
 MOST_EVENTS = 100_000  # that a simulation may expect of one subject
 _BLOCK = 2**19  # predictors held at once
-_SPELLS = 2**14  # integrated at once
+_SPELLS = 2**11  # integrated at once
 
 
 class Process(Part):
@@ -34,7 +34,8 @@ class Process(Part):
     spell between two visits has nodes of its own. Otherwise the subjects share theirs.
     """
 
-    saved = (*Part.saved, "refinement")
+    saved = (*Part.saved, "refinement", "order")
+    order: int | None = None  # of the rule that subjects share in time, if not the domain's
     most_events = MOST_EVENTS  # after which a simulation in sequence gives up on a subject
 
     def __init__(self, name: str) -> None:
@@ -117,15 +118,18 @@ class Process(Part):
 
     def exposure(self, finer: int = 0) -> Exposure:
         """Return the rule that subjects share, for a typical past, with its cells halved `finer` more times."""
-        return Exposure(self.design, self.refinement + finer)
+        return Exposure(self.design, self.refinement + finer, self.order)
 
     def expected(self, events: Events, coefficients: Tensor, finer: int = 0) -> Tensor:
         """Return the integral of each subject's rate while it was watched, for coefficients (n, curves, width)."""
         if not self.design.of_past:
             return self.integral(coefficients, events.watched, finer)
         spells = self.design.spells(events)
-        totals = [np.bincount(spells.owner, self.masses(spells, draw, finer)) for draw in coefficients.unbind(1)]
-        return self.basis.tensor(totals).T
+        totals = coefficients.new_zeros(coefficients.shape[:2])
+        for _, sites, owner, weights in self._nodes(spells, finer, coefficients.shape[1]):
+            rates = (coefficients[owner] * self.design.at(sites)[:, None]).sum(-1).exp()
+            totals.index_add_(0, torch.as_tensor(owner), self.basis.tensor(weights[:, None]) * rates)
+        return totals
 
     def integral(self, coefficients: Tensor, windows: Watched, finer: int = 0) -> Tensor:
         """Return ∫ λ over each window for a typical past, (n, curves), for coefficients (n, curves, width)."""
@@ -142,12 +146,19 @@ class Process(Part):
         return torch.cat(totals)
 
     @torch.no_grad()
-    def masses(self, spells: Spells, coefficients: Tensor, finer: int = 0) -> np.ndarray:
+    def masses(self, spells: Spells, coefficients: Tensor) -> np.ndarray:
         """Return the integral of the rate over each spell, for its owner's coefficients, (n, width)."""
-        masses = []
-        for rows in np.array_split(np.arange(len(spells.owner)), len(spells.owner) // _SPELLS + 1):
+        masses = np.zeros(len(spells.owner))
+        for spell, sites, owner, weights in self._nodes(spells):
+            rates = self.design.predictor(coefficients, owner, sites).exp().cpu().numpy()
+            masses += np.bincount(spell, weights * rates, len(masses))
+        return masses
+
+    def _nodes(
+        self, spells: Spells, finer: int = 0, curves: int = 1
+    ) -> Iterator[tuple[np.ndarray, Sites, np.ndarray, np.ndarray]]:
+        """Yield the spell, the site, the owner and the weight of some nodes at a time, each with so many curves."""
+        for rows in np.array_split(np.arange(len(spells.owner)), len(spells.owner) * curves // _SPELLS + 1):
             spell, times, weights = spell_nodes(self.design, spells.only(rows), self.refinement + finer)
             chosen = spells.only(rows[spell])
-            rates = self.design.predictor(coefficients, chosen.owner, self.design.within(chosen, times)).exp()
-            masses.append(np.bincount(spell, weights * rates.cpu().numpy(), len(rows)))
-        return np.concatenate(masses)
+            yield rows[spell], self.design.within(chosen, times), chosen.owner, weights

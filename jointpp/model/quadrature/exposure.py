@@ -21,17 +21,19 @@ _MAP_NODES, _PLOT_NODES = 4096, 512  # that follow the maps in the whole region,
 class Exposure:
     """A rule on the basis's cells, each halved `refinement` times. The offsets of its rows are the log weights.
 
-    In time the cells are also cut where a calendar changes. In the plane, a design with maps has a rule of its own.
+    In time the cells are also cut where a calendar changes, and the rule may have a lower `order` than the domain's. In
+    the plane, a design with maps has a rule of its own.
     """
 
-    def __init__(self, design: Design, refinement: int) -> None:
+    def __init__(self, design: Design, refinement: int, order: int | None = None) -> None:
         self.design, self.basis, self.refinement = design, design.basis, refinement
         domain = self.basis.domain
         if isinstance(domain, Interval):
             (edges,) = self.basis.cells(refinement)
             self.edges = np.union1d(edges, design.breaks())
-            thinned = domain.order * (len(edges) - 1) // (len(self.edges) - 1)  # which keeps the number of nodes
-            self.order = max(thinned, min(2 + refinement, domain.order))
+            order = order or domain.order
+            thinned = order * (len(edges) - 1) // (len(self.edges) - 1)  # which keeps the number of nodes
+            self.order = max(thinned, min(2 + refinement, order))
             self.points, weights = domain.quadrature([self.edges], self.order)
         elif design.maps:
             self.points, weights = map_rule(domain, domain.geometry, design.maps, _MAP_NODES * 4**refinement)

@@ -1,7 +1,7 @@
 """Terms by which the rate of visits depends on the past: on the gap since the last visit, and on the last readings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -49,6 +49,7 @@ class GapSpline(Columns):
     """Splines in log(gap + floor) that are zero at the median gap and before a first visit.
 
     They are constant past the longest gap. A tie counts as a gap of `tie`: for rounded times, a quarter of a step.
+    If the rate is `well_integrated`, its quadrature has the finer of the two rules in `spell_rules`.
     """
 
     floor: float
@@ -57,6 +58,7 @@ class GapSpline(Columns):
     median: float
     longest: float
     spline: BSpline
+    well_integrated: bool = False
     source = Source.HISTORY
 
     @classmethod
@@ -78,7 +80,8 @@ class GapSpline(Columns):
         for knot in np.quantile(gaps, _KNOT_QUANTILES).tolist():
             if apart(knots[-1], knot) and apart(knot, longest):
                 knots.append(knot)
-        return cls.with_knots(floor, step / 4, knots[1:], max(float(np.median(gaps)), step / 4), longest)
+        splines = cls.with_knots(floor, step / 4, knots[1:], max(float(np.median(gaps)), step / 4), longest)
+        return replace(splines, well_integrated=True)
 
     @classmethod
     def with_knots(cls, floor: float, tie: float, knots: list[float], median: float, longest: float) -> "GapSpline":
@@ -94,6 +97,12 @@ class GapSpline(Columns):
     def edges(self) -> np.ndarray:
         """The gaps between which the splines are smooth."""
         return np.array([0, *self.knots, self.longest])
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """The gaps at which the quadrature cuts a spell into cells."""
+        middle = np.sqrt(self.floor * (self.floor + self.edges[1])) - self.floor
+        return np.insert(self.edges, 1, middle) if self.well_integrated else self.edges
 
     def after(self, gaps: np.ndarray) -> Tensor:
         """Return the splines at these gaps: (gaps, width)."""
