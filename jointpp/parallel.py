@@ -1,29 +1,24 @@
 """Running many small fits: one thread each, side by side, with progress."""
 
-import logging
-import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
-from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
 import torch
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from jointpp.dask_tasks import on_cluster
 from jointpp.errors import InputError
 from jointpp.options import check_workers
+from jointpp.progress import in_task, progress, step
 
 T = TypeVar("T")
 Workers = int | str  # a number of local processes, or the address of a Dask scheduler
-log = logging.getLogger("jointpp")
-_in_task = ContextVar("in_task", default=False)  # a task's own loops get no bar
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -44,16 +39,16 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def progress(items: Iterable[T], what: str, total: int | None = None) -> Iterable[T]:
-    """Show a bar once the work has taken two seconds: in a terminal, or when the "jointpp" logger is at INFO."""
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    shown = (terminal or log.isEnabledFor(logging.INFO)) and not _in_task.get()
-    return tqdm(items, what, total, leave=False, delay=2, mininterval=0.2 if terminal else 10, disable=not shown)
+@contextmanager
+def computing(what: str) -> Iterator[None]:
+    """Do some work on `one_thread`, as a step of this name."""
+    with one_thread(), step(what):
+        yield
 
 
 def in_threads(function: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
     """Yield function(0), function(1) and so on, in order, with only a few results held at a time."""
-    if min(count, threads) == 1 or _in_task.get():
+    if min(count, threads) == 1 or in_task.get():
         yield from map(function, range(count))
         return
     with ThreadPoolExecutor(threads) as pool:
@@ -82,12 +77,12 @@ def as_finished(
 
 
 def _alone(function: Callable[[Any], T], at: int, task: Any) -> tuple[int, T]:
-    outer = _in_task.set(True)
+    outer = in_task.set(True)
     try:
         with one_thread():
             return at, function(task)
     finally:
-        _in_task.reset(outer)
+        in_task.reset(outer)
 
 
 def _on_processes(call: Callable[[int, Any], T], tasks: Sequence[Any], count: int) -> Generator[T, None, None]:

@@ -46,3 +46,8 @@ def standardised(rows: np.ndarray) -> np.ndarray:
     """Return the columns with a mean of zero and, unless they are constant, a standard deviation of one."""
     centred = rows - rows.mean(0)
     return centred / np.where(np.ptp(rows, axis=0) > 0, centred.std(0), np.inf)
+
+
+def systematic_sample(chances: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return rows that are spread evenly along this order, each of which had its chance of being taken."""
+    return order[np.diff(np.floor(np.cumsum(chances.clip(max=1)[order]) + 0.5), prepend=0) > 0]

@@ -20,7 +20,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.latent import Latent
 from jointpp.model.parts.part import Part
 from jointpp.options import check_pair
-from jointpp.parallel import Workers, one_thread
+from jointpp.parallel import Workers, computing
 from jointpp.present.text.findings import findings
 from jointpp.present.text.tables import Summary
 from jointpp.questions.adopting import solve_from
@@ -61,7 +61,7 @@ class Fit(Results):
     """
 
     @classmethod
-    @one_thread()
+    @computing("fitting")
     def from_model(cls, model: JointModel, events: Events, smoothing: Any = None, polish: bool = True) -> "Fit":
         """Make a fit from a model that you built or trained yourself.
 
@@ -86,7 +86,7 @@ class Fit(Results):
         """
         return cls(solve_from(model, events, smoothing, polish))
 
-    @one_thread()
+    @computing("the findings")
     def findings(self) -> list[str]:
         """Say what the fit has found, in the data's own names and units.
 
@@ -98,6 +98,7 @@ class Fit(Results):
         """
         return findings(self)
 
+    @computing("the summary")
     def summary(self) -> Summary:
         """Summarise the data, the model, its checks and its estimates.
 
@@ -108,7 +109,7 @@ class Fit(Results):
         """
         return Summary.of(self)
 
-    @one_thread()
+    @computing("the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -150,6 +151,7 @@ class Fit(Results):
         flags = {"survivors": survivors, "original": original, "ratio": ratio}
         return write_report(self, path, by=by, points=points, of=of, since=since, **flags)
 
+    @computing("the map")
     def write_map(
         self,
         path: str | os.PathLike[str],
@@ -192,6 +194,7 @@ class Fit(Results):
 
         return write_atomically(path, geotiff(self.model, cell, bands_at))
 
+    @computing("saving")
     def save(self, path: str | os.PathLike[str], subjects: bool = True) -> Path:
         """Write one file from which `load` can summarise, score and predict. It holds no events.
 
@@ -228,7 +231,7 @@ class Fit(Results):
             changes["basis"] = basis_moved_to(events, self.model.basis)
         return fit(events, **self.solution.refit_arguments() | changes)
 
-    @one_thread()
+    @computing("mending")
     def mended(self, workers: int = 1) -> "Fit":
         """Apply the remedies of the failed checks one at a time, until the checks pass or nothing helps.
 
@@ -255,7 +258,7 @@ class Fit(Results):
         return self.summary()._repr_html_()
 
 
-@one_thread()
+@computing("fitting")
 def fit(
     events: Events,
     components: tuple[Any, Any] | str | float = (2, 2),
@@ -345,7 +348,7 @@ def fit(
     return Fit(solve(events, Settings.of(**locals())))
 
 
-@one_thread()
+@computing("choosing the components")
 def select_components(
     events: Events, maximum: tuple[int, Any] | None = None, *, folds: int | str = 5, **options: Any
 ) -> pd.DataFrame:
@@ -376,7 +379,7 @@ def select_components(
     return component_table(events, settings, most, folds, settings.workers)
 
 
-@one_thread()
+@computing("loading")
 def load(path: str | os.PathLike[str], classes: Iterable[type] = (), events: Events | None = None) -> Fit:
     """Open a saved fit. No code is run, and nothing that the file names is imported.
 

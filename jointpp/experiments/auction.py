@@ -14,7 +14,7 @@ from jointpp.errors import InputError, check_count
 from jointpp.experiments.study import Study
 from jointpp.inference.covariance import METHODS
 from jointpp.options import SCHEMES
-from jointpp.parallel import progress
+from jointpp.progress import progress
 
 
 def standard_errors(study: Study, fit: Fit, replicates: int) -> dict[str, pd.DataFrame]:
@@ -45,7 +45,7 @@ def forecasts(study: Study, fit: Fit, folds: int, history_until: float) -> dict[
     """Later bids, and their number, in held-out auctions: with the cross-covariance, and with it fixed at zero."""
     events, basis, errors = cast(Events, fit.events), fit.model.basis, []
     fold_of = np.random.default_rng(study.seed).permutation(len(events)) % check_count("folds", folds, 2)
-    for fold, model in progress(list(product(range(folds), ("joint", "independent"))), "Folds"):
+    for fold, model in progress(list(product(range(folds), ("joint", "independent"))), "fit"):
         training, held = (events.select(events.subjects[rows]) for rows in (fold_of != fold, fold_of == fold))
         trained = fit.refit(training, independent=model == "independent")
         later = held.points > history_until

@@ -85,7 +85,7 @@ class Study:
         done = [_read(file) for file in files]
         pending = [(at, number) for at, rows in enumerate(done) for number in range(replicates) if number not in rows]
         tasks = [(scenarios[at], self.rng(scenarios[at], number)) for at, number in pending]
-        for task, row in as_finished(partial(_one, replicate, self.fit), tasks, self.workers, "Replicates"):
+        for task, row in as_finished(partial(_one, replicate, self.fit), tasks, self.workers, "replicate"):
             at, number = pending[task]
             done[at][number] = row
             with files[at].open("a") as file:

@@ -65,7 +65,7 @@ def bootstrap(
     task = partial(_replicates, objective, source, method, check_count("seed", seed, 0))
     numbers = range(check_count("replicates", replicates, 2))
     model, index = objective.model, quantity_index(objective.model)
-    rows, values = np.hsplit(np.concatenate(run_all(task, blocks(numbers), workers, "Bootstrap")), [len(index)])
+    rows, values = np.hsplit(np.concatenate(run_all(task, blocks(numbers), workers, "batch")), [len(index)])
     has_failed = np.isnan(values).all(axis=1)
     report_failures(int(has_failed.sum()), len(numbers), "bootstrap replicates")
     draws = pd.DataFrame(rows, columns=index)

@@ -11,7 +11,7 @@ from jointpp.fitting.estimation.metric import Metric
 from jointpp.fitting.estimation.objective import Objective
 
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
-_NEGLIGIBLE = 3e-3  # a relative error of the curvature
+_NEGLIGIBLE = 5e-3  # a relative error of the curvature, which leaves standard errors within about 1%
 
 
 class Optimum(NamedTuple):
@@ -76,7 +76,11 @@ def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor, follow: bool = 
         taken, errors = torch.cat([taken, new], dim=1), torch.cat([errors, found.T + known @ new - new], dim=1)
         if not follow or taken.shape[1] >= len(axes) or not errors.isfinite().all():
             break
-        directions, sizes, _ = torch.linalg.svd(errors - taken @ (taken.T @ errors), full_matrices=False)
+        # An error matters more where the curvature has turned out small.
+        within = taken.T @ errors
+        values, vectors = torch.linalg.eigh(torch.eye(len(within)).to(within) + (within + within.T) / 2)
+        weighted = (errors - taken @ within) @ vectors / values.abs().clamp(1e-8, 1)
+        directions, sizes, _ = torch.linalg.svd(weighted, full_matrices=False)
         new = directions[:, sizes > _NEGLIGIBLE]
     half = (errors - taken @ (taken.T @ errors) / 2) @ taken.T
     values, vectors = torch.linalg.eigh(torch.eye(len(axes)).to(axes) + half + half.T)

@@ -16,6 +16,9 @@ from jointpp.inference.uncertainty import Uncertainty, fixed_regressors
 from jointpp.model.joint import JointModel
 
 _FEW, _SUBJECTS_A_DEGREE = 30, 3  # below either, a sum of squares of the subjects' own gradients can hardly be large
+# Of the null fit. Under the null hypothesis the gradients in Σ_uv are orthogonal to all the others, so a fit that stops
+# short by so much a subject moves their statistic by under a hundredth.
+_TOLERANCE, _PER_SUBJECT = 1e-4, 2e-5
 
 
 class IndependenceTest(NamedTuple):
@@ -64,7 +67,7 @@ def independence_test(objective: Objective, uncertainty: Uncertainty | None) -> 
     model.decouple()
     for link in model.part("intensity").links:
         link.hold_at_zero()
-    maximum = maximise(null, tolerance=1e-4)
+    maximum = maximise(null, tolerance=_TOLERANCE if links else max(_TOLERANCE, _PER_SUBJECT * null.size))
     with torch.no_grad():
         theta, values, fixed = model.theta(), model.values(), model.layout.regressors.width
         loadings = slice(theta.shape[1], theta.shape[1] * (1 + len(theta) - fixed))  # of a subject's gradient

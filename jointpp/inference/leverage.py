@@ -14,13 +14,19 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from jointpp.engine.information import Linearised
+from jointpp.engine.laplace import Posterior
+from jointpp.engine.rows import gather
 from jointpp.inference.curvature import Optimum
 from jointpp.inference.uncertainty import fixed_regressors
+from jointpp.strata import systematic_sample
 
 _BLOCK = 2**21  # numbers held at once
+_SAMPLE = 2000  # subjects
 _ALONE = 1 - 1e-3  # a leverage at which a cluster's gradient is only rounding
 
 
@@ -44,34 +50,53 @@ class MeanInformation:
         orthogonal, triangle = torch.linalg.qr(root[:, self.coordinates])
         return torch.linalg.solve_triangular(triangle, orthogonal.T @ root, upper=True)
 
-    def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def blocks(self, is_wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield some subjects, with J, which takes the coordinates to their coefficients, and V, their information."""
         chart, columns = self.optimum.chart, self.columns
-        units = torch.eye(chart.theta.shape[1]).to(chart.theta)[columns]
-        for batch, (local, posterior) in zip(
-            chart.objective.batches, chart.objective.linearised(chart.likelihood), strict=True
-        ):
-            pull = local.pull[..., columns]
-            information = local.applied(units)[..., columns] - pull.mT @ posterior.average(posterior.covariance) @ pull
-            for rows in torch.arange(len(pull)).split(_BLOCK // self.changes[:, 0].numel() + 1):
-                jacobians = torch.einsum("nm,fmq->nfq", batch.regressors[rows], self.changes)
-                yield batch.subjects[rows], jacobians, information[rows]
+        for whole, posterior in zip(chart.objective.batches, chart.likelihood.posteriors, strict=True):
+            for members in is_wanted[whole.subjects].nonzero()[:, 0].split(_BLOCK // self.changes[:, 0].numel() + 1):
+                batch, found = whole.only(members, whole.subjects[members]), Posterior(*(x[members] for x in posterior))
+                if len(members):
+                    local = Linearised(chart.model.laplace(batch, chart.theta), found)
+                    information = local.curvature() - local.pull.mT @ found.average(found.covariance) @ local.pull
+                    jacobians = torch.einsum("nm,fmq->nfq", batch.regressors, self.changes)
+                    yield batch.subjects, jacobians, information[:, columns[:, None], columns]
+
+    def _stands_for(self) -> Tensor:
+        """Return for how many subjects each one stands in a sample, which has every subject of high leverage.
+
+        The others hide so little of a large study's variance that a rough sum will do.
+        """
+        chart, objective = self.optimum.chart, self.optimum.chart.objective
+        if len(objective.weights) <= 2 * _SAMPLE:
+            return torch.ones_like(objective.weights)
+        roots = torch.einsum("fmq,fr->qmr", self.changes, self.optimum.bread[self.coordinates])
+        variances, sizes = roots @ roots.mT, []
+        for batch, (local, _) in zip(objective.batches, objective.linearised(chart.likelihood), strict=True):
+            of_columns = torch.stack([(batch.regressors @ one * batch.regressors).sum(1) for one in variances], dim=1)
+            sizes.append((local.diagonal()[:, self.columns].abs() * of_columns).sum(1))
+        leverage = (objective.weights * gather(objective.batches, sizes)).cpu().numpy()  # roughly, and to a factor
+        chances = (_SAMPLE / 2 * (leverage / leverage.sum() + 1 / len(leverage))).clip(max=1)
+        taken, stands_for = systematic_sample(chances, np.argsort(chances, kind="stable")), np.zeros_like(chances)
+        stands_for[taken] = 1 / chances[taken]
+        return objective.weights.new_tensor(stands_for)
 
     def hidden_by_subjects(self) -> Tensor:
         """Return what the subjects' leverage hides of the covariance of their gradients, among all the coordinates."""
-        objective = self.optimum.chart.objective
-        shares = objective.weights[:, None, None] / len(objective.weights)
+        objective, counts = self.optimum.chart.objective, self._stands_for()[:, None, None]
+        shares, is_taken = objective.weights[:, None, None] / len(objective.weights), counts.flatten() > 0
         total, expected = self.penalty.clone(), self.penalty.new_zeros(len(self.columns))
-        for subjects, jacobians, information in self.blocks():
-            total += torch.einsum("nfq,ngq->fg", jacobians @ (shares[subjects] * information), jacobians)
-            expected += (shares[subjects] ** 2 * information).sum(0).diagonal()
+        for subjects, jacobians, information in self.blocks(is_taken):
+            weighted = (counts * shares)[subjects] * information
+            total += torch.einsum("nfq,ngq->fg", jacobians @ weighted, jacobians)
+            expected += (shares[subjects] * weighted).sum(0).diagonal()
         whitening, hidden, scale = _whitening(total)[1], torch.zeros_like(total), self._dispersion(expected).sqrt()
-        for subjects, jacobians, information in self.blocks():
+        for subjects, jacobians, information in self.blocks(is_taken):
             whitened = whitening @ jacobians
             leverage = shares[subjects] * information @ (whitened.mT @ whitened)
             once = leverage @ information
             scaled = shares[subjects] * jacobians * scale
-            hidden += torch.einsum("nfq,ngq->fg", scaled @ (2 * once - leverage @ once), scaled)
+            hidden += torch.einsum("nfq,ngq->fg", scaled @ (counts[subjects] * (2 * once - leverage @ once)), scaled)
         return objective.size * self.to_all.T @ hidden @ self.to_all
 
     def _dispersion(self, expected: Tensor) -> Tensor:
@@ -90,7 +115,7 @@ class MeanInformation:
         objective = self.optimum.chart.objective
         units, shares = torch.as_tensor(objective.sampling.units), objective.weights / len(objective.weights)
         informations = self.penalty.new_zeros(objective.sampling.unit_count, *self.penalty.shape)
-        for subjects, jacobians, information in self.blocks():
+        for subjects, jacobians, information in self.blocks(shares > 0):
             weighted = jacobians @ (shares[subjects, None, None] * information)
             for unit in units[subjects].unique():
                 is_member = units[subjects] == unit

@@ -15,7 +15,7 @@ from jointpp.inference.doubts import Result
 from jointpp.inference.term_tests import table_of_tests
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
-from jointpp.parallel import one_thread
+from jointpp.parallel import computing
 from jointpp.questions.associations import association_table
 from jointpp.questions.calendar import with_dates
 from jointpp.questions.forecasts.curves import checked_points
@@ -36,7 +36,7 @@ class Answers:
     model: JointModel
     labels: Labels
 
-    @one_thread()
+    @computing("means")
     def means(
         self,
         points: Any = None,
@@ -90,7 +90,7 @@ class Answers:
         table = mean_table(self.solution.averager(method), self.labels, question)
         return self._dated(self._warned(table, question), points)
 
-    @one_thread()
+    @computing("contrasts")
     def contrasts(
         self,
         by: Any,
@@ -127,7 +127,7 @@ class Answers:
         table = contrast_table(self.solution.averager(method), self.labels, question, baseline, ratio)
         return self._dated(self._warned(table, question, of_effects=True), points)
 
-    @one_thread()
+    @computing("the sensitivity analysis")
     def sensitivity(
         self,
         shifts: Any,
@@ -174,7 +174,7 @@ class Answers:
         )
         return self._dated(self._warned(table, question, of_effects=by is not None), points)
 
-    @one_thread()
+    @computing("totals")
     def totals(
         self,
         events: Events | None = None,
@@ -245,7 +245,7 @@ class Answers:
         index = pd.MultiIndex.from_tuples(names, names=["side", "covariate"])
         return pd.DataFrame(rows, index, ["estimate", "lower", "upper", "p_value"], float)
 
-    @one_thread()
+    @computing("associations")
     def associations(self, level: float = 0.95, *, method: Method = "auto") -> pd.DataFrame:
         """Regress, between subjects, each response's average on the average log rate and on each earlier response.
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import linalg, sparse
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from jointpp.data.events import Events
 from jointpp.data.sampling import Sampling
+from jointpp.engine.information import Linearised
 from jointpp.engine.laplace import Posterior, joined
 from jointpp.engine.rows import Batch
 from jointpp.inference.covariance import Influence
@@ -20,24 +23,28 @@ from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.terms.design import by_covariate
 from jointpp.model.terms.linear import Linear
-from jointpp.parallel import progress
+from jointpp.progress import progress
 from jointpp.questions.cohort import STEP, Cohort, Members, Variation, curve_matrix, pooling_matrix
 from jointpp.strata import means, strata
 
 _NUMBERS = 500_000  # that a cohort's rows may take up, and its coarse strata too
 _LEAST_ROWS, _MOST_CLUSTERED_ROWS, _MOST_STRATA, _MOST_STATES = 200, 1500, 32, 64
-_SOLVES, _LEAST_FOLLOWED = 60_000, 100  # subjects times steps for which posteriors are found again, and subjects
+_SOLVES = 50_000  # subjects times steps for which posteriors are found again
+_FOLLOWED = 100, 500  # the least and the most subjects among those
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over the places in a stratum
 
 
 @torch.no_grad()
-def cohort_of(events: Events, uncertainty: Uncertainty, influence: Influence | None) -> Cohort:
+def cohort_of(events: Events, batches: list[Batch], uncertainty: Uncertainty, influence: Influence | None) -> Cohort:
     """Return the cohort of the fitted subjects. With their `influence`, the uncertainty must be the sandwich's."""
     model, sampling, curves = uncertainty.model, Sampling.of(events), curve_matrix(uncertainty.model)
     regressors, unknown = _regressors(model, events), _unknown_directions(model, events)
     is_known = np.all([is_determined(regressors, unknown, part) for part in model.parts], axis=0)
     kept = np.flatnonzero((is_known | ~is_known.any()) & (sampling.weights > 0))
     subjects = events if len(kept) == len(events) else events.select(events.subjects[kept])
-    everyone, steps = _members(model, subjects, None), len(uncertainty.root) if influence else 0
+    batches = batches if subjects is events else model.batches(subjects)
+    posteriors, steps = _Posteriors(model.copy(), subjects, batches), len(uncertainty.root) if influence else 0
+    everyone = _members(posteriors, subjects, None)
 
     most = max(_NUMBERS // (steps + 2 * regressors.shape[1] + len(model.score_names) ** 2), _LEAST_ROWS)
     members, stratum = everyone.pooled(curves, min(most, _MOST_CLUSTERED_ROWS) if sampling.is_clustered else most)
@@ -53,13 +60,28 @@ def cohort_of(events: Events, uncertainty: Uncertainty, influence: Influence | N
 
     followed = everyone
     if influence and (model.score_names or model.truncated):
-        order = np.lexsort(((everyone.centres[0] @ curves).sum(1).cpu().numpy().round(6),))
-        chosen = np.unique(order[np.linspace(0, len(order) - 1, max(_SOLVES // steps, _LEAST_FOLLOWED)).astype(int)])
-        followed = _members(model, subjects.select(subjects.subjects[chosen]), uncertainty)
+        sample = _representatives(subjects, everyone, curves, int(np.clip(_SOLVES // steps, *_FOLLOWED)))
+        of_sample = _Posteriors(model.copy(), sample, model.batches(sample))
+        followed = _members(of_sample, sample, uncertainty)
+        if sample is not subjects:  # the sample's scores then move as everyone's do on average
+            missed = posteriors.movement(everyone.shares[0]) - of_sample.movement(followed.shares[0])
+            followed.means[1:] += STEP * (uncertainty.of_theta.flatten(1) @ missed.flatten(1).T)[:, None]
     count = int(np.clip(_NUMBERS // (len(followed.shares) * (1 + len(model.score_names)) ** 2), 2, _MOST_STRATA))
     binary, spreads = describe_numbers(model, events)
     coarse, left_out = followed.pooled(curves, count)[0], int(np.count_nonzero(~is_known)) * bool(is_known.any())
     return Cohort(members, coarse, variation, states, state_counts, binary, spreads, unknown, left_out)
+
+
+def _representatives(events: Events, everyone: Members, curves: Tensor, count: int) -> Events:
+    """Return so many subjects, each of which is from a stratum of like ones, and weighs as much as that stratum."""
+    if len(events) <= count:
+        return events
+    stratum, height = everyone.pooled(curves, count)[1], (everyone.centres[0] @ curves).sum(1).cpu().numpy().round(6)
+    sizes = np.bincount(stratum)
+    places = (sizes * (_GOLDEN * np.arange(len(sizes)) % 1)).astype(int)
+    chosen = np.lexsort((height, stratum))[sizes.cumsum() - 1 - places]
+    weights = pd.Series(np.bincount(stratum, Sampling.of(events).weights)[stratum], events.subjects)
+    return replace(events, sampling_weights=weights).select(events.subjects[np.sort(chosen)])
 
 
 def is_determined(regressors: Tensor, unknown: Mapping[str, Tensor], part: Part) -> np.ndarray:
@@ -116,18 +138,17 @@ def _states(model: JointModel, events: Events, shares: np.ndarray) -> tuple[np.n
     return means(values, weights, stratum), np.bincount(stratum, weights), of_subjects
 
 
-def _members(fitted: JointModel, events: Events, uncertainty: Uncertainty | None) -> Members:
+def _members(posteriors: "_Posteriors", events: Events, uncertainty: Uncertainty | None) -> Members:
     """Return a row for each subject, with a step along each row of the root of any `uncertainty`."""
-    model, theta = fitted.copy(), fitted.theta()
-    posteriors, others = _Posteriors(model, events), model.other_parameters()
+    model = posteriors.model
+    theta, others = model.theta(), model.other_parameters()
     found = [posteriors.at(theta)]
     if uncertainty is not None:
         found, centre = [posteriors.at(theta)], parameters_to_vector(others) if others else theta.new_zeros(0)
-        for of_theta, of_others in zip(
-            progress(uncertainty.of_theta, "Posteriors"), uncertainty.of_others, strict=True
-        ):
+        for of_theta, of_others in zip(progress(uncertainty.of_theta, "direction"), uncertainty.of_others, strict=True):
             vector_to_parameters(centre + STEP * of_others, others)
             found.append(posteriors.at(theta + STEP * of_theta))
+        vector_to_parameters(centre, others)
     log_weights, centres, covariances = map(torch.stack, zip(*found, strict=True))
     shares = (log_weights + theta.new_tensor(Sampling.of(events).weights).log()).softmax(1)
     coded, within = events.design(model.layout.regressors.covariates), theta.new_zeros(len(found), 0, len(theta))
@@ -141,8 +162,8 @@ class _Posteriors:
     hazard before entry from the posterior, and weights the subject by the ratio of its two marginal densities.
     """
 
-    def __init__(self, model: JointModel, events: Events) -> None:
-        self.model, self.versions = model, [[batch._replace(before_entry={}) for batch in model.batches(events)]]
+    def __init__(self, model: JointModel, events: Events, batches: list[Batch]) -> None:
+        self.model, self.versions = model, [[batch._replace(before_entry={}) for batch in batches]]
         if model.truncated:
             for part in model.terminals:
                 part.truncated = False
@@ -158,6 +179,18 @@ class _Posteriors:
         covariance = posterior.average(posterior.covariance + departures[..., None] * departures[..., None, :])
         log_weight = posterior.log_prob - (survived[0] if survived else posterior).log_prob
         return log_weight, posterior.mean, covariance
+
+    def movement(self, shares: Tensor) -> Tensor:
+        """Return the derivative in Θ of the average of the modes that were first found: (scores, *Θ's shape)."""
+        theta = self.model.theta()
+        total = theta.new_zeros(len(self.model.score_names), *theta.shape)
+        for batch in self.versions[0]:
+            posterior = self.starts[id(batch)]
+            local = Linearised(self.model.laplace(batch, theta), posterior)
+            covariance = shares[batch.subjects, None, None] * posterior.average(posterior.covariance)
+            total -= torch.einsum("nm,npq->pmq", local.regressors, covariance @ local.pull)
+            total[:, batch.regressors.shape[1] :] += torch.einsum("npl,nq->plq", covariance, local.residual)
+        return total
 
     def _solved(self, batch: Batch, theta: Tensor) -> Posterior:
         start = self.starts.get(id(batch))

@@ -20,7 +20,7 @@ from jointpp.inference.pathways import gap_effect
 from jointpp.inference.uncertainty import has_replicates
 from jointpp.model.simulation.draw import simulate
 from jointpp.model.smoothing import Smoothing
-from jointpp.parallel import Workers, one_thread
+from jointpp.parallel import Workers, computing
 from jointpp.questions.answers import Answers
 from jointpp.questions.cautions import negligible_scores
 from jointpp.questions.forecasts import amounts
@@ -249,7 +249,7 @@ class Results(Answers):
         warn_of_doubts(self.solution, of_scores + of_effects, self.model.parts)
         return self.solution.intervals(level, method)
 
-    @one_thread()
+    @computing("bands")
     def bands(
         self, points: Any, level: float = 0.95, method: Method = "auto", *, average: bool = False, derivative: int = 0
     ) -> pd.DataFrame:
@@ -409,7 +409,7 @@ class Results(Answers):
         warn_of_doubts(self.solution, [Result.ASSOCIATION])
         return self.solution.test
 
-    @one_thread()
+    @computing("the bootstrap")
     def bootstrap(
         self, replicates: int = 200, method: str = "subjects", seed: int = 0, workers: Workers = 1
     ) -> Bootstrap:
@@ -444,7 +444,7 @@ class Results(Answers):
             )
         return bootstrap(self.solution.objective, self.solution.fitted_events(), replicates, method, seed, workers)
 
-    @one_thread()
+    @computing("cross-validation")
     def cross_validate(self, folds: int | str = 5, seed: int = 0, workers: Workers = 1) -> selection.CrossValidation:
         """Find the likelihood of held-out subjects, at this fit's smoothing.
 
@@ -465,7 +465,7 @@ class Results(Answers):
         subjects = self.solution.fitted_events().subjects
         return selection.cross_validate(self.solution.objective, subjects, folds, seed, workers)
 
-    @one_thread()
+    @computing("choosing the smoothing")
     def search_smoothing(
         self, grid: Any = None, folds: int | str = 5, seed: int = 0, workers: Workers = 1
     ) -> pd.DataFrame:
@@ -491,7 +491,7 @@ class Results(Answers):
 
     # Prediction
 
-    @one_thread()
+    @computing("predictions")
     def predict(
         self, events: Events, points: Any, history_until: Any = None, level: float = 0.95, *, method: Method = "auto"
     ) -> pd.DataFrame:
@@ -522,7 +522,7 @@ class Results(Answers):
         warn_of_doubts(self.solution, [Result.LIMITS, Result.FORECASTS], self.model.measured)
         return self._dated(forecast.predict(self.solution.uncertainty(method), history, sites, level), points)
 
-    @one_thread()
+    @computing("expected counts")
     def expected_events(
         self,
         events: Events,
@@ -563,7 +563,7 @@ class Results(Answers):
         warn_of_doubts(self.solution, [Result.RATE, Result.FORECASTS], self.model.processes)
         return amounts.expected_events(self.solution.uncertainty(method), record, history, periods, level)
 
-    @one_thread()
+    @computing("expected sums")
     def expected_sums(
         self,
         events: Events,
@@ -596,7 +596,7 @@ class Results(Answers):
         warn_of_doubts(self.solution, [Result.RATE, Result.LIMITS, Result.FORECASTS], parts)
         return amounts.expected_sums(self.solution.uncertainty(method), record, history, periods, level)
 
-    @one_thread()
+    @computing("survival")
     def survival(
         self, events: Events, points: Any, history_until: Any = None, level: float = 0.95, *, method: Method = "auto"
     ) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from jointpp.errors import InputError
-from jointpp.fitting.estimation.estimate import estimate
+from jointpp.fitting.estimation.estimate import estimate_near
 from jointpp.fitting.specification.flares import AssumedShift
 from jointpp.inference.curves import by_variable
 from jointpp.model.covariates import covariates_in
@@ -23,7 +23,7 @@ from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.smoothing import Smoothing
 from jointpp.model.terms.effects import Effect, factors_of
-from jointpp.parallel import progress
+from jointpp.progress import progress
 from jointpp.questions.averages import Average, Averager
 from jointpp.questions.means import Question, contrast_table, mean_table, parts_named
 from jointpp.questions.population import Population, groups
@@ -49,7 +49,7 @@ def sensitivity_table(
         cases = list(product(values, repeat=len(names)))
         rows = [
             answer_under(solution, case, question._replace(of=part.name), since, method)
-            for case in progress(cases, "Shifts")
+            for case in progress(cases, "shift")
         ]
         table = pd.concat(rows, keys=cases, names=names)
         tables[label] = table.droplevel(len(names)) if question.by is not None or question.points is None else table
@@ -133,7 +133,7 @@ def _refitted(solution: Solution, assumed: AssumedShift, method: Method) -> Aver
         events, settings = solution.fitted_events(), replace(solution.settings(), assumed=assumed)
         if settings.smoothing_chosen_by == "cv":
             settings = replace(settings, smoothing=Smoothing.of(solution.model, solution.record.smoothing))
-        if not (result := estimate(events, settings, solution.objective)).converged:
+        if not (result := estimate_near(solution.objective, events, settings)).converged:
             raise InputError(f"The fit with a shift of {assumed.constant:g} did not converge. Try smaller shifts.")
         solution.refitted[assumed, method] = solution_of(result, events, settings, [], []).averager(method)
     return solution.refitted[assumed, method]

@@ -34,7 +34,7 @@ from jointpp.model.joint import Fitting, JointModel
 from jointpp.model.parts.part import Part
 from jointpp.model.smoothing import Smoothing
 from jointpp.options import METHODS
-from jointpp.parallel import one_thread
+from jointpp.parallel import computing
 from jointpp.questions.associations import Association, associations
 from jointpp.questions.averages import Averager
 from jointpp.questions.cautions import cautions, direct_doubts, negligible_scores, unidentified_links
@@ -118,7 +118,7 @@ class Solution:
         return Objective.of(self.model, self.fitted_events(), self.record.smoothing, self.record.weak_prior)
 
     @cached_property
-    @one_thread()
+    @computing("standard errors")
     def covariances(self) -> Covariances:
         """The parameters' covariance by each method that can be had."""
         freedom = degrees_of_freedom(self.model, self.record.measured, self.record.counts, self.objective.sampling)
@@ -126,14 +126,14 @@ class Solution:
         return found
 
     @cached_property
-    @one_thread()
+    @computing("effects without a finite estimate")
     def separation(self) -> Separation:
         """The effects that have no finite estimate, with their limits and tests."""
         can_be_had = self.events is not None and any(part.undetermined for part in self.model.parts)
         return separation(self.objective) if can_be_had else Separation([], {})
 
     @cached_property
-    @one_thread()
+    @computing("the test of independence")
     def test(self) -> IndependenceTest | None:
         """The test that the points are not informative, if the model has a way for them to be."""
         if not can_be_informative(self.model):
@@ -151,14 +151,14 @@ class Solution:
         """The verdict of each check, if the events were ever at hand."""
         return self._verdicts_of(SPOILS)
 
-    @one_thread()
+    @computing("checks")
     def _verdicts_of(self, names: Iterable[str]) -> dict[str, Verdict]:
         if "verdicts" in vars(self) or self.events is None:
             return vars(self).get("verdicts", {})
         return {name: Verdict.of(name, found, self.model) for name, found in self.checker.departures(names).items()}
 
     @cached_property
-    @one_thread()
+    @computing("the simpler analyses")
     def rivals(self) -> dict[str, Analysis]:
         """The two simpler analyses, if there is a response to analyse and the events were ever at hand."""
         if self.events is None or not self.model.responses:
@@ -166,7 +166,7 @@ class Solution:
         return rival_analyses(self.objective, self.events, self.uncertainty())
 
     @cached_property
-    @one_thread()
+    @computing("tests of constancy")
     def constancy(self) -> Constancy:
         """The tests that the effects which are curves are constant."""
         if not any(part.effect_curves for part in self.model.parts):
@@ -174,14 +174,16 @@ class Solution:
         return constancy_tests(self.objective, self.fitted_events(), self.covariances.freedom.overall)
 
     @cached_property
-    @one_thread()
+    @computing("the subjects' posteriors")
     def cohort(self) -> Cohort | None:
         """The fitted subjects as a population, if the events were ever at hand."""
-        return None if self.events is None else cohort_of(self.events, self.uncertainty("sandwich"), self._influence)
+        if self.events is None:
+            return None
+        return cohort_of(self.events, self.objective.batches, self.uncertainty("sandwich"), self._influence)
 
     def known_cohort(self) -> Cohort:
         """Return the `cohort`, or say how to supply the events that it comes from."""
-        return self.cohort or cohort_of(self.fitted_events(), self.uncertainty(), None)
+        return self.cohort or cohort_of(self.fitted_events(), self.objective.batches, self.uncertainty(), None)
 
     def at_limits(self) -> list[JointModel]:
         """Return the model with each effect that has no finite estimate at its limit in turn."""
@@ -192,7 +194,7 @@ class Solution:
         return Averager(self.uncertainty(method), self.known_cohort(), self.at_limits())
 
     @cached_property
-    @one_thread()
+    @computing("total effects")
     def overall_effects(self) -> pd.DataFrame:
         """What each covariate does to each part in all. The column `effect` has the record of each row."""
         return overall_effects(self.uncertainty(), self.known_cohort(), self.record.data_share)
@@ -225,12 +227,12 @@ class Solution:
         return self.rivals | {"joint": Analysis.of(self.uncertainty(), self.model)}
 
     @cached_property
-    @one_thread()
+    @computing("residuals")
     def residuals(self) -> pd.DataFrame:
         """The events with their fitted values and residuals."""
         return residuals(self.model, self.fitted_events(), self.model.posterior(self.objective.batches).mean)
 
-    @one_thread()
+    @computing("simulations")
     def replicates(self, seed: int) -> Replicates:
         """Return simulations of the fitted subjects' follow-up."""
         if seed not in self._replicates:
@@ -268,7 +270,7 @@ class Solution:
             self._uncertainties[name] = Uncertainty(self.model, found.roots[name], freedom, record.least_errors, name)
         return self._uncertainties[name]
 
-    @one_thread()
+    @computing("intervals")
     def intervals(self, level: float = 0.95, method: Method = "auto") -> pd.DataFrame:
         """Return every reported scalar with its standard error, interval and p-value."""
         uncertainty = self.uncertainty(method)
@@ -285,7 +287,7 @@ class Solution:
             table.loc[(effect_quantity(part), link.effects[0].name(part.effects)), "lower":] = -np.inf, np.inf, 1.0
         return table
 
-    @one_thread()
+    @computing("the posteriors")
     def posterior(self, events: Events) -> Posterior:
         """Return the posterior of the scores of subjects who are comparable with the fitted ones."""
         posterior = self.model.posterior(self.model.batches(events))

@@ -4,11 +4,13 @@ from typing import Any
 
 from jointpp.data.events import Events
 from jointpp.data.keywords import REQUIRED, suggests_options
+from jointpp.progress import step
 from jointpp.reading.assemble import assemble
 from jointpp.reading.formats.files import TableSource
 
 
 @suggests_options
+@step("reading")
 def read_events(
     path: TableSource,
     *,

@@ -8,6 +8,8 @@ from examples import clinic, from_rows, unfitted
 from scipy import linalg
 
 import jointpp as jp
+from jointpp.api import mending
+from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.weak_prior import WeakPrior
 
 
@@ -46,15 +48,47 @@ def test_a_correct_model_is_left_alone_and_what_cannot_be_mended_is_said(fit):
     assert "could not make these checks pass: follow_up" in unmended.notes[-1]
 
 
-def test_mending_grows_the_rank_and_widens_the_family():
+@pytest.fixture(scope="module")
+def twice_wrong():
+    """A fit to counts that lacks both a second component and their overdispersion."""
     rng, owner = np.random.default_rng(0), np.arange(2000) // 10
     times, scores = rng.random(2000), rng.normal(size=(200, 2))[owner]
     counts = rng.poisson(
         np.exp(2 + scores[:, 0] / 2 + scores[:, 1] * np.cos(3 * times) / 2) * rng.gamma(4, 1 / 4, 2000)
     )
     events = from_rows(zip(owner, times, counts, strict=True), scheduled="all")
-    mended = jp.fit(events, (0, 1), basis=jp.BSpline((0, 1), 0), family=jp.Poisson(), starts=1).mended()
+    return jp.fit(events, (0, 1), basis=jp.BSpline((0, 1), 0), family=jp.Poisson(), starts=1)
+
+
+def test_interrupted_mending_keeps_its_step_and_goes_on_to_grow_the_rank_and_widen_the_family(twice_wrong, monkeypatch):
+    search_near = mending.search_near
+
+    def only_from_the_first(previous, *others):
+        if previous is not twice_wrong.solution.objective:
+            raise KeyboardInterrupt
+        return search_near(previous, *others)
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
+        patch.setattr(mending, "search_near", only_from_the_first)
+        halfway = twice_wrong.mended()
+    assert len(halfway.steps) == 1 and halfway.log_likelihood > twice_wrong.log_likelihood + 10
+    mended = halfway.mended()
     assert mended.components == (0, 2) and isinstance(mended.model.response.family, jp.NegativeBinomial)
+    assert list(mended.steps.change[:1]) == list(halfway.steps.change) and "interrupted" not in mended.summary()
+
+
+def test_each_trial_of_mending_ends_at_its_budget(twice_wrong, monkeypatch):
+    averaged, within_budgets = Objective.averaged, []
+
+    def counted(objective, solved):
+        within_budgets.append(objective.budget is not None)
+        return averaged(objective, solved)
+
+    monkeypatch.setattr(mending, "_MOST_EVALUATIONS", 3)
+    monkeypatch.setattr(Objective, "averaged", counted)
+    same = twice_wrong.mended()
+    assert same.log_likelihood == twice_wrong.log_likelihood and sum(within_budgets) == 3
+    assert "NegativeBinomial(), which had not converged after 3 evaluations" in same.notes[-2]
 
 
 def test_automatic_components_go_as_high_as_the_data_ask_and_agree_with_the_table():

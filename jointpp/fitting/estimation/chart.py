@@ -16,7 +16,7 @@ from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.fitting.estimation.weak_prior import WeakPrior
 from jointpp.model.joint import FACTOR, OTHERS, JointModel, other_values
 from jointpp.model.terms.parameters import Penalty, Values, flatten
-from jointpp.parallel import progress
+from jointpp.progress import progress
 
 WIDE_PRIOR = 1e-3  # a precision that gives flat directions a length: thirty times a coordinate's typical range
 LARGE = 400  # coordinates, beyond which the algebra outweighs the overhead of calling it
@@ -179,7 +179,7 @@ class Chart:
         """Return minus the derivative of the likelihood's gradient, as its inputs move along each direction in x."""
         others = [(local, self.positions[key]) for key, local in self.coordinates.items() if key[0] == OTHERS]
         of_theta, rows = self.theta_changes(directions), [self.likelihood.gradient[None][:0]]
-        for direction, change in zip(progress(directions, "Curvature"), of_theta, strict=True):
+        for direction, change in zip(progress(directions, "curvature in direction"), of_theta, strict=True):
             length = step / max(self.reach(direction), 1.0)
             for local, positions in others:
                 local.move(length * direction[positions])

@@ -12,7 +12,7 @@ import torch
 from jointpp.data.events import Events
 from jointpp.data.sampling import Sampling
 from jointpp.errors import InputError
-from jointpp.fitting.estimation.estimate import estimate
+from jointpp.fitting.estimation.estimate import estimate, estimate_near
 from jointpp.fitting.estimation.objective import Objective
 from jointpp.fitting.estimation.refit import blocks, report_failures
 from jointpp.fitting.estimation.selection import held_out
@@ -20,7 +20,8 @@ from jointpp.fitting.estimation.symptoms import Interpolated
 from jointpp.fitting.specification.settings import Settings
 from jointpp.model.joint import JointModel
 from jointpp.options import each
-from jointpp.parallel import Workers, progress, run_all
+from jointpp.parallel import Workers, run_all
+from jointpp.progress import progress
 
 Pair = tuple[int, int]  # the numbers of components of the intensity and of the response
 _SUBJECTS_A_SCORE = 2.5  # at least, when the counts are chosen
@@ -43,10 +44,10 @@ class _Trials:
     def __getitem__(self, pair: Pair) -> _Trial:
         if pair not in self.made:
             smaller = (pair[0] - 1, pair[1]) if pair[0] > self.least[0] else (pair[0], pair[1] - 1)
-            previous = None if pair == self.least else self[smaller].objective
-            result = estimate(self.events, replace(self.settings, components=pair), previous)
+            search = estimate if pair == self.least else partial(estimate_near, self[smaller].objective)
+            result = search(self.events, replace(self.settings, components=pair))
             tasks = [self.folds] if self.workers == 1 else blocks(self.folds)
-            by_task = run_all(partial(held_out, result.objective), tasks, self.workers, "Folds")
+            by_task = run_all(partial(held_out, result.objective), tasks, self.workers, "fold")
             values, failed = zip(*by_task, strict=True)
             self.made[pair] = _Trial(result.objective, result.converged, np.sum(values, axis=0), sum(failed))
         return self.made[pair]
@@ -69,7 +70,7 @@ class _Trials:
         pair = self.least
         self[pair]
         for side in (1, 0):
-            for _ in progress(iter(range(pair[side], most[side])), "Components"):
+            for _ in progress(iter(range(pair[side], most[side])), "component"):
                 if not self.gains(pair, larger := (pair[0] + 1 - side, pair[1] + side)):
                     break
                 pair = larger

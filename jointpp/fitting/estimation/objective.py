@@ -1,5 +1,6 @@
 """The criterion: mean log marginal density - ξ₁P(μ) - ξ₂ΣP(φ) - ξ₃P(ν) - ξ₄ΣP(ψ), and so on for further parts."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from jointpp.model.terms.parameters import Key, Penalty
 from jointpp.parallel import in_threads
 
 _COSTLY = 5e7  # subjects times the entries of the information
+_ROWS_AN_ENTRY = 4  # products within the subjects' own rows that cost as much as one of those
 _UNMOVED = 0.01  # a squared step, in standard errors of one subject
 _UNMOVED_ALONE = 1.0  # the same entry by entry, since turning the components moves the entries and not Θ
 Curvature = Callable[[Laplace, Posterior, Tensor, Directions], Tensor]
@@ -33,6 +35,10 @@ class Likelihood(NamedTuple):
     value: float
     gradient: Tensor
     posteriors: list[Posterior]
+
+
+class OverBudget(Exception):
+    """A fit has used all the evaluations of the likelihood that it was allowed."""
 
 
 @dataclass
@@ -49,6 +55,8 @@ class Objective:
     held: dict[Key, Tensor] = field(default_factory=dict)  # masks of coefficients that stay where they are
     remembered: tuple[list[Batch], Tensor, Tensor, Tensor] | None = None  # batches, weights, entries, information
     frozen: frozenset[Key] = frozenset()  # whole parameters that stay where they are
+    guarded: frozenset[str] = frozenset()  # penalties that were raised above the evidence's choice: see `FellnerSchall`
+    budget: Iterator[object] | None = None  # has an item for each evaluation that is left to it and its copies
 
     @classmethod
     def of(
@@ -63,6 +71,13 @@ class Objective:
     def size(self) -> float:
         """The number of subjects that the data are worth, against which the priors are weighed."""
         return self.sampling.size
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a round of the optimiser takes long enough to be worth sparing."""
+        designs = (rows.design for batch in self.batches for part in batch.rows for rows in part)
+        of_rows = sum(design.numel() * design.shape[-1] for design in designs if design.ndim == 3)
+        return len(self.weights) * math.prod(self.model.layout.shape) ** 2 + of_rows / _ROWS_AN_ENTRY >= _COSTLY
 
     def copy(self, **changes: Any) -> "Objective":
         """An objective on the same data, but for `changes`, whose model can be moved freely."""
@@ -80,6 +95,8 @@ class Objective:
 
     def solve(self, theta: Tensor, start: Likelihood | None = None, place: bool = False) -> Iterator[Solved]:
         """Yield each batch's posterior and gradients, with the modes sought from those of `start`."""
+        if self.budget is not None and next(self.budget, None) is None:
+            raise OverBudget
 
         def solved(at: int) -> Solved:
             with self._unrecorded():
@@ -123,7 +140,7 @@ class Objective:
 
         A costly one is kept until the entries have moved enough to change it.
         """
-        if len(self.weights) * theta.numel() ** 2 < _COSTLY:
+        if not self.is_costly:
             return self.summed(information, theta, at, directions)
         if self.remembered is not None and self.remembered[0] is self.batches and self.remembered[1] is self.weights:
             step, matrix = entries - self.remembered[2], self.remembered[3]
@@ -135,10 +152,13 @@ class Objective:
     def linearised(self, likelihood: Likelihood) -> Iterator[tuple[Linearised, Posterior]]:
         """Yield each batch's likelihood as a quadratic around the subjects' modes, with its posterior."""
         theta = self.model.theta()
-        for batch, posterior in zip(self.batches, likelihood.posteriors, strict=True):
-            with torch.no_grad():
-                local = Linearised(self.model.laplace(batch, theta), posterior)
-            yield local, posterior
+
+        @torch.no_grad()
+        def of_batch(at: int) -> tuple[Linearised, Posterior]:
+            posterior = likelihood.posteriors[at]
+            return Linearised(self.model.laplace(self.batches[at], theta), posterior), posterior
+
+        return in_threads(of_batch, len(self.batches), self.threads if self._is_closed_form else 1)
 
     @torch.no_grad()
     def penalty(self) -> float:

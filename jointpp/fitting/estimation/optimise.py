@@ -8,14 +8,19 @@ from torch import Tensor
 from jointpp.fitting.estimation.chart import Chart, Point
 from jointpp.fitting.estimation.metric import Inverse, Metric
 from jointpp.fitting.estimation.objective import Likelihood, Objective, Solved
-from jointpp.parallel import progress
+from jointpp.progress import progress
 
 TOLERANCE = 1e-5  # converged when a Newton step would add less than this to the summed log-likelihood
+_COSTLY_TOLERANCE = 4e-3  # for a costly fit, which then lies within a tenth of a standard error of its maximum
 _STEPS = 5  # of BFGS in a round
 _DAMPING = 0.3
+# With more than this to gain, a costly round holds back in nearly flat directions, where it would overshoot. It acts as
+# if a prior of this precision kept each step within a tenth of the coordinates' range, or less so with few subjects.
+_LONG_WAY, _TRUST = 1.0, 100.0
 _STALLED = 0.05  # the share of its promised gain under which a round has stalled
 _MISLED = 0.5  # and under which the curvature that promised it was wrong
 _NEAR = 3.0  # with less than this to gain, the point is close enough to the maximum to tune the smoothing at
+_NEAR_A_SUBJECT = 0.005  # and so it is with less than this for each subject
 _ROUGH = 0.1  # and while that goes on, a round can stop this short of it
 _STALE = 1.0  # the finite differences for the other parameters last until the mean log-likelihood has moved this far
 
@@ -51,10 +56,11 @@ def maximise(
     round that began close to a maximum.
     """
     n = objective.size
-    enough, measured_at, damping, near = max(tolerance / n, 1e-11), -math.inf, _DAMPING, True
+    enough = max(tolerance, _COSTLY_TOLERANCE if objective.is_costly else 0.0) / n
+    measured_at, damping, near = -math.inf, _DAMPING, True
     due = 0  # the round in which the finite differences may next be taken
     likelihood = objective.averaged(warm.solved) if warm else objective.likelihood(objective.model.theta())
-    for round_ in progress(iter(range(rounds)), "Rounds of the optimiser"):
+    for round_ in progress(iter(range(rounds)), "round"):
         if round_ and likelihood.posteriors[0].weight.shape[1] > 1:
             likelihood = objective.likelihood(objective.model.theta(), likelihood, place=True)
         if not math.isfinite(likelihood.value):
@@ -69,19 +75,23 @@ def maximise(
         if not curvature.isfinite().all():
             break
         metric = Metric(chart.penalised(curvature), chart)
-        was_near, near = near, n * metric.gain(point) < _NEAR
+        was_near, near = near, metric.gain(point) < max(_NEAR / n, _NEAR_A_SUBJECT)
         if tuned := tuner is not None and tuner(chart, metric, near):
             point, metric = chart.at_centre(), Metric(chart.penalised(curvature), chart)
         if tuned or metric.gain(point) >= enough:
             rough = tuned or (tuner is not None and not near)
-            inverse = metric.damped_inverse(point, damping)
+            steering = metric
+            if objective.is_costly and metric.gain(point) * n > _LONG_WAY:
+                prior = min(_TRUST / n, 1 / _TRUST) / chart.scale**2
+                steering = Metric(chart.penalised(curvature + prior.diag()), chart)
+            inverse = steering.damped_inverse(point, damping)
             reached, done = _ascend(chart, point, inverse, _ROUGH / n if rough else enough / 3)
             # Where most of the promised gain lies along nearly flat directions, damping is what withholds it.
             stalled = reached.value - point.value < _STALLED * metric.gain(point)
             damping = damping / 30 if stalled else min(3 * damping, _DAMPING)
             if near and (not was_near or reached.value - point.value < _MISLED * metric.gain(point)):
                 objective.remembered = None  # along nearly flat directions, a slightly stale curvature is far off
-            if done and near and tolerance > TOLERANCE and not metric.saddle:
+            if done and near and not tuned and tolerance > TOLERANCE and not metric.saddle:
                 return Maximum(reached.value, True, reached.likelihood)
             if reached is point and not tuned:
                 break

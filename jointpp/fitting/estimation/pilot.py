@@ -1,35 +1,44 @@
 """A smaller problem on which to compare starts and settle the smoothing: fewer subjects, or the smoothest functions."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import torch
 
 from jointpp.data.events import Events
+from jointpp.data.sampling import Sampling
 from jointpp.model.basis import Basis
 from jointpp.model.joint import JointModel
 
 # The more a subject costs, the fewer the pilot takes.
 _SUBJECTS, _SUBJECTS_IN_A_LARGE_BASIS, _SUBJECTS_WITH_MANY_SCORES = 1200, 600, 300
 _MANY_SCORES = 12
-_OBSERVATIONS = 200  # that each part should have in the sample
+_OBSERVED = 200  # subjects that each part should have in the sample
 _WORTH = 2.5  # how many times smaller a sample must be
 _UNUSUAL = 10  # subjects at each covariate's furthest values, so that no rare category is missed
 LARGE_BASIS, _FUNCTIONS = 80, 45
 
 
 def pilot_subjects(model: JointModel, events: Events) -> Events:
-    """Return a fixed random sample of the subjects, or all of them if they are few."""
+    """Return a fixed random sample of the subjects, or all of them if they are few.
+
+    Those with a rare outcome have a higher chance, and weigh less in proportion.
+    """
     size = _SUBJECTS_IN_A_LARGE_BASIS if model.basis.size > LARGE_BASIS else _SUBJECTS
     if len(model.score_names) >= _MANY_SCORES:
         size = _SUBJECTS_WITH_MANY_SCORES
     if len(events) < _WORTH * size:
         return events
-    rarest = min(len(np.unique(part.observed(events).owner)) for part in model.parts)
-    if len(events) < _WORTH * (size := max(size, _OBSERVATIONS * len(events) // rarest)):
-        return events
+    places = np.full(len(events), float(size))  # a subject is taken if it is among so many first in a random order
+    for owners in (np.unique(part.observed(events).owner) for part in model.parts):
+        places[owners] = np.maximum(places[owners], min(_OBSERVED / len(owners), 1) * len(events))
     order = np.random.default_rng(0).permutation(len(events))
     design = events.design(model.layout.regressors.covariates)[order]
     unusual = np.argsort(-np.abs(design - design.mean(0)), axis=0, kind="stable")[:_UNUSUAL]
-    return events.select(events.subjects[order[np.union1d(np.arange(size), unusual)]])
+    taken = order[np.union1d(np.flatnonzero(np.arange(len(events)) < places[order]), unusual)]
+    weights = pd.Series(Sampling.of(events).weights * size / places, events.subjects)
+    return replace(events, sampling_weights=weights).select(events.subjects[taken])
 
 
 def pilot_basis(basis: Basis, components: int) -> Basis:
@@ -44,5 +53,3 @@ def carry_over(pilot: JointModel, model: JointModel) -> None:
         value = torch.zeros_like(large.value())
         value[tuple(map(slice, small.shape))] = small
         large.assign(value)
-    for coarse, process in zip(pilot.processes, model.processes, strict=True):
-        process.refinement = coarse.refinement

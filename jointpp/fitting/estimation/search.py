@@ -10,7 +10,7 @@ from jointpp.data.events import Events
 from jointpp.engine.rows import gather
 from jointpp.errors import InputError
 from jointpp.fitting.estimation.objective import Objective
-from jointpp.fitting.estimation.optimise import Maximum, maximise
+from jointpp.fitting.estimation.optimise import TOLERANCE, Maximum, maximise
 from jointpp.fitting.estimation.smoothing import FellnerSchall
 from jointpp.fitting.estimation.symptoms import Footprint, allowed_drift, check_noise, drifts
 from jointpp.model.joint import JointModel
@@ -21,20 +21,23 @@ _STAGE_ROUNDS, _STAGES, _RIVAL_STAGES = 15, 20, 7
 _STALLED = 2  # stages, after which a climb that has not converged is in trouble
 _CATCH_UP = 20  # a rival is given up if this many stages like its last would still leave it well behind
 _CHECKED, _CHECKED_WINDOWS = 2000, 30  # subjects on which the quadrature is checked; each window in the plane is slow
+_CHECKED_SPELLS = 1000  # or their spells, where each has nodes of its own
 _ESCAPED = 0.5  # a quadrature error this large means that a peak has run off between the nodes
 SAME_MAXIMUM = 0.1  # in summed log-likelihood
-_RUNNER_UP = 3.0  # a maximum this close behind on a pilot may yet be ahead on the whole problem
+_ROUGH_TOLERANCE = SAME_MAXIMUM / 10
+RUNNER_UP = 3.0  # a maximum this close behind on a pilot may yet be ahead on the whole problem
 
 
 class Search:
     """The search for the highest maximum. It begins by climbing from the objective's model, and tunes the ξ named.
 
     If the search is `wary`, a maximum that gets around the penalty in more ways than the best one does not count.
+    A `rough` one, for a pilot, only climbs far enough to tell two maxima apart.
     """
 
-    def __init__(self, events: Events, tuned: list[str], objective: Objective, wary: bool) -> None:
-        self.events, self.tuned, self.objective, self.wary = events, tuned, objective, wary
-        model = objective.model
+    def __init__(self, events: Events, tuned: list[str], objective: Objective, wary: bool, rough: bool = False) -> None:
+        self.events, self.tuned, self.objective, self.wary, self.rough = events, tuned, objective, wary, rough
+        model, self._guarded = objective.model, objective.guarded
         self.footprints = {
             part.name: Footprint(part, events) for part in model.parts if part in model.shaped or part.mean.levels_off
         }
@@ -50,11 +53,11 @@ class Search:
             process.refinement = best.refinement  # which is that of the batches
         ahead = -math.inf
         for _ in range(_RIVAL_STAGES):
-            reached = maximise(rival, tolerance=SAME_MAXIMUM / 10, rounds=_STAGE_ROUNDS)
+            reached = maximise(rival, tolerance=_ROUGH_TOLERANCE, rounds=_STAGE_ROUNDS)
             before, ahead = ahead, (reached.value - self.best.value) * rival.size
             if not math.isfinite(ahead):
                 return
-            hopeless = self.best.converged and ahead + _CATCH_UP * (ahead - before) < -_RUNNER_UP
+            hopeless = self.best.converged and ahead + _CATCH_UP * (ahead - before) < -RUNNER_UP
             if reached.converged or hopeless:
                 break
         if self.wary and self._evasions(rival) > self._evasions(self.objective):
@@ -71,7 +74,7 @@ class Search:
         """Return the other maxima that came close to the best, each once."""
         found, last = list[JointModel](), 0.0
         for behind, model in sorted(self._beaten, key=lambda pair: pair[0]):
-            if last + SAME_MAXIMUM < behind < _RUNNER_UP:
+            if last + SAME_MAXIMUM < behind < RUNNER_UP:
                 found, last = [*found, model], behind
         return found
 
@@ -86,11 +89,11 @@ class Search:
         A long climb is checked on the way, since it may be a peak of the intensity growing between the nodes.
         """
         model, usable = objective.model, None
-        tuner = FellnerSchall(self.tuned, self.footprints) if self.tuned else None
+        tuner = FellnerSchall(self.tuned, self.footprints, self.rough, self._guarded) if self.tuned else None
         for stage in range(_STAGES):
             before = objective.copy() if stage else None
             state, smoothing = {name: x.clone() for name, x in model.state_dict().items()}, objective.smoothing
-            best = maximise(objective, tuner, rounds=_STAGE_ROUNDS)
+            best = maximise(objective, tuner, _ROUGH_TOLERANCE if self.rough else TOLERANCE, rounds=_STAGE_ROUNDS)
             for part in model.parts:
                 stalled = stage >= _STALLED and not best.converged and part.names.mean in self.tuned
                 check_noise(part, self.events, stalled)
@@ -140,6 +143,8 @@ class Search:
         mode = gather(objective.batches, [posterior.mode for posterior in posteriors])
         weight = gather(objective.batches, [posterior.weight for posterior in posteriors])
         most = _CHECKED_WINDOWS if events.domain.dimension == 2 and events.windows is not None else _CHECKED
+        if any(process.design.of_past for process in model.processes):
+            most = max(len(events) * _CHECKED_SPELLS // (len(events) + len(events.owner)), _CHECKED_WINDOWS)
         if len(events) > most:
             chosen = np.linspace(0, len(events) - 1, most).astype(int)
             events, mode, weight = events.select(events.subjects[chosen]), mode[chosen], weight[chosen]

@@ -37,7 +37,7 @@ def cross_validate(
 ) -> CrossValidation:
     """Return each subject's log density under a refit without its fold."""
     parts = objective.sampling.folds(folds, seed)
-    results = run_all(partial(held_out, objective), blocks(parts), workers, "Folds")
+    results = run_all(partial(held_out, objective), blocks(parts), workers, "batch of folds")
     failed = sum(failures for _, failures in results)
     report_failures(failed, len(parts), "folds")
     return CrossValidation(pd.Series(sum(values for values, _ in results), ids, name="log_prob"), len(parts), failed)
@@ -57,7 +57,7 @@ def search_smoothing(objective: Objective, grid: Any, folds: int | str, seed: in
         grids = Smoothing(*checked).by_name(model)
     for curve, values in grids.items():
         candidates = [replace(objective, smoothing=current | {curve: xi}) for xi in values]
-        results = run_all(partial(held_out, parts=parts), candidates, workers, f"Smoothing of {curve}")
+        results = run_all(partial(held_out, parts=parts), candidates, workers, f"for {curve}, value")
         table = pd.DataFrame({"curve": curve, "smoothing": values, **_score_columns(results)})
         table["chosen"] = table.index == table.cv_log_likelihood.idxmax()
         current[curve] = table.smoothing[table.chosen].item()

@@ -5,12 +5,12 @@ evidence is stationary in ξ where these equal its cost 2 n ξ P, so each update
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from jointpp.fitting.estimation.chart import Chart, LocalPenalty
 from jointpp.fitting.estimation.metric import Metric
-from jointpp.fitting.estimation.objective import Objective
+from jointpp.fitting.estimation.objective import Likelihood, Objective
 from jointpp.fitting.estimation.one_survey import link_prior_steps
 from jointpp.fitting.estimation.symptoms import Footprint, allowed_drift, drifts, plunges
 from jointpp.model.joint import JointModel
@@ -21,6 +21,9 @@ _STRAIGHT = 0.3  # with less freedom than this, and no cost, more smoothing woul
 _UPDATES = 60
 _LONGEST = 3.0  # step in log ξ
 _JITTER = 0.05  # a step that, once ξ has been passed from both sides, only follows the error of the curvature
+# Steps that are not worth a round: in any fit, in a costly one, and in a pilot. Where a penalty and the data weigh
+# alike, a step moves a standard error by a quarter of itself.
+_SLIGHT, _SLIGHT_IF_COSTLY, _SLIGHT_IF_ROUGH = 0.01, 0.12, 0.5
 
 
 @dataclass
@@ -54,11 +57,16 @@ class FellnerSchall:
     explode get more smoothing, and never less again. A mean that begins to hide in the components gets less, and never
     more again. A mean that plunges gets no less: its roughness where there are no data would drive ξ to zero.
     A surface that swings away from the data has its prior tightened.
+
+    The penalties that are `guarded` were raised for such a reason in an earlier fit. A `rough` tuner, for a pilot,
+    takes longer strides and stops sooner.
     """
 
-    def __init__(self, names: Iterable[str], footprints: dict[str, Footprint]) -> None:
-        self.walks = {name: _Walk() for name in names}
-        self.footprints = footprints
+    def __init__(
+        self, names: Iterable[str], footprints: dict[str, Footprint], rough: bool = False, guarded: Collection[str] = ()
+    ) -> None:
+        self.walks = {name: _Walk(may_fall=name not in guarded) for name in names}
+        self.footprints, self.rough = footprints, rough
         self.updates = 0
 
     def __call__(self, chart: Chart, metric: Metric, near: bool) -> bool:
@@ -71,14 +79,14 @@ class FellnerSchall:
             costs[name] = 2 * objective.size * xi * (penalty.value - penalty.least)
             steps[name] = walk.step(freedom, costs[name]) if near else 0.0
 
-        model, allowed = objective.model, allowed_drift(objective.size)
+        model, allowed, stride = objective.model, allowed_drift(objective.size), 2.0 if self.rough else 1.0
         for part in model.shaped:
             if (name := part.names.components) in steps and costs[name] > _SETTLED:
                 walk, footprint = self.walks[name], self.footprints[part.name]
                 if footprint.hides(part):
-                    walk.may_fall, steps[name] = False, 1.0
+                    walk.may_fall, steps[name] = False, stride
                 elif footprint.explodes(part, model.factor()[model.places(part)]):  # far from a maximum, that may pass
-                    walk.may_fall, steps[name] = walk.may_fall and not near, 1.0
+                    walk.may_fall, steps[name] = walk.may_fall and not near, stride
         for part, drift in zip(model.parts, drifts(objective), strict=True):
             if (name := part.names.mean) in steps and plunges(part):
                 steps[name] = max(steps[name], 0.0)
@@ -101,7 +109,9 @@ class FellnerSchall:
             objective.smoothing = {name: 1.0} | objective.smoothing
             steps[name] = step if abs(step) > _JITTER else 0.0
 
-        if max(map(abs, steps.values())) < 0.01 or self.updates >= _UPDATES:
+        objective.guarded = frozenset(name for name, walk in self.walks.items() if not walk.may_fall)
+        slight = _SLIGHT_IF_ROUGH if self.rough else _SLIGHT_IF_COSTLY if objective.is_costly else _SLIGHT
+        if max(map(abs, steps.values())) < slight or self.updates >= _UPDATES:
             return False
         self.updates += 1
         moved = {name: math.exp(max(-_LONGEST, min(step, _LONGEST))) for name, step in steps.items()}
@@ -119,12 +129,15 @@ def _prior_rank(chart: Chart, penalty: LocalPenalty) -> float:
     return float((tuned / (tuned + other)).nan_to_num(0).sum())
 
 
-def effective_parameters(objective: Objective) -> float:
-    """Return the number of parameters less the share of each that a penalty decides, by the optimiser's curvature."""
-    chart = Chart(objective.copy())
+def rough_aic(objective: Objective, likelihood: Likelihood | None = None) -> float:
+    """Return AIC by the optimiser's curvature, which costs far less than the one for standard errors.
+
+    Each parameter counts less the share of it that a penalty decides. `likelihood` is that of the model, if known.
+    """
+    chart = Chart(objective.copy(), likelihood)
     metric = Metric(chart.penalised(chart.likelihood_curvature(chart.curvature_of_others())), chart)
     shares = (objective.xi(penalty.source) * _trace(metric, penalty) for penalty in chart.penalties.values())
-    return len(metric.root) - sum(shares)
+    return 2 * (len(metric.root) - sum(shares) - objective.size * chart.likelihood.value)
 
 
 def _trace(metric: Metric, penalty: LocalPenalty) -> float:

@@ -20,12 +20,15 @@ _GLIMPSE = 0.25  # subjects are only glimpsed if the average window is under thi
 
 
 @torch.no_grad()
-def principal_start(objective: Objective, events: Events, given: dict[str, float]) -> None:
-    """Give the model its first start, and the objective the `given` smoothing or else a first guess at it."""
+def principal_start(objective: Objective, events: Events, given: dict[str, float], steps: int = _POOLED_STEPS) -> None:
+    """Give the model its first start, and the objective the `given` smoothing or else a first guess at it.
+
+    Both come from a pooled fit of at most so many steps.
+    """
     model, n = objective.model, objective.size
     measure = model.basis.domain.measure
     means = [_PooledMean(part, n, part.mean.smooth and part.names.mean not in given) for part in model.parts]
-    for _ in range(_POOLED_STEPS):
+    for _ in range(steps):
         pooled = _pooled(objective)
         if max(mean.step(*derivatives) for mean, derivatives in zip(means, pooled, strict=True)) < 0.1:
             break

@@ -28,6 +28,9 @@ def counts(data: Completed, rng: np.random.Generator) -> Departure:
     p_value = two_sided(excess.sum(), max(np.sum(data.by_unit(excess) ** 2), np.sum(2 * expected**2 + expected)))
     lead = f"{events.labels.subject_nouns.capitalize()} vary in their numbers of {events.labels.nouns}"
     remedies: tuple[Remedy, ...]
+    found = Departure(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, "")
+    if not found.failed:
+        return found
     if excess.sum() > 0 and (shape := _other_shape(data, observed, rng)):
         advice, remedies = shape, ()
     elif excess.sum() > 0:
@@ -36,7 +39,7 @@ def counts(data: Completed, rng: np.random.Generator) -> Departure:
         advice = f"{lead} less than chance allows. Mark planned visits with scheduled="
         advice += ", or fit with memory='gap'." if events.domain.dimension == 1 else "."
         remedies = (Remedy("gap"),) if events.domain.dimension == 1 else ()
-    return Departure(excess.sum() / expected.sum(), _EXCESS_VARIANCE, p_value, advice, remedies=remedies)
+    return found._replace(advice=advice, remedies=remedies)
 
 
 def _other_shape(data: Completed, observed: np.ndarray, rng: np.random.Generator) -> str:

@@ -23,7 +23,8 @@ from jointpp.inference.checks.reach import reach
 from jointpp.inference.checks.remedies import remedy_arguments
 from jointpp.inference.doubts import Doubt, Result, among_results, do_not_report
 from jointpp.model.joint import JointModel
-from jointpp.parallel import progress
+from jointpp.progress import progress
+from jointpp.strata import systematic_sample
 
 # Larger data are sampled. With this many, any departure that is large enough to matter is plain.
 _SUBJECTS, _EVENTS, _LEAST_SUBJECTS = 4000, 100_000, 100
@@ -80,7 +81,7 @@ class Checker:
     def departures(self, names: Iterable[str] = SPOILS) -> dict[str, Departure]:
         """Return what these checks find, in their usual order."""
         wanted = [name for name in SPOILS if name in set(names)]
-        for name in progress([name for name in wanted if name not in self._found], "Checks"):
+        for name in progress([name for name in wanted if name not in self._found], "check"):
             self._found[name] = self._run(name)
         return {name: found for name in wanted if (found := self._found[name]) is not None}
 
@@ -91,9 +92,8 @@ class Checker:
         size = min(_SUBJECTS, max(len(events) * _EVENTS // len(events.owner), _LEAST_SUBJECTS))
         weights = self._objective.sampling.weights
         chances = weights * max(min(1 / weights.max(), size / len(events)), _LEAST_SUBJECTS / len(events) / 2)
-        order = rng.permutation(len(events))
-        if not (is_kept := np.diff(np.floor(np.cumsum(chances.clip(max=1)[order]) + 0.5), prepend=0) > 0).all():
-            events = replace(events.select(events.subjects[order[is_kept]]), sampling_weights=None)
+        if len(kept := systematic_sample(chances, rng.permutation(len(events)))) < len(events):
+            events = replace(events.select(events.subjects[kept]), sampling_weights=None)
             batches = self.model.batches(events)
         return Completed.of(self.model, events, batches, rng)
 

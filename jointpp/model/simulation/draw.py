@@ -27,11 +27,13 @@ from jointpp.model.simulation.measuring import drawn_values, measuring, missing_
 from jointpp.model.simulation.paths import Followed, Measure, Rate, Visits, follow
 from jointpp.model.simulation.pauses import pauses_after_events, with_pauses, without_pauses
 from jointpp.model.simulation.thinning import draw_points
+from jointpp.progress import step
 
 _BLOCK = 2**14  # subjects that are followed side by side
 _REDRAWS, _ENTRY_REDRAWS = 50, 20_000
 
 
+@step("simulating")
 @torch.no_grad()
 def simulate(model: JointModel, subjects: int | Events, seed: Any = 0) -> Events:
     """Draw data from a model.

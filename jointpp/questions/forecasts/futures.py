@@ -24,7 +24,7 @@ from jointpp.model.simulation.grid import Grid
 from jointpp.model.simulation.measuring import measuring
 from jointpp.model.simulation.paths import Rate, Visits, follow
 from jointpp.model.terms.columns import Sites
-from jointpp.parallel import progress
+from jointpp.progress import progress
 from jointpp.questions.forecasts.beliefs import Belief, beliefs
 from jointpp.questions.forecasts.ceiling import headroom, restrained
 
@@ -144,7 +144,7 @@ def futures(
     model = for_counts or uncertainty.model
     spells = Spells.of(events, model.layout.varying)
     ended = model.ended(events)
-    for belief in progress(beliefs(uncertainty, events, DRAWS * cells, for_counts is not None), "Forecasts"):
+    for belief in progress(beliefs(uncertainty, events, DRAWS * cells, for_counts is not None), "batch"):
         yield Futures(model, belief, spells, ended)
 
 

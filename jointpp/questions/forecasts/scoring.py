@@ -101,7 +101,7 @@ def in_folds(forecast: Forecast, uncertainty: Uncertainty, record: Record, event
     objective = Objective.of(uncertainty.model, events, record.smoothing, record.weak_prior)
     task = partial(_held_out, forecast, uncertainty, objective, warm_start(objective), events)
     held_out = objective.sampling.folds(folds, 0)
-    results = run_all(task, held_out, 1, "Folds")
+    results = run_all(task, held_out, 1, "fold")
     report_failures(sum(not converged for converged, _ in results), len(results), "folds")
     return np.concatenate([found for _, found in results], axis=-1)[..., np.argsort(np.concatenate(held_out))]
 

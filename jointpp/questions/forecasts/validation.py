@@ -8,7 +8,7 @@ from jointpp.data.labels import Labels
 from jointpp.errors import InputError, check_choice
 from jointpp.model.joint import JointModel
 from jointpp.model.parts.part import Part
-from jointpp.parallel import one_thread
+from jointpp.parallel import computing
 from jointpp.questions.digest import digest
 from jointpp.questions.forecasts.amount_scores import moments, scored_amounts
 from jointpp.questions.forecasts.curves import checked_points
@@ -19,7 +19,7 @@ from jointpp.questions.new_subjects import history_of, on_fitted_scales, outlast
 from jointpp.questions.solution import Method, Solution
 
 
-@one_thread()
+@computing("validation")
 def scored_forecasts(
     solution: Solution,
     history_until: Any,
