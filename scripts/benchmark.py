@@ -1,6 +1,6 @@
 """Time and memory of jointpp on one thread, alone and against TMB, lme4 and rstanarm.
 
-    python scripts/benchmark.py [CASE ...] [--data FOLDER]
+    python scripts/benchmark.py [CASE ...] [--data FOLDER] [--against CHECKOUT]
 
 Each case runs in a process of its own, so that its peak memory is its own. Short times are medians, after a warm-up.
 """
@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import fits, large, peers, surroundings
+from benchmarks import fits, large, mending, peers, surroundings
 from benchmarks.measure import ONE_THREAD, CommandLine, Lines, peak
 
 Case = Callable[[CommandLine], Lines]
@@ -30,12 +30,20 @@ NEED_R: dict[str, Case] = {
     **{f"tmb_{n}": partial(peers.tmb, subjects=n) for n in (200, 2000)},
     **by_name(peers.lme4, peers.rstanarm),
 }
-NEED_DATA = {"auctions", "tmb_auctions", "fires"}
+NEED_DATA = {"auctions", "tmb_auctions", "fires", "mending_cirrhosis"}
 CASES: dict[str, Case] = {
     **by_name(fits.auctions, fits.rochester, fits.memory, fits.minibatches),
     **by_name(fits.events_per_subject, fits.student_t, fits.fires, fits.large_basis),
     **{f"{n}_responses": partial(large.many_responses, responses=n) for n in (8, 16)},
     **by_name(large.many_components, large.cohort, large.rare_response, large.survivors, large.liver_trial),
+    "cohort_one_component": partial(large.cohort, components=(1, 1)),
+    "cohort_two_cores": partial(large.cohort, workers=2),
+    "cohort_tenfold": partial(large.cohort, times=10),
+    **{
+        f"mending_{name}": case
+        for name, case in by_name(mending.liver, mending.cirrhosis, mending.many_visits, mending.repeated_doses).items()
+    },
+    "mending_tenfold": partial(mending.liver, times=10),
     **{str(n): partial(fits.scale, subjects=n) for n in (10_000, 100_000, 1_000_000)},
     **by_name(surroundings.reading, surroundings.reading_dates, surroundings.reading_layouts),
     **by_name(surroundings.workers, surroundings.start_up),
@@ -50,8 +58,9 @@ def main() -> None:
         "--data",
         type=lambda path: Path(path).resolve(),
         default=os.environ.get("JOINTPP_DATA"),
-        help="folder with the auctions and fires",
+        help="folder with the real data",
     )
+    parser.add_argument("--against", type=Path, help="another checkout, whose package runs each case as well")
     parser.add_argument("--only", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
@@ -69,8 +78,12 @@ def main() -> None:
         elif name in NEED_R and not shutil.which("Rscript"):
             print(f"{name}: skipped without R")
         else:
+            command = [sys.executable, *sys.argv, "--only", name]
             print(name, flush=True)
-            subprocess.run([sys.executable, *sys.argv, "--only", name], check=True, env=os.environ | ONE_THREAD)
+            subprocess.run(command, check=True, env=os.environ | ONE_THREAD)
+            if options.against:
+                print(f"{name}, in {options.against}", flush=True)
+                subprocess.run(command, env=os.environ | ONE_THREAD | {"PYTHONPATH": str(options.against.resolve())})
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Models with many responses, many components or a large cohort."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jointpp as jp
-from benchmarks.measure import CommandLine, Lines, timed
+from benchmarks.measure import CommandLine, Lines, copies, timed
 
 
 def panel(responses: int, subjects: int = 1000) -> jp.Events:
@@ -41,20 +42,24 @@ def rough_fields(replicates: int = 200, points: int = 20) -> jp.Events:
 
 
 def many_responses(options: CommandLine, responses: int) -> Lines:
-    yield _to_summary(panel(responses), components=(2, 2))
+    yield _to_summary(panel(responses), components=(2, 2))[0]
 
 
 def many_components(options: CommandLine) -> Lines:
-    yield _to_summary(rough_fields(), components=(10, 10))
+    yield _to_summary(rough_fields(), components=(10, 10))[0]
 
 
-def cohort(options: CommandLine) -> Lines:
-    yield _to_summary(jp.datasets.nafld(response=["hdl", "sbp"], terminal=True), memory="gap")
+def cohort(options: CommandLine, times: int = 1, **settings: Any) -> Lines:
+    events = copies(jp.datasets.nafld(response=["hdl", "sbp"], terminal=True), times)
+    line, fit = _to_summary(events, memory="gap", **settings)
+    yield line
+    for question in (fit.means, fit.contrasts):
+        yield f"{question.__name__} by sex: {timed(partial(question, by='male'), 1, warm=False)[0]:.2f} s"
 
 
 def rare_response(options: CommandLine) -> Lines:
     events = jp.datasets.nafld(response=["hdl", "fib4", "sbp"], terminal=True)
-    yield _to_summary(events, components=(1, 1), memory=["gap", "last"])
+    yield _to_summary(events, components=(1, 1), memory=["gap", "last"])[0]
 
 
 def survivors(options: CommandLine) -> Lines:
@@ -76,12 +81,9 @@ def liver_trial(options: CommandLine) -> Lines:
     yield f"the report: {timed(lambda: fit.report('report.html'), 1, warm=False, clock=time.process_time)[0]:.1f} s"
 
 
-def _to_summary(events: jp.Events, **settings: Any) -> str:
-    """Time a fit and its summary in processor time. The maximum is shown so that two versions can be compared."""
+def _to_summary(events: jp.Events, **settings: Any) -> tuple[str, jp.Fit]:
+    """Time a fit and its summary. The maximum is shown so that two versions can be compared."""
     jp.fit(jp.datasets.paper_design(40), (1, 1), starts=1).summary()  # this takes torch's start-up out of the time
-    started = time.process_time()
-    fit = jp.fit(events, **settings)
-    fitted = time.process_time()
-    fit.summary()
-    times = f"{fitted - started:.1f} s, and {time.process_time() - started:.1f} s to the summary"
-    return f"{events}: {times}; log-likelihood {fit.log_likelihood:.2f}, converged {fit.converged}"
+    seconds, fit = timed(partial(jp.fit, events, **settings), 1, warm=False)
+    times = f"{seconds:.1f} s, and {seconds + timed(fit.summary, 1, warm=False)[0]:.1f} s to the summary"
+    return f"{events}: {times}; log-likelihood {fit.log_likelihood:.2f}, converged {fit.converged}", fit

@@ -8,6 +8,9 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import jointpp as jp
 
 CommandLine = argparse.Namespace
@@ -38,6 +41,29 @@ def single_fit(events: jp.Events, components: Any = (2, 2), smoothing: Any = DES
     if not fit.converged:
         sys.exit(f"{events} did not converge")
     return fit
+
+
+def copies(events: jp.Events, times: int) -> jp.Events:
+    """Return so many copies of each subject of a cohort in time, as subjects of their own."""
+    if times == 1:
+        return events
+    labels, count = events.labels, len(events)
+    visits = pd.DataFrame(events.readings, columns=labels.responses).assign(t=events.points, planned=events.scheduled)
+    people = events.covariates.reset_index(drop=True).assign(
+        end=events.spans()[:, 1], cause=np.asarray(events.terminal)
+    )
+    return jp.Events.from_frame(
+        pd.concat(visits.assign(id=events.owner + copy * count) for copy in range(times)),
+        subjects=pd.concat(people.assign(id=people.index + copy * count) for copy in range(times)),
+        subject="id",
+        point="t",
+        response=list(labels.responses),
+        scheduled="planned",
+        covariates=list(events.covariates),
+        end="end",
+        terminal="cause",
+        domain=events.domain,
+    )
 
 
 def peak(who: int = resource.RUSAGE_SELF) -> str:

@@ -13,7 +13,6 @@ import pandas as pd
 
 import jointpp as jp
 from benchmarks.measure import AUCTION_SMOOTHING, DESIGN_SMOOTHING, CommandLine, Lines, once, peak, single_fit, timed
-from jointpp.fitting.estimation.objective import Objective
 
 
 def run_peer(script: str, *arguments: Any) -> dict[str, Any]:
@@ -23,6 +22,8 @@ def run_peer(script: str, *arguments: Any) -> dict[str, Any]:
 
 def tmb(options: CommandLine, subjects: int | None = None) -> Lines:
     """Time jointpp against TMB on the paper's design with this many subjects, or else the auctions."""
+    from jointpp.fitting.estimation.objective import Objective  # which a checkout given to --against may lack
+
     events = jp.datasets.paper_design(subjects) if subjects else jp.datasets.palm(options.data / "palm_7day.csv")
     components, smoothing = ((2, 2), DESIGN_SMOOTHING) if subjects else ((2, 3), AUCTION_SMOOTHING)
     ours, fit = timed(lambda: single_fit(events, components, smoothing), 25)
