@@ -16,7 +16,8 @@ from jointpp.engine.directions import BLOCK, Directions
 from jointpp.engine.laplace import Laplace, Posterior
 from jointpp.engine.variational import Averaged
 
-_WIDE = 100  # columns of a design, beyond which a matrix for each subject costs more than one for each pair
+_WIDE = 100  # columns of a design, beyond which a matrix for each subject may cost more than one for each pair
+_STORED = 60  # rows of a design whose products cost as much as storing a subject's matrix and summing it
 _CACHED = 2**16  # numbers that stay in the cache
 
 
@@ -64,11 +65,13 @@ class Linearised:
             total[:, term.columns] += (weights[:, None] @ term.design.square())[:, 0]
         return total
 
-    def curvature(self) -> Tensor:
-        """Return each subject's W: (n, Q, Q)."""
-        total = self.residual.new_zeros(*self.residual.shape, self.residual.shape[1])
+    def curvature(self, columns: Tensor) -> Tensor:
+        """Return each subject's W among these columns, which are in order: (n, columns, columns)."""
+        total = self.residual.new_zeros(len(self.residual), len(columns), len(columns))
         for term, weights in zip(self.terms, self.weights, strict=True):
-            total[:, term.columns, term.columns] += (term.design.mT * weights[:, None]) @ term.design
+            span = slice(int((columns < term.columns.start).sum()), int((columns < term.columns.stop).sum()))
+            design = term.design[..., columns[span] - term.columns.start]
+            total[:, span, span] += (design.mT * weights[:, None]) @ design
         return total
 
     def applied(self, directions: Tensor) -> Tensor:
@@ -92,7 +95,7 @@ def weighted_curvature(design: Tensor, weights: Tensor, multipliers: Tensor) -> 
         pooled = multipliers.flatten(0, 1).T @ weights.flatten(0, 1)
         step = _CACHED // design.numel() + 1
         sums = torch.cat([(design.T * row_weights[:, None]) @ design for row_weights in pooled.split(step)])
-    elif design.shape[2] > _WIDE and len(first) < len(design):
+    elif design.shape[2] > _WIDE and len(first) * design.shape[1] < weights.shape[1] * (design.shape[1] + _STORED):
         pooled, flat = (multipliers.mT @ weights).transpose(0, 1).flatten(1), design.flatten(0, 1)
         sums = torch.stack([flat.T * row_weights @ flat for row_weights in pooled])
     else:

@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from jointpp.engine.correction import Correction, Sensitivity, Skew, second_order
 from jointpp.engine.hazard_correction import hazard_correction
-from jointpp.engine.modes import Expansion, LinearRows, product, widen
+from jointpp.engine.modes import Expansion, LinearRows, widen
 from jointpp.engine.rows import Density, Derivatives, Exponential, Hazard, gradient_in_parameters
 
 
@@ -37,8 +37,7 @@ class Bend:
 
     @classmethod
     def of(cls, term: LinearRows, d: Derivatives, covariance: Tensor) -> "Bend":
-        k = len(term.slope)
-        spread = product(covariance[:, :k, :k].contiguous(), term.slope)
+        spread = term.along(covariance[:, : len(term.slope)])
         variance = (spread * term.slope).sum(1)
         return cls(variance, None if d.third is None else (0.5 * variance).mul_(d.third), d.second[:, None] * spread)
 

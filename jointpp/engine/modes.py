@@ -33,26 +33,27 @@ class LinearRows(NamedTuple):
     part: int
     columns: slice  # of Θ
     concave: bool
+    is_shared: bool  # whether all the subjects have this design
 
     @classmethod
     def of(cls, rows: Rows, means: Tensor, loadings: Tensor, slot: Slot, part: int) -> "LinearRows":
         """Return the rows of the part in this slot, for subjects with these mean coefficients and shared loadings."""
         means, loadings = means[:, None, slot.columns], loadings[: slot.scores, slot.columns]
-        if rows.design.ndim == 2:
+        if is_shared := rows.design.ndim == 2:
             base, slope = rows.predictor(means), loadings @ rows.design.T
         else:  # reading the subjects' own designs is costly, so it is done once
             both = torch.cat([means, loadings.expand(len(means), -1, -1)], dim=1) @ rows.design.mT
             base, slope = both[:, :1] + rows.offset[..., None, :], both[:, 1:]
         data, density = tuple(x[:, None] for x in rows.data), slot.densities[rows.density]
-        return cls(base, slope, rows.design, data, density, rows.quadratic, part, slot.columns, slot.concave)
+        return cls(base, slope, rows.design, data, density, rows.quadratic, part, slot.columns, slot.concave, is_shared)
 
     def subject_tensors(self) -> tuple[Tensor, ...]:
         """Return the tensors that have a subject axis."""
-        return (self.base,) if self.design.ndim == 2 else (self.base, self.slope, self.design, *self.data)
+        return (self.base,) if self.is_shared else (self.base, self.slope, self.design, *self.data)
 
     def for_subject(self, tensors: Iterator[Tensor]) -> "LinearRows":
         """Return one subject's rows, taking its share of each of the `subject_tensors` from an iterator."""
-        if self.design.ndim == 2:
+        if self.is_shared:
             return self._replace(base=next(tensors))
         base, slope, design, *data = islice(tensors, 3 + len(self.data))
         return self._replace(base=base, slope=slope, design=design, data=tuple(data))
@@ -64,7 +65,10 @@ class LinearRows(NamedTuple):
     def along(self, moves: Tensor) -> Tensor:
         """Return how much these moves of the scores, (..., p), change the rows' predictor: (..., rows)."""
         k = self.slope.shape[-2]
-        return product(moves if k == moves.shape[-1] else moves[..., :k].contiguous(), self.slope)
+        if self.is_shared or k not in (1, 2) or moves.shape[-2] > 2:
+            return (moves if k == moves.shape[-1] else moves[..., :k].contiguous()) @ self.slope
+        first = moves[..., :1] * self.slope[..., :1, :]  # which is several times faster than a batch of tiny products
+        return first if k == 1 else torch.addcmul(first, moves[..., 1:2], self.slope[..., 1:, :])
 
     def derivatives(self, e: Tensor) -> Derivatives:
         """Return the log density's derivatives at e. A second derivative of the wrong sign is reflected."""
@@ -93,7 +97,7 @@ class Expansion(NamedTuple):
             if d.third is None:  # the second derivative is one number
                 bend = (d.second * (slope @ slope.mT)).unsqueeze(-3)
             else:
-                bend = _weighted_squares(slope, d.second)
+                bend = _weighted_squares(term, d.second)
             value = value + d.value.sum(-1)
             gradient = gradient + widen(d.first @ slope.mT, 0, gradient.shape[-1] - k)
             curvature[..., :k, :k] -= bend
@@ -106,10 +110,10 @@ class Expansion(NamedTuple):
         return Expansion(value, self.gradient - change, self.curvature)
 
 
-def _weighted_squares(slope: Tensor, weights: Tensor) -> Tensor:
+def _weighted_squares(term: LinearRows, weights: Tensor) -> Tensor:
     """Return Σ w b bᵀ over the rows, (J, k, k), by whichever way holds fewer numbers for each subject."""
-    k = slope.shape[-2]
-    if weights.shape[-2] == 1 and slope.ndim == 3:
+    slope, k = term.slope, term.slope.shape[-2]
+    if weights.shape[-2] == 1 and not term.is_shared:
         return ((weights * slope) @ slope.mT).unsqueeze(-3)
     return (weights @ (slope.unsqueeze(-2) * slope.unsqueeze(-3)).flatten(-3, -2).mT).unflatten(-1, (k, k))
 
@@ -159,11 +163,3 @@ class _Iterate(NamedTuple):
 
 def widen(tensor: Tensor, *padding: int) -> Tensor:
     return pad(tensor, padding) if any(padding) else tensor
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """Return left @ right. With an inner size of one or two, broadcasting is several times faster than a batch."""
-    if (inner := left.shape[-1]) not in (1, 2) or left.shape[-2] > 2:
-        return left @ right
-    first = left[..., :1] * right[..., :1, :]
-    return first if inner == 1 else torch.addcmul(first, left[..., 1:], right[..., 1:, :])

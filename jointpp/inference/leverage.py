@@ -27,6 +27,7 @@ from jointpp.strata import systematic_sample
 
 _BLOCK = 2**21  # numbers held at once
 _SAMPLE = 2000  # subjects
+_SMOOTHEST = 100  # functions of a basis in which leverage is counted. The rest are costly, and mostly smoothed away.
 _ALONE = 1 - 1e-3  # a leverage at which a cluster's gradient is only rounding
 
 
@@ -37,7 +38,11 @@ class MeanInformation:
         self.optimum, chart = optimum, optimum.chart
         changes = chart.theta_changes(torch.eye(len(chart.scale)).to(chart.scale))
         of_means, of_loadings = changes.tensor_split([chart.model.layout.regressors.width], dim=1)
-        self.coordinates = torch.nonzero(of_means.flatten(1).any(1) & ~of_loadings.flatten(1).any(1))[:, 0]
+        is_fine = torch.zeros(chart.theta.shape[1], dtype=torch.bool)
+        for part in chart.model.parts:
+            is_fine[chart.model.columns(part)][_SMOOTHEST : part.design.columns[0].width] = True
+        is_left_out = of_loadings.flatten(1).any(1) | of_means[..., is_fine].flatten(1).any(1)
+        self.coordinates = torch.nonzero(of_means.flatten(1).any(1) & ~is_left_out)[:, 0]
         self.columns = torch.nonzero(of_means[self.coordinates].flatten(0, 1).any(0))[:, 0]
         self.changes = of_means[self.coordinates][..., self.columns]
         penalty = chart.penalised(chart.ridge.diag())
@@ -58,9 +63,9 @@ class MeanInformation:
                 batch, found = whole.only(members, whole.subjects[members]), Posterior(*(x[members] for x in posterior))
                 if len(members):
                     local = Linearised(chart.model.laplace(batch, chart.theta), found)
-                    information = local.curvature() - local.pull.mT @ found.average(found.covariance) @ local.pull
-                    jacobians = torch.einsum("nm,fmq->nfq", batch.regressors, self.changes)
-                    yield batch.subjects, jacobians, information[:, columns[:, None], columns]
+                    pull = local.pull[..., columns]
+                    information = local.curvature(columns) - pull.mT @ found.average(found.covariance) @ pull
+                    yield batch.subjects, torch.einsum("nm,fmq->nfq", batch.regressors, self.changes), information
 
     def _stands_for(self) -> Tensor:
         """Return for how many subjects each one stands in a sample, which has every subject of high leverage.

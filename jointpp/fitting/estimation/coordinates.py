@@ -77,7 +77,7 @@ class Tangent(Coordinates):
         self.shape = (q - k, k)
 
     def change(self, x: Tensor) -> Tensor:
-        return self.complement @ x.reshape(x.shape[:-1] + self.shape)
+        return torch.einsum("qr,...rk->...qk", self.complement, x.reshape(x.shape[:-1] + self.shape))
 
     def near(self, x: Tensor) -> Tensor:
         turn = x.view(self.shape)
