@@ -281,6 +281,8 @@ class Solution:
         table = self._intervals[key].copy()
         if isinstance(method, Bootstrap):
             table.update(method.intervals(level))
+        for name in negligible_scores(self.record, uncertainty):  # whose estimates owe their size to correlations
+            table.loc[("score_sd", name), "lower"] = 0.0
         for name in self.record.saturated:  # only the sum of its noise and its scores is known
             table.loc[("parameter", self.model.part(name).names.of("noise_sd")), "se":] = np.nan
         for part, link in unidentified_links(self.record, self.model):

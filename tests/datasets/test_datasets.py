@@ -17,6 +17,8 @@ def test_pbc_says_that_the_second_intensity_component_has_no_variance():
     fit = jp.fit(jp.datasets.pbc(), starts=1)
     assert fit.converged and list(fit.counts.values()) == [312, 1945, 0, 312, 0]
     assert fit.negligible == ["u2"]
+    lower = fit.intervals().lower["score_sd"]
+    assert lower["u2"] == 0 < lower.drop("u2").min()
     assert next(line for line in fit.summary().splitlines() if "u2, v1" in line).split()[2:] == ["-"] * 7
 
 
