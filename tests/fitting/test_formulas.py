@@ -172,6 +172,22 @@ def test_the_area_is_the_running_mean_and_links_go_by_response():
             jp.fit(events, **options)
 
 
+@pytest.mark.parametrize("link", ["value", ("value", "slope")])
+def test_a_hazard_that_steps_with_each_visits_mean_is_integrated_exactly(link):
+    rng, weeks = np.random.default_rng(0), np.array([0, 0.3, 0.5, 1])
+    people = pd.DataFrame({"id": range(60), "end": rng.uniform(0.1, 1.5, 60).clip(max=1)})
+    visits = [(at, t, rng.normal(3 * t)) for at, end in enumerate(people.end) for t in weeks[weeks <= end]]
+    events = from_rows(visits, subjects=people.assign(died=people.end < 1), end="end", terminal="died", scheduled="all")
+    model = unfitted(events, components=(0, "line"), formula={"response": "factor(t)", "terminal": "1"}, link=link)
+    (death,) = model.terminals
+    with torch.no_grad():
+        coefficients = model.coefficients(events, torch.zeros(60, 2).double())[death]
+        levels = (coefficients @ death.design.typical(weeks[:-1] + 0.1).T).exp().numpy()
+        expected = death.expected(events, coefficients[:, None])[:, 0]
+    lengths = np.diff(np.minimum(weeks, people.end.to_numpy()[:, None]))
+    np.testing.assert_allclose(expected, (levels * lengths).sum(1), rtol=1e-4)
+
+
 def test_a_hazard_can_have_a_constant_baseline_and_an_effect_that_changes():
     rng = np.random.default_rng(0)
     people = pd.DataFrame({"id": range(1500), "arm": np.arange(1500) % 2, "wait": rng.exponential(size=1500)})

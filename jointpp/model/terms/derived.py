@@ -111,7 +111,7 @@ class NumberAsCategory(OfANumber):
 
     def of(self, values: Tensor) -> Tensor:
         levels = values.new_tensor(self.levels)
-        position = (torch.searchsorted(levels, values + self._rounding, right=True) - 1).clamp(min=0)
+        position = (torch.searchsorted(values.new_tensor(self._starts), values, right=True) - 1).clamp(min=0)
         indicators = (position == torch.arange(1, len(levels))) + 0 * values
         if isinstance(self.columns, Coordinate):
             return indicators
@@ -123,12 +123,17 @@ class NumberAsCategory(OfANumber):
         return (np.abs(values[:, None] - np.array(self.levels)) <= self._rounding).any(1)
 
     def breaks(self) -> np.ndarray:
-        return np.array(self.levels) if isinstance(self.columns, Coordinate) else super().breaks()
+        return self._starts if isinstance(self.columns, Coordinate) else super().breaks()
 
     @property
     def listed(self) -> str:
         """The levels, for a message."""
         return some((f"{level:g}" for level in self.levels), 20)
+
+    @property
+    def _starts(self) -> np.ndarray:
+        """Where each level begins, which is just before its own value, so that rounding cannot put that too early."""
+        return np.array(self.levels) - self._rounding
 
     @property
     def _rounding(self) -> float:
