@@ -11,7 +11,6 @@ MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "<na>"]
 FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"], True) | dict.fromkeys(
     ["false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"], False
 )
-FULL_WIDTH = "[０-９]"  # digits, as East Asian keyboards type them
 _HALF_WIDTH = str.maketrans("０１２３４５６７８９．，＋－：／", "0123456789.,+-:/")
 
 
@@ -32,9 +31,16 @@ def strip(column: pd.Series) -> pd.Series:
     return half_width(column.astype("str").fillna("").str.strip())
 
 
+def has_full_width(text: Any) -> np.ndarray:
+    """Mark the cells with full-width digits, as East Asian keyboards type them, in a Series or an Index of text."""
+    if text.str.isascii().all():  # which is far quicker to find out
+        return np.zeros(len(text), dtype=bool)
+    return np.asarray(text.str.contains("[０-９]", na=False))
+
+
 def half_width(text: Any) -> Any:
     """Replace full-width digits and their marks by plain ones, in a Series or an Index of text."""
-    return text.str.translate(_HALF_WIDTH) if text.str.contains(FULL_WIDTH).any() else text
+    return text.str.translate(_HALF_WIDTH) if has_full_width(text).any() else text
 
 
 def whole_number(text: str) -> str:

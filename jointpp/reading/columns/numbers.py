@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from jointpp.data.cells import FULL_WIDTH, as_text, half_width, missing, strip
+from jointpp.data.cells import as_text, half_width, has_full_width, missing, strip
 from jointpp.reading.table import Table
 
 _GROUPING = " '’\u00a0\u202f\u2009"
@@ -28,7 +28,7 @@ def read_numbers(table: Table, name: str, advice: str, finite: bool = True) -> n
         if bad.any():
             table.check_calculated(name, *table.distinct(name))
             table.refuse(name, bad, "that cannot be read as a number", advice)
-        if (is_wide := text.str.contains(FULL_WIDTH)).any():
+        if (is_wide := has_full_width(text)).any():
             table.notes.append(table.describe(name, is_wide, "in full-width digits", "They are read as plain numbers."))
         values = values if typed is None else np.where(typed.isna(), values, typed)
     if finite and np.isinf(values).any():
