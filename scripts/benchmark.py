@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import fits, large, mending, peers, surroundings
+from benchmarks import fits, large, mending, peers, surfaces, surroundings
 from benchmarks.measure import ONE_THREAD, CommandLine, Lines, peak
 
 Case = Callable[[CommandLine], Lines]
@@ -28,7 +28,7 @@ def by_name(*cases: Case) -> dict[str, Case]:
 NEED_R: dict[str, Case] = {
     "tmb_auctions": peers.tmb,
     **{f"tmb_{n}": partial(peers.tmb, subjects=n) for n in (200, 2000)},
-    **by_name(peers.lme4, peers.rstanarm),
+    **by_name(peers.lme4, peers.rstanarm, surfaces.surfaces),
 }
 NEED_DATA = {"auctions", "tmb_auctions", "fires", "mending_cirrhosis"}
 CASES: dict[str, Case] = {
