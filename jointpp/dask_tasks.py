@@ -40,7 +40,7 @@ def on_cluster(call: Callable[[int, Any], T], tasks: Sequence[Any], address: str
             future.add_done_callback(done.put)
         try:
             for _ in futures:
-                yield _next_done(done, client, address).result()
+                yield _next_result(done, client, address)
         except ImportError as error:
             raise InputError(
                 f"A Dask worker cannot import what the work needs: {error}. Install the same jointpp, and the modules "
@@ -62,13 +62,16 @@ def _unpickler() -> Callable[[bytes, bytes], Any]:
     return unpickle_and_call
 
 
-def _next_done(done: SimpleQueue[Any], client: Any, address: str) -> Any:
-    """Return the next finished task, or raise an error if no worker is left. Dask itself would wait for ever."""
-    last_seen = time.monotonic()
+def _next_result(done: SimpleQueue[Any], client: Any, address: str) -> Any:
+    """Return the next finished task's result, or raise an error if no worker is left. Dask would wait for ever."""
+    future, last_seen = None, time.monotonic()
     while time.monotonic() - last_seen < PATIENCE:
         try:
-            return done.get(timeout=PATIENCE / 10)
-        except Empty:
+            future = future or done.get(timeout=PATIENCE / 10)
+            return future.result(timeout=PATIENCE)  # which is lost if its worker has died in the meantime
+        except (Empty, TimeoutError):
+            if future and future.status == "error":  # the task's own
+                raise
             if client.status == "running" and client.nthreads():
                 last_seen = time.monotonic()
     raise InputError(f"The Dask cluster at {address} has had no worker for {PATIENCE:g} s. Start some, and run again.")

@@ -42,3 +42,16 @@ def test_losing_every_worker_is_an_error(cluster, monkeypatch):
     threading.Timer(0.1, cluster.scale, [0]).start()
     with pytest.raises(jp.InputError, match="no worker"):
         run_all(time.sleep, [0.1] * 500, cluster.scheduler_address, "")
+
+
+def test_losing_the_worker_that_holds_finished_results_is_an_error(cluster, monkeypatch):
+    monkeypatch.setattr(on_dask, "PATIENCE", 0.5)
+    results = on_dask.on_cluster(max, [0, 0, 0], cluster.scheduler_address)
+    next(results)
+    while any(task.state != "memory" for task in list(cluster.scheduler.tasks.values()) if not task.dependents):
+        time.sleep(0.01)
+    cluster.scale(0)
+    while cluster.scheduler.workers:
+        time.sleep(0.01)
+    with pytest.raises(jp.InputError, match="worker"):
+        next(results)
