@@ -12,6 +12,7 @@ from jointpp.fitting.estimation.objective import Objective
 
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
 _NEGLIGIBLE = 5e-3  # a relative error of the curvature, which leaves standard errors within about 1%
+_INFORMED = 0.03  # the least share of a direction's curvature that the data must supply for it to be measured
 
 
 class Optimum(NamedTuple):
@@ -45,10 +46,21 @@ class Optimum(NamedTuple):
             return cls(chart, curvature, curvature * torch.nan, gradients, of_levels)
         bread = Metric(chart.penalised(curvature), chart).root
         if not exact:
-            bread = _by_differences(chart, bread, bread[~_in_crowds(chart)].T, follow=False)
+            bread = _by_differences(chart, bread, _informed(chart, bread), follow=False)
         elif links := [bread[chart.positions[part.name, link.name]] for part in model.terminals for link in part.links]:
             bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian lacks the hazard correction
         return cls(chart, curvature, bread, gradients, of_levels)
+
+
+def _informed(chart: Chart, axes: Tensor) -> Tensor:
+    """Return the directions, in these orthonormal axes, in which an approximate curvature could be wrong.
+
+    In the rest nearly all of it is the penalty's, which is known exactly. On a mesh those can be nine in ten.
+    """
+    free = torch.linalg.qr(axes[~_in_crowds(chart)].T).Q
+    steps = axes @ free
+    of_penalties, turn = torch.linalg.eigh(steps.T @ chart.penalised(torch.zeros_like(axes)) @ steps)
+    return free @ turn[:, (1 - of_penalties).abs() > _INFORMED]
 
 
 def _in_crowds(chart: Chart) -> Tensor:

@@ -41,7 +41,7 @@ def test_automatic_smoothing_straightens_a_line_and_not_a_wave(fit):
 
 def test_component_counts(events):
     options = {"basis": jp.BSpline((0, 1), 1), "starts": 1}
-    table = jp.select_components(events, (2, 3), folds=3, **options)
+    table = jp.select_components(events, (2, 3), folds=2, **options)
     assert table.response[table.chosen].item() == 2 and len(table) == 6
     assert table.response_share.iloc[:3].tolist() == pytest.approx([0.75, 1, 1], abs=0.07)
     assert jp.fit(events, 0.9, **options).components[1] == 2

@@ -10,6 +10,7 @@ from scipy import stats
 import jointpp as jp
 from jointpp.fitting.estimation import optimise
 from jointpp.fitting.estimation.canonical import align
+from jointpp.inference import curvature
 from jointpp.inference.boundary import least_errors
 from jointpp.inference.quantities import quantities
 
@@ -40,6 +41,16 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
 
 
 @torch.no_grad()
+def test_directions_that_the_penalty_rules_are_not_measured_and_no_error_moves(monkeypatch):
+    options = {"basis": jp.BSpline((0, 1), 20), "latent": jp.StudentT(5), "starts": 1}
+    objective = jp.fit(jp.datasets.paper_design(40, 10), (1, 1), **options).solution.objective
+    quick = curvature.Optimum.of(objective)
+    assert curvature._informed(quick.chart, quick.bread).shape[1] < len(quick.bread) / 2
+    monkeypatch.setattr(curvature, "_INFORMED", -1)
+    ratios = torch.linalg.svdvals(torch.linalg.solve(curvature.Optimum.of(objective).bread, quick.bread))
+    np.testing.assert_allclose(ratios, 1, atol=0.01)  # of the standard errors, in the best and the worst direction
+
+
 def test_the_delta_method_matches_differences_through_the_rotation():
     fit = jp.fit(
         jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100),
