@@ -12,7 +12,7 @@ from jointpp.fitting.estimation.objective import Objective
 
 _STEP = 1e-4  # of the finite differences, in units of one subject's standard error
 _NEGLIGIBLE = 5e-3  # a relative error of the curvature, which leaves standard errors within about 1%
-_INFORMED = 0.03  # the least share of a direction's curvature that the data must supply for it to be measured
+_INFORMED = 0.01  # the least share of a direction's curvature that the data must supply for it to be measured at once
 
 
 class Optimum(NamedTuple):
@@ -46,7 +46,7 @@ class Optimum(NamedTuple):
             return cls(chart, curvature, curvature * torch.nan, gradients, of_levels)
         bread = Metric(chart.penalised(curvature), chart).root
         if not exact:
-            bread = _by_differences(chart, bread, _informed(chart, bread), follow=False)
+            bread = _by_differences(chart, bread, _informed(chart, bread))
         elif links := [bread[chart.positions[part.name, link.name]] for part in model.terminals for link in part.links]:
             bread = _by_differences(chart, bread, torch.cat(links).T)  # the exact Hessian lacks the hazard correction
         return cls(chart, curvature, bread, gradients, of_levels)
@@ -74,19 +74,19 @@ def _in_crowds(chart: Chart) -> Tensor:
     return moves[:count].any(0) & ~moves[count:].any(0)
 
 
-def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor, follow: bool = True) -> Tensor:
+def _by_differences(chart: Chart, axes: Tensor, suspect: Tensor) -> Tensor:
     """R with R Rᵀ = (-∇² objective)⁻¹, by differences of the exact gradient.
 
     They are taken in `axes` that an approximate curvature makes orthonormal, so their error is relative in every
-    direction, however badly the parameters are scaled. The columns of `suspect` are the first directions. To `follow`
-    them, the next are those in which the approximation turned out wrong, until none is left: Lanczos's method.
+    direction, however badly the parameters are scaled. The columns of `suspect` are the first directions. The next
+    are those in which the approximation turned out wrong, until none is left: Lanczos's method.
     """
     known = axes.T @ chart.penalised(chart.ridge.diag() - chart.reparametrisation) @ axes
     taken, errors, new = axes[:, :0], axes[:, :0], torch.linalg.qr(suspect).Q
     while new.shape[1]:
         found = chart.directions.pulled(chart.differences((axes @ new).T, _STEP)) @ chart.jacobian @ axes
         taken, errors = torch.cat([taken, new], dim=1), torch.cat([errors, found.T + known @ new - new], dim=1)
-        if not follow or taken.shape[1] >= len(axes) or not errors.isfinite().all():
+        if taken.shape[1] >= len(axes) or not errors.isfinite().all():
             break
         # An error matters more where the curvature has turned out small.
         within = taken.T @ errors

@@ -40,7 +40,6 @@ def test_the_sandwich_of_a_mean_is_the_cluster_robust_error(events):
     assert band.nu_upper - band.nu == pytest.approx(1.972 * restored, rel=1e-3)
 
 
-@torch.no_grad()
 def test_directions_that_the_penalty_rules_are_not_measured_and_no_error_moves(monkeypatch):
     options = {"basis": jp.BSpline((0, 1), 20), "latent": jp.StudentT(5), "starts": 1}
     objective = jp.fit(jp.datasets.paper_design(40, 10), (1, 1), **options).solution.objective
@@ -51,6 +50,7 @@ def test_directions_that_the_penalty_rules_are_not_measured_and_no_error_moves(m
     np.testing.assert_allclose(ratios, 1, atol=0.01)  # of the standard errors, in the best and the worst direction
 
 
+@torch.no_grad()
 def test_the_delta_method_matches_differences_through_the_rotation():
     fit = jp.fit(
         jp.simulate(jp.datasets.paper_model(latent=jp.StudentT(5)), 100),
