@@ -38,7 +38,7 @@ def test_a_box_in_degrees_has_its_true_area_and_holds_its_edges(west, south, wid
 
 
 def test_a_fit_across_the_date_line_is_the_same_as_anywhere_else(tmp_path):
-    table = jp.datasets.spatial_design(20).to_frame()
+    table = jp.datasets.spatial_design(40).to_frame()
     table = table.assign(
         id=table.subject, lon=30 * table.x / table.x.max(), lat=55 + 15 * table.y / table.y.max(), value=table.response
     )
