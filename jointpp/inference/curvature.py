@@ -53,9 +53,9 @@ class Optimum(NamedTuple):
 
 
 def _informed(chart: Chart, axes: Tensor) -> Tensor:
-    """Return the directions, in these orthonormal axes, in which an approximate curvature could be wrong.
+    """Return the directions, in these orthonormal axes, in which an approximate curvature is tested first.
 
-    In the rest nearly all of it is the penalty's, which is known exactly. On a mesh those can be nine in ten.
+    In the rest it puts nearly all down to the penalty, which is known exactly. On a mesh those can be nine in ten.
     """
     free = torch.linalg.qr(axes[~_in_crowds(chart)].T).Q
     steps = axes @ free
@@ -66,8 +66,8 @@ def _informed(chart: Chart, axes: Tensor) -> Tensor:
 def _in_crowds(chart: Chart) -> Tensor:
     """Return which coordinates are among very many that only shift a level, as the effects of 300 centres do.
 
-    Differences in all the others give every entry of the Hessian but those among the crowd, which the approximation
-    gets nearly right.
+    Differences in all the others would give every entry of the Hessian but those among the crowd, which the
+    approximation gets nearly right.
     """
     count = sum(len(rows) for rows, _ in chart.directions.crowds)
     moves = chart.jacobian != 0
